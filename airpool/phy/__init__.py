@@ -1,0 +1,1 @@
+"""Waveforms, codes, channels and radios, in complex baseband samples."""

@@ -1,0 +1,154 @@
+"""Layered, corrected min-sum decoding of a quasi-cyclic LDPC code, in 16-bit SIMD.
+
+Lanes run along the lifting. Each column's beliefs are stored twice in a row, in the rotation of
+the layer that wrote them last, so that any cyclic shift is a plain offset.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from airpool.kernels import inlined, kernel, simd
+from airpool.kernels.simd import INT16_LANES as LANES
+
+_STEPS_PER_NAT = 32
+# Beliefs cannot overflow: a column has at most 30 edges, and 8000 + 30 × 800 < 2^15.
+_MAX_INPUT, _MAX_MESSAGE, _FILLER = 1500, 800, 8000
+_OFFSET = 3  # for the inputs beyond the three weakest, which the check update ignores
+
+
+@inlined
+def _softplus_tail(x: Any) -> Any:
+    """ln(1 + e^−x) ≈ max(0.625 − x/4, 0)."""
+    line = simd.subtract(simd.splat(np.int16(20)), simd.shift_right(x, simd.splat(np.int16(2))))
+    return simd.maximum(line, simd.splat(np.int16(0)))
+
+
+@inlined
+def _box_plus(low: Any, high: Any) -> Any:
+    """2·artanh(tanh(low/2)·tanh(high/2)) for 0 ≤ low ≤ high."""
+    corrected = simd.subtract(low, _softplus_tail(simd.subtract(high, low)))
+    return simd.add(corrected, _softplus_tail(simd.add(high, low)))
+
+
+@kernel
+def decode_layered(
+    llrs: Any,
+    row_starts: Any,
+    columns: Any,
+    shifts: Any,
+    lifting: int,
+    data_columns: int,
+    iterations: int,
+    bits: Any,
+) -> None:
+    """Fill `bits` [blocks, k] from `llrs` [blocks, n], stopping once every check holds."""
+    rows = len(row_starts) - 1
+    padded = -(-lifting // LANES) * LANES
+    stride = 2 * padded + LANES
+    beliefs = np.empty((data_columns + rows, stride), np.int16)
+    messages = np.empty(row_starts[rows] * padded, np.int16)
+    inputs = np.empty((data_columns + 4) * padded, np.int16)
+    summary = np.empty(4 * padded, np.int16)
+    live = np.empty(padded, np.int16)
+    rotation = np.empty(data_columns + rows, np.intp)
+    offsets = np.empty(data_columns + 4, np.intp)
+    for i in range(padded):
+        live[i] = -1 if i < lifting else 0
+    zero, ceiling = simd.splat(np.int16(0)), simd.splat(np.int16(_MAX_MESSAGE))
+    offset = simd.splat(np.int16(_OFFSET))
+
+    for block in range(len(llrs)):
+        _load_beliefs(llrs[block], bits.shape[1], lifting, data_columns, beliefs)
+        for i in range(len(rotation)):
+            rotation[i] = 0
+        for i in range(len(messages)):
+            messages[i] = 0
+        for _ in range(iterations):
+            for row in range(rows):
+                first, degree = row_starts[row], row_starts[row + 1] - row_starts[row]
+                for j in range(degree):
+                    column = columns[first + j]
+                    turn = shifts[first + j] - rotation[column]
+                    offsets[j] = column * stride + (turn + lifting if turn < 0 else turn)
+                    rotation[column] = shifts[first + j]
+                for lane in range(0, padded, LANES):
+                    least, second, third, signs = ceiling, ceiling, ceiling, zero
+                    for j in range(degree):
+                        value = simd.subtract(
+                            simd.load(beliefs, offsets[j] + lane),
+                            simd.load(messages, (first + j) * padded + lane),
+                        )
+                        simd.store(inputs, j * padded + lane, value)
+                        size, signs = simd.absolute(value), simd.xor(signs, value)
+                        third = simd.minimum(third, simd.maximum(second, size))
+                        second = simd.minimum(second, simd.maximum(least, size))
+                        least = simd.minimum(least, size)
+                    others = _box_plus(second, third)
+                    every = _box_plus(simd.minimum(least, others), simd.maximum(least, others))
+                    every = simd.maximum(simd.subtract(every, offset), zero)
+                    others = simd.maximum(simd.subtract(others, offset), zero)
+                    simd.store(summary, 4 * lane, least)
+                    simd.store(summary, 4 * lane + LANES, signs)
+                    simd.store(summary, 4 * lane + 2 * LANES, others)
+                    simd.store(summary, 4 * lane + 3 * LANES, every)
+                # Backwards, so that the second copy overwrites what the last vector spills.
+                for lane in range(padded - LANES, -1, -LANES):
+                    least = simd.load(summary, 4 * lane)
+                    signs = simd.load(summary, 4 * lane + LANES)
+                    others = simd.load(summary, 4 * lane + 2 * LANES)
+                    every = simd.load(summary, 4 * lane + 3 * LANES)
+                    for j in range(degree):
+                        value = simd.load(inputs, j * padded + lane)
+                        size = simd.where_equal(simd.absolute(value), least, others, every)
+                        message = simd.negate_where(size, simd.xor(signs, value))
+                        simd.store(messages, (first + j) * padded + lane, message)
+                        home = columns[first + j] * stride + lane
+                        simd.store(beliefs, home, simd.add(value, message))
+                        simd.store(beliefs, home + lifting, simd.add(value, message))
+            if _checks_hold(beliefs, rotation, row_starts, columns, shifts, lifting, live):
+                break
+        for column in range(data_columns):
+            source = beliefs[column, lifting - rotation[column] :]
+            out = bits[block, column * lifting : (column + 1) * lifting]
+            for i in range(len(out)):
+                out[i] = source[i] <= 0
+
+
+@inlined
+def _load_beliefs(llrs: Any, bits: int, lifting: int, data_columns: int, beliefs: Any) -> None:
+    """Undo the rate matching: punctured and unsent bits are unknown, filler bits are sure zeros."""
+    position = 0
+    for column in range(len(beliefs)):
+        home = beliefs[column]
+        real = min(max(bits - column * lifting, 0), lifting) if column < data_columns else lifting
+        for i in range(len(home)):
+            home[i] = 0 if i < real else _FILLER
+        if column >= 2:
+            source = llrs[position : position + real]
+            position += real
+            for i in range(len(source)):
+                steps = np.rint(source[i] * np.float32(_STEPS_PER_NAT))
+                home[i] = np.int32(min(max(steps, np.float32(-_MAX_INPUT)), np.float32(_MAX_INPUT)))
+        copy = home[lifting:]
+        for i in range(lifting):
+            copy[i] = home[i]
+
+
+@inlined
+def _checks_hold(
+    beliefs: Any, rotation: Any, row_starts: Any, columns: Any, shifts: Any, lifting: int, live: Any
+) -> bool:
+    """Whether the signs form a codeword. A belief of exactly zero reads as 1 here and at the end,
+    so that a block about which nothing is known does not pass as all zeros."""
+    one = simd.splat(np.int16(1))
+    for row in range(len(row_starts) - 1):
+        for lane in range(0, len(live), LANES):
+            signs = simd.splat(np.int16(0))
+            for edge in range(row_starts[row], row_starts[row + 1]):
+                turn = shifts[edge] - rotation[columns[edge]]
+                home = columns[edge] * beliefs.shape[1] + (turn + lifting if turn < 0 else turn)
+                signs = simd.xor(signs, simd.subtract(simd.load(beliefs, home + lane), one))
+            if simd.any_negative(simd.bit_and(signs, simd.load(live, lane))):
+                return False
+    return True

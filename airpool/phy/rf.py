@@ -1,0 +1,153 @@
+"""Radio hardware: converters, IQ imbalance, phase noise and the amplifier."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from airpool.arraytypes import Floats, Indices, Samples
+from airpool.kernels import kernel
+from airpool.kernels.elementary import normal, phasors
+from airpool.settings import Settings, setting
+
+
+class RfSettings(Settings):
+    """Radio hardware. All is ideal by default; the server's transmitter and oscillator always are."""
+
+    backoff_db: float | None = setting(
+        None, "Amplifier saturation over the power budget. Unset: linear.", ge=-30, le=100
+    )
+    smoothness: float = setting(2.0, "Rapp's p: higher is closer to a limiter.", ge=0.5, le=100)
+    oversampling: int = setting(4, "Rate factor at which the amplifier runs.", ge=1, le=16)
+    linewidth_hz: float = setting(
+        0.0, "Free-running (Wiener) phase noise: full 3 dB linewidth.", ge=0, le=1e7
+    )
+    phase_noise_deg: float = setting(0.0, "Phase noise of a locked synthesiser, RMS.", ge=0, le=180)
+    pll_bandwidth_hz: float = setting(1e5, "Its 3 dB corner.", gt=0, le=1e9)
+    iq_gain_db: float = setting(0.0, "Sensors' gain of I over Q.", ge=-20, le=20)
+    iq_phase_deg: float = setting(0.0, "Sensors' quadrature error.", ge=-45, le=45)
+    dac_bits: int | None = setting(None, "Sensors' DAC resolution. Unset: exact.", ge=1, le=24)
+    adc_bits: int | None = setting(None, "Every receiver's resolution. Unset: exact.", ge=1, le=24)
+    headroom_db: float | None = setting(
+        None,
+        "Converters' full scale over the RMS of I or Q, held by gain control in each burst. "
+        "Unset: the value of least error for a Gaussian signal at that resolution.",
+        ge=-20,
+        le=60,
+    )
+
+    @property
+    def has_phase_noise(self) -> bool:
+        return self.linewidth_hz > 0 or self.phase_noise_deg > 0
+
+
+def transmit_chain(samples: Samples, settings: RfSettings, budget: float) -> Samples:
+    """DAC, IQ modulator and amplifier for [sensors, time]; `budget` is power per sample."""
+    if settings.dac_bits:
+        samples = convert(samples, settings.dac_bits, settings.headroom_db)
+    if settings.iq_gain_db or settings.iq_phase_deg:
+        samples = iq_imbalance(samples, settings.iq_gain_db, settings.iq_phase_deg)
+    if settings.backoff_db is not None:
+        saturation = budget * 10 ** (settings.backoff_db / 10)
+        fast = resample(samples, settings.oversampling, 1)
+        fast = rapp(fast, saturation, settings.smoothness)
+        samples = resample(fast, 1, settings.oversampling)[:, : samples.shape[1]]
+    return samples
+
+
+@functools.cache
+def gaussian_loading(bits: int) -> float:
+    """The full scale, in deviations, that minimises granular plus overload error."""
+    scales = np.linspace(1.0, 8.0, 141)
+    top = scales * (1 - 2.0**-bits)
+    tail = np.array([math.erfc(level / math.sqrt(2)) for level in top])
+    overload = (1 + top**2) * tail - top * math.sqrt(2 / math.pi) * np.exp(-(top**2) / 2)
+    return float(scales[np.argmin((1 - tail) * scales**2 / (3 * 4.0**bits) + overload)])
+
+
+def convert(samples: Samples, bits: int, headroom_db: float | None) -> Samples:
+    """Clip and quantise I and Q (mid-rise), with the full scale set from each row's own RMS."""
+    loading = gaussian_loading(bits) if headroom_db is None else 10 ** (headroom_db / 20)
+    rails = np.ascontiguousarray(samples).view(np.float32)
+    rms = np.sqrt(np.mean(np.square(rails), axis=-1, keepdims=True))
+    half = 2 ** (bits - 1)
+    step = np.float32(loading / half) * rms
+    levels = np.clip(np.floor(rails / np.where(step > 0, step, 1)), -half, half - 1)
+    return np.asarray((levels + np.float32(0.5)) * step, np.float32).view(np.complex64)
+
+
+def iq_imbalance(samples: Samples, gain_db: float, phase_deg: float) -> Samples:
+    """I·g_I + jQ·g_Q·exp(jφ), with g_I/g_Q the gain error and g_I² + g_Q² = 2."""
+    ratio = 10 ** (gain_db / 20)
+    quadrature = math.sqrt(2 / (1 + ratio**2))
+    skew = np.complex64(1j * quadrature * np.exp(1j * math.radians(phase_deg)))
+    return np.asarray(samples.real * np.float32(ratio * quadrature) + samples.imag * skew)
+
+
+def rapp(samples: Samples, saturation: float, smoothness: float) -> Samples:
+    """x / (1 + (|x|²/saturation)^p)^(1/2p), in logs so that a hard limiter does not overflow."""
+    drive = (np.square(samples.real) + np.square(samples.imag)) / np.float32(saturation)
+    exponent = np.float32(smoothness) * np.log(np.maximum(drive, np.float32(1e-30)))
+    softplus = np.maximum(exponent, 0) + np.log(1 + np.exp(-np.minimum(np.abs(exponent), 30)))
+    return np.asarray(samples * np.exp(softplus * np.float32(-0.5 / smoothness)))
+
+
+def resample(samples: Samples, up: int, down: int) -> Samples:
+    """Ideal interpolation or decimation of [..., time]. Interpolation may pad the end with zeros."""
+    if up == down:
+        return samples
+    size = scipy.fft.next_fast_len(samples.shape[-1]) if up > 1 else samples.shape[-1]
+    spectrum = scipy.fft.fft(samples, size, norm="forward")
+    resized = np.zeros((*samples.shape[:-1], size * up // down), np.complex64)
+    shared = min(size, resized.shape[-1])
+    resized[..., : (shared + 1) // 2] = spectrum[..., : (shared + 1) // 2]
+    resized[..., -(shared // 2) :] = spectrum[..., -(shared // 2) :]
+    return np.asarray(scipy.fft.ifft(resized, norm="forward", overwrite_x=True))
+
+
+class PhaseNoise:
+    """Each sensor's oscillator phase: a Wiener process of variance 2π·linewidth·t, plus a
+    stationary Ornstein–Uhlenbeck process. It runs on between the times at which it is read."""
+
+    def __init__(
+        self, settings: RfSettings, sample_rate_hz: float, sensors: int, rng: np.random.Generator
+    ) -> None:
+        self._rng = rng
+        self._diffusion = 2 * math.pi * settings.linewidth_hz / sample_rate_hz
+        self._deviation = math.radians(settings.phase_noise_deg)
+        self._decay = 2 * math.pi * settings.pll_bandwidth_hz / sample_rate_hz
+        self._time = np.full(sensors, np.nan)
+        self._walk = np.zeros(sensors)
+        self._locked = self._deviation * rng.standard_normal(sensors)
+
+    def advance(self, sensors: Indices, start: Floats | float, length: int) -> Samples:
+        """exp(jφ) [sensors, length] from sample `start`, which must not lie before the last read."""
+        gap = np.fmax(start - self._time[sensors], 0)
+        kept = np.exp(-self._decay * gap)
+        jumps = self._rng.standard_normal((2, len(sensors)))
+        walk = self._walk[sensors] + np.sqrt(self._diffusion * gap) * jumps[0]
+        locked = kept * self._locked[sensors] + self._deviation * np.sqrt(1 - kept**2) * jumps[1]
+        steps = normal(self._rng, (2, len(sensors), length))
+        memory = math.exp(-self._decay)
+        kick = self._deviation * math.sqrt(1 - memory**2)
+        _integrate(steps, walk, locked, math.sqrt(self._diffusion), memory, kick)
+        self._walk[sensors], self._locked[sensors] = walk, locked
+        self._time[sensors] = start + length
+        return phasors(steps[0])
+
+
+@kernel
+def _integrate(
+    steps: Any, walk: Any, locked: Any, stride: float, memory: float, kick: float
+) -> None:
+    """Turn unit normal `steps` [2, sensors, time] into phases, in `steps[0]`."""
+    for sensor in range(steps.shape[1]):
+        free, held = walk[sensor], locked[sensor]
+        for i in range(steps.shape[2]):
+            phase = free + held
+            free += stride * steps[0, sensor, i]
+            held = memory * held + kick * steps[1, sensor, i]
+            steps[0, sensor, i] = phase
+        walk[sensor], locked[sensor] = free, held
