@@ -1,0 +1,169 @@
+"""AirPooling's pre- and post-processing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from airpool.arraytypes import Features
+from airpool.kernels import kernel
+from airpool.kernels.elementary import normal, power, powers
+from airpool.pooling.functions import Pooling
+from airpool.pooling.task import thinned
+from airpool.pooling.theory import optimal_beta
+
+_UNCLIPPED = 1e30
+_BETA_VALUES = 2**22
+
+
+@dataclass(frozen=True)
+class Disturbance:
+    """The link as the server can expect it: the variance of the real noise on a sum of unit-power
+    symbols, and the share of symbols that sensors withhold."""
+
+    noise: float
+    withheld: float = 0.0
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """s = (min(f/scale, ceiling)^α − η)/ν, with `scale` and `nu` [N] and `eta` [sensors or 1, N]."""
+
+    alpha: float
+    scale: Features
+    ceiling: float
+    eta: Features
+    nu: Features
+
+    def symbols(self, features: Features, signs: Any = 1, out: Any = None) -> Features:
+        """[objects × sensors, N] to the same, times `signs` [N]. `out` may have longer rows."""
+        out = np.empty(features.shape, np.float32) if out is None else out
+        alpha, ceiling = np.float32(self.alpha), np.float32(self.ceiling)
+        _encode(
+            np.ascontiguousarray(features),
+            self.scale,
+            ceiling,
+            alpha,
+            self.eta,
+            signs / self.nu,
+            out,
+        )
+        return out
+
+    def power_sum(self, received: Features, sensors: int) -> Features:
+        """De-normalise a sum of symbols to Σ_k (f_k/scale)^α."""
+        return np.asarray(
+            received * self.nu + self.eta.sum(axis=0) * np.float32(sensors / len(self.eta))
+        )
+
+
+@kernel
+def _encode(
+    features: Any, scale: Any, ceiling: Any, alpha: Any, eta: Any, gain: Any, out: Any
+) -> None:
+    for row in range(len(features)):
+        values, mean, symbols = features[row], eta[row % len(eta)], out[row]
+        if alpha == 1:  # the only case in which values may be negative
+            for i in range(len(values)):
+                symbols[i] = (min(max(values[i] / scale[i], -ceiling), ceiling) - mean[i]) * gain[i]
+        else:
+            for i in range(len(values)):
+                symbols[i] = (power(min(values[i] / scale[i], ceiling), alpha) - mean[i]) * gain[i]
+
+
+@dataclass(frozen=True)
+class Codec:
+    """`decode` takes the received sum of symbols [..., N] to the pooled estimate.
+    `settings_count` is how many numbers the server must tell the sensors beforehand."""
+
+    encoder: Encoder
+    decode: Callable[[Features], Features]
+    settings_count: int
+
+
+@dataclass(frozen=True)
+class PowerRoot:
+    """The paper's post-processing, [(v̂/β)⁺]^(1/α). Signed terms have no ramp."""
+
+    encoder: Encoder
+    sensors: int
+    beta: float
+    signed: bool
+
+    def __call__(self, received: Features) -> Features:
+        mean = self.encoder.power_sum(received, self.sensors) / np.float32(self.beta)
+        return self.encoder.scale * (mean if self.signed else powers(mean, 1 / self.encoder.alpha))
+
+
+def fit_encoder(
+    terms: Features,
+    pooling: Pooling,
+    alpha: float,
+    scale: Features,
+    groups: Any,
+    ceiling: float = _UNCLIPPED,
+) -> Encoder:
+    """Centre each of `groups` [N] and give symbols unit power, from terms [objects, sensors, N].
+
+    A group's share of the power goes with its RMS, which is what minimises a linear receiver's
+    MSE. Where sensors differ, each is centred alone and the strongest has unit power.
+    """
+    size = terms.shape[2]
+    raw = Encoder(alpha, scale, ceiling, np.zeros((1, size), np.float32), np.ones(size, np.float32))
+    first, second = np.zeros((2, *terms.shape[1:]))
+    step = max(1, 2**18 // terms[0].size)
+    for start in range(0, len(terms), step):
+        batch = terms[start : start + step]
+        values = raw.symbols(batch.reshape(-1, size)).reshape(batch.shape)
+        first += values.sum(axis=0)
+        second += np.einsum("okn,okn->kn", values, values)
+    if not pooling.sensors_differ:
+        first, second = first.mean(axis=0, keepdims=True), second.mean(axis=0, keepdims=True)
+    counts = np.maximum(np.bincount(groups), 1) * len(terms)
+    eta, mean_square = (
+        np.array([np.bincount(groups, row) / counts for row in sums])[:, groups]
+        for sums in (first, second)
+    )
+    variance = np.maximum(mean_square - eta**2, 1e-6 * mean_square.mean() + 1e-60)
+    nu = np.sqrt(np.sqrt(variance.mean(axis=0)) / scale)
+    nu *= np.sqrt(np.mean(variance / nu**2, axis=1).max())
+    return Encoder(alpha, scale, ceiling, eta.astype(np.float32), nu.astype(np.float32))
+
+
+def paper_codec(features: Features, pooling: Pooling, alpha: float) -> Codec:
+    """ĝ = [(Σ f^α + ξ)⁺/β]^(1/α), with one η and ν for all dimensions, fitted on
+    [objects, sensors, N]. Features are divided by their largest value
+    first, which changes nothing but keeps the powers in range."""
+    terms = pooling.terms(features)
+    _, sensors, size = terms.shape
+    peak = max(float(terms.max()), -float(terms.min())) or 1.0
+    encoder = fit_encoder(
+        terms, pooling, alpha, np.full(size, peak, np.float32), np.zeros(size, np.intp)
+    )
+    beta = optimal_beta(thinned(terms, _BETA_VALUES), alpha) if pooling.kind == "max" else sensors
+    signed = pooling.kind == "concatenation" or min(pooling.weights, default=0) < 0
+
+    return Codec(encoder, PowerRoot(encoder, sensors, float(beta), signed), 2 + len(encoder.eta))
+
+
+def simulate_sum(encoder: Encoder, terms: Features, withheld: float) -> tuple[Features, Features]:
+    """The sum of symbols for terms [objects, sensors, N], and unit noise for it [objects, N].
+
+    The draws are the same at every call, so that candidates are compared on equal luck.
+    """
+    rng = np.random.Generator(np.random.SFC64(0))
+    objects, sensors, size = terms.shape
+    sums = np.empty((objects, size), np.float32)
+    step = max(1, 2**18 // terms[0].size)
+    for start in range(0, objects, step):
+        batch = terms[start : start + step]
+        symbols = encoder.symbols(batch.reshape(-1, size))
+        symbols.reshape(-1)[rng.integers(symbols.size, size=_hits(symbols.size, withheld))] = 0
+        sums[start : start + step] = symbols.reshape(-1, sensors, size).sum(axis=1)
+    return sums, normal(rng, sums.shape)
+
+
+def _hits(size: int, share: float) -> int:
+    """How many draws with replacement cover this share of `size` places."""
+    return round(-size * np.log1p(-min(share, 0.99)))

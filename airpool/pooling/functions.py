@@ -1,0 +1,64 @@
+"""Error-free pooling: what every scheme is scored against."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from airpool.arraytypes import Features, Mask
+from airpool.pooling.theory import norms
+
+
+@dataclass(frozen=True)
+class Pooling:
+    """`kind` is one of
+
+    - "max" and "average";
+    - "hybrid": the power mean (Σ f^α / K)^(1/α) with α = `alpha`;
+    - "weighted": Σ w_k·f_k with w = `weights`;
+    - "concatenation": the average of features that sensors have already passed through their
+      share of the server's first layer. These are signed.
+    """
+
+    kind: str
+    alpha: float = 1.0
+    weights: tuple[float, ...] = ()
+
+    @property
+    def is_linear(self) -> bool:
+        return self.kind in ("average", "weighted", "concatenation")
+
+    @property
+    def sensors_differ(self) -> bool:
+        """Whether sensors' terms have unlike statistics by construction."""
+        return self.kind in ("weighted", "concatenation")
+
+    def terms(self, features: Features) -> Features:
+        """What sensors contribute [..., sensors, N]: a weighted sum is the average of K·w_k·f_k."""
+        if self.kind != "weighted":
+            return features
+        return features * np.array(self.weights, np.float32)[:, None] * len(self.weights)
+
+    def exact(self, features: Features) -> Features:
+        """[..., sensors, N] to [..., N]."""
+        if self.kind == "max":
+            return np.asarray(features.max(axis=-2))
+        if self.kind == "hybrid":
+            return norms(features, self.alpha) * np.float32(features.shape[-2] ** (-1 / self.alpha))
+        return np.asarray(self.terms(features).mean(axis=-2))
+
+    def of_those_known(self, features: Features, known: Mask, usual: Features) -> Features:
+        """Pool [sensors, N] when some values never came. `usual` holds their calibration means.
+
+        Where sensors are alike, those that arrived are pooled alone. Otherwise, and where none
+        arrived, the means stand in.
+        """
+        if known.all():
+            return self.exact(features)
+        filled = self.exact(np.where(known, features, usual))
+        if self.sensors_differ:
+            return filled
+        count = known.sum(axis=0)
+        partial = self.exact(features * known)
+        if self.kind != "max":
+            partial = partial * (len(features) / np.maximum(count, 1)) ** (1 / self.alpha)
+        return np.where(count > 0, partial, filled).astype(np.float32)

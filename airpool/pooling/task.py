@@ -1,0 +1,136 @@
+"""The inference task as sensors and server know it beforehand: from calibration objects only."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.special import ndtr
+
+from airpool.arraytypes import Features, Floats, Indices
+from airpool.pooling.functions import Pooling
+
+Classifier = Callable[[Features], Any]
+
+_CONSTANT_VARIANCE = 1e-12  # of the largest dimension's
+_SAMPLE_VALUES = 2**24
+
+
+class ObjectArray(Protocol):
+    """Features [objects, sensors, N] that can be read a few objects at a time."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: Any, /) -> Features: ...
+
+
+class Task:
+    """`calibration` is [objects, sensors, N]. Feature n belongs to channel n mod `channels`.
+
+    Ranges and means use every calibration object; fitting uses `sample`, an even selection of
+    them that fits in memory.
+    """
+
+    def __init__(
+        self,
+        pooling: Pooling,
+        calibration: ObjectArray,
+        classifier: Classifier | None = None,
+        channels: int = 1,
+    ) -> None:
+        self.pooling, self.classifier, self.channels = pooling, classifier, channels
+        objects, self.sensors, self.size = calibration.shape
+        origin = np.asarray(calibration[0][0], float)
+        total, squares = np.zeros((self.sensors, self.size)), np.zeros(self.size)
+        self.lowest, self.highest = 0.0, 0.0
+        step = max(1, 2**20 // (self.sensors * self.size))
+        for first in range(0, objects, step):
+            batch = np.asarray(calibration[first : first + step], float)
+            self.lowest = min(self.lowest, float(batch.min()))
+            self.highest = max(self.highest, float(batch.max()))
+            batch = batch - origin
+            total += batch.sum(axis=0)
+            squares += np.einsum("okn,okn->n", batch, batch)
+        variance = squares / (objects * self.sensors) - (total.mean(axis=0) / objects) ** 2
+        self.usual: Features = (origin + total / objects).astype(np.float32)
+        self.varying: Indices = np.flatnonzero(variance > _CONSTANT_VARIANCE * variance.max())
+        self.sample: Features = np.ascontiguousarray(
+            thinned(calibration, _SAMPLE_VALUES), np.float32
+        )
+
+    @functools.cached_property
+    def pooled(self) -> Features:
+        return np.stack([self.pooling.exact(features) for features in self.sample])
+
+    @functools.cached_property
+    def fill(self) -> Features:
+        """What the server assumes for a dimension that is not sent."""
+        return np.asarray(self.pooled.mean(axis=0, dtype=float), np.float32)
+
+    def sent(self, keep: float = 1.0) -> Indices:
+        """The share `keep` of the varying dimensions whose pooled value varies most."""
+        if keep == 1 or len(self.varying) == 0:
+            return self.varying
+        order = np.argsort(-self.pooled.var(axis=0)[self.varying], kind="stable")
+        return np.sort(self.varying[order[: max(1, round(keep * len(order)))]])
+
+    def complete(self, values: Features, sent: Indices) -> Features:
+        """[..., sent] to [..., N]."""
+        if len(sent) == self.size:
+            return values
+        whole = np.empty((*values.shape[:-1], self.size), np.float32)
+        whole[...] = self.fill
+        whole[..., sent] = values
+        return whole
+
+
+class Trial:
+    """A part of the calibration sample on which candidate settings are compared."""
+
+    def __init__(self, task: Task, sent: Indices, values: int) -> None:
+        self._task, self.sent = task, sent
+        sample = thinned(task.sample, values)
+        self.features: Features = select(sample, sent)
+        self._whole = task.pooling.exact(sample)
+        self.pooled: Features = select(self._whole, sent)
+
+    def mse(self, estimates: Features) -> float:
+        return float(np.mean(np.square(estimates - self.pooled), dtype=float))
+
+    @functools.cached_property
+    def _scores(self) -> Floats:
+        assert self._task.classifier is not None
+        return np.asarray(self._task.classifier(self._whole), float)
+
+    def loss(self, estimates: Features) -> float:
+        """Expected disagreement with error-free pooling if there is a classifier, else the MSE.
+
+        Counting changed classes is too coarse on a few hundred objects. So the shift that the
+        link causes in each object's lead over the runner-up is taken as Gaussian, with the mean
+        square seen over all objects, and the chances of it exceeding each lead are averaged.
+        """
+        if self._task.classifier is None or self._scores.shape[1] < 2:
+            return self.mse(estimates)
+        noisy = np.asarray(self._task.classifier(self._task.complete(estimates, self.sent)), float)
+        top_two = np.argsort(self._scores, axis=1)[:, -2:]
+        lead = np.diff(np.take_along_axis(self._scores, top_two, 1))[:, 0]
+        noisy_lead = np.diff(np.take_along_axis(noisy, top_two, 1))[:, 0]
+        # A common scaling of the scores changes no class.
+        noisy_lead = noisy_lead * (lead @ lead) / max(float(noisy_lead @ lead), 1e-30)
+        spread = np.sqrt(np.mean((noisy_lead - lead) ** 2))
+        return float(np.mean(ndtr(-lead / max(spread, 1e-30))))
+
+
+def thinned(objects: ObjectArray, values: int) -> Features:
+    """Evenly spaced objects that hold at most about `values` numbers, and at least two."""
+    count = max(2, values // max(objects[0].size, 1))
+    return objects[
+        slice(None) if count >= len(objects) else np.arange(count) * len(objects) // count
+    ]
+
+
+def select(features: Features, sent: Indices) -> Features:
+    return features if len(sent) == features.shape[-1] else features.take(sent, axis=-1)

@@ -1,0 +1,128 @@
+"""The tuned analog codec: clipped features, and a server that estimates E[pooled | received]."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from airpool.arraytypes import Features, Indices
+from airpool.pooling.codec import Codec, Disturbance, Encoder, fit_encoder, simulate_sum
+from airpool.pooling.task import Task, Trial
+
+TRIAL_VALUES = 2**23
+CLIP_QUANTILES = (0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995, 1.0)  # of the values that are not zero
+_ALPHAS = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0, 12.0, 16.0)
+_TABLES = 16
+_KNOTS = 48
+
+
+class ClipLevels:
+    """Quantiles of |value| for each group of dimensions, from values [objects, sensors, N]."""
+
+    def __init__(self, values: Features, groups: Indices) -> None:
+        def quantiles(part: Features) -> list[float]:
+            sizes = np.abs(part[part != 0])
+            return list(np.quantile(sizes, CLIP_QUANTILES)) if len(sizes) >= 20 else overall
+
+        overall = [float(np.abs(values).max()) or 1.0] * len(CLIP_QUANTILES)
+        overall = quantiles(values[:: max(1, values.size // 2**20)])
+        table = np.zeros((groups.max() + 1, len(CLIP_QUANTILES)), np.float32)
+        for group in np.unique(groups):
+            table[group] = quantiles(values[..., groups == group])
+        self._levels = table[groups]
+
+    def at(self, quantile: float) -> Features:
+        return np.ascontiguousarray(self._levels[:, CLIP_QUANTILES.index(quantile)])
+
+
+@dataclass(frozen=True)
+class Regression:
+    """E[pooled/scale | power sum] as straight lines between knots, one curve for each class of
+    dimensions. Knots are even in asinh(sum/width), so they are dense near zero."""
+
+    encoder: Encoder
+    sensors: int
+    width: Features  # [N]
+    start: float
+    step: float
+    rows: Indices  # [N], the first knot of each dimension's curve
+    curves: Features  # flat
+
+    def locate(self, received: Features) -> tuple[Indices, Features]:
+        warped = np.arcsinh(self.encoder.power_sum(received, self.sensors) / self.width)
+        place = np.clip((warped - self.start) / self.step, 0, _KNOTS - 1.001)
+        knot = place.astype(np.intp)
+        return knot + self.rows, np.asarray(place - knot, np.float32)
+
+    def __call__(self, received: Features) -> Features:
+        knot, along = self.locate(received)
+        low = self.curves.take(knot)
+        return np.asarray((low + along * (self.curves.take(knot + 1) - low)) * self.encoder.scale)
+
+
+def _fit_regression(
+    encoder: Encoder, sensors: int, received: Features, pooled: Features, noise: float
+) -> Regression:
+    """Least squares on the knots, with a light penalty on slope that bridges gaps in the data."""
+    target = pooled / encoder.scale
+    rank = np.argsort(np.argsort(target.mean(axis=0), kind="stable"))
+    tables = int(np.clip(target.size // (200 * _KNOTS), 1, min(_TABLES, len(rank))))
+    rows = rank * tables // len(rank) * _KNOTS
+    width = np.maximum(encoder.nu * np.float32(math.sqrt(noise)), np.float32(1e-6))
+    warped = np.arcsinh(encoder.power_sum(received, sensors) / width)
+    start = float(warped.min())
+    step = max(float(warped.max()) - start, 1e-6) / (_KNOTS - 1)
+    curves = np.zeros(tables * _KNOTS, np.float32)
+    regression = Regression(encoder, sensors, width, start, step, rows, curves)
+    knot, along = (array.ravel() for array in regression.locate(received))
+
+    def gathered(weights: Features, shift: int = 0) -> Features:
+        return np.roll(np.bincount(knot, weights, len(curves)), shift).reshape(tables, _KNOTS)
+
+    diagonal = gathered((1 - along) ** 2) + gathered(along**2, 1)
+    beside = gathered(along * (1 - along))[:, :-1]
+    moments = gathered((1 - along) * target.ravel()) + gathered(along * target.ravel(), 1)
+    slope = np.diff(np.eye(_KNOTS), axis=0)
+    for table in range(tables):
+        gram = np.diag(diagonal[table]) + np.diag(beside[table], 1) + np.diag(beside[table], -1)
+        solution = np.linalg.solve(gram + 0.5 * slope.T @ slope, moments[table])
+        curves[table * _KNOTS : (table + 1) * _KNOTS] = solution
+    return regression
+
+
+def descend(loss: Callable[..., float], axes: Sequence[Sequence[float]]) -> tuple[float, ...]:
+    """The grid point of least loss that steps to neighbours reach from the middle of the grid."""
+    losses: dict[tuple[int, ...], float] = {}
+    best = tuple(len(axis) // 2 for axis in axes)
+    while True:
+        around = [best] + [
+            (*best[:index], best[index] + step, *best[index + 1 :])
+            for index, axis in enumerate(axes)
+            for step in (-1, 1)
+            if 0 <= best[index] + step < len(axis)
+        ]
+        for point in around:
+            if point not in losses:
+                losses[point] = loss(*(axis[i] for axis, i in zip(axes, point, strict=True)))
+        if (lowest := min(around, key=losses.__getitem__)) == best:
+            return tuple(axis[i] for axis, i in zip(axes, best, strict=True))
+        best = lowest
+
+
+def tuned_codec(task: Task, sent: Indices, link: Disturbance, alpha: float | None) -> Codec:
+    """Choose the clip level, and α unless it is given, by `Trial.loss`."""
+    trial = Trial(task, sent, TRIAL_VALUES)
+    terms, groups = task.pooling.terms(trial.features), sent % task.channels
+    levels = ClipLevels(terms, groups)
+
+    def build(alpha: float, quantile: float) -> tuple[Codec, Features]:
+        encoder = fit_encoder(terms, task.pooling, alpha, levels.at(quantile), groups, ceiling=1.0)
+        sums, noise = simulate_sum(encoder, terms, link.withheld)
+        received = sums + noise * np.float32(math.sqrt(link.noise))
+        decode = _fit_regression(encoder, task.sensors, received, trial.pooled, link.noise)
+        count = 1 + (2 + len(encoder.eta)) * len(np.unique(groups))
+        return Codec(encoder, decode, count), decode(received)
+
+    axes = (_ALPHAS if alpha is None else (alpha,), CLIP_QUANTILES)
+    return build(*descend(lambda *point: trial.loss(build(*point)[1]), axes))[0]
