@@ -1,0 +1,1 @@
+"""The frame, power control, and the schemes that carry features over it."""

@@ -1,0 +1,160 @@
+"""One round on the air: who sends when, and what it costs. Both schemes use it."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airpool.arraytypes import Indices, Samples
+from airpool.mac.acquisition import Lock
+from airpool.mac.link import Link
+from airpool.mac.sounding import Group, Knowledge
+from airpool.phy.radios import Medium, Oracle
+from airpool.trace import Trace
+
+PARTS = ("beacon", "pilots", "feedback", "guard", "payload")
+
+
+class Frame:
+    """Keeps the clock. `oracle` is given only to a link that has a `perfect` or `none` mode."""
+
+    def __init__(
+        self, link: Link, medium: Medium, oracle: Oracle | None, trace: Trace | None = None
+    ) -> None:
+        self.link, self.trace = link, trace
+        self._medium, self._oracle, self._ofdm = medium, oracle, link.radios.ofdm
+        self.now = 0
+        self.spent = dict.fromkeys(PARTS, 0)  # samples
+        self.lock: Lock | None = None
+        self._uplink = True
+
+    def synchronise(self) -> Lock:
+        """Lock the sensors, unless this round already has."""
+        if self.lock is None:
+            mode = self.link.radios.sync.mode
+            if mode == "estimated":
+                self.lock = self.link.acquisition.acquire(self._medium, self.trace)
+                if self.trace:
+                    self.trace.keep_server(0, self.link.acquisition.sent)
+                self._spend("beacon", len(self.link.acquisition.sent))
+                self._uplink = False
+            else:
+                assert self._oracle is not None
+                exact = mode == "perfect"
+                tuning = self._oracle.exact_tuning() if exact else self._oracle.common_trigger()
+                self.lock = Lock(tuning, np.ones(self.link.radios.sensors, bool))
+        return self.lock
+
+    def sound(self, groups: Sequence[Group], feed_back: bool = True) -> Knowledge:
+        """Learn the channels of these groups' sensors, in their order."""
+        tuning = self.synchronise().tuning
+        sounder = self.link.sounder
+        if sounder.settings.mode == "perfect":
+            assert self._oracle is not None
+            self._turn(uplink=True)
+            sensors = np.concatenate([group.sensors for group in groups])
+            channel = self._oracle.response(
+                sensors, tuning, self.now + self._ofdm.symbol_length // 2
+            )
+            knowledge = Knowledge(channel, channel, np.zeros(len(sensors)))
+        else:
+            parts = []
+            for group in groups:
+                assert group.pilots is not None and group.estimator is not None
+                heard = self.send(
+                    group.sensors, group.pilots.__getitem__, sounder.symbols, part="pilots"
+                )
+                parts.append(vars(sounder.learn(group.estimator, heard)).values())
+            knowledge = Knowledge(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+            if feed_back:
+                self.signal(sum(sounder.feedback_size(group) for group in groups))
+        if self.trace:
+            self.trace.keep_first(known_channel=knowledge.fed_back[: len(groups[0].sensors)])
+        return knowledge
+
+    def signal(self, bits: int, uplink: bool = False) -> None:
+        """Spend the air time of an error-free message."""
+        if self.link.sounder.settings.mode == "perfect":
+            return
+        if self._uplink and not uplink:
+            self._spend("guard", self._samples(self.link.sounder.settings.feedback_delay_us))
+        self._turn(uplink)
+        self._spend("feedback", self.link.feedback_symbols(bits) * self._ofdm.symbol_length)
+
+    def send(
+        self,
+        sensors: Indices,
+        grid_of: Callable[[Indices], NDArray[Any]],
+        symbols: int,
+        precoder: Samples | None = None,
+        part: str = "payload",
+    ) -> Samples:
+        """Send a burst and return the server's grid [symbols, subcarriers].
+
+        `grid_of(rows)` gives the grids [rows, symbols, subcarriers] of `sensors[rows]`, and
+        `precoder` is [sensors, subcarriers]. A sensor that is not locked stays silent.
+        """
+        lock = self.synchronise()
+        self._turn(uplink=True)
+        rows = np.flatnonzero(lock.locked[sensors])
+
+        def waveforms(chosen: slice) -> Samples:
+            weights = None if precoder is None else precoder[rows[chosen]]
+            return self._ofdm.modulate(grid_of(rows[chosen]), weights)
+
+        length, lead = symbols * self._ofdm.symbol_length, self.link.window_lead
+        heard = self._medium.uplink(
+            sensors[rows], waveforms, lock.tuning, self.now, length, lead, part
+        )
+        if self.trace:
+            self.trace.keep_server(self.now, heard)
+        self._spend(part, length)
+        return self._ofdm.demodulate(heard, lead)
+
+    def air_time_ms(self) -> dict[str, float]:
+        per_sample = 1e3 / self._ofdm.sample_rate_hz
+        times = {f"{part}_ms": samples * per_sample for part, samples in self.spent.items()}
+        held = self.now * per_sample
+        acquisition = -float(self.link.acquisition.times[0]) * per_sample * (self.lock is not None)
+        cold = self.link.radios.sync.lock == "cold"
+        return times | {"acquisition_ms": abs(acquisition), "latency_ms": held + acquisition * cold}
+
+    def _turn(self, uplink: bool) -> None:
+        if uplink != self._uplink:
+            radios = self.link.radios
+            round_trip = math.ceil(2 * radios.longest_flight) if uplink else 0
+            self._spend("guard", self._samples(radios.sync.turnaround_us) + round_trip)
+            self._uplink = uplink
+
+    def _samples(self, microseconds: float) -> int:
+        return math.ceil(microseconds * 1e-6 * self._ofdm.sample_rate_hz)
+
+    def _spend(self, part: str, samples: int) -> None:
+        if self.trace and samples:
+            self.trace.parts.append((part, self.now, samples))
+        self.spent[part] += samples
+        self.now += samples
+
+
+def sounding_symbols(link: Link, groups: Sequence[Group], feed_back: bool = True) -> float:
+    """About how long a fresh sounding interrupts the payload."""
+    csi, radios = link.sounder.settings, link.radios
+    if csi.mode == "perfect":
+        return 0.0
+    symbols = float(len(groups) * link.sounder.symbols)
+    if feed_back:
+        symbols += link.feedback_symbols(sum(link.sounder.feedback_size(group) for group in groups))
+        symbols += (
+            (2 * radios.sync.turnaround_us + csi.feedback_delay_us) * 1e-6 / radios.ofdm.symbol_s
+        )
+    return symbols
+
+
+def stated_interval(link: Link) -> float | None:
+    """`csi.interval_ms` in whole symbols (or infinity), if it is set."""
+    interval_ms = link.sounder.settings.interval_ms
+    if interval_ms is None or math.isinf(interval_ms):
+        return interval_ms
+    return max(1, math.floor(interval_ms * 1e-3 / link.radios.ofdm.symbol_s + 1e-9))

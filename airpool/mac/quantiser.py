@@ -1,0 +1,66 @@
+"""Uniform quantisation of features."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airpool.arraytypes import Features, Floats, Indices
+from airpool.pooling.task import Task, Trial
+from airpool.pooling.tuned import CLIP_QUANTILES, TRIAL_VALUES, ClipLevels, descend
+
+Levels = NDArray[np.uint32]
+
+
+@dataclass(frozen=True)
+class Quantiser:
+    """2^bits levels from `low` in steps of `step` (each one number or [N]); values beyond are
+    clipped. `centres` [levels], in steps, is what the server takes each level for."""
+
+    bits: int
+    low: Floats
+    step: Floats
+    centres: Floats | None = None
+
+    @classmethod
+    def spanning(cls, bits: int, low: Floats | float, high: Floats | float) -> "Quantiser":
+        width = np.asarray(high, float) - low
+        precision = np.float32 if bits <= 16 else np.float64
+        step = np.where(width > 0, width, 1) / (2**bits - 1)
+        return cls(bits, np.asarray(low, precision), step.astype(precision))
+
+    def levels(self, features: Features) -> Levels:
+        steps = np.rint((features - self.low) / self.step)
+        return np.asarray(np.clip(steps, 0, 2**self.bits - 1), np.uint32)
+
+    def values(self, levels: Levels) -> Features:
+        steps = (
+            levels.astype(self.step.dtype) if self.centres is None else self.centres.take(levels)
+        )
+        return np.asarray(steps * self.step + self.low, np.float32)
+
+
+def paper_quantiser(task: Task, bits: int) -> Quantiser:
+    """From zero (or the least signed value) to the largest calibration value."""
+    return Quantiser.spanning(bits, task.lowest, task.highest)
+
+
+def tuned_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
+    """Clipped at the quantile of least `Trial.loss`, and read back as conditional means."""
+    trial = Trial(task, sent, TRIAL_VALUES)
+    clip_levels = ClipLevels(trial.features, sent % task.channels)
+
+    def build(quantile: float) -> tuple[Quantiser, Features]:
+        high = clip_levels.at(quantile).astype(float)
+        plain = Quantiser.spanning(bits, -high if task.lowest < 0 else 0.0, high)
+        # Under max pooling only each dimension's largest value matters, so only those are fitted.
+        seen = trial.pooled[:, None] if task.pooling.kind == "max" else trial.features
+        levels = plain.levels(seen)
+        totals = np.bincount(levels.ravel(), ((seen - plain.low) / plain.step).ravel(), 2**bits)
+        centres = (totals + np.arange(2**bits)) / (
+            np.bincount(levels.ravel(), minlength=2**bits) + 1
+        )
+        fitted = replace(plain, centres=centres.astype(np.float32))
+        return fitted, task.pooling.exact(fitted.values(levels))
+
+    return build(*descend(lambda quantile: trial.loss(build(quantile)[1]), [CLIP_QUANTILES]))[0]

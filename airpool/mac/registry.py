@@ -1,0 +1,12 @@
+"""The schemes that a scenario can name, by their `kind`."""
+
+from airpool.mac.analog import AnalogSettings
+from airpool.mac.digital import DigitalSettings
+from airpool.mac.scheme import SchemeSettings
+
+SCHEMES: dict[str, type[SchemeSettings]] = {
+    "analog": AnalogSettings,
+    "analog-paper": AnalogSettings,
+    "digital": DigitalSettings,
+    "digital-paper": DigitalSettings,
+}
