@@ -1,0 +1,34 @@
+"""The built-in source: generated shapes, seen through the small model that ships with airpool."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from airpool.arraytypes import Features, Indices
+from airpool.inference import shapes
+from airpool.inference.renderer import Camera, render
+from airpool.inference.server import load_network
+from airpool.inference.training import read_card
+from airpool.pooling.task import Classifier
+
+MODEL_DIR = Path(__file__).with_name("shapes_model")
+CALIBRATION_OBJECTS = 150
+
+
+@functools.cache
+def card() -> dict[str, Any]:
+    return read_card(MODEL_DIR)
+
+
+def server() -> Classifier:
+    return load_network(MODEL_DIR / "server.keras")
+
+
+@functools.lru_cache(maxsize=4)
+def features(split: str, count: int) -> tuple[Features, Indices]:
+    """[count, 12, N] and labels of a split's first objects. The model has seen only "train"."""
+    sensor = load_network(MODEL_DIR / "sensor.keras")
+    extracted = [sensor(render(shapes.generate(split, index), Camera())) for index in range(count)]
+    return np.array(extracted), np.arange(count) % len(shapes.CLASSES)

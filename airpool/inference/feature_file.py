@@ -1,0 +1,112 @@
+"""Feature files: `features` [objects, sensors, N], with optional `labels` and `calibration`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airpool.arrayfiles import open_arrays
+from airpool.arraytypes import Indices
+from airpool.errors import InputError
+from airpool.files import check_format
+
+FORMAT_VERSION = 1
+_SCAN_VALUES = 2**22
+_LARGEST_FEATURE = 1e15  # its square must fit a float32
+
+
+@dataclass(frozen=True)
+class FeatureFile:
+    """Arrays are [objects, sensors, ...] as stored, and may be memory-mapped."""
+
+    features: NDArray[Any]
+    labels: Indices | None
+    calibration: NDArray[Any] | None
+    channels: int | None
+    trained_for: str | None
+    notes: tuple[str, ...]
+
+
+def read_feature_file(path: Path, labels_path: Path | None, signed: bool) -> FeatureFile:
+    arrays = open_arrays(path, "features")
+    check_format(path, _whole_number(path, arrays, "format_version") or 1, FORMAT_VERSION)
+    if "features" not in arrays:
+        raise InputError(
+            f"{path}: has no array 'features' (it holds {', '.join(arrays) or 'none'}); "
+            "save [objects, sensors, N] under that name"
+        )
+    features, calibration = arrays["features"], arrays.get("calibration")
+    _check_values(path, "features", features, signed)
+    if calibration is not None:
+        _check_values(path, "calibration", calibration, signed)
+        if calibration.shape[1:] != features.shape[1:]:
+            raise InputError(
+                f"{path}: 'calibration' {calibration.shape} and 'features' {features.shape} "
+                "must agree in all but the number of objects"
+            )
+    labels, notes = arrays.get("labels"), []
+    if labels_path is not None:
+        labels = open_arrays(labels_path, "labels").get("labels")
+        if labels is None:
+            raise InputError(f"{labels_path}: has no array 'labels'")
+    if labels is not None:
+        labels = _checked_labels(labels_path or path, labels, len(features))
+    if features.ndim > 3:
+        notes.append(f"Each sensor's {features.shape[2:]} features were flattened in C order.")
+    trained_for = str(arrays["pooling"]) if "pooling" in arrays else None
+    channels = _whole_number(path, arrays, "feature_channels")
+    return FeatureFile(features, labels, calibration, channels, trained_for, tuple(notes))
+
+
+def _whole_number(path: Path, arrays: dict[str, NDArray[Any]], name: str) -> int | None:
+    if name not in arrays:
+        return None
+    array = arrays[name]
+    if array.size != 1 or array.dtype.kind not in "fiu" or not 1 <= array.item() < 2**31:
+        raise InputError(f"{path}: '{name}' must be one positive whole number")
+    return int(array.item())
+
+
+def _check_values(path: Path, name: str, array: NDArray[Any], signed: bool) -> None:
+    if array.dtype.kind not in "fiu" or array.ndim < 3 or array.size == 0:
+        raise InputError(
+            f"{path}: '{name}' must be real numbers shaped [objects, sensors, N], "
+            f"not {array.dtype} {array.shape}"
+        )
+    step = max(1, _SCAN_VALUES // array[0].size)
+    for first in range(0, len(array), step):
+        batch = np.asarray(
+            array[first : first + step], np.float64 if array.itemsize > 4 else np.float32
+        )
+        bad = ~((batch >= (-_LARGEST_FEATURE if signed else 0)) & (batch <= _LARGEST_FEATURE))
+        if bad.any():
+            row, sensor, index = np.argwhere(bad.reshape(*bad.shape[:2], -1))[0]
+            value = float(batch[row, sensor].flat[index])
+            if -_LARGEST_FEATURE <= value < 0:
+                cause = (
+                    f"is negative ({value:g}); AirPooling takes features after a ReLU or sigmoid"
+                )
+            elif np.isfinite(value):
+                cause = f"is {value:g}; scale the features to below {_LARGEST_FEATURE:g}"
+            else:
+                cause = f"is {'NaN' if np.isnan(value) else 'infinite'}; remove or replace it"
+            raise InputError(
+                f"{path}: {name}[{first + row}, {sensor}, {index}] (object {first + row}, "
+                f"sensor {sensor}, feature {index}) {cause}"
+            )
+
+
+def _checked_labels(path: Path, labels: NDArray[Any], objects: int) -> Indices:
+    if labels.size != objects or labels.squeeze().ndim > 1:
+        raise InputError(
+            f"{path}: 'labels' has shape {labels.shape}; give one for each of {objects} objects"
+        )
+    labels = labels.ravel()
+    if (
+        labels.dtype.kind not in "fiub"
+        or not ((labels >= 0) & (labels < 2**31) & (labels == np.floor(labels))).all()
+    ):
+        raise InputError(f"{path}: 'labels' must be class numbers counted from 0")
+    return np.asarray(labels, np.intp)

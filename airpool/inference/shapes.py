@@ -1,0 +1,121 @@
+"""A seeded generator of simple 3-D objects.
+
+Classes come in families that differ on one side only, proportions overlap, and each object stands
+at a random angle among clutter. So one view often cannot tell the class where twelve can.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from airpool.arraytypes import Floats
+from airpool.streams import Streams
+
+Triangles = Floats  # [triangles, 3 corners, xyz], z up
+_Draw = Callable[[float, float], float]
+
+
+def _prism(lower: Floats, upper: Floats) -> Triangles:
+    """The solid between two convex outlines [corners, xyz]."""
+    here = np.arange(len(lower))
+    after = np.roll(here, -1)
+    faces = [(lower[here], lower[after], upper[after]), (lower[here], upper[after], upper[here])]
+    faces += [
+        (np.repeat(cap[:1], len(cap) - 2, axis=0), cap[1:-1], cap[2:]) for cap in (lower, upper)
+    ]
+    return np.concatenate([np.stack(face, axis=1) for face in faces])
+
+
+def _box(x: tuple[float, float], y: tuple[float, float], z: tuple[float, float]) -> Triangles:
+    corners = [(x[0], y[0]), (x[1], y[0]), (x[1], y[1]), (x[0], y[1])]
+    return _prism(*(np.array([(*corner, height) for corner in corners]) for height in z))
+
+
+def _cone(radii: tuple[float, float], z: tuple[float, float]) -> Triangles:
+    angles = np.linspace(0, 2 * np.pi, 14, endpoint=False)
+    ring = np.stack([np.cos(angles), np.sin(angles), np.zeros(14)], axis=1)
+    return _prism(
+        *(radius * ring + (0, 0, height) for radius, height in zip(radii, z, strict=True))
+    )
+
+
+def _vessel(u: _Draw, handle: bool, spout: bool) -> list[Triangles]:
+    radius, height = u(0.3, 0.5), u(0.7, 1.2)
+    parts = [_cone((radius * u(0.8, 1.0), radius), (0, height))]
+    if handle:
+        reach, low, high = radius + u(0.06, 0.2), u(0.15, 0.3) * height, u(0.5, 0.7) * height
+        parts += [_box((0, reach), (-0.03, 0.03), (z, z + 0.05)) for z in (low, high)]
+        parts.append(_box((reach - 0.05, reach), (-0.03, 0.03), (low, high)))
+    if spout:
+        z = u(0.4, 0.7) * height
+        parts.append(_box((-radius - u(0.04, 0.18), 0), (-0.05, 0.05), (z, z + 0.08)))
+    return parts
+
+
+def _case(u: _Draw, front: str) -> list[Triangles]:
+    width, depth, height = u(0.3, 0.55), u(0.18, 0.35), u(0.8, 1.3)
+    parts = [_box((-width, width), (-depth, depth * (0.3 if front == "open" else 1)), (0, height))]
+    if front == "open":
+        parts += [_box((x - 0.02, x + 0.02), (-depth, depth), (0, height)) for x in (-width, width)]
+        levels = np.linspace(0, height, int(u(2, 6)))
+        parts += [_box((-width, width), (-depth, depth), (z - 0.02, z + 0.02)) for z in levels]
+    elif front == "drawers":
+        out = depth + u(0.015, 0.1)
+        levels = np.linspace(0.1, 0.8, int(u(1, 4))) * height
+        parts += [
+            _box((-0.7 * width, 0.7 * width), (0, out), (z, z + 0.15 * height)) for z in levels
+        ]
+    return parts
+
+
+def _legged(u: _Draw, back: bool, drawer: bool, arms: bool = False) -> list[Triangles]:
+    width, depth, height, leg = u(0.3, 0.6), u(0.25, 0.4), u(0.4, 0.7), u(0.04, 0.09)
+    parts = [_box((-width, width), (-depth, depth), (height, height + u(0.04, 0.12)))]
+    for x in (-width, width - leg):
+        parts += [_box((x, x + leg), (y, y + leg), (0, height)) for y in (-depth, depth - leg)]
+        if arms:
+            parts.append(
+                _box((x, x + leg), (-depth, depth * u(0, 1)), (height, height + u(0.1, 0.25)))
+            )
+    if back:
+        parts.append(_box((-width, width), (-depth, leg - depth), (height, height + u(0.12, 0.6))))
+    if drawer:
+        parts.append(
+            _box(
+                (u(0.2, 0.6) * width, width),
+                (u(-0.5, 0.3) * depth, depth),
+                (u(0.4, 0.85) * height, height),
+            )
+        )
+    return parts
+
+
+CLASSES: dict[str, Callable[[_Draw], list[Triangles]]] = {
+    "armchair": lambda u: _legged(u, back=True, drawer=False, arms=True),
+    "bookcase": lambda u: _case(u, "open"),
+    "chair": lambda u: _legged(u, back=True, drawer=False),
+    "chest": lambda u: _case(u, "drawers"),
+    "crate": lambda u: _case(u, "plain"),
+    "desk": lambda u: _legged(u, back=False, drawer=True),
+    "jar": lambda u: _vessel(u, handle=False, spout=False),
+    "mug": lambda u: _vessel(u, handle=True, spout=False),
+    "table": lambda u: _legged(u, back=False, drawer=False),
+    "teapot": lambda u: _vessel(u, handle=True, spout=True),
+}
+
+
+def _turned(triangles: Triangles, angle: float) -> Triangles:
+    cosine, sine = np.cos(angle), np.sin(angle)
+    return np.asarray(triangles @ np.array([[cosine, sine, 0], [-sine, cosine, 0], [0, 0, 1]]))
+
+
+def generate(split: str, index: int) -> Triangles:
+    """Object `index` of a split, whose class is the index modulo the number of classes."""
+    uniform = Streams(("shapes", split)).generator(index).uniform
+    build = list(CLASSES.values())[index % len(CLASSES)]
+    parts = [_turned(np.concatenate(build(uniform)), uniform(0, 2 * np.pi))]
+    for _ in range(int(uniform(1, 3))):
+        near, half = uniform(0.7, 0.8), uniform(0.1, 0.35)
+        screen = _box((near, near + 0.05), (-half, half), (0, uniform(0.4, 1.0)))
+        parts.append(_turned(screen, uniform(0, 2 * np.pi)))
+    return np.concatenate(parts)

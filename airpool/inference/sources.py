@@ -1,0 +1,277 @@
+"""Feature sources: the objects that are scored, and the separate ones used for calibration."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import model_validator
+
+from airpool.arraytypes import Features, Indices
+from airpool.errors import InputError
+from airpool.inference import toy_task
+from airpool.inference.feature_file import read_feature_file
+from airpool.inference.server import Projection, class_count, load_network, recast_concatenation
+from airpool.inference.views import evenly_spaced
+from airpool.kernels.elementary import normal
+from airpool.pooling.functions import Pooling
+from airpool.pooling.task import Classifier
+from airpool.settings import InputPath, Settings, setting
+from airpool.streams import Streams
+
+MAX_SENSORS = 4096
+MAX_ROUND_VALUES = 2**27  # sensors × N
+_DEFAULT_SENSORS = 12
+_RANDOM_CALIBRATION_VALUES = 2**22
+_SET_ASIDE_SHARE, _MOST_SET_ASIDE = 0.2, 512
+
+_DRAWS: dict[str, Callable[[np.random.Generator, tuple[int, ...]], Features]] = {
+    "gaussian": lambda rng, shape: normal(rng, shape, floor=0),
+    "uniform": lambda rng, shape: rng.random(shape, np.float32),
+    "exponential": lambda rng, shape: rng.standard_exponential(shape, np.float32),
+}
+
+
+class SourceSettings(Settings):
+    """Where features come from."""
+
+    kind: Literal["features", "shapes", "gaussian", "uniform", "exponential", "paper-synthetic"] = (
+        setting(
+            "features",
+            "`features` reads `path`. `shapes` is the built-in synthetic 3-D set with its model. "
+            "`gaussian` (rectified), `uniform` and `exponential` are independent draws. "
+            "`paper-synthetic` is the paper's K = 4, N = 4 task.",
+        )
+    )
+    path: InputPath | None = setting(None, "`features`: a .npz, .npy or .mat file (data.md).")
+    labels: InputPath | None = setting(
+        None, "`features`: labels, if they are in a file of their own."
+    )
+    server: InputPath | None = setting(None, "A .keras model from pooled features to class scores.")
+    size: int = setting(17911, "Independent draws: N.", ge=1, le=2**24)
+    objects: int | None = setting(
+        None, "`shapes`, `paper-synthetic`: test objects. Unset: 200 and 2,000.", ge=1, le=20000
+    )
+    channels: int | None = setting(
+        None,
+        "For tuned designs: feature n is in channel n mod this. Unset: as the file says, or 1.",
+        ge=1,
+    )
+    shuffle: bool = setting(False, "Score objects in a seeded random order, not the file's.")
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.kind == "features" and self.path is None:
+            raise ValueError(
+                'kind = "features" needs a path; or choose another kind, such as "shapes"'
+            )
+        return self
+
+    @property
+    def files(self) -> dict[str, Path]:
+        named = {"server": self.server}
+        if self.kind == "features":
+            named |= {"path": self.path, "labels": self.labels}
+        return {f"source.{key}": path for key, path in named.items() if path is not None}
+
+
+@dataclass(frozen=True)
+class Objects:
+    """Some objects and sensors of a stored array, read as float32 [objects, sensors, N] on demand."""
+
+    stored: NDArray[Any]
+    rows: Indices
+    sensors: Indices
+    projection: Projection | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self), *self[0].shape)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, index: Any) -> Features:
+        rows = self.rows[index]
+        values = np.asarray(self.stored[rows]).reshape(*np.shape(rows), self.stored.shape[1], -1)
+        if len(self.sensors) < self.stored.shape[1]:
+            values = values[..., self.sensors, :]
+        values = np.ascontiguousarray(values, np.float32)
+        return self.projection(values) if self.projection else values
+
+
+@dataclass(frozen=True)
+class Source:
+    """`scored` is None for a source of endless independent draws, named by `draw`."""
+
+    calibration: Objects
+    scored: Objects | None
+    labels: Indices | None = None
+    classifier: Classifier | None = None
+    channels: int = 1
+    draw: str = ""
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def features(self, round_number: int, streams: Streams) -> Features:
+        """[sensors, N]; objects repeat in order."""
+        if self.scored is not None:
+            return self.scored[round_number % len(self.scored)]
+        drawn = _DRAWS[self.draw](streams.generator("features"), self.calibration.stored.shape[1:])
+        return self.calibration.projection(drawn) if self.calibration.projection else drawn
+
+
+def _whole(stored: NDArray[Any], sensors: int | None) -> Objects:
+    return Objects(
+        stored, np.arange(len(stored)), evenly_spaced(stored.shape[1], sensors or stored.shape[1])
+    )
+
+
+def _check_size(sensors: int, size: int) -> None:
+    if sensors > MAX_SENSORS or sensors * size > MAX_ROUND_VALUES:
+        raise InputError(
+            f"{sensors} sensors × {size} features is over the limit of {MAX_SENSORS} sensors and "
+            f"{MAX_ROUND_VALUES:,} values in a round; use fewer"
+        )
+
+
+def open_source(
+    settings: SourceSettings,
+    sensors: int | None,
+    pooling: Pooling,
+    streams: Streams,
+    classifier: Classifier | None = None,
+) -> Source:
+    """Load and check a source. `classifier` replaces the one that the settings name."""
+    if settings.kind in _DRAWS:
+        sensors = sensors or _DEFAULT_SENSORS
+        _check_size(sensors, settings.size)
+        count = max(
+            _RANDOM_CALIBRATION_VALUES // (sensors * settings.size), math.ceil(48 / sensors), 2
+        )
+        drawn = _DRAWS[settings.kind](
+            streams.generator("calibration"), (min(count, 2**16), sensors, settings.size)
+        )
+        source = Source(_whole(drawn, None), None, draw=settings.kind)
+    elif settings.kind == "features":
+        source = _from_file(settings, sensors, pooling, streams)
+    elif settings.kind == "shapes":
+        source = _shapes(settings.objects or 200, sensors, pooling)
+    else:
+        source = _paper_synthetic(settings.objects or 2000, sensors, pooling)
+    _, sensors, size = source.calibration.shape
+    _check_weights(pooling, sensors)
+
+    name = "the classifier" if classifier or not settings.server else str(settings.server)
+    classifier = classifier or (
+        load_network(settings.server) if settings.server else source.classifier
+    )
+    source = replace(source, classifier=classifier, channels=settings.channels or source.channels)
+    if classifier is not None:
+        classes = class_count(
+            classifier, size * (sensors if pooling.kind == "concatenation" else 1), name
+        )
+        if source.labels is not None and source.labels.max() >= classes:
+            raise InputError(
+                f"{name}: scores {classes} classes but the labels reach {source.labels.max()}; "
+                "labels count from 0, so subtract 1 from MATLAB's"
+            )
+    if pooling.kind == "concatenation":
+        projection, rest = recast_concatenation(classifier, sensors)
+        scored = source.scored and replace(source.scored, projection=projection)
+        calibration = replace(source.calibration, projection=projection)
+        source = replace(
+            source, calibration=calibration, scored=scored, classifier=rest, channels=1
+        )
+    if settings.shuffle and source.scored is not None:
+        order = streams.generator("order").permutation(len(source.scored))
+        labels = None if source.labels is None else source.labels[order]
+        source = replace(
+            source, scored=replace(source.scored, rows=source.scored.rows[order]), labels=labels
+        )
+    return source
+
+
+def _check_weights(pooling: Pooling, sensors: int) -> None:
+    if pooling.kind == "weighted" and len(pooling.weights) != sensors:
+        raise InputError(
+            f"weights lists {len(pooling.weights)} numbers; give one for each of {sensors} sensors"
+        )
+
+
+def _mismatch(trained_for: str | None, pooling: Pooling) -> list[str]:
+    if trained_for in (None, pooling.kind):
+        return []
+    return [
+        f"The model was trained for {trained_for} pooling, and is run with {pooling.kind} pooling."
+    ]
+
+
+def _from_file(
+    settings: SourceSettings, sensors: int | None, pooling: Pooling, streams: Streams
+) -> Source:
+    assert settings.path is not None
+    file = read_feature_file(settings.path, settings.labels, signed=pooling.kind == "concatenation")
+    objects, held = file.features.shape[:2]
+    if sensors and sensors > held:
+        raise InputError(
+            f"sensors = {sensors}, but {settings.path} holds {held}; ask for at most {held}"
+        )
+    _check_size(sensors or held, file.features[0, 0].size)
+    scored, notes = _whole(file.features, sensors), list(file.notes)
+    if file.calibration is not None:
+        calibration = _whole(file.calibration, sensors)
+    elif objects < 2:
+        raise InputError(
+            f"{settings.path}: one object cannot be both scored and used for calibration; add more"
+        )
+    else:
+        count = min(math.ceil(_SET_ASIDE_SHARE * objects), _MOST_SET_ASIDE)
+        aside = np.sort(streams.generator("set aside").choice(objects, count, replace=False))
+        calibration = replace(scored, rows=aside)
+        scored = replace(scored, rows=np.setdiff1d(scored.rows, aside))
+        notes.append(
+            f"{settings.path.name} has no calibration objects, so {count} of its {objects} were "
+            "set aside for calibration and are left out of the score."
+        )
+    if len(scored.sensors) < held:
+        notes.append(f"{len(scored.sensors)} evenly spaced sensors of the file's {held} are used.")
+    labels = None if file.labels is None else file.labels[scored.rows]
+    warnings = _mismatch(file.trained_for, pooling)
+    return Source(
+        calibration, scored, labels, None, file.channels or 1, notes=notes, warnings=warnings
+    )
+
+
+def _shapes(objects: int, sensors: int | None, pooling: Pooling) -> Source:
+    from airpool.inference import embedded
+
+    features, labels = embedded.features("test", objects)
+    calibration, _ = embedded.features("calibration", embedded.CALIBRATION_OBJECTS)
+    return Source(
+        _whole(calibration, sensors),
+        _whole(features, sensors),
+        labels,
+        embedded.server(),
+        embedded.card()["feature_channels"],
+        notes=[
+            "The objects are synthetic: generated shapes, with a small model trained on others like them."
+        ],
+        warnings=_mismatch(embedded.card()["settings"]["pooling"], pooling),
+    )
+
+
+def _paper_synthetic(objects: int, sensors: int | None, pooling: Pooling) -> Source:
+    if sensors not in (None, toy_task.SENSORS):
+        raise InputError(
+            f'source.kind = "paper-synthetic" has {toy_task.SENSORS} sensors; remove `sensors`'
+        )
+    _check_weights(pooling, toy_task.SENSORS)
+    features, labels = toy_task.objects("test", objects)
+    calibration, _ = toy_task.objects("train", toy_task.TRAINING_OBJECTS)
+    return Source(
+        _whole(calibration, None), _whole(features, None), labels, toy_task.trained_server(pooling)
+    )

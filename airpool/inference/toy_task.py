@@ -1,0 +1,90 @@
+"""The paper's synthetic task: K = 4 sensors, N = 4 rectified Gaussian features, two classes.
+
+The paper gives the label as a projection through a non-linear map, without the map. Here it is
+whether v·tanh(W·(g − 1)) exceeds its median, with g the max-pooled features and W and v fixed.
+"""
+
+import functools
+
+import numpy as np
+from scipy.special import logsumexp
+
+from airpool.arraytypes import Features, Floats, Indices
+from airpool.inference.plain import Layer, PlainNetwork
+from airpool.kernels.elementary import normal
+from airpool.pooling.functions import Pooling
+from airpool.streams import Streams
+
+SENSORS = SIZE = 4
+TRAINING_OBJECTS = 4000
+_HIDDEN = 5
+_STREAMS = Streams(("toy task",))
+_MAP = np.array([[1.0, -0.6, 0.3, 0.0], [0.2, 0.9, -0.8, 0.4], [-0.5, 0.1, 0.6, 0.9]])
+_PROJECTION = np.array([1.0, 0.8, -0.7])
+
+
+def _features(split: str, count: int) -> Features:
+    return np.array(
+        [
+            normal(_STREAMS.generator(split, i // 500), (500, SENSORS, SIZE), floor=0)
+            for i in range(0, count, 500)
+        ]
+    ).reshape(-1, SENSORS, SIZE)[:count]
+
+
+def _projected(features: Features) -> Floats:
+    return np.asarray(np.tanh((features.max(axis=1) - 1) @ _MAP.T) @ _PROJECTION)
+
+
+def objects(split: str, count: int) -> tuple[Features, Indices]:
+    features = _features(split, count)
+    median = np.median(_projected(_features("train", TRAINING_OBJECTS)))
+    return features, (_projected(features) > median).astype(np.intp)
+
+
+@functools.cache
+def trained_server(pooling: Pooling) -> PlainNetwork:
+    """Two hidden layers of five, fitted by L-BFGS to the training objects under this pooling."""
+    from scipy.optimize import minimize
+
+    features, labels = objects("train", TRAINING_OBJECTS)
+    joined = pooling.kind == "concatenation"
+    inputs = (features.reshape(len(features), -1) if joined else pooling.exact(features)).astype(
+        float
+    )
+    widths = (inputs.shape[1], _HIDDEN, _HIDDEN, 2)
+    cuts = np.cumsum(
+        [(rows + 1) * columns for rows, columns in zip(widths, widths[1:], strict=False)]
+    )
+    targets = np.eye(2)[labels]
+
+    def unpack(vector: Floats) -> list[Floats]:
+        """Each layer's weights, with the bias as the last row."""
+        return [
+            part.reshape(-1, width)
+            for part, width in zip(np.split(vector, cuts[:-1]), widths[1:], strict=True)
+        ]
+
+    def loss_and_gradient(vector: Floats) -> tuple[float, Floats]:
+        layers, values = unpack(vector), [inputs]
+        for layer in layers[:-1]:
+            values.append(np.tanh(values[-1] @ layer[:-1] + layer[-1]))
+        scores = values[-1] @ layers[-1][:-1] + layers[-1][-1]
+        logs = scores - logsumexp(scores, axis=1, keepdims=True)
+        slope, gradients = (np.exp(logs) - targets) / len(inputs), []
+        for layer, value in zip(layers[::-1], values[::-1], strict=True):
+            gradients.append(np.vstack([value.T @ slope, slope.sum(axis=0)]).ravel())
+            slope = slope @ layer[:-1].T * (1 - value**2)
+        loss = -float(np.sum(logs * targets)) / len(inputs) + 1e-4 * float(vector @ vector)
+        return loss, np.concatenate(gradients[::-1]) + 2e-4 * vector
+
+    start = _STREAMS.generator("weights").normal(0, 0.4, cuts[-1])
+    fitted = minimize(
+        loss_and_gradient, start, jac=True, method="L-BFGS-B", options={"maxiter": 200}
+    )
+    layers = [layer.astype(np.float32) for layer in unpack(fitted.x)]
+    activations = ("tanh", "tanh", "linear")
+    dense = (
+        Layer("dense", w[:-1], w[-1], name) for w, name in zip(layers, activations, strict=True)
+    )
+    return PlainNetwork(widths[:1], tuple(dense))

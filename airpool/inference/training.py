@@ -1,0 +1,284 @@
+"""Training an MVCNN, with a validation split, checkpoints and seeds."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airpool import frameworks
+from airpool.arraytypes import Indices
+from airpool.errors import InputError
+from airpool.files import read_json, replacing, write_json
+from airpool.inference import networks
+from airpool.inference.fine_tuning import fine_tune_server
+from airpool.inference.views import Pixels, ViewSet, draw_share, evenly_spaced
+from airpool.pooling.functions import Pooling
+
+FORMAT_VERSION = 1
+_CACHE_BYTES = 2 * 2**30
+_ALL_VIEWS_SHARE = 0.15  # of the epochs, at the end
+_EARLY_VIEWS = 4
+
+
+@dataclass(frozen=True)
+class TrainingSettings:
+    backbone: str = "compact"
+    pooling: str = "max"
+    alpha: float = 2.0  # exponent of hybrid pooling
+    sensors: int | None = None
+    epochs: int = 30
+    batch: int = 32
+    learning_rate: float | None = None
+    validation_share: float = 0.1
+    augment: bool = True
+    seed: int = 1
+    weights: str | None = None
+    air_snr_db: float | None = None  # fine-tune the server on AirPooled features at this SNR
+    air_alpha: float | None = None
+
+
+@dataclass(frozen=True)
+class Epoch:
+    number: int
+    loss: float
+    validation_accuracy: float
+    validation_loss: float
+
+
+def train(
+    data: ViewSet,
+    settings: TrainingSettings,
+    out: Path,
+    on_epoch: Callable[[Epoch], None] = lambda epoch: None,
+) -> dict[str, Any]:
+    """Train, write sensor.keras, server.keras and model.json to `out`, and return the last.
+
+    Classes weigh equally in the loss. Early epochs pool a few random views of each object, which
+    is faster and acts as dropout; the last ones pool all, and of those the epoch of least
+    validation loss is kept. Test objects are scored once, after that choice.
+    """
+    if (out / "model.json").exists():
+        raise InputError(f"{out}: already holds a model; choose another --out, or remove it")
+    data = data.with_split(settings.seed)
+    fitted, validation = data.objects_in("train"), data.objects_in("val")
+    if len(validation) == 0:
+        validation = draw_share(
+            fitted, data.names, data.labels, settings.validation_share, f"val {settings.seed}"
+        )
+        fitted = np.setdiff1d(fitted, validation)
+    if len(fitted) == 0 or len(validation) == 0:
+        raise InputError("the data set needs two or more training objects in at least one class")
+    started = time.monotonic()
+    trainer = _Trainer(data, settings, fitted)
+    checkpoint = _Checkpoint(out, trainer.state, asdict(settings), data)
+    history, best = checkpoint.resume()
+    for number in range(len(history), settings.epochs):
+        loss = trainer.run_epoch(number)
+        history.append(Epoch(number + 1, loss, *trainer.evaluate(validation)))
+        candidates = history[trainer.early_epochs :]
+        if candidates and min(candidates, key=lambda epoch: epoch.validation_loss) is history[-1]:
+            best = [np.array(variable) for variable in trainer.weights]
+        checkpoint.save(history, best)
+        on_epoch(history[-1])
+    for variable, value in zip(trainer.weights, best, strict=True):
+        variable.assign(value)
+    chosen = min(history[trainer.early_epochs :], key=lambda epoch: epoch.validation_loss)
+    air = None if settings.air_snr_db is None else trainer.fine_tune(validation)
+    test = data.objects_in("test")
+    card = {
+        "format_version": FORMAT_VERSION,
+        "settings": asdict(settings),
+        "sensors": trainer.sensors,
+        "classes": list(data.classes),
+        "size": int(trainer.sensor.output_shape[-1]),
+        "feature_channels": int(trainer.sensor.layers[-2].output.shape[-1]),
+        "chosen_epoch": chosen.number,
+        "validation_accuracy": chosen.validation_accuracy,
+        "air_validation_accuracy": air,
+        "test_accuracy": trainer.evaluate(test)[0] if len(test) else None,
+        "training_s": round(time.monotonic() - started),
+        "validation_objects": data.names[validation].tolist(),
+        "history": [asdict(epoch) for epoch in history],
+    }
+    for name, network in (("sensor", trainer.sensor), ("server", trainer.server)):
+        with replacing(out / f"{name}.keras") as partial:
+            network.save(partial)
+    write_json(out / "model.json", card)
+    checkpoint.path.unlink()
+    return card
+
+
+def read_card(model_dir: Path) -> dict[str, Any]:
+    if not (model_dir / "model.json").is_file():
+        raise InputError(f"{model_dir}: holds no model.json; give the folder that `train` wrote")
+    return read_json(model_dir / "model.json", FORMAT_VERSION)
+
+
+class _Trainer:
+    def __init__(self, data: ViewSet, settings: TrainingSettings, fitted: Indices) -> None:
+        self._data, self._settings, self._fitted = data, settings, fitted
+        self.sensors = len(evenly_spaced(data.view_count, settings.sensors or data.view_count))
+        self.early_epochs = settings.epochs - math.ceil(_ALL_VIEWS_SHARE * settings.epochs)
+        self._shape = networks.INPUT_SHAPES[settings.backbone]
+        self._cache: Pixels | None = None
+        if len(data.names) * self.sensors * math.prod(self._shape) <= _CACHE_BYTES:
+            self._cache = data.read(np.arange(len(data.names)), self.sensors, self._shape)
+        counts = np.bincount(data.labels[fitted], minlength=len(data.classes))
+        self._class_weight = len(fitted) / (np.count_nonzero(counts) * np.maximum(counts, 1))
+
+        tf, keras = frameworks.tensorflow(), frameworks.keras()
+        keras.utils.set_random_seed(settings.seed)
+        self.sensor = networks.sensor_network(settings.backbone)
+        if settings.weights:
+            networks.load_pretrained(self.sensor, Path(settings.weights))
+        self.server = networks.server_network(
+            settings.backbone, self.sensor.output_shape[-1], len(data.classes)
+        )
+        steps = settings.epochs * math.ceil(len(fitted) / settings.batch)
+        peak = settings.learning_rate or (3e-3 if settings.backbone == "compact" else 5e-5)
+        schedule = keras.optimizers.schedules.CosineDecay(
+            peak / 10, steps - steps // 20, warmup_target=peak, warmup_steps=steps // 20
+        )
+        self._optimizer = keras.optimizers.AdamW(schedule, weight_decay=0.05)
+        self._trained = self.sensor.trainable_variables + self.server.trainable_variables
+        self._optimizer.build(self._trained)
+        self.weights = self.sensor.weights + self.server.weights
+        self.state = self.sensor.variables + self.server.variables + self._optimizer.variables
+        self._step = tf.function(self._descend)
+        self._predict = tf.function(lambda pixels: self._scores(pixels, training=False))
+
+    def run_epoch(self, number: int) -> float:
+        rng = np.random.default_rng([self._settings.seed, number])
+        losses = []
+        for objects, pixels in self._batches(rng.permutation(self._fitted)):
+            if number < self.early_epochs and self.sensors > _EARLY_VIEWS:
+                views = rng.random(pixels.shape[:2]).argsort(axis=1)[:, :_EARLY_VIEWS]
+                pixels = pixels[np.arange(len(pixels))[:, None], views]
+            if self._settings.augment:
+                pixels = augment(pixels, rng)
+            labels = self._data.labels[objects]
+            loss = self._step(pixels, labels, self._class_weight[labels].astype(np.float32))
+            losses.append(float(loss))
+        if not np.isfinite(losses).all():
+            raise InputError("training diverged; lower --learning-rate")
+        return float(np.mean(losses))
+
+    def evaluate(self, objects: Indices) -> tuple[float, float]:
+        """Accuracy, and class-balanced cross-entropy."""
+        scores = np.concatenate([self._predict(pixels) for _, pixels in self._batches(objects)])
+        labels = self._data.labels[objects]
+        loss = np.logaddexp.reduce(scores, axis=1) - scores[np.arange(len(labels)), labels]
+        return (
+            float(np.mean(scores.argmax(axis=1) == labels)),
+            float(np.average(loss, weights=self._class_weight[labels])),
+        )
+
+    def fine_tune(self, validation: Indices) -> dict[str, float]:
+        def features(objects: Indices) -> tuple[NDArray[Any], Indices]:
+            batches = [
+                np.reshape(
+                    self.sensor(pixels.reshape(-1, *self._shape).astype(np.float32)),
+                    (*pixels.shape[:2], -1),
+                )
+                for _, pixels in self._batches(objects)
+            ]
+            return np.concatenate(batches), self._data.labels[objects]
+
+        settings, rng = self._settings, np.random.default_rng(self._settings.seed)
+        assert settings.air_snr_db is not None
+        most = max(2, _CACHE_BYTES // (8 * self.sensors * self.sensor.output_shape[-1]))
+        return fine_tune_server(
+            self.server,
+            features(rng.permutation(self._fitted)[:most]),
+            features(rng.permutation(validation)[:most]),
+            Pooling(settings.pooling, settings.alpha if settings.pooling == "hybrid" else 1.0),
+            10 ** (settings.air_snr_db / 10),
+            settings.air_alpha,
+            rng,
+        )
+
+    def _batches(self, objects: Indices) -> Iterator[tuple[Indices, Pixels]]:
+        for start in range(0, len(objects), self._settings.batch):
+            batch = objects[start : start + self._settings.batch]
+            if self._cache is None:
+                yield batch, self._data.read(batch, self.sensors, self._shape)
+            else:
+                yield batch, self._cache[batch]
+
+    def _scores(self, pixels: Any, training: bool) -> Any:
+        tf = frameworks.tensorflow()
+        images = tf.cast(tf.reshape(pixels, (-1, *self._shape)), tf.float32)
+        features = tf.reshape(self.sensor(images, training=training), (*pixels.shape[:2], -1))
+        if self._settings.pooling == "max":
+            pooled = tf.reduce_max(features, axis=1)
+        elif self._settings.pooling == "average":
+            pooled = tf.reduce_mean(features, axis=1)
+        else:  # the power mean, scaled by the maximum so that no power overflows
+            alpha = self._settings.alpha
+            peak = tf.stop_gradient(tf.reduce_max(features, axis=1)) + 1e-6
+            powers = ((features + 1e-6) / peak[:, None]) ** alpha
+            pooled = peak * tf.reduce_mean(powers, axis=1) ** (1 / alpha)
+        return self.server(pooled, training=training)
+
+    def _descend(self, pixels: Any, labels: Any, weights: Any) -> Any:
+        tf, keras = frameworks.tensorflow(), frameworks.keras()
+        with tf.GradientTape() as tape:
+            losses = keras.losses.categorical_crossentropy(
+                tf.one_hot(labels, len(self._data.classes)),
+                self._scores(pixels, training=True),
+                from_logits=True,
+                label_smoothing=0.05,
+            )
+            loss = tf.reduce_mean(weights * losses)
+        self._optimizer.apply(tape.gradient(loss, self._trained), self._trained)
+        return loss
+
+
+def augment(pixels: Pixels, rng: np.random.Generator) -> Pixels:
+    """Mirror half the objects, and shift each object's views by up to 3 % of their side."""
+    side = pixels.shape[2]
+    reach = max(1, side // 32)
+    padded = np.pad(pixels, ((0, 0), (0, 0), (reach, reach), (reach, reach), (0, 0)), mode="edge")
+    shifted = np.empty_like(pixels)
+    for index, (top, left) in enumerate(rng.integers(0, 2 * reach + 1, (len(pixels), 2))):
+        window = padded[index, :, top : top + side, left : left + side]
+        shifted[index] = window[:, :, ::-1] if rng.random() < 0.5 else window
+    return shifted
+
+
+class _Checkpoint:
+    """All that training needs to continue after the last finished epoch."""
+
+    def __init__(
+        self, out: Path, state: list[Any], settings: dict[str, Any], data: ViewSet
+    ) -> None:
+        self.path = out / "checkpoint.npz"
+        self._state = state
+        self._identity = np.array([repr(settings), *data.names, *data.classes])
+
+    def save(self, history: list[Epoch], best: list[NDArray[Any]]) -> None:
+        arrays: dict[str, Any] = {f"state{i}": np.array(v) for i, v in enumerate(self._state)}
+        arrays |= {f"best{i}": value for i, value in enumerate(best)}
+        arrays["history"] = [list(asdict(epoch).values()) for epoch in history]
+        with replacing(self.path) as partial:
+            np.savez(partial, format_version=FORMAT_VERSION, identity=self._identity, **arrays)
+
+    def resume(self) -> tuple[list[Epoch], list[NDArray[Any]]]:
+        if not self.path.exists():
+            return [], []
+        with np.load(self.path, allow_pickle=False) as saved:
+            if not np.array_equal(saved["identity"], self._identity):
+                raise InputError(
+                    f"{self.path}: is from training with other settings or data; repeat that "
+                    "command to continue it, or choose another --out"
+                )
+            for index, variable in enumerate(self._state):
+                variable.assign(saved[f"state{index}"])
+            kept = sum(name.startswith("best") for name in saved)
+            history = [Epoch(int(row[0]), *map(float, row[1:])) for row in saved["history"]]
+            return history, [saved[f"best{index}"] for index in range(kept)]
