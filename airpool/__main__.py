@@ -1,0 +1,3 @@
+from airpool.cli import main
+
+main()

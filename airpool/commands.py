@@ -1,0 +1,97 @@
+"""The data and recording commands, between their arguments and the layers that do the work."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+
+from airpool import terminal
+from airpool.errors import InputError
+from airpool.inference import extraction, meshes, training
+from airpool.inference.folders import open_dataset
+from airpool.inference.renderer import Camera
+
+
+def _check_new_file(out: Path) -> None:
+    if out.suffix != ".npz":
+        raise InputError(f"--out {out}: must end in .npz")
+    if out.exists():
+        raise InputError(f"--out {out}: already exists; choose another name, or remove it")
+
+
+def render(root: Path, camera: Camera, out: Path, seed: int) -> None:
+    _check_new_file(out)
+    found, done = meshes.find_meshes(root), itertools.count(1)
+    with terminal.progress_bar("meshes") as progress:
+
+        def on_mesh(problem: str | None) -> None:
+            if problem:
+                terminal.warn(problem)
+            progress(next(done), len(found))
+
+        drawn = meshes.render_meshes(found, camera, out, seed, on_mesh)
+    terminal.say(f"Wrote {out}: {drawn} of {len(found)} objects, {camera.views} views each.")
+
+
+def train(
+    dataset: Path, settings: training.TrainingSettings, out: Path, skip_incomplete: bool
+) -> None:
+    def on_epoch(epoch: training.Epoch) -> None:
+        terminal.say(
+            f"Epoch {epoch.number}/{settings.epochs}: loss {epoch.loss:.3f}, "
+            f"validation accuracy {100 * epoch.validation_accuracy:.1f} %"
+        )
+
+    card = training.train(
+        open_dataset(dataset, terminal.warn if skip_incomplete else None), settings, out, on_epoch
+    )
+    if air := card["air_validation_accuracy"]:
+        terminal.say(
+            f"AirPooled validation accuracy: {100 * air['before']:.1f} % before fine-tuning, {100 * air['after']:.1f} % after."
+        )
+    tested = (
+        ""
+        if card["test_accuracy"] is None
+        else f", test accuracy {100 * card['test_accuracy']:.2f} %"
+    )
+    terminal.say(f"Wrote {out}: epoch {card['chosen_epoch']}, N = {card['size']}{tested}.")
+
+
+def extract(
+    model_dir: Path,
+    dataset: Path,
+    out: Path,
+    sensors: int | None,
+    calibration: int,
+    skip_incomplete: bool,
+) -> None:
+    _check_new_file(out)
+    data = open_dataset(dataset, terminal.warn if skip_incomplete else None)
+    with terminal.progress_bar("objects") as progress:
+        scored, others = extraction.extract(model_dir, data, out, sensors, calibration, progress)
+    terminal.say(f"Wrote {out}: {scored} test objects and {others} for calibration.")
+
+
+def inspect(
+    path: Path, out: Path | None, iq_format: str | None, sample_rate_hz: float | None, preamble: str
+) -> None:
+    from airpool.report import inspection, recordings
+
+    recording = recordings.read_recording(path, iq_format, sample_rate_hz)
+    found = inspection.find_frames(recording, preamble)
+    out = out or Path("results", f"inspect-{path.stem}")
+    inspection.write_inspection(recording, found, out)
+    terminal.say(
+        f"{len(recording.samples):,} samples at {recording.sample_rate_hz / 1e6:.4g} MS/s."
+    )
+    terminal.say(f"Frames found: {len(found.starts)} ({found.name} preamble).")
+    if len(found.starts):
+        rows = [
+            [f"{start:.1f}", f"{offset:.0f}"]
+            for start, offset in zip(found.starts, found.offsets_hz, strict=True)
+        ]
+        terminal.table(["start sample", "offset Hz"], rows, 0)
+        terminal.say(f"Mean carrier offset: {np.mean(found.offsets_hz) / 1e3:.2f} kHz.")
+    if (out / "pooled.npy").exists() and recording.has_receiver:
+        terminal.say(f"Recovered the pooled vector: {out / 'pooled.npy'}")
+    terminal.say(f"Saved in {out}")

@@ -1,0 +1,44 @@
+"""Figures and recordings.
+
+Each `plot_*` function takes results and, optionally, matplotlib axes, and returns the axes.
+"""
+
+from airpool.report.recordings import recover_pooled
+from airpool.report.signals import (
+    plot_channel,
+    plot_constellation,
+    plot_estimate,
+    plot_grid,
+    plot_offsets,
+    plot_papr,
+    plot_recovery,
+    plot_spectrum,
+    plot_timing,
+    plot_waveforms,
+)
+from airpool.report.sweeps import (
+    plot_air_time,
+    plot_error_budget,
+    plot_heatmap,
+    plot_metric,
+    plot_tradeoff,
+)
+
+__all__ = [
+    "plot_air_time",
+    "plot_channel",
+    "plot_constellation",
+    "plot_error_budget",
+    "plot_estimate",
+    "plot_grid",
+    "plot_heatmap",
+    "plot_metric",
+    "plot_offsets",
+    "plot_papr",
+    "plot_recovery",
+    "plot_spectrum",
+    "plot_timing",
+    "plot_tradeoff",
+    "plot_waveforms",
+    "recover_pooled",
+]

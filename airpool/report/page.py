@@ -1,0 +1,199 @@
+"""All of a run's figures, and the one HTML page that holds them."""
+
+import base64
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+from matplotlib.axes import Axes
+
+from airpool.files import replacing
+from airpool.report import signals, sweeps
+from airpool.report.style import PANEL_INCHES, file_stem, save_figure
+from airpool.simulation.measures import CAUSES
+from airpool.simulation.results import Results
+from airpool.simulation.scenario import describe
+from airpool.simulation.summary import formatted, summary_table, swept_keys
+
+_MOST_TRACED = 8
+_MOST_ROWS = 400
+
+
+class _Plan(NamedTuple):
+    stem: str
+    caption: str
+    draw: Callable[..., Axes]
+    size: tuple[float, float] = PANEL_INCHES
+
+
+def _sweep_figures(results: Results) -> Iterator[_Plan]:
+    table, schemes = results.table, list(results._record["scenario"]["schemes"])
+    quality = next(
+        column for column in ("accuracy", "agreement", "mse") if table[column].notna().any()
+    )
+    keys = sweeps.varying_keys(results)
+    lines = min(len(schemes) * (table[keys[1:]].drop_duplicates().shape[0] if keys[1:] else 1), 13)
+    size = (PANEL_INCHES[0], PANEL_INCHES[1] + 0.1 * lines * (lines > 4))
+    captions = {
+        "accuracy": "Accuracy",
+        "agreement": "Agreement with error-free pooling",
+        "mse": "Mean squared error",
+        "latency_ms": "Latency",
+    }
+    for column, caption in captions.items():
+        if table[column].notna().any():
+            yield _Plan(
+                column.removesuffix("_ms"),
+                f"{caption}, with 95 % intervals",
+                partial(sweeps.plot_metric, results, column),
+                size,
+            )
+    yield _Plan(
+        "tradeoff", "What each latency buys", partial(sweeps.plot_tradeoff, results, quality), size
+    )
+    for column, stem, caption, plot in (
+        ("guard_ms", "air-time", "Air time by part", sweeps.plot_air_time),
+        (CAUSES[0], "error-budget", "Where the error comes from", sweeps.plot_error_budget),
+    ):
+        if bars := len(sweeps.bar_rows(results, column)[1]):
+            yield _Plan(
+                stem,
+                caption,
+                partial(plot, results),
+                (PANEL_INCHES[0], max(PANEL_INCHES[1], 1 + 0.19 * bars)),
+            )
+    for number, name in enumerate(schemes[:_MOST_TRACED] if len(keys) > 1 else []):
+        draw = partial(sweeps.plot_heatmap, results, name, quality)
+        yield _Plan(f"heatmap-{file_stem(name, number)}", f"{name}: {quality} over two keys", draw)
+    if results._traces:
+        yield _Plan("papr", "Peak power in the traced round", partial(signals.plot_papr, results))
+
+
+def _round_figures(results: Results, name: str) -> Iterator[_Plan]:
+    has = results._traces[name].arrays.__contains__
+    digital = has("raw_points")
+    stem = file_stem(name, list(results._record["scenario"]["schemes"]).index(name))
+    figures: tuple[tuple[str, str, Callable[..., Axes], bool], ...] = (
+        ("waveforms", "Envelopes at the sensors and the server", signals.plot_waveforms, True),
+        ("spectrum", "Spectrum", signals.plot_spectrum, True),
+        ("grid", "Resource grid at the server", signals.plot_grid, True),
+        ("channel", "Channel gains", signals.plot_channel, True),
+        ("estimate", "Estimated against true channel", signals.plot_estimate, has("true_channel")),
+        ("timing", "Finding the beacon", signals.plot_timing, has("timing_metric")),
+        (
+            "offsets",
+            "Residual offsets",
+            signals.plot_offsets,
+            bool(abs(results._traces[name].arrays["residual_hz"]).max() > 1e-6),
+        ),
+        (
+            "constellation-raw",
+            "QAM before equalisation",
+            partial(signals.plot_constellation, equalised=False),
+            digital,
+        ),
+        (
+            "constellation",
+            "QAM after equalisation" if digital else "The analog constellation",
+            signals.plot_constellation,
+            True,
+        ),
+        ("recovery", "Recovered against true features", signals.plot_recovery, True),
+    )
+    for suffix, caption, plot, applies in figures:
+        if applies:
+            yield _Plan(f"{stem}-{suffix}", caption, partial(plot, results, name))
+
+
+def _drawn(plans: Iterator[_Plan], folder: Path) -> list[dict[str, str]]:
+    figures = []
+    for plan in plans:
+        png = save_figure(folder / plan.stem, lambda ax, plan=plan: plan.draw(ax=ax), plan.size)  # type: ignore[misc]
+        figures.append(
+            {"caption": plan.caption, "png": base64.b64encode(png.read_bytes()).decode()}
+        )
+    return figures
+
+
+def _answers(results: Results) -> list[dict[str, str]]:
+    answers = []
+    for row in sweeps.traced_rows(results).to_dict("records"):
+        if formatted(row, "accuracy") != "–":
+            reached = f"{100 * row['accuracy']:.1f} % accuracy"
+            detail = f"95 % interval {100 * row['accuracy_low']:.1f}–{100 * row['accuracy_high']:.1f} %; error-free {formatted(row, 'ideal_accuracy')} %"
+        else:
+            reached, detail = f"an MSE of {formatted(row, 'mse')}", "no labelled classifier"
+        kind = results._record["scenario"]["schemes"][row["scheme"]]["kind"]
+        how = "equations only" if kind.endswith("-paper") else f"{kind} waveform"
+        answers.append(
+            {
+                "name": row["scheme"],
+                "reached": reached,
+                "time": formatted(row, "latency_ms"),
+                "detail": f"{how}; {row['rounds']} rounds; {detail}",
+            }
+        )
+    return answers
+
+
+def _assumptions(record: dict[str, Any], snr_db: float) -> dict[str, str]:
+    point = record["scenario"]
+    source, channel, sync, ofdm = point["source"], point["channel"], point["sync"], point["ofdm"]
+    fading = channel["model"] + f", K-factor {channel['k_factor_db']:g} dB" * (
+        channel["model"] == "rician"
+    )
+    if channel["model"] not in ("awgn", "file"):
+        spread = (
+            "independent sub-channels"
+            if channel["selectivity"] == "subchannel"
+            else f"{channel['delay_spread_ns']:g} ns spread"
+        )
+        fading += f", {spread}, {channel['speed_mps']:g} m/s"
+    helpers = ("smoothness", "oversampling", "pll_bandwidth_hz")
+    flaws = [
+        f"{key} = {value:g}"
+        for key, value in point["rf"].items()
+        if key not in helpers and (value or (key == "backoff_db" and value is not None))
+    ]
+    extras = [f", {key} = {sync[key]:g}" for key in ("residual_cfo_hz", "jitter_ns") if sync[key]]
+    return {
+        "Task": f"{point['pooling']} pooling of {record['size']:,} features from {record['sensors']} sensors",
+        "Source": Path(source["path"]).name
+        if source["kind"] == "features"
+        else f"{source['kind']} (synthetic)",
+        "Link": f"{snr_db:.1f} dB SNR, {ofdm['bandwidth_hz'] / 1e6:g} MHz at {channel['carrier_hz'] / 1e9:g} GHz, truncation at {point['link']['truncation']:g}",
+        "Channel": fading,
+        "Channel knowledge": point["csi"]["mode"],
+        "Synchronisation": f"{sync['mode']}, ±{sync['oscillator_ppm']:g} ppm, lock {sync['lock']}{''.join(extras)}",
+        "Radios": ", ".join(flaws) or "ideal",
+    }
+
+
+def write_report(results: Results, folder: Path) -> None:
+    record = results._record
+    headings, rows, label_columns = summary_table(results)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("airpool.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    html = environment.get_template("report.html.j2").render(
+        record=record,
+        at=describe(record["points"][record["traced_point"]]),
+        swept=swept_keys(results),
+        answers=_answers(results),
+        assumptions=_assumptions(record, float(sweeps.traced_rows(results)["snr_db"].iloc[0])),
+        headings=headings,
+        rows=rows[:_MOST_ROWS],
+        hidden_rows=max(len(rows) - _MOST_ROWS, 0),
+        label_columns=label_columns,
+        figures=_drawn(_sweep_figures(results), folder / "figures"),
+        rounds={
+            name: _drawn(_round_figures(results, name), folder / "figures")
+            for name in list(results._traces)[:_MOST_TRACED]
+        },
+    )
+    with replacing(folder / "report.html") as partial_path:
+        partial_path.write_text(html, encoding="utf-8")

@@ -1,0 +1,300 @@
+"""Figures of the traced round."""
+
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from matplotlib.axes import Axes
+
+from airpool.arraytypes import Floats, Samples
+from airpool.errors import InputError
+from airpool.phy.ofdm import Ofdm, OfdmSettings
+from airpool.phy.rf import resample
+from airpool.report.style import COLOURS, PART_COLOURS, axes_or_new, literal
+from airpool.simulation.results import Results
+from airpool.trace import MAX_SENSOR_SAMPLES, Trace
+
+_MOST_POINTS = 4000
+_ENVELOPE_POINTS = 700
+_DOTS: dict[str, Any] = {"s": 3, "linewidths": 0, "alpha": 0.6, "rasterized": True}
+
+
+def traced(results: Results, scheme: str, *needed: str) -> tuple[Trace, Ofdm]:
+    trace = results._traces.get(scheme)
+    if trace is None:
+        raise InputError(f"{scheme!r} has no traced round; choose from {list(results._traces)}")
+    if lacking := [name for name in needed if name not in trace.arrays]:
+        raise InputError(
+            f"the round of {scheme!r} has no {lacking[0].replace('_', ' ')} in these modes"
+        )
+    return trace, Ofdm(OfdmSettings(**results._record["scenario"]["ofdm"]))
+
+
+def timeline(bursts: list[tuple[int, Samples]]) -> Samples:
+    """Bursts at their places in one waveform, with silence between."""
+    samples = np.zeros(
+        max((start + len(burst) for start, burst in bursts), default=0), np.complex64
+    )
+    for start, burst in bursts:
+        samples[start : start + len(burst)] = burst
+    return samples
+
+
+def sensor_waveforms(trace: Trace) -> dict[int, Samples]:
+    sensors = sorted({sensor for sensor, _, _ in trace.sensors})
+    return {k: timeline([burst[1:] for burst in trace.sensors if burst[0] == k]) for k in sensors}
+
+
+def _payload_starts(trace: Trace) -> set[int]:
+    return {start for part, start, _ in trace.parts if part == "payload"}
+
+
+def _decibels(power: Any, floor: float = 1e-12) -> Floats:
+    return np.asarray(10 * np.log10(np.maximum(power, floor)))
+
+
+def _band_mhz(ofdm: Ofdm) -> Floats:
+    return ofdm.bins * ofdm.spacing_hz / 1e6
+
+
+def plot_waveforms(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
+    """The envelope of each sensor's waveform and of their sum at the server, by frame part."""
+    (trace, ofdm), ax = traced(results, scheme), axes_or_new(ax)
+    server = timeline(trace.server)[:MAX_SENSOR_SAMPLES]
+    lanes = {f"sensor {k}": samples for k, samples in sensor_waveforms(trace).items()}
+    sensor_peak = max((np.abs(samples).max() for samples in lanes.values()), default=1)
+    step, per_sample_ms = 1 + len(server) // _ENVELOPE_POINTS, 1e3 / ofdm.sample_rate_hz
+    centres = [*range(len(lanes)), len(lanes) + 1]
+    for centre, (name, samples) in zip(centres, (lanes | {"server": server}).items(), strict=True):
+        size = np.pad(np.abs(samples), (0, -len(samples) % step)).reshape(-1, step).max(axis=1)
+        size *= 1.4 / max(size.max(), 1e-30) if name == "server" else 0.6 / max(sensor_peak, 1e-30)
+        time_ms = (np.arange(len(size)) + 0.5) * step * per_sample_ms
+        ax.fill_between(
+            time_ms, centre - size, centre + size, color="#222222", linewidth=0, zorder=2
+        )
+    for part in dict.fromkeys(part for part, _, _ in trace.parts):
+        spans = [
+            (start * per_sample_ms, n * per_sample_ms)
+            for name, start, n in trace.parts
+            if name == part
+        ]
+        ax.broken_barh(
+            spans,
+            (-1, len(lanes) + 3.6),
+            color=PART_COLOURS[part],
+            alpha=0.3,
+            linewidth=0,
+            label=part,
+        )
+    ax.set_yticks(centres, [*lanes, "server"], fontsize=7)
+    ax.set(xlabel="time (ms)", xlim=(0, len(server) * per_sample_ms), ylim=(len(lanes) + 2.6, -1))
+    ax.grid(False)
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=5,
+        frameon=False,
+        columnspacing=0.8,
+        handlelength=1,
+    )
+    return ax
+
+
+def draw_spectrum(ax: Axes, samples: Samples, sample_rate_hz: float, **style: Any) -> None:
+    """Welch's estimate with a Hann window, relative to its upper quartile."""
+    size = min(512, len(samples))
+    pieces = np.lib.stride_tricks.sliding_window_view(samples, size)
+    pieces = pieces[:: max(size // 2, len(pieces) // 2000, 1)]
+    power = np.mean(np.abs(scipy.fft.fft(pieces * np.hanning(size))) ** 2, axis=0)
+    frequency_mhz = scipy.fft.fftshift(scipy.fft.fftfreq(size, 1e6 / sample_rate_hz))
+    level = _decibels(scipy.fft.fftshift(power) / (np.quantile(power, 0.75) or 1), 1e-8)
+    ax.plot(frequency_mhz, level, linewidth=0.9, **style)
+    ax.set(xlabel="frequency from the carrier (MHz)", ylabel="relative power density (dB)")
+
+
+def plot_spectrum(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
+    """The payload's spectrum as one sensor radiates it, and at the server."""
+    (trace, ofdm), ax = traced(results, scheme), axes_or_new(ax)
+    starts = _payload_starts(trace)
+    own = [(sensor, samples) for sensor, start, samples in trace.sensors if start in starts]
+    if own:
+        samples = np.concatenate([samples for sensor, samples in own if sensor == own[0][0]])
+        draw_spectrum(
+            ax, samples, ofdm.sample_rate_hz, color=COLOURS[1], label=f"sensor {own[0][0]}"
+        )
+    if heard := [samples for start, samples in trace.server if start in starts]:
+        draw_spectrum(
+            ax, np.concatenate(heard), ofdm.sample_rate_hz, color=COLOURS[0], label="server"
+        )
+        ax.legend(loc="lower center")
+    return ax
+
+
+def plot_grid(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
+    """The payload's first symbols on the server's resource grid."""
+    (trace, ofdm), ax = traced(results, scheme), axes_or_new(ax)
+    level = _decibels(np.abs(trace.arrays["grid"][:128].T) ** 2)
+    extent = (-0.5, level.shape[1] - 0.5, ofdm.bins[0] - 0.5, ofdm.bins[-1] + 0.5)
+    top = float(np.quantile(level, 0.999))
+    image = ax.imshow(
+        level,
+        origin="lower",
+        aspect="auto",
+        cmap="cividis",
+        extent=extent,
+        vmin=top - 30,
+        vmax=top,
+        interpolation="nearest",
+    )
+    ax.grid(False)
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="OFDM symbol", ylabel="subcarrier")
+    ax.figure.colorbar(image, ax=ax, label="power over one inverted sensor's (dB)")
+    return ax
+
+
+def plot_channel(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
+    """Each sensor's channel gain as it is known, with the truncated subcarriers marked."""
+    (trace, ofdm), ax = traced(results, scheme), axes_or_new(ax)
+    gain_db = _decibels(np.abs(trace.arrays["known_channel"][:16]) ** 2, 1e-5)
+    cut, band = trace.arrays["truncated"][: len(gain_db)], _band_mhz(ofdm)
+    ax.plot(band, gain_db.T, color=COLOURS[0], linewidth=0.7, alpha=0.6)
+    ax.plot(
+        np.broadcast_to(band, cut.shape)[cut],
+        gain_db[cut],
+        "x",
+        color=COLOURS[1],
+        markersize=3,
+        label=f"under the threshold ({cut.sum()} of {cut.size})",
+    )
+    ax.set(xlabel="frequency from the carrier (MHz)", ylabel="channel gain |h|² (dB)")
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+def plot_estimate(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
+    """One sensor's channel as it was fed back, against the truth during its pilots."""
+    (trace, ofdm), ax = traced(results, scheme, "true_channel"), axes_or_new(ax)
+    locked = np.flatnonzero(trace.arrays["locked"][: len(trace.arrays["known_channel"])])
+    if len(locked):
+        true, known, band = (
+            trace.arrays["true_channel"][0],
+            trace.arrays["known_channel"][locked[0]],
+            _band_mhz(ofdm),
+        )
+        ax.plot(
+            band,
+            _decibels(np.abs(true) ** 2),
+            color=COLOURS[0],
+            linewidth=2.5,
+            label=f"true, sensor {locked[0]}",
+        )
+        ax.plot(band, _decibels(np.abs(known) ** 2), "--", color=COLOURS[4], label="estimated")
+        ax.plot(
+            band,
+            _decibels(np.abs(known - true) ** 2),
+            color=COLOURS[1],
+            linewidth=0.9,
+            label="error",
+        )
+        ax.legend()
+    ax.set(xlabel="frequency from the carrier (MHz)", ylabel="power gain (dB)")
+    return ax
+
+
+def plot_timing(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
+    """The timing metric of a few sensors as they search for the first beacon."""
+    (trace, ofdm), ax = traced(results, scheme, "timing_metric"), axes_or_new(ax)
+    for sensor, metric in enumerate(trace.arrays["timing_metric"][:4]):
+        metric = metric[: 2 * ofdm.symbol_length]
+        time_us = np.arange(len(metric)) * 1e6 / ofdm.sample_rate_hz
+        ax.plot(
+            time_us,
+            metric,
+            color=COLOURS[sensor],
+            linestyle=("-", "--", "-.", ":")[sensor],
+            label=f"sensor {sensor}",
+        )
+    ax.set(
+        xlabel="time since the sensor began to listen (µs)", ylabel="timing metric", ylim=(0, 1.05)
+    )
+    ax.legend(loc="upper right")
+    return ax
+
+
+def plot_offsets(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
+    """The frequency and timing error that each locked sensor is left with."""
+    (trace, _), ax = traced(results, scheme), axes_or_new(ax)
+    locked = trace.arrays["locked"]
+    ax.scatter(
+        trace.arrays["residual_hz"][locked],
+        1e9 * trace.arrays["lateness_s"][locked],
+        s=18,
+        color=COLOURS[0],
+    )
+    ax.axhline(0, color="black", linewidth=0.6)
+    ax.axvline(0, color="black", linewidth=0.6)
+    ax.set(xlabel="residual frequency offset (Hz)", ylabel="lateness of the first path (ns)")
+    ax.set_title(f"{locked.sum()} of {len(locked)} sensors locked")
+    return ax
+
+
+def plot_constellation(
+    results: Results, scheme: str, *, equalised: bool = True, ax: Axes | None = None
+) -> Axes:
+    """Digital: one sensor's QAM symbols before or after the equaliser. Analog: the received sums."""
+    (trace, _), ax = traced(results, scheme), axes_or_new(ax)
+    name = "equalised_points" if equalised else "raw_points"
+    points = trace.arrays.get(name, trace.arrays["grid"]).ravel()[:_MOST_POINTS]
+    ax.scatter(points.real, points.imag, color=COLOURS[0], **_DOTS)
+    reach = (
+        1.15 * float(np.quantile(np.maximum(abs(points.real), abs(points.imag)), 0.99))
+        if len(points)
+        else 0
+    )
+    ax.set(
+        xlabel="in-phase",
+        ylabel="quadrature",
+        xlim=(-reach or -1, reach or 1),
+        ylim=(-reach or -1, reach or 1),
+        aspect="equal",
+    )
+    return ax
+
+
+def plot_recovery(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
+    """The server's pooled features against error-free pooling."""
+    (trace, _), ax = traced(results, scheme), axes_or_new(ax)
+    step = 1 + len(trace.arrays["exact"]) // _MOST_POINTS
+    ax.scatter(
+        trace.arrays["exact"][::step], trace.arrays["pooled"][::step], color=COLOURS[0], **_DOTS
+    )
+    ax.axline((0, 0), slope=1, color="black", linewidth=0.7)
+    ax.set(xlabel="error-free pooled feature", ylabel="recovered feature")
+    return ax
+
+
+def plot_papr(results: Results, scheme: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """How often a payload symbol's peak, oversampled four times, passes its sensor's mean power.
+    Without `scheme`, all traced schemes are drawn."""
+    ax = axes_or_new(ax)
+    for name in [scheme] if scheme else results._traces:
+        trace, ofdm = traced(results, name)
+        starts, ratios = _payload_starts(trace), [np.zeros(0)]
+        for _, start, samples in trace.sensors:
+            symbols = len(samples) // ofdm.symbol_length
+            if start in starts and symbols and samples.any():
+                fine = resample(ofdm.bodies(samples[: symbols * ofdm.symbol_length]), 4, 1)
+                ratios.append(np.max(np.abs(fine) ** 2, axis=1) / np.mean(np.abs(samples) ** 2))
+        level = np.sort(_decibels(np.concatenate(ratios), 1.0))
+        number = list(results._record["scenario"]["schemes"]).index(name)
+        share = 1 - np.arange(len(level)) / max(len(level), 1)
+        ax.step(level, share, color=COLOURS[number % len(COLOURS)], label=literal(name))
+    ax.set(
+        xlabel="symbol peak over mean power (dB)",
+        ylabel="share of symbols above",
+        ylim=(1e-3, 1.2),
+        yscale="log",
+    )
+    ax.legend()
+    return ax

@@ -1,0 +1,103 @@
+"""The look that all figures share, and saving them."""
+
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from airpool.files import replacing
+
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+MARKERS = "os^Dv<>PX*"
+PART_COLOURS = {
+    "acquisition": "#CC79A7",
+    "beacon": "#E69F00",
+    "pilots": "#009E73",
+    "feedback": "#D55E00",
+    "guard": "#999999",
+    "payload": "#0072B2",
+}
+PANEL_INCHES = (4.6, 3.3)
+
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "legend.fontsize": 8,
+    "legend.framealpha": 0.85,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#E6E6E6",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 150,
+    "text.usetex": False,
+}
+_UNITS = {
+    "db": "dB",
+    "dbm": "dBm",
+    "hz": "Hz",
+    "ms": "ms",
+    "us": "µs",
+    "ns": "ns",
+    "mps": "m/s",
+    "m": "m",
+    "ppm": "ppm",
+    "deg": "°",
+    "mbps": "Mbit/s",
+}
+_NAMES = {
+    "link.snr_db": "SNR (dB)",
+    "mse": "MSE",
+    "bler": "block error rate",
+    "ideal_accuracy": "error-free accuracy",
+}
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=PANEL_INCHES, layout="constrained")[1]
+
+
+def literal(text: Any) -> str:
+    """Text that matplotlib will not read as mathematics, nor leave out of a legend."""
+    return re.sub("^_", " _", str(text).replace("$", r"\$"))
+
+
+def axis_label(key: str) -> str:
+    """`sync.jitter_ns` reads "sync.jitter (ns)"."""
+    stem, _, unit = key.rpartition("_")
+    return literal(
+        _NAMES.get(key) or (f"{stem} ({_UNITS[unit]})" if stem and unit in _UNITS else key)
+    )
+
+
+def file_stem(name: str, number: int) -> str:
+    """A scheme's name made safe for any file system; the number keeps like names apart."""
+    return f"{number + 1}-{re.sub('[^A-Za-z0-9_-]+', '_', name).strip('_')[:40] or 'scheme'}"
+
+
+def save_figure(
+    path: Path, draw: Callable[[Axes], Any], size: tuple[float, float] = PANEL_INCHES
+) -> Path:
+    """Draw on fresh axes and write `path` as PNG and PDF, without touching pyplot's state."""
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
+        figure = Figure(figsize=size, layout="constrained")
+        draw(figure.subplots())
+        for suffix in ("png", "pdf"):
+            with replacing(path.with_name(f"{path.name}.{suffix}")) as partial:
+                figure.savefig(partial, format=suffix)
+            figure.set_layout_engine("none")  # the second format reuses the first one's layout
+    return path.with_name(f"{path.name}.png")

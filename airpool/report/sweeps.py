@@ -1,0 +1,294 @@
+"""Figures of the results table."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+
+from airpool.errors import InputError
+from airpool.report.style import COLOURS, MARKERS, PART_COLOURS, axes_or_new, axis_label, literal
+from airpool.simulation.measures import CAUSES, MEASURES
+from airpool.simulation.results import Results
+from airpool.simulation.summary import label, swept_keys
+
+_MOST_LINES = 12
+_MOST_BARS = 24
+_CAUSE_NAMES = ("approximation", "noise", "truncation", "estimation, sync, RF")
+
+
+def varying_keys(results: Results) -> list[str]:
+    """Swept keys with more than one value; the one that suits an x axis best comes first."""
+    table = results.table
+    keys = [key for key in swept_keys(results) if table[key].nunique() > 1]
+    return sorted(
+        keys,
+        key=lambda key: (not _is_number(table[key]), key != "link.snr_db", -table[key].nunique()),
+    )
+
+
+def traced_rows(results: Results) -> pd.DataFrame:
+    schemes = len(results._record["scenario"]["schemes"])
+    return results.table[results._record["traced_point"] * schemes :][:schemes]
+
+
+def _is_number(column: "pd.Series[Any]") -> bool:
+    return pd.api.types.is_numeric_dtype(column) and bool(np.isfinite(column).all())
+
+
+def _setting(key: str, value: Any) -> str:
+    return (
+        f"{label(value)} dB" if key == "link.snr_db" else f"{key.rpartition('.')[2]} {label(value)}"
+    )
+
+
+def _held(results: Results, keys: Sequence[str]) -> tuple[pd.DataFrame, str]:
+    """The rows where `keys` have the traced point's values, and a title that says so."""
+    table, traced = results.table, traced_rows(results).iloc[0]
+    for key in keys:
+        table = table[table[key] == traced[key]]
+    return table, literal(", ".join(_setting(key, traced[key]) for key in keys))
+
+
+def _scale(results: Results, column: str) -> tuple[float, str]:
+    if column not in MEASURES:
+        raise InputError(f"{column!r} is not a measured column; choose from {', '.join(MEASURES)}")
+    percent = MEASURES[column] == "count"
+    return (100, f"{axis_label(column)} (%)") if percent else (1, axis_label(column))
+
+
+def _series(
+    results: Results, x: str | None, ax: Axes
+) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
+    """The rows and style of each line: one a scheme, and a value of the other swept keys if those
+    are few. The paper's equations are dashed."""
+    schemes = results._record["scenario"]["schemes"]
+    others = [key for key in varying_keys(results) if key != x]
+    table = results.table
+    if others and len(table.groupby(["scheme", *others])) > _MOST_LINES:
+        table, title = _held(results, others)
+        ax.set_title(title)
+        others = []
+    for number, name in enumerate(schemes):
+        own = table[table["scheme"] == name]
+        mine = [
+            key
+            for key in others
+            if not key.startswith("schemes.") or key.startswith(f"schemes.{name}.")
+        ]
+        groups = own.groupby(mine, sort=False) if mine else [((), own)]
+        for variant, (values, rows) in enumerate(groups):
+            dashed = schemes[name]["kind"].endswith("-paper")
+            yield (
+                rows.drop_duplicates(x or "scheme"),
+                {
+                    "label": literal(", ".join([name, *map(_setting, mine, values)])),
+                    "color": COLOURS[number % len(COLOURS)],
+                    "marker": MARKERS[(variant if others else number) % len(MARKERS)],
+                    "linestyle": "--" if dashed else "-",
+                    "markerfacecolor": "white" if dashed else None,
+                },
+            )
+
+
+def _errors(rows: pd.DataFrame, column: str, factor: float) -> Any:
+    spans = [rows[column] - rows[f"{column}_low"], rows[f"{column}_high"] - rows[column]]
+    return factor * np.nan_to_num(np.array(spans, float)).clip(0)
+
+
+def _spans_decades(values: Any) -> bool:
+    values = np.asarray(values, float)
+    values = values[np.isfinite(values)]
+    return bool(len(values) and values.min() > 0 and values.max() > 8 * values.min())
+
+
+def _legend(ax: Axes) -> None:
+    if (count := len(ax.get_legend_handles_labels()[0])) > 5:
+        ax.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.2),
+            ncols=2 if count > 6 else 3,
+            frameon=False,
+        )
+    elif count:
+        ax.legend()
+
+
+def _mark_ideal(results: Results, ax: Axes) -> None:
+    if len(ideal := results.table["ideal_accuracy"].dropna().unique()) == 1:
+        ax.axhline(100 * ideal[0], color="black", linestyle=":", linewidth=1, label="error-free")
+
+
+def plot_metric(
+    results: Results, column: str = "accuracy", *, x: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """A column with its 95 % intervals, against the swept key `x`."""
+    factor, name = _scale(results, column)
+    if x is not None and x not in swept_keys(results):
+        raise InputError(f"{x!r} was not swept; the swept keys are {swept_keys(results)}")
+    ax, x = axes_or_new(ax), x or next(iter(varying_keys(results)), None)
+    along = results.table[x or "scheme"]
+    places = None if _is_number(along) else {value: i for i, value in enumerate(along.unique())}
+    for rows, style in _series(results, x, ax):
+        rows = rows[rows[column].notna()]
+        if places is None:
+            rows = rows.sort_values(along.name)  # type: ignore[arg-type]
+        if len(rows):
+            at = rows[along.name] if places is None else rows[along.name].map(places)
+            ax.errorbar(
+                at,
+                factor * rows[column],
+                _errors(rows, column, factor),
+                capsize=2,
+                elinewidth=0.7,
+                **style,
+            )
+    if places is not None:
+        ax.set_xticks(
+            range(len(places)),
+            [literal(label(value)) for value in places],
+            rotation=20 * (len(places) > 4),
+        )
+        ax.set_xlim(-0.5, len(places) - 0.5)
+    elif not str(x).endswith(("_db", "_dbm")) and _spans_decades(along[along != 0]):
+        ax.set_xscale("symlog", linthresh=along[along > 0].min()) if (
+            along == 0
+        ).any() else ax.set_xscale("log")
+    if column == "accuracy":
+        _mark_ideal(results, ax)
+    if factor == 1 and _spans_decades(results.table[column]):
+        ax.set_yscale("log")
+    ax.set(xlabel=axis_label(x or "scheme"), ylabel=name)
+    _legend(ax)
+    return ax
+
+
+def plot_tradeoff(results: Results, column: str = "accuracy", *, ax: Axes | None = None) -> Axes:
+    """Latency against a column. Lines follow a swept scheme setting if there is one."""
+    factor, name = _scale(results, column)
+    ax, keys = axes_or_new(ax), varying_keys(results)
+    along = next((key for key in keys if key.startswith("schemes.")), keys[0] if keys else None)
+    for rows, style in _series(results, along, ax):
+        rows = rows.drop_duplicates([column, "latency_ms"])
+        ax.errorbar(
+            rows["latency_ms"],
+            factor * rows[column],
+            _errors(rows, column, factor),
+            elinewidth=0.5,
+            **style,
+        )
+    if column == "accuracy":
+        _mark_ideal(results, ax)
+    if _spans_decades(results.table["latency_ms"]):
+        ax.set_xscale("log")
+    if factor == 1 and _spans_decades(results.table[column]):
+        ax.set_yscale("log")
+    ax.set(xlabel="latency (ms)", ylabel=name)
+    _legend(ax)
+    return ax
+
+
+def plot_heatmap(
+    results: Results, scheme: str, column: str = "accuracy", *, ax: Axes | None = None
+) -> Axes:
+    """One scheme's column over two swept keys."""
+    factor, name = _scale(results, column)
+    keys = varying_keys(results)
+    if len(keys) < 2 or scheme not in results._record["scenario"]["schemes"]:
+        raise InputError(
+            f"a heat map needs two swept keys and a scheme of this run, not {scheme!r}"
+        )
+    ax, (table, title) = axes_or_new(ax), _held(results, keys[2:])
+    rows = table[table["scheme"] == scheme].drop_duplicates(keys[:2])
+    grid = rows.pivot(index=keys[1], columns=keys[0], values=column)
+    grid = factor * grid.reindex(index=rows[keys[1]].unique(), columns=rows[keys[0]].unique())
+    norm = LogNorm() if factor == 1 and _spans_decades(grid) else None
+    image = ax.imshow(
+        grid.to_numpy(float), origin="lower", aspect="auto", cmap="cividis", norm=norm
+    )
+    for axis, values in ((ax.xaxis, grid.columns), (ax.yaxis, grid.index)):
+        ticks = range(0, len(values), 1 + len(values) // 12)
+        axis.set_ticks(ticks, [literal(label(values[tick])) for tick in ticks])
+    if grid.size <= 64:
+        for (row, place), value in np.ndenumerate(grid.to_numpy(float)):
+            ink = "white" if image.norm(value) < 0.55 else "black"
+            ax.text(place, row, f"{value:.3g}", ha="center", va="center", color=ink, fontsize=7)
+    ax.grid(False)
+    ax.set(
+        xlabel=axis_label(keys[0]), ylabel=axis_label(keys[1]), title=f"{literal(scheme)}  {title}"
+    )
+    ax.figure.colorbar(image, ax=ax, label=name)
+    return ax
+
+
+def bar_rows(results: Results, column: str) -> tuple[pd.DataFrame, list[str]]:
+    """The rows that have this column and their labels: all if they are few, else the traced point's."""
+    table = results.table[results.table[column].notna()]
+    if len(table) > _MOST_BARS:
+        table = traced_rows(results).dropna(subset=column)
+    order = list(results._record["scenario"]["schemes"])
+    table = table.sort_values("scheme", key=lambda names: names.map(order.index), kind="stable")
+    keys = varying_keys(results)
+    return table, [
+        literal(", ".join([row["scheme"], *(_setting(key, row[key]) for key in keys)]))
+        for row in table.to_dict("records")
+    ]
+
+
+def _stack(ax: Axes, labels: list[str], parts: Sequence[tuple[str, Any, str]], name: str) -> None:
+    right, left = np.zeros((2, len(labels)))
+    for part, column, colour in parts:
+        values = np.nan_to_num(np.asarray(column, float))
+        if values.any():
+            ax.barh(
+                range(len(labels)),
+                values,
+                left=np.where(values > 0, right, left),
+                color=colour,
+                label=part,
+            )
+            right, left = right + values.clip(min=0), left + values.clip(max=0)
+    ax.set_yticks(range(len(labels)), labels)
+    ax.invert_yaxis()
+    ax.grid(False, axis="y")
+    ax.set_xlabel(name)
+    if right.any():
+        ax.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=3,
+            frameon=False,
+            columnspacing=1,
+            handlelength=1,
+        )
+
+
+def plot_air_time(results: Results, *, ax: Axes | None = None) -> Axes:
+    """Latency by part of the frame."""
+    ax, (table, labels) = axes_or_new(ax), bar_rows(results, "guard_ms")
+    held = sum(table[f"{part}_ms"] for part in PART_COLOURS if part != "acquisition")
+    counted = table.assign(acquisition_ms=(table["latency_ms"] - held).round(9))
+    _stack(
+        ax,
+        labels,
+        [(part, counted[f"{part}_ms"], colour) for part, colour in PART_COLOURS.items()],
+        "air time (ms)",
+    )
+    return ax
+
+
+def plot_error_budget(results: Results, *, ax: Axes | None = None) -> Axes:
+    """The MSE by cause. The run must have had `output.error_budget = true`."""
+    table, labels = bar_rows(results, CAUSES[0])
+    if table.empty:
+        raise InputError("this run has no error budget; run it with output.error_budget = true")
+    ax = axes_or_new(ax)
+    _stack(
+        ax,
+        labels,
+        list(zip(_CAUSE_NAMES, (table[cause] for cause in CAUSES), COLOURS, strict=False)),
+        "MSE",
+    )
+    return ax

@@ -1,0 +1,1 @@
+"""Scenarios, sweeps, the runner and its results."""

@@ -1,0 +1,287 @@
+"""A scenario with its inputs loaded: all that a worker needs to simulate any chunk of rounds."""
+
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from airpool.arraytypes import Features, Floats
+from airpool.errors import InputError
+from airpool.inference.sources import Source, open_source
+from airpool.mac.link import link_warnings
+from airpool.mac.scheme import Context, Scheme
+from airpool.pooling.task import Classifier, Task
+from airpool.simulation.measures import CAUSES, INDEX, MEASURES
+from airpool.simulation.scenario import Scenario, blaming
+from airpool.simulation.schema import Point
+from airpool.simulation.world import World, simpler_worlds
+from airpool.streams import Streams
+from airpool.trace import Trace
+
+_ENDLESS_ROUNDS = 200
+_CHUNK_VALUES = 2**23
+_CHUNK_ROUNDS = (2, 64)
+
+_T = TypeVar("_T")
+
+
+class Chunk(NamedTuple):
+    point: int
+    first: int
+    rounds: int
+
+
+@dataclass(frozen=True)
+class ChunkResult:
+    """`values` is [rounds, schemes, measures]; `facts` and `notes` are by scheme."""
+
+    values: Floats
+    facts: list[dict[str, float]]
+    notes: list[list[str]]
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A point's size, and what can be said of it before it runs."""
+
+    sensors: int
+    size: int
+    rounds: int
+    notes: list[str]
+    warnings: list[str]
+
+    @property
+    def chunk_rounds(self) -> int:
+        return int(np.clip(_CHUNK_VALUES // (self.sensors * self.size), *_CHUNK_ROUNDS))
+
+
+class _Recent:
+    """Keeps the last few things built. Threads that want the same thing wait for one build."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._lock = size, threading.Lock()
+        self._built: OrderedDict[Hashable, Future[Any]] = OrderedDict()
+
+    def get(self, key: Hashable, build: Callable[[], _T]) -> _T:
+        with self._lock:
+            mine = key not in self._built
+            future = self._built.setdefault(key, Future())
+            self._built.move_to_end(key)
+            if len(self._built) > self._size:
+                self._built.popitem(last=False)
+        if mine:
+            try:
+                future.set_result(build())
+            except BaseException as error:
+                future.set_exception(error)
+        built: _T = future.result()
+        return built
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Recent, (self._size,)
+
+
+class Study:
+    """Building one checks every sweep point against its input files."""
+
+    def __init__(self, scenario: Scenario, classifier: Classifier | None = None) -> None:
+        self.scenario, self._classifier = scenario, classifier
+        self.scheme_names = list(scenario.points[0].schemes)
+        self._stored: dict[Hashable, Source] = {}  # these travel to workers; the rest is rebuilt
+        self._drawn, self._tasks, self._worlds = _Recent(2), _Recent(2), _Recent(32)
+        self._schemes = _Recent(8 * len(self.scheme_names))
+        self.outlines = []
+        for index, swept in enumerate(scenario.swept):
+            with blaming(scenario.origin, swept):
+                self.outlines.append(self._outline(index))
+
+    def _source_key(self, point: Point) -> tuple[Any, ...]:
+        shuffle = point.source.shuffle or point.stop.half_width is not None
+        settings = point.source.model_copy(update={"shuffle": shuffle})
+        return settings, point.sensors, point.pooling_function, Streams((point.seed, "source"))
+
+    def source(self, index: int) -> Source:
+        key = self._source_key(self.scenario.points[index])
+        if key not in self._stored:
+            source = self._drawn.get(key, lambda: open_source(*key, self._classifier))  # type: ignore[call-arg]
+            if source.scored is None:
+                return source
+            self._stored[key] = source
+        return self._stored[key]
+
+    def task(self, index: int) -> Task:
+        point, source = self.scenario.points[index], self.source(index)
+        return self._tasks.get(
+            self._source_key(point),
+            lambda: Task(
+                point.pooling_function, source.calibration, source.classifier, source.channels
+            ),
+        )
+
+    def world(self, index: int) -> World:
+        sensors = len(self.source(index).calibration.sensors)
+        return self._worlds.get(index, lambda: World.of(self.scenario.points[index], sensors))
+
+    def scheme(self, index: int, name: str) -> Scheme:
+        point, world = self.scenario.points[index], self.world(index)
+        rehearsals = Streams((point.seed, "rehearsal"))
+
+        def build() -> Scheme:
+            context = Context(
+                self.task(index), world.link, lambda i: world.open_round(rehearsals.child(i))[0]
+            )
+            return point.schemes[name].build(context)
+
+        return self._schemes.get((index, name), build)
+
+    def classifier_signature(self) -> str:
+        """A callable has no file to hash, so its scores on a few calibration objects stand for it."""
+        if self._classifier is None:
+            return ""
+        source = self.source(0)
+        assert source.classifier is not None
+        pooled = self.scenario.points[0].pooling_function.exact(source.calibration[:8])
+        scores = np.asarray(source.classifier(pooled), float)
+        return hashlib.sha256(
+            " ".join(f"{score:.4g}" for score in scores.flat).encode()
+        ).hexdigest()
+
+    def _outline(self, index: int) -> Outline:
+        point, source = self.scenario.points[index], self.source(index)
+        _, sensors, size = source.calibration.shape
+        rounds = point.rounds or (len(source.scored) if source.scored else _ENDLESS_ROUNDS)
+        notes, warnings = (
+            list(source.notes),
+            source.warnings + link_warnings(self.world(index).link),
+        )
+        if source.labels is not None and source.classifier is not None:
+            if rounds > len(source.labels):
+                notes.append(
+                    f"The {len(source.labels)} objects repeat, so accuracy intervals cover the "
+                    "link's randomness on these objects, not the choice of objects."
+                )
+            elif _is_lopsided(source.labels, rounds):
+                warnings.append(
+                    f"Only the first {rounds} of {len(source.labels)} objects are scored, and their "
+                    "classes are unlike the whole set's; set source.shuffle = true."
+                )
+        lacks = {"agreement": source.classifier is None}
+        lacks["accuracy"] = lacks["agreement"] or source.labels is None
+        lacks["bler"] = not any(
+            getattr(each, "kind", "") == "digital" for each in point.schemes.values()
+        )
+        if point.stop.half_width and lacks.get(point.stop.metric):
+            raise InputError(
+                f'stop.metric = "{point.stop.metric}" is not measured in this scenario; choose another'
+            )
+        return Outline(sensors, size, rounds, notes, warnings)
+
+    def simulate(self, chunk: Chunk) -> ChunkResult:
+        index = chunk.point
+        point, source, world = self.scenario.points[index], self.source(index), self.world(index)
+        # Threads start on different schemes, so that each builds one and none waits.
+        turn = chunk.first // self.outlines[index].chunk_rounds % len(self.scheme_names)
+        built = {
+            name: self.scheme(index, name)
+            for name in self.scheme_names[turn:] + self.scheme_names[:turn]
+        }
+        schemes = [built[name] for name in self.scheme_names]
+        simpler = []
+        if point.output.error_budget:
+            simpler = self._worlds.get((index, "simpler"), lambda: simpler_worlds(point, world))
+        values = np.full((chunk.rounds, len(schemes), len(MEASURES)), np.nan)
+        pooled: list[Features] = []
+        for row, number in enumerate(range(chunk.first, chunk.first + chunk.rounds)):
+            streams = Streams((point.seed, "round", number))
+            features = source.features(number, streams)
+            exact = point.pooling_function.exact(features)
+            estimates = [exact]
+            for scheme, measured in zip(schemes, values[row], strict=True):
+                estimate, counters = _run_round(scheme, world, features, streams)
+                counters["mse"] = _mse(estimate, exact)
+                if simpler and "missed" in counters:
+                    steps = [
+                        _mse(_run_round(scheme, each, features, streams)[0], exact)
+                        for each in simpler
+                    ]
+                    counters |= zip(CAUSES, np.diff([0, *steps, counters["mse"]]), strict=True)
+                for name, value in counters.items():
+                    measured[INDEX[name]] = value
+                estimates.append(estimate)
+            if source.classifier is not None:
+                pooled += estimates
+        if pooled:
+            _score(source, chunk, np.array(pooled), values)
+        facts = [{"snr_db": world.link.snr_db, **scheme.facts} for scheme in schemes]
+        return ChunkResult(values, facts, [scheme.notes for scheme in schemes])
+
+    def traces(self) -> dict[str, Trace]:
+        """The first round of the traced point again, for each scheme that has a waveform."""
+        index, traces = self.scenario.traced, {}
+        point = self.scenario.points[index]
+        streams = Streams((point.seed, "round", 0))
+        features = self.source(index).features(0, streams)
+        for name in self.scheme_names:
+            trace = Trace()
+            pooled, _ = _run_round(
+                self.scheme(index, name), self.world(index), features, streams, trace
+            )
+            if "grid" in trace.arrays:
+                trace.keep_first(pooled=pooled, exact=point.pooling_function.exact(features))
+                traces[name] = trace
+        return traces
+
+
+def _run_round(
+    scheme: Scheme, world: World, features: Features, streams: Streams, trace: Trace | None = None
+) -> tuple[Features, dict[str, float]]:
+    frame, air = world.open_round(streams, trace)
+    outcome = scheme.run(features, frame, streams.generator("equation noise"))
+    counters = (
+        {"payload_ms": 0.0, "latency_ms": 0.0} | world.readings(frame, air) | outcome.counters
+    )
+    return outcome.pooled, counters
+
+
+def _mse(estimate: Features, exact: Features) -> float:
+    error = (estimate - exact).astype(float)
+    mse = float(error @ error) / len(error)
+    if not np.isfinite(mse):
+        raise FloatingPointError("a scheme gave a pooled value that is not finite")
+    return mse
+
+
+def _score(source: Source, chunk: Chunk, pooled: Features, values: Floats) -> None:
+    assert source.classifier is not None
+    scores = np.asarray(source.classifier(pooled), float)
+    if np.isnan(scores).any():
+        raise InputError(
+            "the classifier gave NaN scores, so no class can be chosen; check its weights"
+        )
+    classes = scores.argmax(axis=1).reshape(chunk.rounds, -1)
+    ideal, linked = classes[:, :1], classes[:, 1:]
+    values[..., INDEX["agreement"]] = linked == ideal
+    if source.labels is not None:
+        labels = source.labels.take(
+            np.arange(chunk.first, chunk.first + chunk.rounds), mode="wrap"
+        )[:, None]
+        values[..., INDEX["accuracy"]], values[..., INDEX["ideal_accuracy"]] = (
+            linked == labels,
+            ideal == labels,
+        )
+        values[..., INDEX["accuracy_loss"]] = (
+            values[..., INDEX["ideal_accuracy"]] - values[..., INDEX["accuracy"]]
+        )
+
+
+def _is_lopsided(labels: Any, rounds: int) -> bool:
+    """Whether the first objects' class counts are far from what a random choice would give."""
+    expected = np.bincount(labels) * rounds / len(labels)
+    found = np.bincount(labels[:rounds], minlength=len(expected))
+    statistic = np.sum((found - expected)[expected > 0] ** 2 / expected[expected > 0])
+    return bool(statistic > len(expected) + 6 * np.sqrt(2 * len(expected)))
