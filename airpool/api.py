@@ -63,9 +63,10 @@ def run_study(
     def simulate(folder: Folder | None) -> Results:
         # One BLAS thread: workers then do not compete, and sums round alike on any number of them.
         with threadpool_limits(1):
+            traces = study.traces()  # first, so that workers inherit what this compiles and fits
             with start_workers(study, workers, scheduler) as pool:
                 states = run_chunks(study, pool, folder, progress)
-            return assemble(study, states, record, folder and folder.path)
+            return assemble(study, states, record, traces, folder and folder.path)
 
     if out is None and on_results is None:
         return simulate(None)

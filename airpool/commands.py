@@ -47,7 +47,8 @@ def train(
     )
     if air := card["air_validation_accuracy"]:
         terminal.say(
-            f"AirPooled validation accuracy: {100 * air['before']:.1f} % before fine-tuning, {100 * air['after']:.1f} % after."
+            f"AirPooled validation accuracy: {100 * air['before']:.1f} % before fine-tuning, "
+            f"{100 * air['after']:.1f} % after."
         )
     tested = (
         ""

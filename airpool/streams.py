@@ -2,8 +2,20 @@
 
 import hashlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.random.bit_generator import ISeedSequence
+
+
+class _Digest(ISeedSequence):
+    """A hash is already well mixed, so it seeds directly, far sooner than `SeedSequence` would."""
+
+    def __init__(self, text: str) -> None:
+        self._digest = hashlib.blake2b(text.encode()).digest()
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        return np.frombuffer(self._digest, dtype, n_words)
 
 
 @dataclass(frozen=True)
@@ -14,6 +26,5 @@ class Streams:
         return Streams((*self.key, *purpose))
 
     def generator(self, *purpose: int | str) -> np.random.Generator:
-        text = "/".join(str(part) for part in (*self.key, *purpose))
-        digest = hashlib.blake2b(text.encode(), digest_size=16).digest()
-        return np.random.Generator(np.random.SFC64(np.frombuffer(digest, np.uint32)))
+        seed: Any = _Digest("/".join(map(str, self.key + purpose)))
+        return np.random.Generator(np.random.SFC64(seed))

@@ -82,7 +82,8 @@ def show_study(study: "Study") -> None:
     scenario, outlines = study.scenario, study.outlines
     rounds = sum(outline.rounds for outline in outlines)
     say(
-        f"{scenario.origin} is valid: {len(outlines)} points × {len(study.scheme_names)} schemes, {rounds:,} rounds a scheme."
+        f"{scenario.origin} is valid: {len(outlines)} points × {len(study.scheme_names)} "
+        f"schemes, {rounds:,} rounds a scheme."
     )
     described = [_derived(study, index) for index in range(min(len(outlines), _MOST_ROWS + 1))]
     varying = [name for name in described[0] if len({each[name] for each in described}) > 1]

@@ -14,7 +14,7 @@ from airpool.inference.training import read_card
 from airpool.pooling.task import Classifier
 
 MODEL_DIR = Path(__file__).with_name("shapes_model")
-CALIBRATION_OBJECTS = 150
+CALIBRATION_OBJECTS = 100
 
 
 @functools.cache

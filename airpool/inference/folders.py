@@ -89,7 +89,8 @@ def _read_pictures(root: Path, on_incomplete: Callable[[str], None] | None) -> V
         if len(own) < count:
             lacking = ", ".join(sorted(map(str, expected[styles[key]] - own.keys()))) or "some"
             problems.append(
-                f"{'/'.join(filter(None, key))} has {len(own)} of {count} views (missing: {lacking})"
+                f"{'/'.join(filter(None, key))} has {len(own)} of {count} views (missing: "
+                f"{lacking})"
             )
             del objects[key]
     if problems and (on_incomplete is None or not objects):

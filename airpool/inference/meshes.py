@@ -20,7 +20,7 @@ from airpool.inference.renderer import Camera, render
 SUFFIXES = (".off", ".obj", ".ply", ".stl")
 MAX_MESH_BYTES = 2**30
 _SHAPENET_STEMS = ("model", "model_normalized")
-_SHAPE_COUNTS = {"train": 6000, "test": 1000}
+_SHAPE_COUNTS = {"train": 4000, "test": 500}
 
 
 @dataclass(frozen=True)

@@ -71,7 +71,8 @@ def load_pretrained(sensor: Any, path: Path) -> None:
     convolutions = [layer for layer in sensor.layers if hasattr(layer, "kernel_size")]
     if len(kernels) != len(convolutions):
         raise InputError(
-            f"{path}: holds {len(kernels)} convolution kernels; the backbone has {len(convolutions)}"
+            f"{path}: holds {len(kernels)} convolution kernels; the backbone has "
+            f"{len(convolutions)}"
         )
     if any("running_mean" in name for name in arrays):
         raise InputError(f"{path}: is from a batch-normalised network; use plain vgg11 weights")

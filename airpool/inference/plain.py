@@ -1,6 +1,7 @@
 """Running simple Keras networks with numpy, which spares a run TensorFlow's time and memory."""
 
 import io
+import itertools
 import json
 import re
 import zipfile
@@ -102,7 +103,7 @@ def _chain(model: dict[str, Any], weights: Any) -> PlainNetwork:
     _require(entries[0]["class_name"] == "InputLayer")
     if model["class_name"] == "Functional":
         _require(np.ravel(model["config"]["output_layers"]).tolist()[::3] == [entries[-1]["name"]])
-        for before, entry in zip(entries, entries[1:], strict=False):
+        for before, entry in itertools.pairwise(entries):
             (call,) = entry["inbound_nodes"]
             _require(call["args"][0]["config"]["keras_history"][0] == before["name"])
             _require(not call.get("kwargs", {}).get("training"))
@@ -110,7 +111,8 @@ def _chain(model: dict[str, Any], weights: Any) -> PlainNetwork:
     layers = []
     for entry in entries[1:]:
         _require(entry["module"] == "keras.layers")
-        # Keras files a layer's weights under its class name in snake case, numbered from the second.
+        # Keras files a layer's weights under its class name in snake case, numbered from the
+        # second.
         group = re.sub("([a-z])([A-Z])", r"\1_\2", entry["class_name"]).lower()
         name, seen[group] = group + (f"_{seen[group]}" if seen[group] else ""), seen[group] + 1
         if entry["class_name"] != "Dropout":

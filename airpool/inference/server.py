@@ -56,7 +56,8 @@ def class_count(classifier: Classifier, size: int, name: str) -> int:
         and math.prod(classifier.input_shape) != size
     ):
         raise InputError(
-            f"{name}: takes {math.prod(classifier.input_shape)} features but would be given {size}; "
+            f"{name}: takes {math.prod(classifier.input_shape)} features but would be given "
+            f"{size}; "
             "use the server that was trained with these features and this pooling"
         )
     try:

@@ -1,7 +1,7 @@
 """A seeded generator of simple 3-D objects.
 
-Classes come in families that differ on one side only, proportions overlap, and each object stands
-at a random angle among clutter. So one view often cannot tell the class where twelve can.
+Classes come in families that differ on one side only, those parts may be tiny, and each object
+stands at a random angle beside a screen. So one view often cannot tell the class where twelve can.
 """
 
 from collections.abc import Callable
@@ -39,68 +39,67 @@ def _cone(radii: tuple[float, float], z: tuple[float, float]) -> Triangles:
     )
 
 
-def _vessel(u: _Draw, handle: bool, spout: bool) -> list[Triangles]:
-    radius, height = u(0.3, 0.5), u(0.7, 1.2)
+def _vessel(u: _Draw, bold: float, handle: bool, spout: bool) -> list[Triangles]:
+    radius, height = u(0.35, 0.5), u(0.7, 1.1)
     parts = [_cone((radius * u(0.8, 1.0), radius), (0, height))]
     if handle:
-        reach, low, high = radius + u(0.06, 0.2), u(0.15, 0.3) * height, u(0.5, 0.7) * height
-        parts += [_box((0, reach), (-0.03, 0.03), (z, z + 0.05)) for z in (low, high)]
-        parts.append(_box((reach - 0.05, reach), (-0.03, 0.03), (low, high)))
+        reach, low, high = radius + bold * u(0.2, 0.4), u(0.1, 0.2) * height, u(0.55, 0.75) * height
+        parts += [_box((0, reach), (-0.07, 0.07), (z, z + 0.1)) for z in (low, high)]
+        parts.append(_box((reach - 0.1, reach), (-0.07, 0.07), (low, high)))
     if spout:
         z = u(0.4, 0.7) * height
-        parts.append(_box((-radius - u(0.04, 0.18), 0), (-0.05, 0.05), (z, z + 0.08)))
+        parts.append(_box((-radius - bold * u(0.2, 0.45), 0), (-0.1, 0.1), (z, z + 0.2)))
     return parts
 
 
-def _case(u: _Draw, front: str) -> list[Triangles]:
-    width, depth, height = u(0.3, 0.55), u(0.18, 0.35), u(0.8, 1.3)
-    parts = [_box((-width, width), (-depth, depth * (0.3 if front == "open" else 1)), (0, height))]
+def _case(u: _Draw, bold: float, front: str) -> list[Triangles]:
+    width, depth, height = u(0.35, 0.55), u(0.2, 0.35), u(0.8, 1.2)
+    parts = [
+        _box((-width, width), (-depth, depth * (1 - 1.5 * bold * (front == "open"))), (0, height))
+    ]
     if front == "open":
         parts += [_box((x - 0.02, x + 0.02), (-depth, depth), (0, height)) for x in (-width, width)]
-        levels = np.linspace(0, height, int(u(2, 6)))
-        parts += [_box((-width, width), (-depth, depth), (z - 0.02, z + 0.02)) for z in levels]
+        levels = np.linspace(0, height, int(u(3, 6)))
+        parts += [_box((-width, width), (-depth, depth), (z - 0.03, z + 0.03)) for z in levels]
     elif front == "drawers":
-        out = depth + u(0.015, 0.1)
-        levels = np.linspace(0.1, 0.8, int(u(1, 4))) * height
-        parts += [
-            _box((-0.7 * width, 0.7 * width), (0, out), (z, z + 0.15 * height)) for z in levels
-        ]
+        for z in np.linspace(0.6, 0.1, int(u(1, 3))) * height:
+            out = depth + bold * u(0.15, 0.4)
+            parts.append(_box((-0.75 * width, 0.75 * width), (0, out), (z, z + 0.22 * height)))
     return parts
 
 
-def _legged(u: _Draw, back: bool, drawer: bool, arms: bool = False) -> list[Triangles]:
-    width, depth, height, leg = u(0.3, 0.6), u(0.25, 0.4), u(0.4, 0.7), u(0.04, 0.09)
-    parts = [_box((-width, width), (-depth, depth), (height, height + u(0.04, 0.12)))]
+def _legged(u: _Draw, bold: float, back: bool, drawer: bool, arms: bool = False) -> list[Triangles]:
+    width, depth, height, leg = u(0.35, 0.6), u(0.28, 0.42), u(0.4, 0.65), u(0.05, 0.1)
+    parts = [_box((-width, width), (-depth, depth), (height, height + u(0.04, 0.1)))]
+    rest = height + bold * u(0.22, 0.4)
     for x in (-width, width - leg):
         parts += [_box((x, x + leg), (y, y + leg), (0, height)) for y in (-depth, depth - leg)]
         if arms:
-            parts.append(
-                _box((x, x + leg), (-depth, depth * u(0, 1)), (height, height + u(0.1, 0.25)))
-            )
+            parts.append(_box((x, x + leg), (-depth, depth), (height, rest)))
     if back:
-        parts.append(_box((-width, width), (-depth, leg - depth), (height, height + u(0.12, 0.6))))
+        parts.append(_box((-width, width), (-depth, leg - depth), (height, height + u(0.35, 0.7))))
     if drawer:
         parts.append(
             _box(
-                (u(0.2, 0.6) * width, width),
-                (u(-0.5, 0.3) * depth, depth),
-                (u(0.4, 0.85) * height, height),
+                (u(0, 0.5) * width, width),
+                (-depth, depth),
+                ((1 - bold * u(0.45, 1)) * height, height),
             )
         )
     return parts
 
 
-CLASSES: dict[str, Callable[[_Draw], list[Triangles]]] = {
-    "armchair": lambda u: _legged(u, back=True, drawer=False, arms=True),
-    "bookcase": lambda u: _case(u, "open"),
-    "chair": lambda u: _legged(u, back=True, drawer=False),
-    "chest": lambda u: _case(u, "drawers"),
-    "crate": lambda u: _case(u, "plain"),
-    "desk": lambda u: _legged(u, back=False, drawer=True),
-    "jar": lambda u: _vessel(u, handle=False, spout=False),
-    "mug": lambda u: _vessel(u, handle=True, spout=False),
-    "table": lambda u: _legged(u, back=False, drawer=False),
-    "teapot": lambda u: _vessel(u, handle=True, spout=True),
+CLASSES: dict[str, Callable[[_Draw, float], list[Triangles]]] = {
+    "armchair": lambda u, bold: _legged(u, bold, back=True, drawer=False, arms=True),
+    "bookcase": lambda u, bold: _case(u, bold, "open"),
+    "chair": lambda u, bold: _legged(u, bold, back=True, drawer=False),
+    "chest": lambda u, bold: _case(u, bold, "drawers"),
+    "crate": lambda u, bold: _case(u, bold, "plain"),
+    "desk": lambda u, bold: _legged(u, bold, back=False, drawer=True),
+    "jar": lambda u, bold: _vessel(u, bold, handle=False, spout=False),
+    "mug": lambda u, bold: _vessel(u, bold, handle=True, spout=False),
+    "table": lambda u, bold: _legged(u, bold, back=False, drawer=False),
+    "teapot": lambda u, bold: _vessel(u, bold, handle=True, spout=True),
 }
 
 
@@ -113,9 +112,8 @@ def generate(split: str, index: int) -> Triangles:
     """Object `index` of a split, whose class is the index modulo the number of classes."""
     uniform = Streams(("shapes", split)).generator(index).uniform
     build = list(CLASSES.values())[index % len(CLASSES)]
-    parts = [_turned(np.concatenate(build(uniform)), uniform(0, 2 * np.pi))]
-    for _ in range(int(uniform(1, 3))):
-        near, half = uniform(0.7, 0.8), uniform(0.1, 0.35)
-        screen = _box((near, near + 0.05), (-half, half), (0, uniform(0.4, 1.0)))
-        parts.append(_turned(screen, uniform(0, 2 * np.pi)))
-    return np.concatenate(parts)
+    bold = min(uniform(0, 2.2), 1.0)  # how large the parts are that tell it from its family
+    thing = _turned(np.concatenate(build(uniform, bold)), uniform(0, 2 * np.pi))
+    near, half = uniform(0.55, 0.65), uniform(0.1, 0.25)
+    screen = _box((near, near + 0.05), (-half, half), (0, uniform(0.25, 0.6)))
+    return np.concatenate([thing, _turned(screen, uniform(0, 2 * np.pi))])

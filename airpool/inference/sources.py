@@ -80,7 +80,8 @@ class SourceSettings(Settings):
 
 @dataclass(frozen=True)
 class Objects:
-    """Some objects and sensors of a stored array, read as float32 [objects, sensors, N] on demand."""
+    """Some objects and sensors of a stored array, read as float32 [objects, sensors, N] on
+    demand."""
 
     stored: NDArray[Any]
     rows: Indices
@@ -162,6 +163,8 @@ def open_source(
         source = _shapes(settings.objects or 200, sensors, pooling)
     else:
         source = _paper_synthetic(settings.objects or 2000, sensors, pooling)
+    if settings.kind != "features" and settings.path:
+        source.warnings.append(f'source.path is not read, since source.kind is "{settings.kind}".')
     _, sensors, size = source.calibration.shape
     _check_weights(pooling, sensors)
 
@@ -258,7 +261,8 @@ def _shapes(objects: int, sensors: int | None, pooling: Pooling) -> Source:
         embedded.server(),
         embedded.card()["feature_channels"],
         notes=[
-            "The objects are synthetic: generated shapes, with a small model trained on others like them."
+            "The objects are synthetic: generated shapes, with a small model trained on "
+            "others like them."
         ],
         warnings=_mismatch(embedded.card()["settings"]["pooling"], pooling),
     )

@@ -5,6 +5,7 @@ whether v·tanh(W·(g − 1)) exceeds its median, with g the max-pooled features
 """
 
 import functools
+import itertools
 
 import numpy as np
 from scipy.special import logsumexp
@@ -53,9 +54,7 @@ def trained_server(pooling: Pooling) -> PlainNetwork:
         float
     )
     widths = (inputs.shape[1], _HIDDEN, _HIDDEN, 2)
-    cuts = np.cumsum(
-        [(rows + 1) * columns for rows, columns in zip(widths, widths[1:], strict=False)]
-    )
+    cuts = np.cumsum([(rows + 1) * columns for rows, columns in itertools.pairwise(widths)])
     targets = np.eye(2)[labels]
 
     def unpack(vector: Floats) -> list[Floats]:

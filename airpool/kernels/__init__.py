@@ -1,20 +1,21 @@
 """What the hot loops are written with: compilation, SIMD vectors and fast elementary functions."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_jit: Any = numba.njit
+_jit: Any = functools.partial(numba.njit, fastmath=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, cache on disk, and release the GIL. Inputs must be finite."""
-    compiled = _jit(cache=True, nogil=True, fastmath=True, error_model="numpy")(function)
-    return cast(_Function, compiled)
+    return cast(_Function, _jit(cache=True, nogil=True)(function))
 
 
 def inlined(function: _Function) -> _Function:
-    """A helper that is folded into the kernels that call it, so that their loops vectorise."""
-    return cast(_Function, _jit(forceinline=True, fastmath=True, error_model="numpy")(function))
+    """A helper that is folded into the kernels that call it, so that their loops vectorise. Python
+    cannot call it."""
+    return cast(_Function, _jit(forceinline=True, no_cpython_wrapper=True)(function))

@@ -15,17 +15,24 @@ from numba.core import cgutils
 FLOAT_LANES = 32
 INT16_LANES = 16
 BYTE_LANES = 32
+WORD_LANES = 16
+_NARROW_LANES = 8
 
 _types: Any = numba.types
 _extending: Any = numba.extending
 _declare: Any = cgutils.get_or_insert_function
-_LANES = {_types.float32: FLOAT_LANES, _types.int16: INT16_LANES, _types.uint8: BYTE_LANES}
+_LANES = {
+    _types.float32: FLOAT_LANES,
+    _types.int16: INT16_LANES,
+    _types.uint8: BYTE_LANES,
+    _types.int32: WORD_LANES,
+}
 
 
 class _Vector(_types.Type):  # type: ignore[misc]
-    def __init__(self, element: Any) -> None:
-        self.element, self.lanes = element, _LANES[element]
-        super().__init__(name=f"Vector({element})")
+    def __init__(self, element: Any, lanes: int | None = None) -> None:
+        self.element, self.lanes = element, lanes or _LANES[element]
+        super().__init__(name=f"Vector({element}, {self.lanes})")
 
 
 @_extending.register_model(_Vector)
@@ -39,32 +46,71 @@ def _intrinsic(definition: Callable[..., Any]) -> Any:
     return _extending.intrinsic(definition)
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
+def _address(
+    context: Any, builder: Any, array_type: Any, array: Any, offset: Any, vector: Any
+) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
-    vector = context.get_value_type(_Vector(array_type.dtype))
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
-def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+def _shuffle(builder: Any, vector: Any, lanes: list[int], second: Any = None) -> Any:
     order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
-    return builder.shuffle_vector(vector, vector, order)
+    return builder.shuffle_vector(vector, vector if second is None else second, order)
+
+
+def _loader(lanes: int | None) -> Any:
+    def definition(_: Any, array: Any, offset: Any) -> Any:
+        vector = _Vector(array.dtype, lanes)
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            kind = context.get_value_type(vector)
+            return builder.load(
+                _address(context, builder, array, values[0], values[1], kind), align=1
+            )
+
+        return vector(array, _types.intp), emit
+
+    return _intrinsic(definition)
+
+
+load = _loader(None)
+load_narrow = _loader(_NARROW_LANES)
 
 
 @_intrinsic
-def load(_: Any, array: Any, offset: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values), align=1)
+def load_doubled(_: Any, array: Any, offset: Any) -> Any:
+    """Four values, each twice in a row."""
 
-    return _Vector(array.dtype)(array, _types.intp), emit
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = context.get_value_type(_Vector(array.dtype, _NARROW_LANES // 2))
+        half = builder.load(_address(context, builder, array, values[0], values[1], kind), align=1)
+        return _shuffle(builder, half, [lane // 2 for lane in range(_NARROW_LANES)])
+
+    return _Vector(array.dtype, _NARROW_LANES)(array, _types.intp), emit
 
 
 @_intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, array, *values[:2]), align=1)
+        data, at, value = values
+        builder.store(value, _address(context, builder, array, data, at, value.type), align=1)
         return context.get_dummy_value()
 
     return _types.void(array, _types.intp, vector), emit
+
+
+@_intrinsic
+def store_halves(_: Any, array: Any, first_offset: Any, second_offset: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        size = vector.lanes // 2
+        for index, at in enumerate(values[1:3]):
+            half = _shuffle(builder, values[3], list(range(index * size, (index + 1) * size)))
+            builder.store(
+                half, _address(context, builder, array, values[0], at, half.type), align=1
+            )
+        return context.get_dummy_value()
+
+    return _types.void(array, _types.intp, _types.intp, vector), emit
 
 
 @_intrinsic
@@ -128,20 +174,33 @@ def _negate_where(builder: Any, value: Any, sign: Any) -> Any:
     return builder.sub(builder.xor(value, flip), flip)
 
 
+def _swap_parts(builder: Any, pairs: Any) -> Any:
+    return _shuffle(builder, pairs, [lane ^ 1 for lane in range(pairs.type.count)])
+
+
 def _times_j(builder: Any, pairs: Any) -> Any:
-    lanes = pairs.type.count
-    swapped = _shuffle(builder, pairs, [lane ^ 1 for lane in range(lanes)])
-    return builder.fmul(swapped, ir.Constant(pairs.type, [-1.0, 1.0] * (lanes // 2)))
+    signs = ir.Constant(pairs.type, [-1.0, 1.0] * (pairs.type.count // 2))
+    return builder.fmul(_swap_parts(builder, pairs), signs, flags=["contract"])
 
 
-# Floats. `times_j` multiplies interleaved (real, imaginary) pairs by the imaginary unit.
-add_floats = _binary(lambda builder, a, b: builder.fadd(a, b))
+# Floats, which may be interleaved (real, imaginary) pairs. For narrow vectors of four pairs,
+# `even_pairs(a, b)` is a₀ b₀ a₂ b₂ and `odd_pairs(a, b)` is a₁ b₁ a₃ b₃.
+add_floats = _binary(lambda builder, a, b: builder.fadd(a, b, flags=["contract"]))
+subtract_floats = _binary(lambda builder, a, b: builder.fsub(a, b, flags=["contract"]))
+multiply_floats = _binary(lambda builder, a, b: builder.fmul(a, b))
+swap_parts = _unary(_swap_parts)
 times_j = _unary(_times_j)
+real_parts = _unary(lambda builder, a: _shuffle(builder, a, [0, 0, 2, 2, 4, 4, 6, 6]))
+imaginary_parts = _unary(lambda builder, a: _shuffle(builder, a, [1, 1, 3, 3, 5, 5, 7, 7]))
+even_pairs = _binary(lambda builder, a, b: _shuffle(builder, a, [0, 1, 8, 9, 4, 5, 12, 13], b))
+odd_pairs = _binary(lambda builder, a, b: _shuffle(builder, a, [2, 3, 10, 11, 6, 7, 14, 15], b))
 
 # Integers. `negate_where(a, b)` is −a in the lanes where b is negative.
 add = _binary(lambda builder, a, b: builder.add(a, b))
 subtract = _binary(lambda builder, a, b: builder.sub(a, b))
 shift_right = _binary(lambda builder, a, b: builder.ashr(a, b))
+shift_left = _binary(lambda builder, a, b: builder.shl(a, b))
+shift_in_zeros = _binary(lambda builder, a, b: builder.lshr(a, b))
 xor = _binary(lambda builder, a, b: builder.xor(a, b))
 bit_and = _binary(lambda builder, a, b: builder.and_(a, b))
 minimum = _binary(lambda builder, a, b: builder.select(builder.icmp_signed("<", a, b), a, b))

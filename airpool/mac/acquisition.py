@@ -95,28 +95,31 @@ class Acquisition:
             return Tuning(first.start - (self.times[0] + advance) * (1 + trim), trim)
 
         rough = tuning(first.frequency, 0.0)
-        tones = [
-            synchroniser.beacon_tones(heard, first.start, listen_from, first.frequency, beacon)
-        ]
-        for time in self.times[1:]:
+        due = rough.origin + self.times[:, None] * (1 + rough.trim)  # [beacons, sensors]
+        taken_from = np.rint(due).astype(np.intp)
+        captures = np.zeros((len(self.times), *heard.shape), np.complex64)
+        captures[0], taken_from[0] = heard, listen_from
+        for index, time in enumerate(self.times[1:].tolist(), 1):
             if time == 0:
                 echoes = medium.ranging(self._probe, rough, self._slots, self._margin, self._slot)
                 ranged, advance = self._measure_advance(echoes)
-            due = rough.origin + time * (1 + rough.trim)
-            listen_from = np.rint(due).astype(np.intp)
-            heard = medium.downlink(self.sent, int(time), listen_from, len(self.sent))
-            tones.append(
-                synchroniser.beacon_tones(heard, due, listen_from, first.frequency, beacon)
+            captures[index, :, : len(self.sent)] = medium.downlink(
+                self.sent, time, taken_from[index], len(self.sent)
             )
-        short, long = np.array(tones).transpose(1, 2, 0, 3)  # each [sensors, beacons, subcarriers]
-        found, _ = synchroniser.confirm(long[:, 1:].reshape(-1, long.shape[2]), beacon)
-        phases = np.angle(np.vecdot(short[:, :1], short) + np.vecdot(long[:, :1], long)).astype(
-            float
+        tones = synchroniser.beacon_tones(
+            captures.reshape(due.size, -1),
+            due.ravel(),
+            taken_from.ravel(),
+            np.tile(first.frequency, len(due)),
+            beacon,
         )
+        short, long = (each.reshape(*due.shape, -1) for each in tones)
+        found, _ = synchroniser.confirm(tones[1][radios.sensors :], beacon)
+        phases = np.angle(np.vecdot(short[0], short) + np.vecdot(long[0], long)).astype(float)
         frequency = first.frequency + synchroniser.frequency_from_phases(
-            phases, elapsed.astype(float)
+            phases.T, elapsed.astype(float)
         )
-        locked = first.found & ranged & found.reshape(radios.sensors, -1).all(axis=1)
+        locked = first.found & ranged & found.reshape(-1, radios.sensors).all(axis=0)
         return Lock(tuning(frequency, advance), locked)
 
     def _measure_advance(self, echoes: Samples) -> tuple[Mask, Floats]:

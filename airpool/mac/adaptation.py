@@ -13,6 +13,7 @@ from airpool.phy import qam
 from airpool.phy.gain_law import inverse_moment
 
 MIN_EFFICIENCY = 0.05  # bits per symbol; 5G's most robust setting is 0.06
+_LOW_RATE_GAP_DB = 0.6  # more, from 0 dB down, where repetition takes over from coding
 _JUDGED_SUBCARRIERS = 48
 _ROUNDS_OF_SHARING = 4
 
@@ -94,6 +95,7 @@ class RateRule:
             judged = slice(None)
         usable = channels.usable[:, judged]
         sinr_db = channels.sinr_db(boost, judged) - gap_db(block_bits)[:, None]
+        sinr_db -= _LOW_RATE_GAP_DB * np.clip(-sinr_db / 4, 0, 1)
         orders = np.array([self.order] if self.order else qam.ORDERS)
         carried = np.array(
             [(qam.capacity(order, sinr_db) * usable).sum(axis=1) for order in orders]

@@ -173,7 +173,7 @@ class Analog(_AnalogBase):
             bursts.append(
                 frame.send(everyone, burst.__getitem__, burst.shape[1], precoder * self._amplitude)
             )
-            truncated.append(short.mean())
+            truncated.append(np.count_nonzero(short) / short.size)
             if frame.trace:
                 frame.trace.keep_first(truncated=short)
         received = np.concatenate(bursts)
@@ -184,7 +184,9 @@ class Analog(_AnalogBase):
             frame.trace.keep_first(grid=received, sent_sum=wanted, received_sum=total)
         error = total - wanted
         evm = float(error @ error) / max(float(wanted @ wanted), 1e-30)
-        return Outcome(self._pooled(total), {"truncated": float(np.mean(truncated)), "evm_db": evm})
+        return Outcome(
+            self._pooled(total), {"truncated": sum(truncated) / len(truncated), "evm_db": evm}
+        )
 
 
 def _choose_inversion(

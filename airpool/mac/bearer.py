@@ -97,7 +97,9 @@ class Bearer:
 
             def symbols_of(sensor: int, places: int, spacings: list[int] = spacings) -> Samples:
                 data = streams[sensor][done[sensor] :][: ofdma.data_in(places, spacings[sensor])]
-                return ofdma.with_pilots(data, places, spacings[sensor])
+                return ofdma.with_pilots(
+                    data, ofdma.pilot_sequence(sensor), places, spacings[sensor]
+                )
 
             grid, places = self.burst(shares, needs, most, symbols_of)
             noise = channels.noise_at(boost)
@@ -105,7 +107,13 @@ class Bearer:
                 gain = channels.gain[sensor] * np.float32(math.sqrt(boost[sensor]))
                 tracking = replace(self._plan.tracking, spacing=spacings[sensor])
                 points, precision = ofdma.receive(
-                    grid, places[sensor], gain, noise[sensor], tracking, ofdm
+                    grid,
+                    places[sensor],
+                    ofdma.pilot_sequence(sensor),
+                    gain,
+                    noise[sensor],
+                    tracking,
+                    ofdm,
                 )
                 span = slice(done[sensor], done[sensor] + len(points))
                 heard[sensor][0][span], heard[sensor][1][span] = points, precision
@@ -179,7 +187,7 @@ class _Rehearsed:
         self._boost = boost_for(shares, bearer.turns)
         needs = np.full(count, symbols * self._ofdm.subcarriers)
         self._grid, self._places = bearer.burst(
-            shares, needs, symbols, lambda _, n: ofdma.known_symbols(n)
+            shares, needs, symbols, lambda sensor, n: np.resize(ofdma.pilot_sequence(sensor), n)
         )
 
     def distortions(self, tracking: ofdma.Tracking) -> list[float]:
@@ -189,10 +197,13 @@ class _Rehearsed:
                 continue
             gain = self._channels.gain[sensor] * np.float32(math.sqrt(self._boost[sensor]))
             own = replace(tracking, spacing=tracking.spacing_for(len(places)))
-            points, _ = ofdma.receive(self._grid, places, gain, noise[sensor], own, self._ofdm)
+            known = ofdma.pilot_sequence(sensor)
+            points, _ = ofdma.receive(
+                self._grid, places, known, gain, noise[sensor], own, self._ofdm
+            )
             pilots = slice(own.spacing // 2, None, own.spacing) if own.spacing else slice(0)
             sent, at = (
-                np.delete(ofdma.known_symbols(len(places)), pilots),
+                np.delete(np.resize(known, len(places)), pilots),
                 np.delete(places, pilots) % len(gain),
             )
             power = np.abs(gain[at]) ** 2

@@ -73,7 +73,7 @@ class _DigitalBase:
             sample = select(thinned(task.sample, TRIAL_VALUES), self._sent)
             self._packer = EntropyPacker(self._quantiser.levels(sample), settings.bits)
         else:
-            self._quantiser = paper_quantiser(task, settings.bits)
+            self._quantiser = paper_quantiser(task, self._sent, settings.bits)
             self._packer = FixedPacker(len(self._sent), settings.bits)
 
 
@@ -98,7 +98,7 @@ class Digital(_DigitalBase):
         if len(self._sent) == 0:
             return
         self._rule = RateRule(settings.qam and settings.qam.bit_length() - 1, settings.code_rate)
-        self._usual = select(self._task.usual, self._sent)
+        self._stand_ins = select(self._task.usual, self._sent), select(self._task.fill, self._sent)
         typical = select(self._task.sample[:16, 0], self._sent)
         blocks = [self._packer.pack(row) for row in self._quantiser.levels(typical)]
         modes = [settings.power_control == "equalised"]
@@ -132,7 +132,7 @@ class Digital(_DigitalBase):
             ):
                 arrived[sensor], known[sensor] = self._packer.unpack(end.blocks, end.intact)
         pooled = self._task.pooling.of_those_known(
-            self._quantiser.values(arrived), known, self._usual
+            self._quantiser.values(arrived), known, *self._stand_ins
         )
         counters = {
             "bler": tally["failed"] / tally["blocks"],

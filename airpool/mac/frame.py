@@ -62,7 +62,8 @@ class Frame:
         else:
             parts = []
             for group in groups:
-                assert group.pilots is not None and group.estimator is not None
+                assert group.pilots is not None
+                assert group.estimator is not None
                 heard = self.send(
                     group.sensors, group.pilots.__getitem__, sounder.symbols, part="pilots"
                 )

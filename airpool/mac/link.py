@@ -192,7 +192,8 @@ def link_warnings(link: Link) -> list[str]:
         and radios.largest_offset_hz > link.acquisition.beacon.range_hz
     ):
         found.append(
-            f"Oscillators are off by up to {radios.largest_offset_hz / 1e3:.0f} kHz but the beacon resolves "
+            f"Oscillators are off by up to {radios.largest_offset_hz / 1e3:.0f} kHz but the "
+            "beacon resolves "
             f"{link.acquisition.beacon.range_hz / 1e3:.0f} kHz, so some sensors cannot lock."
         )
     capacity_bps = downlink_capacity(radios) * ofdm.settings.bandwidth_hz

@@ -34,9 +34,10 @@ class Tracking:
         return min(self.spacing, max(3, int(symbols / _FEWEST_PILOTS)) | 1)
 
 
-def known_symbols(count: int) -> Samples:
-    """The sequence from which the pilot at each place of a sensor's burst is taken."""
-    return np.resize(_PILOTS, count)
+def pilot_sequence(sensor: int) -> Samples:
+    """The pilot at place i of a burst is entry i of this, repeated. Sensors that sent the same
+    sequence side by side would add up to sharp peaks."""
+    return np.roll(_PILOTS, 389 * sensor)
 
 
 def places_for(data: int, spacing: int) -> int:
@@ -48,10 +49,10 @@ def data_in(places: int, spacing: int) -> int:
     return places - len(range(spacing // 2, places, spacing)) if spacing else places
 
 
-def with_pilots(data: Samples, places: int, spacing: int) -> Samples:
+def with_pilots(data: Samples, pilots: Samples, places: int, spacing: int) -> Samples:
     if not spacing:
         return data
-    symbols = known_symbols(places)
+    symbols = np.resize(pilots, places)
     carries_data = np.ones(places, bool)
     carries_data[spacing // 2 :: spacing] = False
     symbols[carries_data] = data
@@ -98,7 +99,7 @@ def _deal(
     for symbol in range(most):
         if left == 0:
             return symbol
-        turn = ((first + symbol) * _GOLDEN) % 1.0
+        turn = ((first + symbol + 1) * _GOLDEN) % 1.0
         sensor, point = 0, turn
         for subcarrier in order:
             if point >= 1:
@@ -115,7 +116,13 @@ def _deal(
 
 
 def receive(
-    grid: Samples, places: Indices, gain: Samples, noise: Features, tracking: Tracking, ofdm: Ofdm
+    grid: Samples,
+    places: Indices,
+    pilots: Samples,
+    gain: Samples,
+    noise: Features,
+    tracking: Tracking,
+    ofdm: Ofdm,
 ) -> tuple[Samples, Features]:
     """One sensor's data symbols, equalised, and the precision of each.
 
@@ -125,7 +132,9 @@ def receive(
     heard = grid.reshape(-1).take(places)
     subcarriers = places % len(gain)
     if tracking.timing and len(places) > tracking.spacing:
-        gain = gain * ofdm.delay_response(_delay(heard, subcarriers, gain, tracking.spacing, ofdm))
+        gain = gain * ofdm.delay_response(
+            _delay(heard, pilots, subcarriers, gain, tracking.spacing, ofdm)
+        )
     count = data_in(len(places), tracking.spacing)
     points, precision = np.empty(count, np.complex64), np.empty(count, np.float32)
     _equalise(
@@ -133,7 +142,7 @@ def receive(
         subcarriers,
         gain,
         noise,
-        _PILOTS,
+        pilots,
         tracking.spacing,
         tracking.window,
         points,
@@ -142,11 +151,13 @@ def receive(
     return points, precision
 
 
-def _delay(heard: Samples, subcarriers: Indices, gain: Samples, spacing: int, ofdm: Ofdm) -> float:
+def _delay(
+    heard: Samples, pilots: Samples, subcarriers: Indices, gain: Samples, spacing: int, ofdm: Ofdm
+) -> float:
     """The delay, in samples, that best explains the pilots' phase across the band. Stretches of
     pilots are added in power, so that a drifting common phase does no harm."""
     at = np.arange(spacing // 2, len(heard), spacing)[: 4 * _TIMING_PILOTS]
-    turned = heard[at] * np.conj(_PILOTS[at % len(_PILOTS)] * gain[subcarriers[at]])
+    turned = heard[at] * np.conj(pilots[at % len(pilots)] * gain[subcarriers[at]])
     stretch = np.arange(len(at)) // _TIMING_PILOTS
     size = ofdm.fft_size * _TIMING_OVERSAMPLING
     spectra = np.zeros((stretch[-1] + 1, size), np.complex64)

@@ -72,7 +72,7 @@ def _regroup(source: Any, source_bits: int, target: Any, target_bits: int) -> No
 
 
 class EntropyPacker:
-    """Range coding, with tables fitted on calibration levels [..., N].
+    """Range coding, with tables fitted on calibration levels [objects, ..., N].
 
     Dimensions are sorted by their mean level into contexts that each have a table. A block starts
     with the span of that order which it holds.
@@ -84,9 +84,11 @@ class EntropyPacker:
         import constriction
 
         self._coding: Any = constriction.stream  # type: ignore[attr-defined]
-        rows = calibration.reshape(-1, calibration.shape[-1])
-        size = rows.shape[1]
-        self._order = np.argsort(rows.mean(axis=0), kind="stable")
+        size = calibration.shape[-1]
+        # One half sorts and the other counts. Doing both on the same objects would mistake chance
+        # for a difference between contexts.
+        self._order = np.argsort(calibration[::2].reshape(-1, size).mean(axis=0), kind="stable")
+        rows = calibration[min(1, len(calibration) - 1) :: 2].reshape(-1, size)
         contexts = int(np.clip(rows.size // (200 * 2**bits), 1, min(_CONTEXTS, size)))
         self._edges = np.arange(contexts + 1) * size // contexts
         counts = 0.5 + np.array(

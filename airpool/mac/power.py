@@ -27,10 +27,11 @@ class Inversion:
         """The precoder for estimates [sensors, subcarriers], and where it falls short."""
         gain = np.square(channel.real) + np.square(channel.imag)
         short = gain < max(self.threshold, 1e-30)
-        divisor = np.maximum(np.sqrt(gain * np.maximum(gain, self.threshold)), 1e-30)
-        weight = math.sqrt(self.level) / divisor
-        if not self.capped:
-            weight[short] = 0
+        divisor = np.maximum(gain, max(self.threshold, 1e-30))
+        if self.capped:
+            weight = math.sqrt(self.level) / np.maximum(np.sqrt(gain * divisor), 1e-30)
+        else:
+            weight = math.sqrt(self.level) / divisor * ~short
         return np.asarray(channel.conj() * weight, np.complex64), short
 
 

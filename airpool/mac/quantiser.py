@@ -40,9 +40,9 @@ class Quantiser:
         return np.asarray(steps * self.step + self.low, np.float32)
 
 
-def paper_quantiser(task: Task, bits: int) -> Quantiser:
+def paper_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
     """From zero (or the least signed value) to the largest calibration value."""
-    return Quantiser.spanning(bits, task.lowest, task.highest)
+    return Quantiser.spanning(bits, task.lowest[sent].min(), task.highest[sent].max())
 
 
 def tuned_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
@@ -52,7 +52,7 @@ def tuned_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
 
     def build(quantile: float) -> tuple[Quantiser, Features]:
         high = clip_levels.at(quantile).astype(float)
-        plain = Quantiser.spanning(bits, -high if task.lowest < 0 else 0.0, high)
+        plain = Quantiser.spanning(bits, -high if task.lowest.min() < 0 else 0.0, high)
         # Under max pooling only each dimension's largest value matters, so only those are fitted.
         seen = trial.pooled[:, None] if task.pooling.kind == "max" else trial.features
         levels = plain.levels(seen)

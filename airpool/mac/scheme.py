@@ -40,7 +40,8 @@ class Scheme(Protocol):
     notes: list[str]
 
     def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Outcome:
-        """Carry features [sensors, N]. `rng` is for a scheme that has no waveform to add noise to."""
+        """Carry features [sensors, N]. `rng` is for a scheme that has no waveform to add noise
+        to."""
         ...
 
 

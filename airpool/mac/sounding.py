@@ -23,7 +23,8 @@ class CsiSettings(Settings):
 
     mode: Literal["estimated", "perfect"] = setting(
         "estimated",
-        "`perfect` gives the exact channel at each sounding; it and all signalling take no air time.",
+        "`perfect` gives the exact channel at each sounding; it and all signalling take no "
+        "air time.",
     )
     estimator: Literal["lmmse", "ls"] = setting(
         "lmmse", "Delay-domain LMMSE, or least squares with linear interpolation."

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.fft
 
 from airpool.arraytypes import Floats, Gains, Indices, Samples
-from airpool.kernels.elementary import complex_normal
+from airpool.kernels.elementary import complex_normal, phasors
 from airpool.phy import interpolation, rf
 from airpool.phy.fading import Fading
 from airpool.phy.meter import Meter
@@ -21,7 +21,7 @@ from airpool.phy.superposition import Paths, propagate_apart, superpose
 from airpool.streams import Streams
 from airpool.trace import Trace
 
-_BATCH_SAMPLES = 2**16  # of several sensors at a time, to stay in cache
+_BATCH_SAMPLES = 2**19  # of several sensors at a time
 _DOPPLER_PER_KNOT = 0.08  # radians
 
 
@@ -47,6 +47,9 @@ class Air:
         self._everyone = np.arange(radios.sensors)
         self._reach = interpolation.reach_for(self._ofdm.occupancy)
         self._fade = scene.fading.draw(streams.generator("fading"), radios.sensors)
+        self._still_taps: Samples | None = None
+        if self._fade.rates is None and scene.fading.profile.bands is None:
+            self._still_taps = self._taps(self._everyone, np.zeros((1, 1)))
         rng = streams.generator("radios")
         error, phase, listening, position = rng.random((4, radios.sensors))
         residual, jitter = rng.standard_normal((2, radios.sensors))
@@ -136,8 +139,8 @@ class Air:
         """The gain [sensors, subcarriers] from each sensor's grid to the server's at `time`."""
         jitter = self._jitter[sensors] * (self._radios.sync.jitter_per == "round")
         paths = self._uplink_paths(sensors, tuning, time, 1, 0, jitter)
-        response = paths.taps[:, 0] @ self._ofdm.tap_responses(paths.taps.shape[2])
-        response *= np.exp(1j * paths.phase)[:, None]
+        taps = paths.taps[:, 0] * phasors(paths.phase)[:, None]
+        response = taps @ self._ofdm.tap_responses(taps.shape[1])
         if np.abs(paths.delay).max(initial=0) > 1e-6:
             response *= self._ofdm.delay_response(paths.delay)
         if self._phase_noise:
@@ -147,14 +150,16 @@ class Air:
         return np.asarray(response)
 
     def residuals(self, tuning: Tuning) -> tuple[Floats, Floats]:
-        """What each sensor's corrections leave: frequency (Hz) and lateness of its first path (s)."""
+        """What each sensor's corrections leave: frequency (Hz) and lateness of its first path
+        (s)."""
         rate, late = self._timing(self._everyone, tuning, 0)
         return rate * self._radios.carrier_hz, (late + self._jitter) / self._ofdm.sample_rate_hz
 
     def _timing(
         self, sensors: Indices, tuning: Tuning, start: Indices | int
     ) -> tuple[Floats, Floats]:
-        """Each sensor's relative clock error after trimming, and how late frame time `start` arrives."""
+        """Each sensor's relative clock error after trimming, and how late frame time `start`
+        arrives."""
         error, trim, residual = self._error[sensors], tuning.trim[sensors], self._residual[sensors]
         sent = (tuning.origin[sensors] - self._counter[sensors] + start * (1 + trim)) / (1 + error)
         late = sent + self._flight[sensors] - start * (1 + residual)
@@ -205,21 +210,26 @@ class Air:
             doppler = 2 * np.pi * self._radios.doppler_hz / self._ofdm.sample_rate_hz
             spacing = min(max(_DOPPLER_PER_KNOT / doppler, 1.0), length)
             knots = math.ceil(length / spacing) + 1
-        if self._fading.profile.bands is None:
-            gains = self._fade.gains(sensors, begins[:, None] + spacing * np.arange(knots))
-            taps = gains @ self._fading.taps_of_paths
+        if self._still_taps is not None:
+            taps = self._still_taps[sensors]
+        elif self._fading.profile.bands is None:
+            taps = self._taps(sensors, begins[:, None] + spacing * np.arange(knots))
         else:
             power = np.mean(
                 np.abs(self._fade.gains(sensors, np.zeros((1, 1)))) ** 2, -1, keepdims=True
             )
-            taps = np.ones_like(power) if by_band else np.sqrt(power)
-        taps = taps * np.sqrt(self._radios.path_gains[sensors])[:, None, None]
-        if turned_first:
+            power = self._radios.path_gains[sensors, None, None] * (1 if by_band else power)
+            taps = np.sqrt(power).astype(np.complex64)
+        if turned_first and frequency.any():
             lags = self._fading.first_tap + np.arange(taps.shape[2])
-            taps = taps * np.exp(-1j * frequency[:, None, None] * lags)
+            taps = taps * phasors(frequency[:, None, None] * -lags)
         delay = delay + self._fading.first_tap
-        return Paths(
-            taps.astype(np.complex64), spacing, delay, drift, frequency, phase, self._reach
+        return Paths(taps, spacing, delay, drift, frequency, phase, self._reach)
+
+    def _taps(self, sensors: Indices, times: Floats) -> Samples:
+        taps = self._fade.gains(sensors, times) @ self._fading.taps_of_paths
+        return np.asarray(
+            taps * np.sqrt(self._radios.path_gains[sensors, None, None]), np.complex64
         )
 
     def _band_gains(self, sensors: Indices, times: Floats) -> Gains:

@@ -12,7 +12,9 @@ from airpool.phy.ofdm import Ofdm
 from airpool.phy.preamble import chirp
 from airpool.phy.synchroniser import parabolic_peak
 
-_OVERSAMPLING = 2
+# When the early paths fade the search locks onto a late one. These shifts, in RMS delays, are
+# tried.
+_NUDGES = np.array([0, -0.75, -1.5, -2.5, -4])
 _KEPT_OVER_ERROR = 0.2  # a basis vector is kept while its power exceeds this share of its noise
 _NOISE_FLOOR = 1e-7  # of the float32 sample path
 
@@ -67,9 +69,12 @@ class ChannelEstimator:
         self.searches = timing_spread > 0 and profile.bands is None
         blur = timing_spread
         if self.searches:
-            blur = min(0.02 + 0.5 * profile.rms_delay, math.hypot(timing_spread, profile.rms_delay))
+            blur = min(
+                0.002 + 0.5 * profile.rms_delay, math.hypot(timing_spread, profile.rms_delay)
+            )
             self._prepare_search(profile, timing_spread, energy)
         self._pilot_bins: Indices | None = None
+        self._likelihood: Samples | None = None
         if least_squares:
             self._prepare_least_squares(energy, noise, profile)
             return
@@ -83,6 +88,15 @@ class ChannelEstimator:
             gram + np.eye(rank) * noise / (path_gains[:, None, None] * powers[:rank])
         )
         self._weights = (inverse @ vectors.conj().T).astype(np.complex64)
+        if self.searches and profile.rms_delay > 0:
+            # The likelihood of a delay is ‖Lᴴ·Uᴴ·z‖² with z turned back by it, and L·Lᴴ the
+            # inverse.
+            self._nudges = profile.rms_delay * _NUDGES
+            whitened = (vectors @ np.linalg.cholesky(inverse)).conj().swapaxes(1, 2)
+            turned = whitened[:, None] * ofdm.delay_response(-self._nudges)[:, None]
+            self._likelihood = turned.reshape(len(energy), -1, ofdm.subcarriers).astype(
+                np.complex64
+            )
         self._basis = vectors.T.astype(np.complex64)[None]
         left_out = path_gains * powers[rank:].sum()
         self.error = (
@@ -103,14 +117,19 @@ class ChannelEstimator:
         self.error = np.sum(variances * np.mean(np.abs(self._basis) ** 2, axis=2), axis=1)
 
     def _prepare_search(self, profile: Profile, spread: float, energy: Floats) -> None:
-        size = self._ofdm.fft_size * _OVERSAMPLING
+        self._oversampling = (
+            2 if profile.rms_delay > 0.3 else 8
+        )  # a narrow prior needs a fine search
+        size = self._ofdm.fft_size * self._oversampling
         template = np.zeros(size)
         np.add.at(
-            template, np.rint(profile.delays * _OVERSAMPLING).astype(int) % size, profile.powers
+            template,
+            np.rint(profile.delays * self._oversampling).astype(int) % size,
+            profile.powers,
         )
         self._template = scipy.fft.rfft(template).conj().astype(np.complex64)
         alias = self._ofdm.occupancy**-1 * max(np.count_nonzero(energy, axis=1).min(), 1)
-        reach = min(4 * spread + profile.delays.max() + 1, alias / 2) * _OVERSAMPLING
+        reach = min(4 * spread + profile.delays.max() + 1, alias / 2) * self._oversampling
         self._shifts = np.arange(-int(reach), int(reach) + 1)
 
     def estimate(self, received: Samples) -> Estimate:
@@ -120,20 +139,25 @@ class ChannelEstimator:
         if self.searches:
             delay = self._search(matched)
             matched *= self._ofdm.delay_response(-delay)
+        if self._likelihood is not None:
+            parts = (self._likelihood @ matched[..., None]).reshape(len(matched), len(_NUDGES), -1)
+            nudge = self._nudges[np.vecdot(parts, parts).real.argmax(axis=1)]
+            delay += nudge
+            matched *= self._ofdm.delay_response(-nudge)
         if self._pilot_bins is not None:
             return Estimate(np.take_along_axis(matched * self._scale, self._pilot_bins, 1), delay)
         return Estimate((self._weights @ matched[..., None])[..., 0], delay)
 
     def _search(self, matched: Samples) -> Floats:
         """The shift at which the measured delay profile best overlaps the long-term one."""
-        size = self._ofdm.fft_size * _OVERSAMPLING
+        size = self._ofdm.fft_size * self._oversampling
         padded = np.zeros((len(matched), size), np.complex64)
         padded[:, self._ofdm.bins] = matched
         power = np.abs(scipy.fft.ifft(padded, overwrite_x=True)) ** 2
         overlap = scipy.fft.irfft(scipy.fft.rfft(power) * self._template, size)
         best = self._shifts[overlap[:, self._shifts].argmax(axis=1)]
         around = np.take_along_axis(overlap, (best[:, None] + [-1, 0, 1]) % size, 1)
-        return np.asarray((best + parabolic_peak(np.sqrt(np.abs(around)))) / _OVERSAMPLING)
+        return np.asarray((best + parabolic_peak(np.sqrt(np.abs(around)))) / self._oversampling)
 
     def response(self, estimate: Estimate) -> Gains:
         """[sensors, subcarriers]. Sensors hold the basis too, so they can do this from feedback."""

@@ -38,7 +38,8 @@ class Meter:
         if len(ratios) == 0:
             return None
         rank = int(0.99 * len(ratios))
-        return float(np.partition(ratios, rank)[rank])
+        ratios.partition(rank)
+        return float(ratios[rank])
 
 
 @kernel

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pydantic import model_validator
 
 from airpool.arraytypes import Samples
-from airpool.kernels import kernel
+from airpool.kernels import fft, inlined, kernel, simd
 from airpool.kernels.elementary import phasors
 from airpool.settings import Settings, setting
 
@@ -84,10 +84,17 @@ class Ofdm:
         if precoder is not None:
             weights *= precoder
         grid = np.ascontiguousarray(grid, np.complex64 if np.iscomplexobj(grid) else np.float32)
-        spectra = np.empty((sensors, symbols, self.fft_size), np.complex64)
-        _place(grid, weights, self._below, int(self.bins[self._below]), spectra)
-        bodies = scipy.fft.ifft(spectra, norm="forward", overwrite_x=True)
-        return self.with_prefix(bodies)
+        if not fft.supports(self.fft_size):
+            spectra = np.zeros((sensors, symbols, self.fft_size), np.complex64)
+            spectra[..., self.bins] = grid * weights[:, None]
+            return self.with_prefix(scipy.fft.ifft(spectra, norm="forward", overwrite_x=True))
+        samples = np.empty((sensors, symbols * self.symbol_length), np.complex64)
+        floats = grid.view(np.float32)
+        table, above = fft.twiddles(self.fft_size), int(self.bins[self._below])
+        _modulate(
+            floats, weights.view(np.float32), above, self.fft_size, table, samples.view(np.float32)
+        )
+        return samples
 
     def with_prefix(self, bodies: Samples) -> Samples:
         """[sensors, symbols, F] to samples [sensors, time]."""
@@ -107,24 +114,49 @@ class Ofdm:
         """
         grid = scipy.fft.fft(self.bodies(samples), norm="ortho").take(self.bins, axis=-1)
         if early:
-            grid *= self.delay_response(-early)
+            grid *= self.tap_responses(early + 1)[early].conj()
         return np.asarray(grid)
 
 
+@inlined
+def _precode(
+    values: Any, is_real: bool, weights: Any, first: int, count: int, out: Any, at: int
+) -> None:
+    """Subcarriers `first` … `first + count` times their weights, to the bins from `at`."""
+    whole = count - count % 4
+    for i in range(first, first + whole, 4):
+        weight = simd.load_narrow(weights, 2 * i)
+        if is_real:
+            product = simd.multiply_floats(simd.load_doubled(values, i), weight)
+        else:
+            value = simd.load_narrow(values, 2 * i)
+            crossed = simd.multiply_floats(simd.times_j(weight), simd.imaginary_parts(value))
+            product = simd.multiply_add(weight, simd.real_parts(value), crossed)
+        simd.store(out, 2 * (at + i - first), product)
+    for i in range(first + whole, first + count):
+        real = values[i if is_real else 2 * i]
+        imaginary = np.float32(0) if is_real else values[2 * i + 1]
+        out[2 * (at + i - first)] = real * weights[2 * i] - imaginary * weights[2 * i + 1]
+        out[2 * (at + i - first) + 1] = real * weights[2 * i + 1] + imaginary * weights[2 * i]
+
+
 @kernel
-def _place(grid: Any, weights: Any, below: int, first_bin: int, spectra: Any) -> None:
-    above, size = grid.shape[2] - below, spectra.shape[2]
-    for sensor in range(grid.shape[0]):
-        low_weights, high_weights = weights[sensor, :below], weights[sensor, below:]
-        for symbol in range(grid.shape[1]):
-            row = spectra[sensor, symbol]
-            row[0] = 0
-            values, out = grid[sensor, symbol, below:], row[first_bin:]
-            for i in range(above):
-                out[i] = values[i] * high_weights[i]
-            out = row[first_bin + above : size - below]
-            for i in range(len(out)):
-                out[i] = 0
-            values, out = grid[sensor, symbol], row[size - below :]
-            for i in range(below):
-                out[i] = values[i] * low_weights[i]
+def _modulate(grid: Any, weights: Any, above: int, size: int, table: Any, out: Any) -> None:
+    """Precode, transform and prefix one symbol at a time. Complex arrays come as their floats, and
+    `above` is the first bin of the upper half."""
+    subcarriers, symbols = weights.shape[1] // 2, grid.shape[1]
+    below, length = subcarriers // 2, out.shape[1] // max(symbols, 1)
+    is_real, prefix = grid.shape[2] == subcarriers, length - 2 * size
+    spectrum, work = np.zeros(2 * size, np.float32), np.empty(4 * size, np.float32)
+    halves = (np.intp(0), below, size - below), (below, subcarriers - below, above)
+    for sensor in range(len(grid)):
+        row, own = out[sensor], weights[sensor]
+        for symbol in range(symbols):
+            values, start = grid[sensor, symbol], symbol * length
+            for first, count, at in halves:
+                _precode(values, is_real, own, first, count, spectrum, at)
+            fft.inverse(spectrum, table, work, row, start + prefix)
+            for i in range(start, start + prefix - prefix % 8, 8):
+                simd.store(row, i, simd.load_narrow(row, i + 2 * size))
+            for i in range(start + prefix - prefix % 8, start + prefix):
+                row[i] = row[i + 2 * size]

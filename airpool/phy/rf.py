@@ -14,7 +14,8 @@ from airpool.settings import Settings, setting
 
 
 class RfSettings(Settings):
-    """Radio hardware. All is ideal by default; the server's transmitter and oscillator always are."""
+    """Radio hardware. All is ideal by default; the server's transmitter and oscillator always
+    are."""
 
     backoff_db: float | None = setting(
         None, "Amplifier saturation over the power budget. Unset: linear.", ge=-30, le=100
@@ -95,7 +96,8 @@ def rapp(samples: Samples, saturation: float, smoothness: float) -> Samples:
 
 
 def resample(samples: Samples, up: int, down: int) -> Samples:
-    """Ideal interpolation or decimation of [..., time]. Interpolation may pad the end with zeros."""
+    """Ideal interpolation or decimation of [..., time]. Interpolation may pad the end with
+    zeros."""
     if up == down:
         return samples
     size = scipy.fft.next_fast_len(samples.shape[-1]) if up > 1 else samples.shape[-1]
@@ -123,7 +125,8 @@ class PhaseNoise:
         self._locked = self._deviation * rng.standard_normal(sensors)
 
     def advance(self, sensors: Indices, start: Floats | float, length: int) -> Samples:
-        """exp(jφ) [sensors, length] from sample `start`, which must not lie before the last read."""
+        """exp(jφ) [sensors, length] from sample `start`, which must not lie before the last
+        read."""
         gap = np.fmax(start - self._time[sensors], 0)
         kept = np.exp(-self._decay * gap)
         jumps = self._rng.standard_normal((2, len(sensors)))

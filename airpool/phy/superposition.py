@@ -150,9 +150,7 @@ def _filter_and_add(
                     )
                 total = simd.add_floats(by_real, simd.times_j(by_imaginary))
                 if rotating:
-                    turned = simd.multiply_add(
-                        total, simd.load(cosines, lane), simd.splat(np.float32(0))
-                    )
+                    turned = simd.multiply_floats(total, simd.load(cosines, lane))
                     total = simd.multiply_add(simd.times_j(total), simd.load(sines, lane), turned)
                 target = 2 * start + lane
                 if target + 2 * _STEP <= len(y):

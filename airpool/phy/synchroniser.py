@@ -6,6 +6,7 @@
 3. The known long tones settle that ambiguity, time the strongest path, and confirm the find.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,6 @@ from scipy.special import betaincinv
 
 from airpool.arraytypes import Floats, Indices, Mask, Samples
 from airpool.kernels import kernel
-from airpool.kernels.elementary import phasors
 from airpool.phy.preamble import Preamble
 
 _FALSE_ALARM = 1e-9  # for each delay and frequency tried
@@ -88,6 +88,7 @@ def scan(recording: Samples, preamble: Preamble) -> Detection:
         # A true find has the short section just where its long symbols say that it is.
         at = np.clip(np.rint(finds.start).astype(np.intp), 0, len(metric) - 1)
         sure = finds.found & (np.abs(metric[at]) > 0.85 * _largest_near(metric, at, 4 * span))
+        sure &= (finds.start > -1) & (finds.start < len(recording) - len(preamble.samples) + 1)
         kept += zip(finds.start[sure], finds.frequency[sure], strict=True)
     distinct: list[tuple[float, float]] = []
     for start, frequency in sorted(kept):
@@ -101,10 +102,41 @@ def _largest_near(metric: Samples, at: Indices, reach: int) -> Floats:
     return np.array([np.abs(metric[max(n - reach, 0) : n + reach]).max() for n in at])
 
 
-def _windows(captures: Samples, rows: Indices, starts: Indices, length: int) -> Samples:
-    """[finds, windows, length] from `starts` [finds, windows]; the capture's ends are repeated."""
-    index = np.clip(starts[..., None] + np.arange(length), 0, captures.shape[1] - 1)
-    return np.asarray(captures.take(index + (rows * captures.shape[1])[:, None, None]))
+def _windows(
+    captures: Samples,
+    rows: Indices,
+    starts: Indices,
+    length: int,
+    frequency: Floats,
+    origins: Indices,
+) -> Samples:
+    """[finds, windows, length] from `starts` [finds, windows] of the captures `rows` [finds], with
+    zeros beyond their ends. Sample n is turned back by 2π·frequency·(n + origin)."""
+    windows = np.zeros((*starts.shape, length), np.complex64)
+    _cut_and_turn(captures, rows, starts, frequency, origins, windows)
+    return windows
+
+
+@kernel
+def _cut_and_turn(
+    captures: Any, rows: Any, starts: Any, frequency: Any, origins: Any, windows: Any
+) -> None:
+    length = windows.shape[2]
+    ramp = np.empty(length, np.complex64)
+    for find in range(len(rows)):
+        rate = -2 * math.pi * frequency[find]
+        turn, step = 1 + 0j, complex(math.cos(rate), math.sin(rate))
+        for i in range(length):
+            ramp[i] = turn
+            turn *= step
+        for window in range(starts.shape[1]):
+            start = starts[find, window]
+            angle, skipped = rate * (start + origins[find]), max(-start, 0)
+            carrier = np.complex64(complex(math.cos(angle), math.sin(angle)))
+            heard = captures[rows[find], start + skipped : max(start + length, 0)]
+            out, turns = windows[find, window, skipped:], ramp[skipped:]
+            for i in range(len(heard)):
+                out[i] = heard[i] * turns[i] * carrier
 
 
 def _refine(
@@ -115,27 +147,29 @@ def _refine(
     coarse = np.angle(metric) / (2 * np.pi * preamble.short_period)
     early = ofdm.prefix // 2
 
-    def long_symbols(start: Indices) -> tuple[Samples, Floats]:
-        """Their sum, and the frequency nearest to `coarse` at which they agree."""
-        pair = _windows(captures, rows, start[:, None] + [first - early, second - early], size)
-        turn = np.vecdot(pair[:, 0], pair[:, 1])
-        cycles = np.angle(turn) / (2 * np.pi)
-        total = pair[:, 0] + pair[:, 1] * phasors(-2 * np.pi * cycles)[:, None]
-        return total, (cycles + np.rint(coarse * lag - cycles)) / lag
+    def long_symbols(start: Indices, frequency: Floats, at: Indices = rows) -> Samples:
+        starts = start[:, None] + np.array([first - early, second - early])
+        return _windows(captures, at, starts, size, frequency, np.zeros_like(at))
 
-    def matched(total: Samples, frequency: Floats) -> Samples:
-        tones = scipy.fft.fft(total * phasors(-2 * np.pi * frequency[..., None] * np.arange(size)))
+    def agreeing(start: Indices, frequency: Floats) -> Floats:
+        """The frequency nearest to this one at which the two long symbols agree."""
+        pair = long_symbols(start, frequency)
+        return np.asarray(
+            frequency + np.angle(np.vecdot(pair[:, 0], pair[:, 1])) / (2 * np.pi * lag)
+        )
+
+    def response(pair: Samples) -> Samples:
+        tones = scipy.fft.fft(pair[:, 0] + pair[:, 1], overwrite_x=True)
         return np.asarray(tones.take(ofdm.bins, axis=-1) * preamble.long_tones.conj())
 
-    total, frequency = long_symbols(rough)
-    tried = frequency[:, None] + np.array([0, -1, 1]) / lag
-    profiles = delay_profile(matched(total[:, None], tried), preamble, 1)
-    best, peak = np.divmod(profiles.reshape(len(rows), -1).argmax(axis=1), size)
-    coarse = tried[finds, best]
+    tried = agreeing(rough, coarse.astype(float))[:, None] + np.array([0, -1, 1]) / lag
+    responses = response(long_symbols(rough.repeat(3), tried.ravel(), rows.repeat(3)))
+    best, peak = np.divmod(
+        delay_profile(responses, preamble, 1).reshape(len(rows), -1).argmax(axis=1), size
+    )
     start = rough + (peak - early + size // 2) % size - size // 2
-
-    total, frequency = long_symbols(start)
-    found, delay = confirm(matched(total, frequency), preamble)
+    frequency = agreeing(start, tried[finds, best])
+    found, delay = confirm(response(long_symbols(start, frequency)), preamble)
     return Detection(found, start + delay - early, frequency)
 
 
@@ -144,7 +178,7 @@ def delay_profile(response: Samples, preamble: Preamble, oversampling: int) -> F
     padded = np.zeros((*response.shape[:-1], preamble.ofdm.fft_size * oversampling), np.complex64)
     padded[..., preamble.ofdm.bins] = response
     impulse = scipy.fft.ifft(padded, norm="forward", overwrite_x=True)
-    return np.asarray(np.square(impulse.real) + np.square(impulse.imag))
+    return np.asarray(np.square(np.abs(impulse)))
 
 
 def confirm(response: Samples, preamble: Preamble) -> tuple[Mask, Floats]:
@@ -169,6 +203,7 @@ def confirm(response: Samples, preamble: Preamble) -> tuple[Mask, Floats]:
     return found, (delay + ofdm.fft_size / 2) % ofdm.fft_size - ofdm.fft_size / 2
 
 
+@functools.cache
 def _share_threshold(delays: float, tones: int) -> float:
     return min(1 - float(betaincinv(tones - delays, delays, _FALSE_ALARM)), 0.9)
 
@@ -192,11 +227,12 @@ def beacon_tones(
     early = ofdm.prefix // 2
     whole = np.rint(at).astype(np.intp)
     starts = whole[:, None] + np.array(preamble.bodies) - early
-    windows = _windows(captures, np.arange(len(at)), starts - taken_from[:, None], ofdm.fft_size)
-    turn = -2 * np.pi * frequency[:, None]
-    windows *= phasors(turn * starts)[..., None]
+    rows = np.arange(len(at))
+    windows = _windows(
+        captures, rows, starts - taken_from[:, None], ofdm.fft_size, frequency, taken_from
+    )
     windows[:, 1] += windows[:, 2]
-    tones = scipy.fft.fft(windows[:, :2] * phasors(turn * np.arange(ofdm.fft_size))[:, None])
+    tones = scipy.fft.fft(windows[:, :2])
     tones = tones.take(ofdm.bins, axis=-1) * ofdm.delay_response(whole - at - early)[:, None]
     short = tones[:, 0] * (preamble.short_tones != 0)
     return short, tones[:, 1] * preamble.long_tones.conj() * np.float32(math.sqrt(0.5))

@@ -8,7 +8,7 @@ import numpy as np
 
 from airpool.arraytypes import Features
 from airpool.kernels import kernel
-from airpool.kernels.elementary import normal, power, powers
+from airpool.kernels.elementary import BLOCK, normal, powers, raise_in_place
 from airpool.pooling.functions import Pooling
 from airpool.pooling.task import thinned
 from airpool.pooling.theory import optimal_beta
@@ -28,7 +28,8 @@ class Disturbance:
 
 @dataclass(frozen=True)
 class Encoder:
-    """s = (min(f/scale, ceiling)^α − η)/ν, with `scale` and `nu` [N] and `eta` [sensors or 1, N]."""
+    """s = (min(f/scale, ceiling)^α − η)/ν, with `scale` and `nu` [N] and `eta` [sensors or 1,
+    N]."""
 
     alpha: float
     scale: Features
@@ -62,14 +63,24 @@ class Encoder:
 def _encode(
     features: Any, scale: Any, ceiling: Any, alpha: Any, eta: Any, gain: Any, out: Any
 ) -> None:
-    for row in range(len(features)):
-        values, mean, symbols = features[row], eta[row % len(eta)], out[row]
-        if alpha == 1:  # the only case in which values may be negative
+    factors = np.empty(BLOCK, np.float32)
+    for first in range(0, features.shape[1], BLOCK):
+        last = min(first + BLOCK, features.shape[1])
+        divisors, gains = scale[first:last], gain[first:last]
+        for i in range(len(divisors)):
+            factors[i] = np.float32(1) / divisors[i]
+        for row in range(len(features)):
+            values, mean, symbols = (
+                features[row, first:last],
+                eta[row % len(eta), first:last],
+                out[row, first:last],
+            )
             for i in range(len(values)):
-                symbols[i] = (min(max(values[i] / scale[i], -ceiling), ceiling) - mean[i]) * gain[i]
-        else:
+                symbols[i] = min(max(values[i] * factors[i], -ceiling), ceiling)
+            if alpha != 1:  # values are negative only where alpha is 1
+                raise_in_place(symbols, alpha)
             for i in range(len(values)):
-                symbols[i] = (power(min(values[i] / scale[i], ceiling), alpha) - mean[i]) * gain[i]
+                symbols[i] = (symbols[i] - mean[i]) * gains[i]
 
 
 @dataclass(frozen=True)

@@ -24,10 +24,6 @@ class Pooling:
     weights: tuple[float, ...] = ()
 
     @property
-    def is_linear(self) -> bool:
-        return self.kind in ("average", "weighted", "concatenation")
-
-    @property
     def sensors_differ(self) -> bool:
         """Whether sensors' terms have unlike statistics by construction."""
         return self.kind in ("weighted", "concatenation")
@@ -46,19 +42,19 @@ class Pooling:
             return norms(features, self.alpha) * np.float32(features.shape[-2] ** (-1 / self.alpha))
         return np.asarray(self.terms(features).mean(axis=-2))
 
-    def of_those_known(self, features: Features, known: Mask, usual: Features) -> Features:
-        """Pool [sensors, N] when some values never came. `usual` holds their calibration means.
+    def of_those_known(
+        self, features: Features, known: Mask, usual: Features, fill: Features
+    ) -> Features:
+        """Pool [sensors, N] when some values never came.
 
-        Where sensors are alike, those that arrived are pooled alone. Otherwise, and where none
-        arrived, the means stand in.
+        Where sensors are alike, those that arrived are pooled alone, and where none arrived the
+        result is `fill` [N]. Where they differ, each missing value is its `usual` [sensors, N].
         """
         if known.all():
             return self.exact(features)
-        filled = self.exact(np.where(known, features, usual))
         if self.sensors_differ:
-            return filled
-        count = known.sum(axis=0)
-        partial = self.exact(features * known)
+            return self.exact(np.where(known, features, usual))
+        count, partial = known.sum(axis=0), self.exact(features * known)
         if self.kind != "max":
             partial = partial * (len(features) / np.maximum(count, 1)) ** (1 / self.alpha)
-        return np.where(count > 0, partial, filled).astype(np.float32)
+        return np.where(count > 0, partial, fill).astype(np.float32)

@@ -45,12 +45,12 @@ class Task:
         objects, self.sensors, self.size = calibration.shape
         origin = np.asarray(calibration[0][0], float)
         total, squares = np.zeros((self.sensors, self.size)), np.zeros(self.size)
-        self.lowest, self.highest = 0.0, 0.0
+        self.lowest, self.highest = np.zeros((2, self.size))  # of each dimension, and zero
         step = max(1, 2**20 // (self.sensors * self.size))
         for first in range(0, objects, step):
             batch = np.asarray(calibration[first : first + step], float)
-            self.lowest = min(self.lowest, float(batch.min()))
-            self.highest = max(self.highest, float(batch.max()))
+            self.lowest = np.minimum(self.lowest, batch.min(axis=(0, 1)))
+            self.highest = np.maximum(self.highest, batch.max(axis=(0, 1)))
             batch = batch - origin
             total += batch.sum(axis=0)
             squares += np.einsum("okn,okn->n", batch, batch)

@@ -19,7 +19,8 @@ class AlphaChoice(NamedTuple):
 
 
 def norms(features: Any, alpha: float) -> Features:
-    """‖f‖_α over the sensors of [..., sensors, N], scaled by the maximum so that nothing overflows."""
+    """‖f‖_α over the sensors of [..., sensors, N], scaled by the maximum so that nothing
+    overflows."""
     features = np.asarray(features, np.float32)
     peak = features.max(axis=-2)
     ratios = features / np.where(peak > 0, peak, np.float32(1))[..., None, :]

@@ -1,6 +1,7 @@
 """All of a run's figures, and the one HTML page that holds them."""
 
 import base64
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -10,12 +11,13 @@ import jinja2
 from matplotlib.axes import Axes
 
 from airpool.files import replacing
+from airpool.processes import available_cores, can_fork, start_fork
 from airpool.report import signals, sweeps
 from airpool.report.style import PANEL_INCHES, file_stem, save_figure
 from airpool.simulation.measures import CAUSES
 from airpool.simulation.results import Results
 from airpool.simulation.scenario import describe
-from airpool.simulation.summary import formatted, summary_table, swept_keys
+from airpool.simulation.summary import formatted, summary_table
 
 _MOST_TRACED = 8
 _MOST_ROWS = 400
@@ -107,14 +109,30 @@ def _round_figures(results: Results, name: str) -> Iterator[_Plan]:
             yield _Plan(f"{stem}-{suffix}", caption, partial(plot, results, name))
 
 
-def _drawn(plans: Iterator[_Plan], folder: Path) -> list[dict[str, str]]:
-    figures = []
-    for plan in plans:
-        png = save_figure(folder / plan.stem, lambda ax, plan=plan: plan.draw(ax=ax), plan.size)  # type: ignore[misc]
-        figures.append(
-            {"caption": plan.caption, "png": base64.b64encode(png.read_bytes()).decode()}
-        )
-    return figures
+def _draw_all(plans: list[_Plan], folder: Path) -> None:
+    def draw(share: list[_Plan]) -> None:
+        for plan in share:
+            save_figure(folder / plan.stem, plan.draw, plan.size)
+
+    count = min(available_cores(), len(plans) // 3) if can_fork() else 1
+    helpers = [start_fork(draw, plans[first::count]) for first in range(1, count)]
+    try:
+        draw(plans[:: max(count, 1)])
+        for first, helper in enumerate(helpers, 1):
+            helper.join()
+            if helper.exitcode:  # again here, so that the error reaches the caller
+                draw(plans[first::count])
+    finally:
+        for helper in helpers:
+            helper.kill()
+
+
+def _embedded(plans: list[_Plan], folder: Path) -> list[dict[str, str]]:
+    pictures = [base64.b64encode((folder / f"{plan.stem}.png").read_bytes()) for plan in plans]
+    return [
+        {"caption": plan.caption, "png": png.decode()}
+        for plan, png in zip(plans, pictures, strict=True)
+    ]
 
 
 def _answers(results: Results) -> list[dict[str, str]]:
@@ -122,7 +140,11 @@ def _answers(results: Results) -> list[dict[str, str]]:
     for row in sweeps.traced_rows(results).to_dict("records"):
         if formatted(row, "accuracy") != "–":
             reached = f"{100 * row['accuracy']:.1f} % accuracy"
-            detail = f"95 % interval {100 * row['accuracy_low']:.1f}–{100 * row['accuracy_high']:.1f} %; error-free {formatted(row, 'ideal_accuracy')} %"
+            detail = (
+                "95 % interval "
+                f"{100 * row['accuracy_low']:.1f}–{100 * row['accuracy_high']:.1f} %; "
+                f"error-free {formatted(row, 'ideal_accuracy')} %"
+            )
         else:
             reached, detail = f"an MSE of {formatted(row, 'mse')}", "no labelled classifier"
         kind = results._record["scenario"]["schemes"][row["scheme"]]["kind"]
@@ -159,20 +181,28 @@ def _assumptions(record: dict[str, Any], snr_db: float) -> dict[str, str]:
     ]
     extras = [f", {key} = {sync[key]:g}" for key in ("residual_cfo_hz", "jitter_ns") if sync[key]]
     return {
-        "Task": f"{point['pooling']} pooling of {record['size']:,} features from {record['sensors']} sensors",
+        "Task": f"{point['pooling']} pooling of {record['size']:,} features from "
+        f"{record['sensors']} sensors",
         "Source": Path(source["path"]).name
         if source["kind"] == "features"
         else f"{source['kind']} (synthetic)",
-        "Link": f"{snr_db:.1f} dB SNR, {ofdm['bandwidth_hz'] / 1e6:g} MHz at {channel['carrier_hz'] / 1e9:g} GHz, truncation at {point['link']['truncation']:g}",
+        "Link": f"{snr_db:.1f} dB SNR, {ofdm['bandwidth_hz'] / 1e6:g} MHz at "
+        f"{channel['carrier_hz'] / 1e9:g} GHz, truncation at {point['link']['truncation']:g}",
         "Channel": fading,
         "Channel knowledge": point["csi"]["mode"],
-        "Synchronisation": f"{sync['mode']}, ±{sync['oscillator_ppm']:g} ppm, lock {sync['lock']}{''.join(extras)}",
+        "Synchronisation": f"{sync['mode']}, ±{sync['oscillator_ppm']:g} ppm, lock "
+        f"{sync['lock']}{''.join(extras)}",
         "Radios": ", ".join(flaws) or "ideal",
     }
 
 
 def write_report(results: Results, folder: Path) -> None:
     record = results._record
+    overall, figures = list(_sweep_figures(results)), folder / "figures"
+    rounds = {
+        name: list(_round_figures(results, name)) for name in list(results._traces)[:_MOST_TRACED]
+    }
+    _draw_all([*overall, *itertools.chain(*rounds.values())], figures)
     headings, rows, label_columns = summary_table(results)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("airpool.report", "."),
@@ -182,18 +212,14 @@ def write_report(results: Results, folder: Path) -> None:
     html = environment.get_template("report.html.j2").render(
         record=record,
         at=describe(record["points"][record["traced_point"]]),
-        swept=swept_keys(results),
         answers=_answers(results),
         assumptions=_assumptions(record, float(sweeps.traced_rows(results)["snr_db"].iloc[0])),
         headings=headings,
         rows=rows[:_MOST_ROWS],
         hidden_rows=max(len(rows) - _MOST_ROWS, 0),
         label_columns=label_columns,
-        figures=_drawn(_sweep_figures(results), folder / "figures"),
-        rounds={
-            name: _drawn(_round_figures(results, name), folder / "figures")
-            for name in list(results._traces)[:_MOST_TRACED]
-        },
+        figures=_embedded(overall, figures),
+        rounds={name: _embedded(plans, figures) for name, plans in rounds.items()},
     )
     with replacing(folder / "report.html") as partial_path:
         partial_path.write_text(html, encoding="utf-8")

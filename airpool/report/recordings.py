@@ -118,7 +118,8 @@ def _check_length(path: Path, samples: int) -> None:
 def _read_raw(path: Path, iq_format: str | None, sample_rate_hz: float | None) -> Recording:
     if iq_format is None or sample_rate_hz is None:
         raise InputError(
-            f"{path}: raw IQ does not describe itself; give --format cf32 or ci16, and --sample-rate in hertz"
+            f"{path}: raw IQ does not describe itself; give --format cf32 or ci16, and "
+            "--sample-rate in hertz"
         )
     part = np.dtype("<f4" if iq_format == "cf32" else "<i2")
     count, rest = divmod(path.stat().st_size, 2 * part.itemsize)
@@ -182,5 +183,6 @@ def pooled_from(recording: Recording) -> Features:
 
 
 def recover_pooled(recording: str | os.PathLike[str]) -> Features:
-    """Run the analog receiver on a server recording, from its samples and metadata alone. Returns [N]."""
+    """Run the analog receiver on a server recording, from its samples and metadata alone. Returns
+    [N]."""
     return pooled_from(read_recording(Path(recording).expanduser()))

@@ -242,7 +242,8 @@ def plot_offsets(results: Results, scheme: str, *, ax: Axes | None = None) -> Ax
 def plot_constellation(
     results: Results, scheme: str, *, equalised: bool = True, ax: Axes | None = None
 ) -> Axes:
-    """Digital: one sensor's QAM symbols before or after the equaliser. Analog: the received sums."""
+    """Digital: one sensor's QAM symbols before or after the equaliser. Analog: the received
+    sums."""
     (trace, _), ax = traced(results, scheme), axes_or_new(ax)
     name = "equalised_points" if equalised else "raw_points"
     points = trace.arrays.get(name, trace.arrays["grid"]).ravel()[:_MOST_POINTS]

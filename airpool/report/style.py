@@ -89,13 +89,14 @@ def file_stem(name: str, number: int) -> str:
 
 
 def save_figure(
-    path: Path, draw: Callable[[Axes], Any], size: tuple[float, float] = PANEL_INCHES
+    path: Path, draw: Callable[..., Any], size: tuple[float, float] = PANEL_INCHES
 ) -> Path:
-    """Draw on fresh axes and write `path` as PNG and PDF, without touching pyplot's state."""
+    """Call `draw(ax=...)` on fresh axes and write `path` as PNG and PDF, without touching pyplot's
+    state."""
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
         figure = Figure(figsize=size, layout="constrained")
-        draw(figure.subplots())
+        draw(ax=figure.subplots())
         for suffix in ("png", "pdf"):
             with replacing(path.with_name(f"{path.name}.{suffix}")) as partial:
                 figure.savefig(partial, format=suffix)

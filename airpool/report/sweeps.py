@@ -224,7 +224,8 @@ def plot_heatmap(
 
 
 def bar_rows(results: Results, column: str) -> tuple[pd.DataFrame, list[str]]:
-    """The rows that have this column and their labels: all if they are few, else the traced point's."""
+    """The rows that have this column and their labels: all if they are few, else the traced
+    point's."""
     table = results.table[results.table[column].notna()]
     if len(table) > _MOST_BARS:
         table = traced_rows(results).dropna(subset=column)

@@ -129,7 +129,7 @@ def locked(path: Path) -> Iterator[None]:
     try:
         path.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(path / ".lock")
-        lock.acquire(timeout=0)
+        lock.acquire(timeout=1)
     except filelock.Timeout:
         raise InputError(
             f"{path}: is in use by another run; wait for it, or choose another --out"

@@ -27,12 +27,14 @@ _NAMED_POINTS = 3
 _TROUBLE = {
     "lost": (
         0.01,
-        "{name}: over 1 % of feature values never arrived, so its latency is that of a partial delivery.",
+        "{name}: over 1 % of feature values never arrived, so its latency is that of a "
+        "partial delivery.",
     ),
     "missed": (0.01, "{name}: over 1 % of sensors failed to lock and stayed silent."),
     "tx_power_db_low": (
         0.25,
-        "{name}: sensors exceeded the power budget by over 0.25 dB, as the scored features or the channel estimates are unlike what it was planned for.",
+        "{name}: sensors exceeded the power budget by over 0.25 dB, as the scored features "
+        "or the channel estimates are unlike what it was planned for.",
     ),
 }
 
@@ -40,7 +42,8 @@ _TROUBLE = {
 @dataclass(frozen=True, repr=False)
 class Results:
     """`table` has a row for each sweep point and scheme, as results.csv does. `warnings` are
-    reasons for care; `notes` say what was decided for you. `folder` is None if nothing was saved."""
+    reasons for care; `notes` say what was decided for you. `folder` is None if nothing was
+    saved."""
 
     table: pd.DataFrame
     warnings: list[str]
@@ -50,7 +53,10 @@ class Results:
     _traces: dict[str, Trace] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        return f"<Results {self._record['name']}: {len(self.table)} rows, {len(self.warnings)} warnings>"
+        return (
+            f"<Results {self._record['name']}: {len(self.table)} rows, {len(self.warnings)} "
+            "warnings>"
+        )
 
 
 def _label(value: Any) -> Any:
@@ -83,7 +89,11 @@ def gathered(by_point: Iterable[Iterable[str]], swept: list[dict[str, Any]]) -> 
 
 
 def assemble(
-    study: Study, states: list[PointState], record: dict[str, Any], folder: Path | None
+    study: Study,
+    states: list[PointState],
+    record: dict[str, Any],
+    traces: dict[str, Trace],
+    folder: Path | None,
 ) -> Results:
     rows, warnings, notes = _row_labels(record), [], []
     unfilled = iter(rows)
@@ -111,9 +121,7 @@ def assemble(
         "warnings": gathered(warnings, record["points"]),
         "notes": gathered(notes, record["points"]),
     }
-    return Results(
-        pd.DataFrame(rows), record["warnings"], record["notes"], folder, record, study.traces()
-    )
+    return Results(pd.DataFrame(rows), record["warnings"], record["notes"], folder, record, traces)
 
 
 def as_text(value: Any) -> Any:
@@ -222,16 +230,13 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         raise InputError(f"{path}: this run is not finished; repeat its command to continue it")
     try:
         labels = pd.DataFrame(_row_labels(record))
-        stored = pd.read_csv(
-            path / "results.csv", float_precision="round_trip", converters={"scheme": str}
-        )
+        stored = pd.read_csv(path / "results.csv", dtype=str, keep_default_na=False)
         if len(stored) != len(labels) or not {"rounds", *MEASURES} <= set(stored.columns):
             raise ValueError("results.csv lacks rows or columns")
         if list(stored["scheme"]) != list(labels["scheme"].map(as_text)):
             raise ValueError("the rows of results.csv have been reordered")
-        table = pd.concat(
-            [labels, stored.drop(columns=labels.columns).apply(pd.to_numeric)], axis=1
-        )
+        numbers = stored.drop(columns=labels.columns).map(lambda text: float(text or "nan"))
+        table = pd.concat([labels, numbers.astype({"rounds": int})], axis=1)
         files = {
             name: path / "traces" / f"{i}.npz"
             for i, name in enumerate(record["scenario"]["schemes"])

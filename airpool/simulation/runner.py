@@ -1,9 +1,10 @@
 """Running a study chunk by chunk. Chunks are added up in order, so that the estimates and any
 early stop do not depend on the workers, or on whether the run was interrupted."""
 
+import itertools
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,14 @@ from airpool.simulation.workers import Workers
 
 Progress = Callable[[int, int], None]  # rounds settled, of all
 
-_CHUNKS_PER_SLOT = 3
+_CHUNKS_PER_SLOT = 2
 
 
 @dataclass
 class PointState:
     tally: Tally
+    chunks: Iterator[Chunk]
+    unissued: int
     finished: bool = False
     facts: list[dict[str, float]] = field(default_factory=list)
     notes: list[list[str]] = field(default_factory=list)
@@ -36,15 +39,23 @@ def chunks_of(study: Study, point: int) -> Iterator[Chunk]:
 def run_chunks(
     study: Study, workers: Workers, folder: Folder | None, progress: Progress
 ) -> list[PointState]:
-    states = [PointState(Tally.empty(len(study.scheme_names))) for _ in study.outlines]
+    states = [
+        PointState(Tally.empty(len(study.scheme_names)), chunks_of(study, point), outline.chunks)
+        for point, outline in enumerate(study.outlines)
+    ]
     total, settled = sum(outline.rounds for outline in study.outlines), 0
+    unstarted, working_on, busy = iter(states), dict[int, PointState](), Counter[int]()
 
-    def wanted() -> Iterator[Chunk]:
-        for point, state in enumerate(states):
-            for chunk in chunks_of(study, point):
-                if state.finished:
-                    break
-                yield chunk
+    def next_for(slot: int) -> Chunk | None:
+        """Stay with a point; then start a new one; then help with the one that has most left."""
+        state = working_on.get(slot)
+        if state is None or not state.unissued:
+            state = next(unstarted, None) or max(states, key=lambda each: each.unissued)
+            working_on[slot] = state
+        if not state.unissued:
+            return None
+        state.unissued -= 1
+        return next(state.chunks)
 
     def take_in(chunk: Chunk, result: ChunkResult) -> None:
         nonlocal settled
@@ -59,24 +70,25 @@ def run_chunks(
             settled += len(due.values) + (rounds - state.tally.rounds) * state.finished
         if state.finished:
             state.early.clear()
+            state.unissued = 0
         progress(settled, total)
 
-    queue, running = wanted(), dict[Any, Chunk]()
     progress(0, total)
-    while True:
-        room = _CHUNKS_PER_SLOT * workers.slots
-        while len(running) < room and (chunk := next(queue, None)):
-            if saved := folder and folder.load(chunk):
-                take_in(chunk, saved)
-            else:
-                running[workers.submit(chunk)] = chunk
-        if not running:
-            return states
-        for future in workers.wait(list(running)):
-            chunk, result = running.pop(future), future.result()
+    while settled < total:
+        slots = workers.slots()
+        for depth, slot in itertools.product(range(_CHUNKS_PER_SLOT), range(slots)):
+            while busy[slot] <= depth and (chunk := next_for(slot)):
+                if saved := folder and folder.load(chunk):
+                    take_in(chunk, saved)
+                else:
+                    workers.submit(slot, chunk)
+                    busy[slot] += 1
+        for slot, chunk, result in workers.collect() if settled < total else []:
+            busy[slot] -= 1
             if folder:
                 folder.save(chunk, result)
             take_in(chunk, result)
+    return states
 
 
 def _is_narrow(tally: Tally, stop: StopSettings) -> bool:

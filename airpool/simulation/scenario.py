@@ -35,7 +35,10 @@ class Scenario:
     traced: int
 
     def __repr__(self) -> str:
-        return f"<Scenario {self.name}: {len(self.points)} points, {len(self.points[0].schemes)} schemes>"
+        return (
+            f"<Scenario {self.name}: {len(self.points)} points, {len(self.points[0].schemes)} "
+            "schemes>"
+        )
 
 
 @contextmanager
@@ -173,7 +176,8 @@ def _assign(document: dict[str, Any], key: _Key, value: Any) -> None:
 
 
 def _resolved(point: Point, key: _Key, given: Any) -> Any:
-    """The value as it was understood, so that "10" and 10.0 label the same row. Paths stay short."""
+    """The value as it was understood, so that "10" and 10.0 label the same row. Paths stay
+    short."""
     value: Any = point
     for part in key:
         value = value[part] if isinstance(value, dict) else getattr(value, part)

@@ -17,6 +17,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _STRING_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|(#.*)""")
+# Valid TOML, but "data\new.npz" is a Windows path and not a line break.
+_ESCAPED_PATH = re.compile(r"""(path|labels|server)"?\s*=\s*\[?\s*"(?:[^"\\]|\\\\)*\\[bfnrt]""")
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 _HINTS = (
     (
@@ -25,7 +27,8 @@ _HINTS = (
     ),
     (
         r"=\s*[-+]?\d+,\d+\s*$",
-        "a comma is ambiguous here; write a decimal point (1.5), no separator (1500), or a list in brackets",
+        "a comma is ambiguous here; write a decimal point (1.5), no separator (1500), or a "
+        "list in brackets",
     ),
     ("[“”‘’]", "these are typographic quotes; use straight ones"),
     ("[−–]", "this is not the keyboard's minus sign; use -"),
@@ -54,6 +57,8 @@ def read_document(path: Path) -> dict[str, Any]:
                 f"{path}, line {index + 1}: has characters in an unknown code page outside a "
                 "comment; save the file as UTF-8"
             )
+        if _ESCAPED_PATH.search(lines[index]):
+            raise InputError(_explained(path, lines, f"bad escape (at line {index + 1}, column 1)"))
     try:
         return tomllib.loads("\n".join(lines))
     except tomllib.TOMLDecodeError as error:

@@ -12,6 +12,7 @@ import numpy as np
 
 from airpool.arraytypes import Features, Floats
 from airpool.errors import InputError
+from airpool.inference.plain import PlainNetwork
 from airpool.inference.sources import Source, open_source
 from airpool.mac.link import link_warnings
 from airpool.mac.scheme import Context, Scheme
@@ -58,6 +59,10 @@ class Outline:
     @property
     def chunk_rounds(self) -> int:
         return int(np.clip(_CHUNK_VALUES // (self.sensors * self.size), *_CHUNK_ROUNDS))
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.rounds // self.chunk_rounds)
 
 
 class _Recent:
@@ -139,8 +144,21 @@ class Study:
 
         return self._schemes.get((index, name), build)
 
+    @property
+    def is_self_contained(self) -> bool:
+        """Whether simulating calls nothing but airpool, numpy and scipy."""
+        classifiers = [
+            self.source(index).classifier
+            for index, point in enumerate(self.scenario.points)
+            if point.source.server
+        ]
+        return self._classifier is None and all(
+            isinstance(each, PlainNetwork) for each in classifiers
+        )
+
     def classifier_signature(self) -> str:
-        """A callable has no file to hash, so its scores on a few calibration objects stand for it."""
+        """A callable has no file to hash, so its scores on a few calibration objects stand for
+        it."""
         if self._classifier is None:
             return ""
         source = self.source(0)
@@ -167,7 +185,8 @@ class Study:
                 )
             elif _is_lopsided(source.labels, rounds):
                 warnings.append(
-                    f"Only the first {rounds} of {len(source.labels)} objects are scored, and their "
+                    f"Only the first {rounds} of {len(source.labels)} objects are scored, "
+                    "and their "
                     "classes are unlike the whole set's; set source.shuffle = true."
                 )
         lacks = {"agreement": source.classifier is None}
@@ -177,20 +196,15 @@ class Study:
         )
         if point.stop.half_width and lacks.get(point.stop.metric):
             raise InputError(
-                f'stop.metric = "{point.stop.metric}" is not measured in this scenario; choose another'
+                f'stop.metric = "{point.stop.metric}" is not measured in this scenario; '
+                "choose another"
             )
         return Outline(sensors, size, rounds, notes, warnings)
 
     def simulate(self, chunk: Chunk) -> ChunkResult:
         index = chunk.point
         point, source, world = self.scenario.points[index], self.source(index), self.world(index)
-        # Threads start on different schemes, so that each builds one and none waits.
-        turn = chunk.first // self.outlines[index].chunk_rounds % len(self.scheme_names)
-        built = {
-            name: self.scheme(index, name)
-            for name in self.scheme_names[turn:] + self.scheme_names[:turn]
-        }
-        schemes = [built[name] for name in self.scheme_names]
+        schemes = [self.scheme(index, name) for name in self.scheme_names]
         simpler = []
         if point.output.error_budget:
             simpler = self._worlds.get((index, "simpler"), lambda: simpler_worlds(point, world))

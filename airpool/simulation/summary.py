@@ -23,7 +23,10 @@ def formatted(row: Any, column: str) -> str:
     if math.isnan(row[column]):
         return "–"
     if column == "accuracy":
-        return f"{100 * row[column]:.1f} ({100 * row['accuracy_low']:.1f}–{100 * row['accuracy_high']:.1f})"
+        return (
+            f"{100 * row[column]:.1f} "
+            f"({100 * row['accuracy_low']:.1f}–{100 * row['accuracy_high']:.1f})"
+        )
     if column in ("ideal_accuracy", "agreement"):
         return f"{100 * row[column]:.1f}"
     return f"{row[column]:#.3g}".rstrip(".")

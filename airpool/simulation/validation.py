@@ -75,7 +75,8 @@ def _validated(
     same_key = [error for error in errors if error["loc"][:depth] == errors[0]["loc"][:depth]]
     given = value[location[0]]
     raise InputError(
-        f"{key} = {shown(given)}: {_remedy(same_key, given, inner.model_fields[location[0]].annotation, key)}"
+        f"{key} = {shown(given)}: "
+        f"{_remedy(same_key, given, inner.model_fields[location[0]].annotation, key)}"
     )
 
 

@@ -49,10 +49,10 @@ class World:
         if frame.lock is None:
             return {}
         radios, meter, locked = self.link.radios, air.meter, frame.lock.locked
-        found = frame.air_time_ms() | {"missed": 1 - float(locked.mean())}
+        found = frame.air_time_ms() | {"missed": 1 - np.count_nonzero(locked) / len(locked)}
         frequency_hz, lateness_s = air.residuals(frame.lock.tuning)
         if locked.any():
-            found["residual_cfo_hz"] = float(np.mean(frequency_hz[locked] ** 2))
+            found["residual_cfo_hz"] = float(frequency_hz**2 @ locked) / np.count_nonzero(locked)
         if frame.trace:
             frame.trace.keep_first(residual_hz=frequency_hz, lateness_s=lateness_s, locked=locked)
         allowed = radios.budget * radios.ofdm.occupancy * radios.sensors * frame.spent["payload"]
