@@ -1,0 +1,71 @@
+"""What the measuring scripts share."""
+
+import argparse
+import platform
+import re
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import airpool
+from airpool.processes import available_cores
+
+PERFECT = {"csi.mode": "perfect", "sync.mode": "perfect"}
+EMPTY = Path(__file__).with_name("empty.toml")
+
+
+def scenario(keys: dict[str, Any]) -> airpool.Scenario:
+    return airpool.load_scenario(EMPTY, keys)
+
+
+def table(keys: dict[str, Any]) -> Any:
+    return airpool.run(scenario(keys)).table
+
+
+def model_argument(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("model", type=Path, help="a folder with server.keras and features.npz")
+    return parser
+
+
+def source(model: Path) -> dict[str, Any]:
+    return {
+        "source.path": model / "features.npz",
+        "source.server": model / "server.keras",
+        "source.shuffle": True,
+    }
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def seconds_per_round(keys: dict[str, Any], workers: int | None = None) -> float:
+    """Through `airpool.run`, leaving out the preparation before the first round."""
+    marks: list[tuple[float, int]] = []
+    airpool.run(
+        scenario(keys),
+        workers=workers,
+        progress=lambda done, _: marks.append((time.perf_counter(), done)),
+    )
+    return (marks[-1][0] - marks[0][0]) / marks[-1][1]
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    print("\n| " + " | ".join(headings) + " |\n" + "|---" * len(headings) + "|")
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return f"{available_cores()} cores of {name[1] if name else platform.processor()}"
+
+
+def percent(row: Any, column: str, digits: int = 1) -> str:
+    value, low, high = (100 * row[column + end] for end in ("", "_low", "_high"))
+    return f"{value:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"

@@ -1,0 +1,70 @@
+"""How time and memory grow with sensors, features and rounds. Linux only."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import psutil
+from common import EMPTY, hardware, print_table, seconds, seconds_per_round
+
+SCHEMES = {
+    "analog": {"schemes.air.kind": "analog", "schemes.air.alpha": 3},
+    "digital": {"schemes.qam.kind": "digital"},
+}
+BASE = {"source.kind": "gaussian"}
+
+
+def growth() -> Iterator[list[str]]:
+    for (name, keys), rounds in zip(SCHEMES.items(), (150, 20), strict=True):
+        base = seconds_per_round(BASE | keys | {"rounds": rounds}, 1)
+        changes: list[dict[str, Any]] = [{"sensors": 120}, {"source.size": 179110}]
+        ratios = [
+            seconds_per_round(BASE | keys | each | {"rounds": rounds // 10}, 1) / base
+            for each in changes
+        ]
+        longer = 10 * seconds_per_round(BASE | keys | {"rounds": rounds // 2 * 10}, 1) / base
+        yield [name, *(f"{ratio:.1f}×" for ratio in (*ratios, longer))]
+
+
+def peak_megabytes(keys: dict[str, Any]) -> float:
+    """Of the whole command and its workers, with shared pages counted once (PSS)."""
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-m", "airpool", "run", str(EMPTY), "--out", out]
+        command += [f"--set={key}={json.dumps(value)}" for key, value in (BASE | keys).items()]
+        process, peak = psutil.Popen(command, stdout=subprocess.DEVNULL), 0
+        while process.poll() is None:
+            try:
+                peak = max(
+                    peak,
+                    sum(each.memory_full_info().pss for each in (process, *process.children())),
+                )
+            except psutil.Error:
+                continue
+            time.sleep(0.2)
+        assert process.returncode == 0
+    return peak / 1e6
+
+
+if __name__ == "__main__":
+    print(hardware())
+    print_table(["time, on one worker", "10 × K", "10 × N", "10 × rounds"], growth())
+    quiet = SCHEMES["analog"] | {"output.figures": False}
+    runs = {
+        "analog, 200 rounds": quiet | {"rounds": 200},
+        "analog, 2,000 rounds": quiet | {"rounds": 2000},
+        "analog and digital, with figures": SCHEMES["analog"] | SCHEMES["digital"] | {"rounds": 78},
+        "analog, K = 1,000": quiet | {"rounds": 4, "sensors": 1000},
+    }
+    print_table(
+        ["run", "peak memory"],
+        ([name, f"{peak_megabytes(keys):.0f} MB"] for name, keys in runs.items()),
+    )
+    asked = [sys.executable, "-m", "airpool", "--help"]
+    print(
+        "\n--help: "
+        f"{min(seconds(lambda: subprocess.run(asked, capture_output=True)) for _ in range(5)):.2f} s"
+    )

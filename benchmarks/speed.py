@@ -1,0 +1,197 @@
+"""Time airpool and Sionna on the same work and the same cores, and check that they agree.
+
+Sionna runs under XLA at the best of several batch sizes. The two sides alternate, and each time
+is the least of its repeats, since other load on the machine only ever adds.
+"""
+
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from common import PERFECT, hardware, print_table, seconds, seconds_per_round, table
+
+from airpool import frameworks
+from airpool.phy import qam
+from airpool.phy.ldpc import base_graph_for, ldpc_code
+from airpool.phy.ofdm import Ofdm, OfdmSettings
+from airpool.phy.superposition import Paths, superpose
+from airpool.processes import available_cores
+
+SENSORS, SIZE, TAPS, REPEATS = 12, 17911, 8, 3
+ROUND = {"source.kind": "gaussian", "channel.delay_spread_ns": 80}  # which has eight taps
+OFDM, RNG = Ofdm(OfdmSettings()), np.random.default_rng(1)
+
+tf = frameworks.tensorflow()
+import sionna.phy as sionna  # noqa: E402
+
+
+def noise(*shape: int) -> Any:
+    return RNG.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0] * np.float32(
+        0.5**0.5
+    )
+
+
+def compiled(function: Callable[..., Any], *inputs: Any) -> Callable[[], Any]:
+    graph, tensors = tf.function(function, jit_compile=True), [tf.constant(each) for each in inputs]
+    graph(*tensors)
+    return lambda: graph(*tensors).numpy()
+
+
+def sionna_air(symbols: int) -> Callable[..., Any]:
+    """[batch, sensors, 1, symbols, 256] and taps [batch, sensors, 8] to the server's grid."""
+    length = symbols * OFDM.symbol_length
+    modulate, demodulate = sionna.ofdm.OFDMModulator(32), sionna.ofdm.OFDMDemodulator(256, 0, 32)
+    channel = sionna.channel.ApplyTimeChannel(length, TAPS)
+
+    def air(grid: Any, taps: Any, variance: Any) -> Any:
+        shape = (grid.shape[0], 1, 1, SENSORS, 1, length + TAPS - 1, TAPS)
+        held = tf.broadcast_to(taps[:, None, None, :, None, None], shape)
+        return demodulate(channel(modulate(grid), held, variance))[:, 0, 0]
+
+    return air
+
+
+def analog() -> list[list[str]]:
+    symbols = -(-SIZE // OFDM.subcarriers)
+    grid, taps = np.zeros((8, SENSORS, 1, symbols, 256), np.complex64), noise(8, SENSORS, TAPS)
+    grid[..., OFDM.bins + 128] = noise(8, SENSORS, 1, symbols, 192)
+    air, still = sionna_air(symbols), np.zeros(SENSORS)
+    heard = np.zeros(symbols * OFDM.symbol_length, np.complex64)
+    superpose(
+        OFDM.modulate(grid[0, :, 0][..., OFDM.bins + 128]),
+        Paths(taps[0, :, None].copy(), 1e9, *[still] * 4, 8),
+        heard,
+    )
+    theirs = air(grid[:1], taps[:1], 0.0).numpy()[0][:, OFDM.bins + 128]
+    np.testing.assert_allclose(OFDM.demodulate(heard), theirs, atol=1e-3)
+
+    batches = {size: compiled(air, grid[:size], taps[:size], np.float32(0.1)) for size in (2, 4, 8)}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "features.npy")
+        np.save(path, np.maximum(RNG.standard_normal((40, SENSORS, SIZE), np.float32), 0))
+        drawn = ROUND | {"schemes.air.kind": "analog", "schemes.air.alpha": 2.5, "rounds": 780}
+        stored = drawn | {"source.kind": "features", "source.path": path, "schemes.air.alpha": 3}
+        runs = {
+            "stored": stored | PERFECT,
+            "drawn": drawn | PERFECT,
+            "closed": drawn | {"rounds": 390},
+        }
+        times: dict[str, list[float]] = {name: [] for name in ("sionna", *runs)}
+        for _ in range(REPEATS):
+            times["sionna"] += [
+                seconds(run) / size for size, run in batches.items() for _ in range(3)
+            ]
+            for name, keys in runs.items():
+                times[name].append(seconds_per_round(keys))
+    best = {name: min(values) for name, values in times.items()}
+    closed = f"{best['closed'] / best['drawn']:.1f}× the time of the row above"
+    return [
+        compared("analog round, features from a file, α = 3", best["sionna"], best["stored"]),
+        compared("analog round, features drawn, α = 2.5", best["sionna"], best["drawn"]),
+        ["the same in closed loop", "", f"{1e3 * best['closed']:.2f} ms", closed],
+    ]
+
+
+def compared(work: str, theirs_s: float, ours_s: float) -> list[str]:
+    return [work, f"{1e3 * theirs_s:.1f} ms", f"{1e3 * ours_s:.2f} ms", f"{theirs_s / ours_s:.1f}×"]
+
+
+def received(k: int, n: int, order: int, snr_db: float, blocks: int) -> tuple[Any, Any]:
+    bits = RNG.integers(0, 2, (blocks, k), np.uint8)
+    points = qam.modulate(
+        ldpc_code(k, base_graph_for(k, k / n)).encode(bits, n).reshape(blocks, order, -1)
+    )
+    heard = points + noise(*points.shape) * np.float32(10 ** (-snr_db / 20))
+    return bits, qam.demodulate(heard, np.float32(10 ** (snr_db / 10)), order).reshape(blocks, n)
+
+
+def decoding() -> list[list[str]]:
+    """Sionna's fastest check-node rule whose error rate is not clearly worse
+    than its default's."""
+    bits, llrs = received(1024, 2048, 2, 2.0, 4096)
+    encoder, code, cores = (
+        sionna.fec.ldpc.LDPC5GEncoder(1024, 2048),
+        ldpc_code(1024, 2),
+        available_cores(),
+    )
+    found = []
+    for rule in ("boxplus-phi", "boxplus", "offset-minsum", "minsum"):
+        decoder = sionna.fec.ldpc.LDPC5GDecoder(encoder, cn_update=rule)
+        for size in (16, 64):
+            graph = tf.function(decoder, jit_compile=True)
+            graph(-llrs[:size])
+            decoded: list[Any] = []
+            spent = [
+                seconds(lambda: decoded.append(graph(-llrs[i : i + size]).numpy()))
+                for i in range(0, 512, size)
+            ]
+            found.append(
+                (int((np.vstack(decoded) != bits[:512]).any(axis=1).sum()), min(spent) / size, rule)
+            )
+    allowed = found[0][0] + 3 * np.sqrt(found[0][0] + 1)
+    errors, theirs_s, rule = min(
+        (each for each in found if each[0] <= allowed), key=lambda each: each[1]
+    )
+    with ThreadPoolExecutor(cores) as pool:
+        ours_s = min(
+            seconds(lambda: list(pool.map(code.decode, np.array_split(llrs, cores))))
+            for _ in range(10)
+        ) / len(bits)
+    assert (code.decode(llrs[:512]) != bits[:512]).any(axis=1).sum() <= errors
+    rates = [f"{1024e-6 / time:.3g} Mbit/s" for time in (theirs_s, ours_s)]
+    return [[f"LDPC decoding (Sionna: {rule})", *rates, f"{theirs_s / ours_s:.0f}×"]]
+
+
+def digital() -> list[list[str]]:
+    """Sionna encodes, maps, modulates, filters, demodulates, demaps and decodes as many blocks as
+    we send, at our usual setting for this SNR. It is spared inversion, CRC and retransmission."""
+    blocks, k, order, per_block = 13, 8304, 8, 1360
+    symbols = blocks * per_block // 16
+    encoder = sionna.fec.ldpc.LDPC5GEncoder(k, order * per_block, order)
+    mapper, demapper = (
+        sionna.mapping.Mapper("qam", order),
+        sionna.mapping.Demapper("maxlog", "qam", order),
+    )
+    decoder = sionna.fec.ldpc.LDPC5GDecoder(encoder, cn_update="offset-minsum")
+    air, variance = sionna_air(symbols), np.float32(10**-2.15)
+
+    def send(bits: Any, taps: Any) -> Any:
+        points = tf.reshape(mapper(encoder(bits)), (SENSORS, symbols, 16, 1))
+        combs = tf.reshape(
+            points * tf.eye(SENSORS, dtype=tf.complex64)[:, None, None], (SENSORS, symbols, 192)
+        )
+        heard = air(tf.pad(combs, ((0, 0), (0, 0), (32, 32)))[None, :, None], taps, variance)[
+            0, :, 32:224
+        ]
+        return tf.reshape(
+            tf.transpose(tf.reshape(heard, (symbols, 16, SENSORS)), (2, 0, 1)), (-1, per_block)
+        )
+
+    bits = RNG.integers(0, 2, (SENSORS * blocks, k)).astype(np.float32)
+    transmit = compiled(send, bits, np.tile(np.eye(1, TAPS, dtype=np.complex64), (1, SENSORS, 1)))
+    receivers = [
+        compiled(lambda y: decoder(demapper(y, variance)), transmit()[:size])
+        for size in (4, blocks)
+    ]
+    assert (receivers[1]() != bits[:blocks]).any(axis=1).mean() < 0.5
+    keys = ROUND | PERFECT | {"schemes.qam.kind": "digital", "rounds": 78}
+    assert table(keys | {"rounds": 2}).lost[0] == 0
+    theirs, ours = [], []
+    for _ in range(2):
+        each_block = min(
+            seconds(run) / size for size, run in zip((4, blocks), receivers, strict=True)
+        )
+        theirs.append(seconds(transmit) + len(bits) * each_block)
+        ours.append(seconds_per_round(keys))
+    return [compared("digital round, 6 bits", min(theirs), min(ours))]
+
+
+if __name__ == "__main__":
+    print(hardware())
+    print_table(
+        ["work", "Sionna", "airpool", "ratio"],
+        (row for part in (analog, decoding, digital) for row in part()),
+    )

@@ -1,0 +1,172 @@
+import json
+import pickle
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from airpool import InputError, frameworks
+from airpool.inference import embedded, networks, training
+from airpool.inference.folders import open_dataset
+from airpool.inference.plain import PlainNetwork
+from airpool.inference.server import KerasNetwork, load_network
+from tests.support import command, row, study
+
+EQUATION = {"schemes.air.kind": "analog-paper", "source.size": 12, "rounds": 20}
+
+
+@pytest.fixture(scope="module")
+def keras():
+    return frameworks.keras()
+
+
+@pytest.fixture(scope="module")
+def bars(tmp_path_factory):
+    """Three classes of noisy pictures, each with a bright bar at its own height."""
+    labels = np.arange(90) % 3
+    views = np.random.default_rng(1).integers(0, 80, (90, 5, 32, 32), np.uint8)
+    for picture, label in zip(views, labels, strict=True):
+        picture[:, 10 * label + 2 : 10 * label + 8] = 255
+    path = tmp_path_factory.mktemp("bars") / "bars.npz"
+    np.savez(path, views=views, labels=labels)
+    return path
+
+
+def test_train_extract_and_run_from_the_command_line(bars, tmp_path):
+    model = tmp_path / "model"
+    status, printed = command(
+        "train", bars, "--out", model, "--epochs", 8, "--batch", 8, "--air-snr-db", -10
+    )
+    assert status == 0, printed
+    card = json.loads((model / "model.json").read_text())
+    assert card["test_accuracy"] == 1
+    assert card["air_validation_accuracy"]["after"] > 0.5
+    assert command("extract", model, bars, "--out", tmp_path / "f.npz")[0] == 0
+    with np.load(tmp_path / "f.npz") as saved:
+        assert (saved["features"].shape, saved["calibration"].shape) == (
+            (18, 5, 2048),
+            (72, 5, 2048),
+        )
+        assert not set(saved["names"]) & set(card["validation_objects"])
+    (tmp_path / "s.toml").write_text(
+        'source = {path = "f.npz", server = "model/server.keras"}\nschemes.air.kind = '
+        '"analog"\noutput.figures = false'
+    )
+    assert command("run", tmp_path / "s.toml", "--out", tmp_path / "out")[0] == 0
+    assert pd.read_csv(tmp_path / "out" / "results.csv").accuracy[0] == 1
+    assert "already holds a model" in command("train", bars, "--out", model)[1]
+
+
+def test_interrupted_training_continues_to_the_same_model(bars, tmp_path):
+    def interrupt(epoch):
+        raise KeyboardInterrupt
+
+    data, settings = (
+        open_dataset(bars),
+        training.TrainingSettings(pooling="hybrid", sensors=2, epochs=2),
+    )
+    whole = training.train(data, settings, tmp_path / "whole")
+    with pytest.raises(KeyboardInterrupt):
+        training.train(data, settings, tmp_path / "parts", interrupt)
+    shutil.copytree(tmp_path / "parts", tmp_path / "other")
+    with pytest.raises(InputError, match="other settings"):
+        training.train(data, training.TrainingSettings(pooling="average"), tmp_path / "other")
+    seen = []
+    parts = training.train(data, settings, tmp_path / "parts", seen.append)
+    assert [epoch.number for epoch in seen] == [2]
+    assert parts["history"][1] == pytest.approx(whole["history"][1], rel=1e-4)
+
+
+def test_vgg11_has_the_papers_shape_loads_torchvision_weights_and_learns(keras, tmp_path):
+    rng, weights, inputs = np.random.default_rng(1), {}, 3
+    for index, outputs in zip(
+        (0, 3, 6, 8, 11, 13, 16, 18), (64, 128, 256, 256, 512, 512, 512, 512), strict=True
+    ):
+        weights[f"features.{index}.weight"] = rng.standard_normal(
+            (outputs, inputs, 3, 3), np.float32
+        ) / np.float32(np.sqrt(5 * inputs))
+        weights[f"features.{index}.bias"], inputs = (
+            np.full(outputs, index / 100, np.float32),
+            outputs,
+        )
+    np.savez(tmp_path / "vgg.npz", **weights)
+    sensor = networks.sensor_network("vgg11")
+    networks.load_pretrained(sensor, tmp_path / "vgg.npz")
+    assert (sensor.layers[-2].output.shape[1:], sensor.count_params()) == ((7, 7, 512), 9_220_480)
+    last = sensor.layers[-3]
+    assert last.kernel[0, 2, 5, 7] == weights["features.18.weight"][7, 5, 0, 2]
+    assert last.bias[0] == np.float32(0.18)
+
+    model = keras.Sequential([sensor, keras.layers.Dense(2, kernel_initializer="zeros")])
+    model.compile(
+        keras.optimizers.Adam(1e-5), keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+    )
+    pictures = np.stack([np.zeros((224, 224, 3)), rng.uniform(0, 255, (224, 224, 3))])
+    losses = [model.train_on_batch(pictures, np.arange(2)) for _ in range(3)]
+    assert losses[2] < losses[0]
+    assert last.kernel[0, 2, 5, 7] != weights["features.18.weight"][7, 5, 0, 2]
+
+    del weights["features.18.weight"]
+    np.savez(tmp_path / "short.npz", **weights)
+    with pytest.raises(InputError, match="7 convolution kernels"):
+        networks.load_pretrained(sensor, tmp_path / "short.npz")
+
+
+@pytest.mark.parametrize("name", ["sensor", "server"])
+def test_the_shipped_model_runs_in_numpy_as_in_keras(name):
+    path = embedded.MODEL_DIR / f"{name}.keras"
+    plain = load_network(path)
+    inputs = np.random.default_rng(1).uniform(
+        0, 255 if name == "sensor" else 1, (3, *plain.input_shape)
+    )
+    assert isinstance(plain, PlainNetwork)
+    np.testing.assert_allclose(plain(inputs), KerasNetwork(path)(inputs), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("style", ["chain", "skip", "gelu"])
+def test_any_server_gives_the_scores_of_keras(keras, tmp_path, style):
+    inputs = keras.Input((12,))
+    hidden = keras.layers.Dense(12, "gelu" if style == "gelu" else "relu", name="z")(inputs)
+    hidden = (
+        keras.layers.Add()([hidden, inputs])
+        if style == "skip"
+        else keras.layers.Dropout(0.5)(hidden)
+    )
+    model = keras.Model(inputs, keras.layers.Dense(3, "softmax", name="a")(hidden))
+    model.save(tmp_path / "s.keras")
+    server = pickle.loads(
+        pickle.dumps(load_network(tmp_path / "s.keras"))
+    )  # as it goes to a cluster
+    pooled = np.random.default_rng(1).random((5, 12), np.float32)
+    assert isinstance(server, PlainNetwork) == (style == "chain")
+    np.testing.assert_allclose(server(pooled), model(pooled), atol=1e-6)
+    assert (
+        row(
+            EQUATION,
+            {"source.server": tmp_path / "s.keras", "link.snr_db": 90, "pooling": "average"},
+            workers=2,
+        ).agreement
+        == 1
+    )
+    with pytest.raises(InputError, match="takes 12 features but would be given 13"):
+        study(EQUATION, {"source.server": tmp_path / "s.keras", "source.size": 13})
+
+
+def test_a_model_that_holds_code_is_refused(keras, tmp_path):
+    keras.Sequential([keras.Input((12,)), keras.layers.Lambda(lambda x: x)]).save(
+        tmp_path / "s.keras"
+    )
+    with pytest.raises(InputError, match="safe mode"):
+        load_network(tmp_path / "s.keras")
+
+
+def test_the_shipped_model_is_small_and_needs_its_twelve_views():
+    assert sum(path.stat().st_size for path in embedded.MODEL_DIR.iterdir()) <= 2_000_000
+    features, labels = embedded.features("test", 200)
+    twelve, one = (
+        np.mean(embedded.server()(views.max(axis=1)).argmax(axis=1) == labels)
+        for views in (features, features[:, :1])
+    )
+    assert twelve > 0.8
+    assert one < twelve - 0.15
