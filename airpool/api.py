@@ -66,7 +66,7 @@ def run_study(
             traces = study.traces()  # first, so that workers inherit what this compiles and fits
             with start_workers(study, workers, scheduler) as pool:
                 states = run_chunks(study, pool, folder, progress)
-            return assemble(study, states, record, traces, folder and folder.path)
+            return assemble(study, states, record, traces, folder.path if folder else None)
 
     if out is None and on_results is None:
         return simulate(None)

@@ -112,7 +112,7 @@ def _derived(study: "Study", index: int) -> dict[str, str]:
 
     outline, link = study.outlines[index], study.world(index).link
     radios, ofdm = link.radios, link.radios.ofdm
-    per_sample_us = 1e6 / ofdm.sample_rate_hz
+    per_sample_us, symbol_ms = 1e6 / ofdm.sample_rate_hz, 1e3 * ofdm.symbol_s
     quantities = {
         "sensors K": outline.sensors,
         "features N": outline.size,
@@ -129,7 +129,7 @@ def _derived(study: "Study", index: int) -> dict[str, str]:
         "SNR": f"{link.snr_db:.2f} dB",
         "budget over received level": f"{10 * math.log10(radios.budget):.2f} dB",
         "truncated": f"{100 * share_below(link.profile.law, link.truncation):.3g} %",
-        "real-packed payload": f"{math.ceil(outline.size / ofdm.subcarriers) * ofdm.symbol_s * 1e3:.3f} ms",
-        "one sounding": f"{sounding_symbols(link, link.sounder.groups) * ofdm.symbol_s * 1e3:.3f} ms",
+        "real-packed payload": f"{math.ceil(outline.size / ofdm.subcarriers) * symbol_ms:.3f} ms",
+        "one sounding": f"{sounding_symbols(link, link.sounder.groups) * symbol_ms:.3f} ms",
     }
     return {name: str(value) for name, value in quantities.items()}

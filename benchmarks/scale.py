@@ -64,7 +64,5 @@ if __name__ == "__main__":
         ([name, f"{peak_megabytes(keys):.0f} MB"] for name, keys in runs.items()),
     )
     asked = [sys.executable, "-m", "airpool", "--help"]
-    print(
-        "\n--help: "
-        f"{min(seconds(lambda: subprocess.run(asked, capture_output=True)) for _ in range(5)):.2f} s"
-    )
+    times = [seconds(lambda: subprocess.run(asked, capture_output=True)) for _ in range(5)]
+    print(f"\n--help: {min(times):.2f} s")

@@ -7,6 +7,7 @@ is the least of its repeats, since other load on the machine only ever adds.
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -121,16 +122,15 @@ def decoding() -> list[list[str]]:
     for rule in ("boxplus-phi", "boxplus", "offset-minsum", "minsum"):
         decoder = sionna.fec.ldpc.LDPC5GDecoder(encoder, cn_update=rule)
         for size in (16, 64):
-            graph = tf.function(decoder, jit_compile=True)
-            graph(-llrs[:size])
-            decoded: list[Any] = []
-            spent = [
-                seconds(lambda: decoded.append(graph(-llrs[i : i + size]).numpy()))
-                for i in range(0, 512, size)
-            ]
-            found.append(
-                (int((np.vstack(decoded) != bits[:512]).any(axis=1).sum()), min(spent) / size, rule)
+            graph, batches = (
+                tf.function(decoder, jit_compile=True),
+                -llrs[:512].reshape(-1, size, 2048),
             )
+            errors = (
+                (np.vstack([graph(batch) for batch in batches]) != bits[:512]).any(axis=1).sum()
+            )
+            spent = min(seconds(partial(graph, batch)) for batch in batches[:3])
+            found.append((int(errors), spent / size, rule))
     allowed = found[0][0] + 3 * np.sqrt(found[0][0] + 1)
     errors, theirs_s, rule = min(
         (each for each in found if each[0] <= allowed), key=lambda each: each[1]

@@ -77,7 +77,7 @@ def _check_values(path: Path, name: str, array: NDArray[Any], signed: bool) -> N
         )
     step = max(1, _SCAN_VALUES // array[0].size)
     for first in range(0, len(array), step):
-        batch = np.asarray(
+        batch: NDArray[Any] = np.asarray(
             array[first : first + step], np.float64 if array.itemsize > 4 else np.float32
         )
         bad = ~((batch >= (-_LARGEST_FEATURE if signed else 0)) & (batch <= _LARGEST_FEATURE))

@@ -10,7 +10,6 @@ from airpool.mac.link import Link
 from airpool.mac.power import Inversion
 from airpool.mac.sounding import Knowledge
 from airpool.phy import qam
-from airpool.phy.gain_law import inverse_moment
 
 MIN_EFFICIENCY = 0.05  # bits per symbol; 5G's most robust setting is 0.06
 _LOW_RATE_GAP_DB = 0.6  # more, from 0 dB down, where repetition takes over from coding
@@ -48,8 +47,10 @@ class Precoding:
 
     def __init__(self, link: Link, equalise: bool) -> None:
         self._link, self.equalise = link, equalise
-        cost = inverse_moment(link.profile.law, link.truncation)
-        self._inversion = Inversion(link.truncation, link.radios.budget / cost if cost > 0 else 0.0)
+        self._inversion = Inversion(link.truncation, 1.0)
+        costs = link.profile.law.expect(np.reciprocal, link.truncation, math.inf)
+        levels = link.radios.budget / np.where(costs > 0, costs, math.inf)
+        self._amplitudes = np.sqrt(np.broadcast_to(levels, link.radios.sensors), dtype=np.float32)
 
     def channels(self, knowledge: Knowledge, sensors: Indices, distortion: float) -> Channels:
         radios = self._link.radios
@@ -62,7 +63,7 @@ class Precoding:
             precoder = (usable * math.sqrt(radios.budget)).astype(np.complex64)
         else:
             precoder, short = self._inversion.precoder(knowledge.fed_back / amplitude)
-            usable = ~short
+            precoder, usable = precoder * self._amplitudes[sensors, None], ~short
         gain = (knowledge.estimated * precoder).astype(np.complex64)
         arriving = np.mean(np.abs(gain) ** 2, axis=1, keepdims=True)
         own = knowledge.error[:, None] * np.abs(precoder) ** 2 + max(distortion, 1e-6) * arriving
@@ -91,7 +92,7 @@ class RateRule:
         self, channels: Channels, boost: Floats, block_bits: Floats
     ) -> tuple[Indices, Floats]:
         judged = slice(None, None, max(1, channels.gain.shape[1] // _JUDGED_SUBCARRIERS))
-        if not channels.usable[:, judged].any(axis=1)[channels.usable.any(axis=1)].all():
+        if np.any(channels.usable[:, judged].any(axis=1) != channels.usable.any(axis=1)):
             judged = slice(None)
         usable = channels.usable[:, judged]
         sinr_db = channels.sinr_db(boost, judged) - gap_db(block_bits)[:, None]

@@ -95,7 +95,7 @@ class _AnalogBase:
         self.notes: list[str] = []
         if len(self._sent):
             self._codec, self.notes = _choose_codec(
-                settings, self._task, self._sent, self._link.snr, link
+                settings, self._task, self._sent, self._link.snr * settings.repeats, link
             )
             self.facts["alpha"] = self._codec.encoder.alpha
 
@@ -175,7 +175,7 @@ class Analog(_AnalogBase):
             )
             truncated.append(np.count_nonzero(short) / short.size)
             if frame.trace:
-                frame.trace.keep_first(truncated=short)
+                frame.trace.keep_first(truncated=short[frame.link.sounder.groups[0].sensors])
         received = np.concatenate(bursts)
         total = self.receiver.symbol_sum(received)
         wanted = slots[:, : layout.count].sum(axis=0) * layout.signs  # for the EVM alone

@@ -15,7 +15,7 @@ from airpool.mac.link import Link
 from airpool.mac.sounding import Group, Knowledge
 
 _MAX_BURST_SYMBOLS = 4096
-_REHEARSAL_SYMBOLS = (64, 384)
+_FEWEST_REHEARSED, _USUAL_REHEARSED = 64, 384  # symbols
 _TRACKINGS = ((61, 64), (61, 24), (31, 32), (31, 12), (13, 16), (7, 12), (3, 6))
 _DISTORTION_QUANTILE = 0.75
 
@@ -103,7 +103,7 @@ class Bearer:
 
             grid, places = self.burst(shares, needs, most, symbols_of)
             noise = channels.noise_at(boost)
-            for sensor in np.flatnonzero([len(own) for own in places]):
+            for sensor in np.flatnonzero([len(own) for own in places]).tolist():
                 gain = channels.gain[sensor] * np.float32(math.sqrt(boost[sensor]))
                 tracking = replace(self._plan.tracking, spacing=spacings[sensor])
                 points, precision = ofdma.receive(
@@ -139,7 +139,7 @@ def rehearse(
     scored, and the server measures the error that each way of tracking them leaves.
     """
     group = link.sounder.groups[0]
-    efficiency = math.log2(1 + link.radios.sensors * min(link.snr, 100))
+    efficiency = 0.75 * math.log2(1 + link.radios.sensors * min(link.snr, 100))  # roughly
     expected = bits * len(group.sensors) / (link.radios.ofdm.subcarriers * efficiency)
     if (stated := stated_interval(link)) is not None:
         intervals = [stated]
@@ -153,10 +153,14 @@ def rehearse(
         if link.is_still
         else [ofdma.Tracking(*pair, link.timing_jumps) for pair in _TRACKINGS]
     )
+    # Ageing grows all through a burst, so a moving channel is rehearsed for the whole of one.
+    longest = _FEWEST_REHEARSED if link.is_still else _USUAL_REHEARSED
+    if link.radios.doppler_hz > 0:
+        longest = _MAX_BURST_SYMBOLS
     candidates = []
     for mode, interval in itertools.product(equalise, intervals):
         plan = BearerPlan(Precoding(link, mode), interval, trackings[0])
-        symbols = int(min(np.clip(0 if link.is_still else expected, *_REHEARSAL_SYMBOLS), interval))
+        symbols = int(min(np.clip(expected, _FEWEST_REHEARSED, longest), interval))
         rounds = int(np.clip(48 // len(group.sensors), 4, 16))
         heard = [_Rehearsed(plan, rehearsal(index), group, symbols) for index in range(rounds)]
         for tracking in trackings:

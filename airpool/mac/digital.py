@@ -86,7 +86,9 @@ class DigitalPaper(_DigitalBase):
         if self._settings.design == "tuned":
             bits = 8 * sum(self._packer.pack(row).size for row in levels) / levels.size
         bandwidth_hz = self._link.radios.ofdm.settings.bandwidth_hz
-        latency_ms = 1e3 * digital_latency_s(*levels.shape, bits, bandwidth_hz, self._link.snr)
+        latency_ms = 1e3 * digital_latency_s(
+            len(levels), len(self._sent), bits, bandwidth_hz, self._link.snr
+        )
         pooled = self._task.pooling.exact(self._quantiser.values(levels))
         counters = {"payload_ms": latency_ms, "latency_ms": latency_ms, "bits_per_feature": bits}
         return Outcome(self._task.complete(pooled, self._sent), counters)
@@ -135,11 +137,12 @@ class Digital(_DigitalBase):
             self._quantiser.values(arrived), known, *self._stand_ins
         )
         counters = {
-            "bler": tally["failed"] / tally["blocks"],
             "lost": 1 - float(known.mean()),
             "truncated": tally["truncated"] / len(levels),
             "bits_per_feature": tally["bits"] / levels.size,
         }
+        if tally["blocks"]:
+            counters["bler"] = tally["failed"] / tally["blocks"]
         if tally["weight"]:
             counters["evm_db"] = tally["error"] / tally["weight"]
         return Outcome(self._task.complete(pooled, self._sent), counters)
@@ -172,14 +175,13 @@ class Digital(_DigitalBase):
                 for i in served:
                     receivers[i].receive(*heard[i], grants.orders[i])
                     senders[i].waiting = receivers[i].waiting  # the acknowledgement
-                    if turn == 0:
+                    if attempts[i] == 0:
+                        tally["blocks"] += len(blocks[i])
+                        tally["failed"] += len(receivers[i].waiting)
                         _count_error(streams[i], *heard[i], tally)
                 attempts[served] += 1
-            if turn == 0:
-                tally["failed"] += sum(len(end.waiting) for end in receivers)
             if len(served) == 0 or all(end.intact.all() for end in receivers):
                 break
-        tally["blocks"] += sum(map(len, blocks))
         tally["bits"] += 8 * sum(own.size for own in blocks)
         tally["truncated"] += float(np.mean(bearer.truncated)) * len(blocks)
         return receivers

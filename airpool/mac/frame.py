@@ -48,13 +48,13 @@ class Frame:
         return self.lock
 
     def sound(self, groups: Sequence[Group], feed_back: bool = True) -> Knowledge:
-        """Learn the channels of these groups' sensors, in their order."""
+        """Learn the channels of these groups' sensors, in the order of their numbers."""
         tuning = self.synchronise().tuning
         sounder = self.link.sounder
+        sensors = np.concatenate([group.sensors for group in groups])
         if sounder.settings.mode == "perfect":
             assert self._oracle is not None
             self._turn(uplink=True)
-            sensors = np.concatenate([group.sensors for group in groups])
             channel = self._oracle.response(
                 sensors, tuning, self.now + self._ofdm.symbol_length // 2
             )
@@ -72,7 +72,10 @@ class Frame:
             if feed_back:
                 self.signal(sum(sounder.feedback_size(group) for group in groups))
         if self.trace:
-            self.trace.keep_first(known_channel=knowledge.fed_back[: len(groups[0].sensors)])
+            first = groups[0].sensors
+            self.trace.keep_first(sounded=first, known_channel=knowledge.fed_back[: len(first)])
+        if len(groups) > 1:
+            return Knowledge(*(field[np.argsort(sensors)] for field in vars(knowledge).values()))
         return knowledge
 
     def signal(self, bits: int, uplink: bool = False) -> None:

@@ -69,7 +69,7 @@ def allocate(
     its sensor cannot use (`usable` [sensors, subcarriers]) or no longer needs stays empty. The
     burst ends when all `needs` are met, or after `most` symbols.
     """
-    subcarriers, combs = usable.shape[1], max(np.count_nonzero(shares), 1)
+    subcarriers, combs = usable.shape[1], max(int(np.count_nonzero(shares)), 1)
     order = np.argsort(np.arange(subcarriers) % combs, kind="stable")
     needs = np.minimum(needs, most * subcarriers)
     starts = np.concatenate([[0], np.cumsum(needs)])

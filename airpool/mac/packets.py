@@ -83,7 +83,7 @@ class EntropyPacker:
     def __init__(self, calibration: Levels, bits: int) -> None:
         import constriction
 
-        self._coding: Any = constriction.stream  # type: ignore[attr-defined]
+        self._coding: Any = constriction.stream
         size = calibration.shape[-1]
         # One half sorts and the other counts. Doing both on the same objects would mistake chance
         # for a difference between contexts.

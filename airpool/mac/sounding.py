@@ -74,7 +74,10 @@ class Sounder:
     def __init__(self, settings: CsiSettings, radios: Radios, profile: Profile) -> None:
         self.settings, self._radios, self._profile = settings, radios, profile
         count = math.ceil(radios.sensors / radios.ofdm.settings.subchannels)
-        members = np.array_split(np.arange(radios.sensors), count)
+        # Dealt out by strength, so that groups hold the air about equally long. A group's sensors
+        # can then save up power for their turn without passing their budget.
+        by_strength = np.argsort(radios.path_gains, kind="stable")
+        members = [np.sort(by_strength[first::count]) for first in range(count)]
         self.symbols = settings.pilot_symbols or max(4, math.ceil(len(members[0]) / 3))
         self._alike: dict[bytes, tuple[Samples, ChannelEstimator]] = {}
         self.groups = [self._group(sensors) for sensors in members]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from airpool.arraytypes import Bytes, Features
+from airpool.arraytypes import Bytes, Features, Indices
 from airpool.kernels import kernel, simd
 from airpool.phy import sionna_tables
 from airpool.phy.ldpc_decoder import decode_layered
@@ -65,7 +65,7 @@ class LdpcCode:
         core = self._shifts[(edges[:, 0] < 4) & (self._columns == self._data_columns)]
         self._core_shift = int(np.bitwise_xor.reduce(core))
 
-    def _graph(self, length: int) -> tuple[Any, ...]:
+    def _graph(self, length: int) -> tuple[Indices, Indices, Indices, int, int]:
         """The rows whose parity lies within the first `length` coded bits."""
         rows = max(4, -(-(length - self._systematic) // self.lifting))
         starts = self._row_starts[: rows + 1]

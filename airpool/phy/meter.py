@@ -56,7 +56,7 @@ def _peaks_over_mean(pairs: Any, peaks: Any, energies: Any) -> None:
                 peak = max(peak, np.float32(power).view(np.int32))  # same order, and it vectorises
                 total += power
             peaks[sensor, symbol] = np.int32(peak).view(np.float32)
-            energy += total
+            energy += float(total)
         energies[sensor] = energy
         for symbol in range(symbols):
             peaks[sensor, symbol] *= length * symbols / max(energy, 1e-300)

@@ -148,7 +148,7 @@ def _modulate(grid: Any, weights: Any, above: int, size: int, table: Any, out: A
     below, length = subcarriers // 2, out.shape[1] // max(symbols, 1)
     is_real, prefix = grid.shape[2] == subcarriers, length - 2 * size
     spectrum, work = np.zeros(2 * size, np.float32), np.empty(4 * size, np.float32)
-    halves = (np.intp(0), below, size - below), (below, subcarriers - below, above)
+    halves: Any = (np.intp(0), below, size - below), (below, subcarriers - below, above)
     for sensor in range(len(grid)):
         row, own = out[sensor], weights[sensor]
         for symbol in range(symbols):

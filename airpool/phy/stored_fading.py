@@ -41,7 +41,7 @@ class StoredFading:
         self._taps /= np.sqrt(mean)
         law = SampledLaw(power.swapaxes(0, 1).reshape(gains.shape[1], -1) / mean)
         quarters = np.broadcast_to(np.round(4 * delays).astype(np.intp), gains.shape)
-        powers = np.bincount(quarters.ravel(), np.abs(gains.ravel()) ** 2)
+        powers = np.bincount(quarters.ravel(), np.abs(gains.ravel()) ** 2).astype(float)
         powers = powers / powers.sum() if powers.any() else np.ones(1)
         present = np.flatnonzero(powers)
         self.profile = Profile(present / 4, powers[present], law)
@@ -94,4 +94,4 @@ def _read_paths(path: Path, sample_rate_hz: float, sensors: int) -> tuple[Gains,
         raise InputError(f"{path}: has channels for {gains.shape[1]} sensors, not {sensors}")
     first = np.where(used, delays, np.inf).min(axis=-1, keepdims=True)
     delays = np.where(used, delays - first, 0)
-    return gains[:, :sensors], delays[:, :sensors]
+    return gains[:, :sensors], np.asarray(delays[:, :sensors], float)

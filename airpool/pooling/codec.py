@@ -1,5 +1,6 @@
 """AirPooling's pre- and post-processing."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -37,7 +38,7 @@ class Encoder:
     eta: Features
     nu: Features
 
-    def symbols(self, features: Features, signs: Any = 1, out: Any = None) -> Features:
+    def symbols(self, features: Features, signs: Any = 1, out: Features | None = None) -> Features:
         """[objects × sensors, N] to the same, times `signs` [N]. `out` may have longer rows."""
         out = np.empty(features.shape, np.float32) if out is None else out
         alpha, ceiling = np.float32(self.alpha), np.float32(self.ceiling)
@@ -177,4 +178,4 @@ def simulate_sum(encoder: Encoder, terms: Features, withheld: float) -> tuple[Fe
 
 def _hits(size: int, share: float) -> int:
     """How many draws with replacement cover this share of `size` places."""
-    return round(-size * np.log1p(-min(share, 0.99)))
+    return round(-size * math.log1p(-min(share, 0.99)))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -75,9 +76,10 @@ def _fit_regression(
     step = max(float(warped.max()) - start, 1e-6) / (_KNOTS - 1)
     curves = np.zeros(tables * _KNOTS, np.float32)
     regression = Regression(encoder, sensors, width, start, step, rows, curves)
-    knot, along = (array.ravel() for array in regression.locate(received))
+    knot, along = regression.locate(received)
+    knot, along = knot.ravel(), along.ravel()
 
-    def gathered(weights: Features, shift: int = 0) -> Features:
+    def gathered(weights: Any, shift: int = 0) -> Any:
         return np.roll(np.bincount(knot, weights, len(curves)), shift).reshape(tables, _KNOTS)
 
     diagonal = gathered((1 - along) ** 2) + gathered(along**2, 1)

@@ -175,7 +175,7 @@ def plot_channel(results: Results, scheme: str, *, ax: Axes | None = None) -> Ax
 def plot_estimate(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
     """One sensor's channel as it was fed back, against the truth during its pilots."""
     (trace, ofdm), ax = traced(results, scheme, "true_channel"), axes_or_new(ax)
-    locked = np.flatnonzero(trace.arrays["locked"][: len(trace.arrays["known_channel"])])
+    locked = np.flatnonzero(trace.arrays["locked"][trace.arrays["sounded"]])
     if len(locked):
         true, known, band = (
             trace.arrays["true_channel"][0],
@@ -187,7 +187,7 @@ def plot_estimate(results: Results, scheme: str, *, ax: Axes | None = None) -> A
             _decibels(np.abs(true) ** 2),
             color=COLOURS[0],
             linewidth=2.5,
-            label=f"true, sensor {locked[0]}",
+            label=f"true, sensor {trace.arrays['sounded'][locked[0]]}",
         )
         ax.plot(band, _decibels(np.abs(known) ** 2), "--", color=COLOURS[4], label="estimated")
         ax.plot(

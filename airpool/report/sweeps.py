@@ -34,7 +34,7 @@ def traced_rows(results: Results) -> pd.DataFrame:
     return results.table[results._record["traced_point"] * schemes :][:schemes]
 
 
-def _is_number(column: "pd.Series[Any]") -> bool:
+def _is_number(column: Any) -> bool:
     return pd.api.types.is_numeric_dtype(column) and bool(np.isfinite(column).all())
 
 
@@ -134,7 +134,7 @@ def plot_metric(
     for rows, style in _series(results, x, ax):
         rows = rows[rows[column].notna()]
         if places is None:
-            rows = rows.sort_values(along.name)  # type: ignore[arg-type]
+            rows = rows.sort_values(str(along.name))
         if len(rows):
             at = rows[along.name] if places is None else rows[along.name].map(places)
             ax.errorbar(
@@ -213,7 +213,7 @@ def plot_heatmap(
         axis.set_ticks(ticks, [literal(label(values[tick])) for tick in ticks])
     if grid.size <= 64:
         for (row, place), value in np.ndenumerate(grid.to_numpy(float)):
-            ink = "white" if image.norm(value) < 0.55 else "black"
+            ink = "white" if image.norm(float(value)) < 0.55 else "black"
             ax.text(place, row, f"{value:.3g}", ha="center", va="center", color=ink, fontsize=7)
     ax.grid(False)
     ax.set(

@@ -17,7 +17,7 @@ import pandas as pd
 from airpool.errors import InputError
 from airpool.files import check_format, read_json, replacing, write_json
 from airpool.simulation.folder import FORMAT_VERSION, Folder
-from airpool.simulation.measures import FACTS, MEASURES
+from airpool.simulation.measures import FACTS, MEASURES, wilson
 from airpool.simulation.runner import PointState, chunks_of
 from airpool.simulation.scenario import describe
 from airpool.simulation.study import Study
@@ -103,6 +103,9 @@ def assemble(
         for index, name in enumerate(study.scheme_names):
             row = next(unfilled)
             estimates = {measure: state.tally.estimate(index, measure) for measure in MEASURES}
+            ideal = estimates["ideal_accuracy"][0]
+            if state.tally.rounds > outline.objects and not np.isnan(ideal):  # repeats add nothing
+                estimates["ideal_accuracy"] = (ideal, *wilson(ideal, outline.objects))
             row["rounds"] = state.tally.rounds
             row |= {measure: value for measure, (value, _, _) in estimates.items()}
             row |= {fact: state.facts[index].get(fact, np.nan) for fact in FACTS}

@@ -53,6 +53,7 @@ class Outline:
     sensors: int
     size: int
     rounds: int
+    objects: int
     notes: list[str]
     warnings: list[str]
 
@@ -177,18 +178,21 @@ class Study:
             list(source.notes),
             source.warnings + link_warnings(self.world(index).link),
         )
-        if source.labels is not None and source.classifier is not None:
-            if rounds > len(source.labels):
-                notes.append(
-                    f"The {len(source.labels)} objects repeat, so accuracy intervals cover the "
-                    "link's randomness on these objects, not the choice of objects."
-                )
-            elif _is_lopsided(source.labels, rounds):
-                warnings.append(
-                    f"Only the first {rounds} of {len(source.labels)} objects are scored, "
-                    "and their "
-                    "classes are unlike the whole set's; set source.shuffle = true."
-                )
+        objects = len(source.scored) if source.scored else rounds
+        if rounds > objects:
+            notes.append(
+                f"The {objects} objects repeat, so intervals other than ideal_accuracy's cover "
+                "the link's randomness on these objects, not the choice of objects."
+            )
+        elif (
+            source.labels is not None
+            and source.classifier is not None
+            and _is_lopsided(source.labels, rounds)
+        ):
+            warnings.append(
+                f"Only the first {rounds} of {objects} objects are scored, and their classes are "
+                "unlike the whole set's; set source.shuffle = true."
+            )
         lacks = {"agreement": source.classifier is None}
         lacks["accuracy"] = lacks["agreement"] or source.labels is None
         lacks["bler"] = not any(
@@ -199,7 +203,7 @@ class Study:
                 f'stop.metric = "{point.stop.metric}" is not measured in this scenario; '
                 "choose another"
             )
-        return Outline(sensors, size, rounds, notes, warnings)
+        return Outline(sensors, size, rounds, objects, notes, warnings)
 
     def simulate(self, chunk: Chunk) -> ChunkResult:
         index = chunk.point

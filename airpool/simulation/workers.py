@@ -73,7 +73,7 @@ class _Forks:
     def collect(self) -> list[Finished]:
         ready: list[Any] = connection.wait(self._pipes)
         try:
-            replies = [(self._pipes.index(pipe), *pipe.recv()) for pipe in ready]
+            replies: list[Any] = [(self._pipes.index(pipe), *pipe.recv()) for pipe in ready]
         except (EOFError, ConnectionError):
             raise OSError("a worker process died, perhaps for lack of memory") from None
         for _, _, result in replies:

@@ -1,6 +1,6 @@
 """A sweep point's simulated world, and the one place where its truth meets the frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from airpool.phy.rf import RfSettings
 from airpool.simulation.schema import Point
 from airpool.streams import Streams
 from airpool.trace import Trace
+
+_CLEAR_GAIN = 100.0
 
 
 @dataclass(frozen=True)
@@ -82,4 +84,8 @@ def simpler_worlds(point: Point, world: World) -> list[World]:
         link = point.link.model_copy(update={"snr_db": snr_db, "power_dbm": None})
         simpler = point.model_copy(update=ideal | {"channel": channel, "link": link})
         worlds.append(World.of(simpler, world.link.radios.sensors))
+    # A scheme keeps its own threshold, which may lie above 1. Inversion undoes this extra gain.
+    for index, plain in enumerate(worlds[:2]):
+        radios = replace(plain.scene.radios, path_gains=_CLEAR_GAIN * plain.scene.radios.path_gains)
+        worlds[index] = replace(plain, scene=replace(plain.scene, radios=radios))
     return worlds

@@ -157,3 +157,20 @@ def test_entropy_coding_comes_close_to_the_entropy():
     levels = np.random.default_rng(1).choice(4, (20, 50000), p=shares).astype(np.uint32)
     bits = 8 * EntropyPacker(levels[1:], 2).pack(levels[0]).size / 50000
     assert bits == pytest.approx(-shares @ np.log2(shares), rel=0.04)
+
+
+def test_block_errors_count_only_what_was_sent():
+    keys = {
+        "channel.delay_spread_ns": 0,
+        "link.truncation": 0.3,
+        "rounds": 10,
+        "schemes.qam.code_rate": 0.2,
+    }
+    result = row(PERFECT, DIGITAL, keys)
+    assert result.bler == 0 < result.lost
+
+
+def test_a_slowly_moving_channel_is_sounded_often_enough():
+    keys = {"source.size": 17911, "rounds": 4, "sweep.channel.speed_mps": [0, 0.25]}
+    still, slow = table(DIGITAL, keys).itertuples()
+    assert slow.latency_ms < 1.15 * still.latency_ms

@@ -116,3 +116,25 @@ def test_near_sensors_level_down_for_analog_and_speed_up_for_digital():
 def test_untruncated_inversion_is_refused_under_fading():
     with pytest.raises(InputError, match="infinite power"):
         world({"link.truncation": 0})
+
+
+def test_far_sensors_keep_their_budget_when_groups_take_turns():
+    keys = {
+        "sensors": 4,
+        "ofdm.subchannels": 2,
+        "link.distance_m": [30, 30, 300, 300],
+        "source.size": 3000,
+    }
+    trace = study(AWGN, DIGITAL, keys).traces()["qam"]
+    duration = sum(length for _, _, length in trace.parts)
+    for sensor in range(4):
+        energy = sum(
+            np.sum(abs(samples) ** 2) for own, _, samples in trace.sensors if own == sensor
+        )
+        assert abs(decibels(energy / duration / 0.75)) < 0.2
+
+
+def test_a_strong_sensor_of_a_channel_file_spends_its_own_budget(tmp_path):
+    np.save(tmp_path / "h.npy", np.array([[[1.0], [3.0]]]))
+    keys = {"channel.model": "file", "channel.path": tmp_path / "h.npy", "sensors": 2, "rounds": 2}
+    assert abs(row(PERFECT, DIGITAL, keys, {"source.size": 9000}).tx_power_db) < 0.1

@@ -53,3 +53,21 @@ def test_the_error_budget_adds_up_and_matches_the_closed_forms():
     assert air.mse_noise == pytest.approx(row(AWGN, ANALOG, keys).mse, rel=1e-3)
     assert air.mse - air.mse_impairments == pytest.approx(row(PERFECT, ANALOG, keys).mse, rel=1e-3)
     assert qam.mse_approximation == qam.mse
+
+
+def test_a_threshold_above_one_is_booked_as_truncation():
+    keys = {
+        "pooling": "average",
+        "rounds": 5,
+        "output.error_budget": True,
+        "schemes.air.threshold": 1.5,
+    }
+    result = row(ANALOG, keys)
+    assert result.mse_approximation < 1e-12
+    assert result.mse_truncation > 0.9 * result.mse
+
+
+def test_repeating_objects_does_not_narrow_the_error_free_interval():
+    keys = {"source.kind": "paper-synthetic", "source.objects": 50, "sweep.rounds": [50, 400]}
+    once, often = table(keys, {"schemes.air.kind": "analog-paper"}).ideal_accuracy_low
+    assert once == often
