@@ -187,7 +187,7 @@ def train(
     pooling: Annotated[TrainedPooling, _word("Between sensor and server.")] = TrainedPooling.max,
     alpha: Annotated[float, _number("Exponent of hybrid pooling.", min=1, max=100)] = 2,
     sensors: Sensors = None,
-    epochs: Annotated[int, Option(min=1)] = 60,
+    epochs: Annotated[int, Option(min=1)] = 30,
     batch: Annotated[
         int | None, Option(min=1, help="Objects a step. Default: 32, or 4 for vgg11.")
     ] = None,

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import airpool
 from airpool.processes import available_cores
 
@@ -35,6 +37,15 @@ def source(model: Path) -> dict[str, Any]:
         "source.server": model / "server.keras",
         "source.shuffle": True,
     }
+
+
+def calibration_only(model: Path, folder: Path, passes: int) -> dict[str, Any]:
+    """A source that fits on half of the calibration objects and scores the other half."""
+    with np.load(model / "features.npz") as file:
+        objects, channels = file["calibration"], file["feature_channels"]
+    path = folder / "calibration.npz"
+    np.savez(path, features=objects[::2], calibration=objects[1::2], feature_channels=channels)
+    return source(model) | {"source.path": path, "rounds": passes * len(objects[::2])}
 
 
 def seconds(work: Callable[[], Any]) -> float:

@@ -9,8 +9,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from common import PERFECT, model_argument, percent, print_table, source, table
+from common import PERFECT, calibration_only, model_argument, percent, print_table, source, table
 
 TARGET = 0.98
 TUNED = {"design": "tuned"}
@@ -54,18 +53,9 @@ def described(scheme: dict[str, Any]) -> str:
 
 def at_equal_accuracy(model: Path, snr_db: float) -> None:
     keys = source(model) | {"link.snr_db": snr_db}
-    with tempfile.TemporaryDirectory() as folder, np.load(model / "features.npz") as file:
-        halves, path = file["calibration"], Path(folder, "calibration.npz")
-        np.savez(
-            path,
-            features=halves[::2],
-            calibration=halves[1::2],
-            feature_channels=file["feature_channels"],
-        )
-        chosen = {
-            name: choose(keys | {"source.path": path, "rounds": len(halves)}, ladder)
-            for name, ladder in LADDERS.items()
-        }
+    with tempfile.TemporaryDirectory() as folder:
+        held_out = keys | calibration_only(model, Path(folder), passes=2)
+        chosen = {name: choose(held_out, ladder) for name, ladder in LADDERS.items()}
     results = table(keys | {"schemes": {name: scheme for name, (scheme, _) in chosen.items()}})
     print_table(
         [

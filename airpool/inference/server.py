@@ -57,8 +57,7 @@ def class_count(classifier: Classifier, size: int, name: str) -> int:
     ):
         raise InputError(
             f"{name}: takes {math.prod(classifier.input_shape)} features but would be given "
-            f"{size}; "
-            "use the server that was trained with these features and this pooling"
+            f"{size}; use the server that was trained with these features and this pooling"
         )
     try:
         scores = np.asarray(classifier(np.zeros((2, size), np.float32)), float)

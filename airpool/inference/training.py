@@ -21,7 +21,7 @@ from airpool.pooling.functions import Pooling
 
 FORMAT_VERSION = 1
 _CACHE_BYTES = 2 * 2**30
-_ALL_VIEWS_SHARE = 0.125  # of the epochs, at the end
+_ALL_VIEWS_SHARE = 0.15  # of the epochs, at the end
 _EARLY_VIEWS = 4
 
 
@@ -31,7 +31,7 @@ class TrainingSettings:
     pooling: str = "max"
     alpha: float = 2.0  # exponent of hybrid pooling
     sensors: int | None = None
-    epochs: int = 60
+    epochs: int = 30
     batch: int = 32
     learning_rate: float | None = None
     validation_share: float = 0.1

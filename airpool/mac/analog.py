@@ -10,7 +10,7 @@ from airpool.arraytypes import Features, Indices
 from airpool.kernels.elementary import normal
 from airpool.mac.analog_receiver import AnalogReceiver
 from airpool.mac.frame import Frame, sounding_symbols, stated_interval
-from airpool.mac.layout import Layout
+from airpool.mac.layout import Layout, evenly_loud
 from airpool.mac.link import Link
 from airpool.mac.power import Inversion
 from airpool.mac.scheme import Context, Outcome, Scheme, SchemeSettings, setup_bits
@@ -91,6 +91,9 @@ class _AnalogBase:
     def __init__(self, settings: AnalogSettings, context: Context, link: Disturbance) -> None:
         self._task, self._link = context.task, context.link
         self._sent = context.task.sent(settings.keep)
+        if settings.kind == "analog":
+            width = self._link.radios.ofdm.subcarriers
+            self._sent = evenly_loud(self._sent, self._task.usual.mean(axis=0), width)
         self.facts = {"features_sent": float(len(self._sent))}
         self.notes: list[str] = []
         if len(self._sent):
@@ -181,7 +184,7 @@ class Analog(_AnalogBase):
         wanted = slots[:, : layout.count].sum(axis=0) * layout.signs  # for the EVM alone
         if frame.trace:
             frame.trace.receiver = self.receiver.as_json()
-            frame.trace.keep_first(grid=received, sent_sum=wanted, received_sum=total)
+            frame.trace.keep_first(grid=received)
         error = total - wanted
         evm = float(error @ error) / max(float(wanted @ wanted), 1e-30)
         return Outcome(

@@ -14,7 +14,7 @@ from airpool.arraytypes import Features, Indices, Samples
 from airpool.mac.layout import Layout
 from airpool.phy.ofdm import Ofdm, OfdmSettings
 from airpool.pooling.codec import Encoder, PowerRoot
-from airpool.pooling.tuned import Regression
+from airpool.pooling.tuned import Correction, Regression
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,7 @@ _PARTS: dict[str, type] = {
     "encoder": Encoder,
     "power-root": PowerRoot,
     "regression": Regression,
+    "correction": Correction,
 }
 
 

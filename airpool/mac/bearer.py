@@ -121,7 +121,10 @@ class Bearer:
                 if self._frame.trace:
                     raw = grid.reshape(-1)[places[sensor][:4096]]
                     self._frame.trace.keep_first(
-                        grid=grid, raw_points=raw, equalised_points=points[:4096]
+                        grid=grid[:256],
+                        raw_points=raw,
+                        equalised_points=points[:4096],
+                        ideal_points=np.unique(streams[sensor][:16384]),
                     )
         return heard
 

@@ -89,7 +89,7 @@ class DigitalPaper(_DigitalBase):
         latency_ms = 1e3 * digital_latency_s(
             len(levels), len(self._sent), bits, bandwidth_hz, self._link.snr
         )
-        pooled = self._task.pooling.exact(self._quantiser.values(levels))
+        pooled = self._quantiser.corrected(self._task.pooling.exact(self._quantiser.values(levels)))
         counters = {"payload_ms": latency_ms, "latency_ms": latency_ms, "bits_per_feature": bits}
         return Outcome(self._task.complete(pooled, self._sent), counters)
 
@@ -136,6 +136,7 @@ class Digital(_DigitalBase):
         pooled = self._task.pooling.of_those_known(
             self._quantiser.values(arrived), known, *self._stand_ins
         )
+        pooled = np.where(known.any(axis=0), self._quantiser.corrected(pooled), pooled)
         counters = {
             "lost": 1 - float(known.mean()),
             "truncated": tally["truncated"] / len(levels),

@@ -7,7 +7,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airpool.arraytypes import Features, Samples
+from airpool.arraytypes import Features, Indices, Samples
+
+_UNEVEN = 1.15
+
+
+def evenly_loud(sent: Indices, means: Features, subcarriers: int) -> Indices:
+    """The order in which to send dimensions: a fixed shuffle if their own order would make some
+    OFDM symbols much louder than others, as the middle of a feature map does."""
+    symbols = len(sent) // subcarriers
+    loudness = (
+        np.abs(means[sent[: symbols * subcarriers]]).reshape(symbols, subcarriers).sum(axis=1)
+    )
+    if symbols < 2 or loudness.max() <= _UNEVEN * loudness.mean():
+        return sent
+    return sent[np.argsort(np.random.PCG64(5).random_raw(len(sent)))]
 
 
 @dataclass(frozen=True)

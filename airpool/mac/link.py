@@ -193,8 +193,8 @@ def link_warnings(link: Link) -> list[str]:
     ):
         found.append(
             f"Oscillators are off by up to {radios.largest_offset_hz / 1e3:.0f} kHz but the "
-            "beacon resolves "
-            f"{link.acquisition.beacon.range_hz / 1e3:.0f} kHz, so some sensors cannot lock."
+            f"beacon resolves {link.acquisition.beacon.range_hz / 1e3:.0f} kHz, so some sensors "
+            "cannot lock."
         )
     capacity_bps = downlink_capacity(radios) * ofdm.settings.bandwidth_hz
     if link.feedback_bps > capacity_bps:

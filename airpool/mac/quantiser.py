@@ -7,7 +7,15 @@ from numpy.typing import NDArray
 
 from airpool.arraytypes import Features, Floats, Indices
 from airpool.pooling.task import Task, Trial
-from airpool.pooling.tuned import CLIP_QUANTILES, TRIAL_VALUES, ClipLevels, descend
+from airpool.pooling.tuned import (
+    CLIP_QUANTILES,
+    TRIAL_VALUES,
+    USUAL_QUANTILE,
+    ClipLevels,
+    Correction,
+    descend,
+    fit_correction,
+)
 
 Levels = NDArray[np.uint32]
 
@@ -15,12 +23,14 @@ Levels = NDArray[np.uint32]
 @dataclass(frozen=True)
 class Quantiser:
     """2^bits levels from `low` in steps of `step` (each one number or [N]); values beyond are
-    clipped. `centres` [levels], in steps, is what the server takes each level for."""
+    clipped. `centres` [levels], in steps, is what the server takes each level for, and `correction`
+    what it does after pooling."""
 
     bits: int
     low: Floats
     step: Floats
     centres: Floats | None = None
+    correction: Correction | None = None
 
     @classmethod
     def spanning(cls, bits: int, low: Floats | float, high: Floats | float) -> "Quantiser":
@@ -39,6 +49,9 @@ class Quantiser:
         )
         return np.asarray(steps * self.step + self.low, np.float32)
 
+    def corrected(self, pooled: Features) -> Features:
+        return self.correction(pooled) if self.correction else pooled
+
 
 def paper_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
     """From zero (or the least signed value) to the largest calibration value."""
@@ -48,7 +61,8 @@ def paper_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
 def tuned_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
     """Clipped at the quantile of least `Trial.loss`, and read back as conditional means."""
     trial = Trial(task, sent, TRIAL_VALUES)
-    clip_levels = ClipLevels(trial.features, sent % task.channels)
+    groups = sent % task.channels
+    clip_levels = ClipLevels(trial.features, groups)
 
     def build(quantile: float) -> tuple[Quantiser, Features]:
         high = clip_levels.at(quantile).astype(float)
@@ -61,6 +75,12 @@ def tuned_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
             np.bincount(levels.ravel(), minlength=2**bits) + 1
         )
         fitted = replace(plain, centres=centres.astype(np.float32))
-        return fitted, task.pooling.exact(fitted.values(levels))
+        pooled = task.pooling.exact(fitted.values(levels))
+        correction = fit_correction(pooled, trial.pooled, groups, task.classifier is not None)
+        return replace(fitted, correction=correction), correction(pooled)
 
-    return build(*descend(lambda quantile: trial.loss(build(quantile)[1]), [CLIP_QUANTILES]))[0]
+    return build(
+        *descend(
+            lambda quantile: trial.loss(build(quantile)[1]), [CLIP_QUANTILES], [USUAL_QUANTILE]
+        )
+    )[0]

@@ -60,6 +60,7 @@ class Air:
         self._counter = heard_at - (scene.first_beacon + self._flight) * (1 + self._error)
         self._residual = residual * radios.sync.residual_cfo_hz / radios.carrier_hz
         self._jitter = jitter * radios.jitter
+        self._exact: Tuning | None = None
         self._phase_noise = None
         if radios.rf.has_phase_noise:
             rng = streams.generator("phase noise")
@@ -130,7 +131,8 @@ class Air:
         return self._digitise(heard)
 
     def exact_tuning(self) -> Tuning:
-        return Tuning(self._counter - self._flight * (1 + self._error), self._error.copy())
+        self._exact = Tuning(self._counter - self._flight * (1 + self._error), self._error.copy())
+        return self._exact
 
     def common_trigger(self) -> Tuning:
         return Tuning(self._counter.copy(), np.zeros(len(self._error)))
@@ -160,6 +162,8 @@ class Air:
     ) -> tuple[Floats, Floats]:
         """Each sensor's relative clock error after trimming, and how late frame time `start`
         arrives."""
+        if tuning is self._exact:
+            return self._residual[sensors], self._residual[sensors] * -start
         error, trim, residual = self._error[sensors], tuning.trim[sensors], self._residual[sensors]
         sent = (tuning.origin[sensors] - self._counter[sensors] + start * (1 + trim)) / (1 + error)
         late = sent + self._flight[sensors] - start * (1 + residual)

@@ -79,7 +79,7 @@ class Task:
 
     def complete(self, values: Features, sent: Indices) -> Features:
         """[..., sent] to [..., N]."""
-        if len(sent) == self.size:
+        if _is_all(sent, self.size):
             return values
         whole = np.empty((*values.shape[:-1], self.size), np.float32)
         whole[...] = self.fill
@@ -110,7 +110,7 @@ class Trial:
 
         Counting changed classes is too coarse on a few hundred objects. So the shift that the
         link causes in each object's lead over the runner-up is taken as Gaussian, with the mean
-        square seen over all objects, and the chances of it exceeding each lead are averaged.
+        square seen on close calls, and the chances of it exceeding each lead are averaged.
         """
         if self._task.classifier is None or self._scores.shape[1] < 2:
             return self.mse(estimates)
@@ -118,9 +118,8 @@ class Trial:
         top_two = np.argsort(self._scores, axis=1)[:, -2:]
         lead = np.diff(np.take_along_axis(self._scores, top_two, 1))[:, 0]
         noisy_lead = np.diff(np.take_along_axis(noisy, top_two, 1))[:, 0]
-        # A common scaling of the scores changes no class.
-        noisy_lead = noisy_lead * (lead @ lead) / max(float(noisy_lead @ lead), 1e-30)
-        spread = np.sqrt(np.mean((noisy_lead - lead) ** 2))
+        closeness = 1 / (1 + (lead / max(float(np.quantile(lead, 0.25)), 1e-30)) ** 2)
+        spread = np.sqrt(np.average((noisy_lead - lead) ** 2, weights=closeness))
         return float(np.mean(ndtr(-lead / max(spread, 1e-30))))
 
 
@@ -132,5 +131,9 @@ def thinned(objects: ObjectArray, values: int) -> Features:
     ]
 
 
+def _is_all(sent: Indices, size: int) -> bool:
+    return len(sent) == size and bool((sent[1:] > sent[:-1]).all())
+
+
 def select(features: Features, sent: Indices) -> Features:
-    return features if len(sent) == features.shape[-1] else features.take(sent, axis=-1)
+    return features if _is_all(sent, features.shape[-1]) else features.take(sent, axis=-1)

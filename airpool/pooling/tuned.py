@@ -1,8 +1,9 @@
 """The tuned analog codec: clipped features, and a server that estimates E[pooled | received]."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from airpool.pooling.task import Task, Trial
 
 TRIAL_VALUES = 2**23
 CLIP_QUANTILES = (0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995, 1.0)  # of the values that are not zero
+USUAL_QUANTILE = 0.995
 _ALPHAS = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0, 12.0, 16.0)
 _TABLES = 16
 _KNOTS = 48
+_MOST_GAIN = 3.0
 
 
 class ClipLevels:
@@ -38,6 +41,41 @@ class ClipLevels:
 
 
 @dataclass(frozen=True)
+class Correction:
+    """estimate·gain + offset, each [N]."""
+
+    gain: Features
+    offset: Features
+
+    def __call__(self, estimates: Features) -> Features:
+        return estimates * self.gain + self.offset
+
+
+def fit_correction(
+    estimates: Features, pooled: Features, groups: Indices, unbiased: bool
+) -> Correction:
+    """Remove each dimension's mean error, as far as it stands out from chance.
+
+    A conditional mean pulls every object towards the average one. A classifier adds up thousands
+    of features, so their noise cancels but that pull does not. `unbiased` undoes it, for each of
+    `groups`, at some cost in MSE.
+    """
+    gain, centred = np.ones(pooled.shape[1]), pooled - pooled.mean(axis=0)
+    if unbiased:
+        shared = np.bincount(groups, np.einsum("on,on->n", estimates, centred))
+        whole = np.bincount(groups, np.einsum("on,on->n", centred, centred))
+        gain = (whole / np.maximum(shared, whole / _MOST_GAIN + 1e-30))[groups]
+    errors = pooled - estimates * gain.astype(np.float32)
+    offset = errors.mean(axis=0, dtype=float)
+    common = (np.bincount(groups, offset) / np.maximum(np.bincount(groups), 1))[groups]
+    chance = float(errors.var(axis=0).mean()) / max(len(errors) - 1, 1)
+    trust = max(1 - chance / max(float(np.mean((offset - common) ** 2)), 1e-30), 0)
+    return Correction(
+        gain.astype(np.float32), (common + trust * (offset - common)).astype(np.float32)
+    )
+
+
+@dataclass(frozen=True)
 class Regression:
     """E[pooled/scale | power sum] as straight lines between knots, one curve for each class of
     dimensions. Knots are even in asinh(sum/width), so they are dense near zero."""
@@ -49,6 +87,7 @@ class Regression:
     step: float
     rows: Indices  # [N], the first knot of each dimension's curve
     curves: Features  # flat
+    correction: Correction | None = None
 
     def locate(self, received: Features) -> tuple[Indices, Features]:
         warped = np.arcsinh(self.encoder.power_sum(received, self.sensors) / self.width)
@@ -59,7 +98,8 @@ class Regression:
     def __call__(self, received: Features) -> Features:
         knot, along = self.locate(received)
         low = self.curves.take(knot)
-        return np.asarray((low + along * (self.curves.take(knot + 1) - low)) * self.encoder.scale)
+        means: Features = (low + along * (self.curves.take(knot + 1) - low)) * self.encoder.scale
+        return self.correction(means) if self.correction else means
 
 
 def _fit_regression(
@@ -93,17 +133,20 @@ def _fit_regression(
     return regression
 
 
-def descend(loss: Callable[..., float], axes: Sequence[Sequence[float]]) -> tuple[float, ...]:
-    """The grid point of least loss that steps to neighbours reach from the middle of the grid."""
+def descend(
+    loss: Callable[..., float], axes: Sequence[Sequence[float]], start: Sequence[float]
+) -> tuple[float, ...]:
+    """The grid point of least loss that steps to neighbours reach from `start`."""
     losses: dict[tuple[int, ...], float] = {}
-    best = tuple(len(axis) // 2 for axis in axes)
+    best = tuple(
+        axis.index(value) if value in axis else 0 for axis, value in zip(axes, start, strict=True)
+    )
     while True:
-        around = [best] + [
-            (*best[:index], best[index] + step, *best[index + 1 :])
-            for index, axis in enumerate(axes)
-            for step in (-1, 1)
-            if 0 <= best[index] + step < len(axis)
+        steps = [
+            [i for i in (at, at - 1, at + 1) if 0 <= i < len(axis)]
+            for at, axis in zip(best, axes, strict=True)
         ]
+        around = list(itertools.product(*steps))
         for point in around:
             if point not in losses:
                 losses[point] = loss(*(axis[i] for axis, i in zip(axes, point, strict=True)))
@@ -124,7 +167,11 @@ def tuned_codec(task: Task, sent: Indices, link: Disturbance, alpha: float | Non
         received = sums + noise * np.float32(math.sqrt(link.noise))
         decode = _fit_regression(encoder, task.sensors, received, trial.pooled, link.noise)
         count = 1 + (2 + len(encoder.eta)) * len(np.unique(groups))
-        return Codec(encoder, decode, count), decode(received)
+        means = decode(received)
+        correction = fit_correction(means, trial.pooled, groups, task.classifier is not None)
+        return Codec(encoder, replace(decode, correction=correction), count), correction(means)
 
     axes = (_ALPHAS if alpha is None else (alpha,), CLIP_QUANTILES)
-    return build(*descend(lambda *point: trial.loss(build(*point)[1]), axes))[0]
+    return build(
+        *descend(lambda *point: trial.loss(build(*point)[1]), axes, (3.0, USUAL_QUANTILE))
+    )[0]

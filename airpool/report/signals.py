@@ -248,6 +248,10 @@ def plot_constellation(
     name = "equalised_points" if equalised else "raw_points"
     points = trace.arrays.get(name, trace.arrays["grid"]).ravel()[:_MOST_POINTS]
     ax.scatter(points.real, points.imag, color=COLOURS[0], **_DOTS)
+    if equalised and "ideal_points" in trace.arrays:
+        ideal = trace.arrays["ideal_points"]
+        ax.plot(ideal.real, ideal.imag, "+", color=COLOURS[1], markersize=3, markeredgewidth=0.6)
+        ax.set_title("received (dots) and sent (crosses)")
     reach = (
         1.15 * float(np.quantile(np.maximum(abs(points.real), abs(points.imag)), 0.99))
         if len(points)
@@ -287,13 +291,14 @@ def plot_papr(results: Results, scheme: str | None = None, *, ax: Axes | None = 
             if start in starts and symbols and samples.any():
                 fine = resample(ofdm.bodies(samples[: symbols * ofdm.symbol_length]), 4, 1)
                 ratios.append(np.max(np.abs(fine) ** 2, axis=1) / np.mean(np.abs(samples) ** 2))
-        level = np.sort(_decibels(np.concatenate(ratios), 1.0))
+        level = np.sort(_decibels(np.concatenate(ratios)))
         number = list(results._record["scenario"]["schemes"]).index(name)
         share = 1 - np.arange(len(level)) / max(len(level), 1)
         ax.step(level, share, color=COLOURS[number % len(COLOURS)], label=literal(name))
     ax.set(
         xlabel="symbol peak over mean power (dB)",
         ylabel="share of symbols above",
+        xlim=(0, None),
         ylim=(1e-3, 1.2),
         yscale="log",
     )

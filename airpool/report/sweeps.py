@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from airpool.errors import InputError
 from airpool.report.style import COLOURS, MARKERS, PART_COLOURS, axes_or_new, axis_label, literal
@@ -87,6 +88,7 @@ def _series(
                     "label": literal(", ".join([name, *map(_setting, mine, values)])),
                     "color": COLOURS[number % len(COLOURS)],
                     "marker": MARKERS[(variant if others else number) % len(MARKERS)],
+                    "markersize": max(6.5 - 1.5 * number, 3.5),  # so that equal points both show
                     "linestyle": "--" if dashed else "-",
                     "markerfacecolor": "white" if dashed else None,
                 },
@@ -102,6 +104,16 @@ def _spans_decades(values: Any) -> bool:
     values = np.asarray(values, float)
     values = values[np.isfinite(values)]
     return bool(len(values) and values.min() > 0 and values.max() > 8 * values.min())
+
+
+def _logarithmic(ax: Axes, which: str, values: Any) -> None:
+    """Over a few decades, label 1, 2 and 5 in plain numbers."""
+    ax.set(**{f"{which}scale": "log"})
+    if values.max() < 500 * values.min():
+        axis = ax.xaxis if which == "x" else ax.yaxis
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 def _legend(ax: Axes) -> None:
@@ -153,13 +165,14 @@ def plot_metric(
         )
         ax.set_xlim(-0.5, len(places) - 0.5)
     elif not str(x).endswith(("_db", "_dbm")) and _spans_decades(along[along != 0]):
-        ax.set_xscale("symlog", linthresh=along[along > 0].min()) if (
-            along == 0
-        ).any() else ax.set_xscale("log")
+        if (along == 0).any():
+            ax.set_xscale("symlog", linthresh=along[along > 0].min())
+        else:
+            _logarithmic(ax, "x", along)
     if column == "accuracy":
         _mark_ideal(results, ax)
     if factor == 1 and _spans_decades(results.table[column]):
-        ax.set_yscale("log")
+        _logarithmic(ax, "y", results.table[column])
     ax.set(xlabel=axis_label(x or "scheme"), ylabel=name)
     _legend(ax)
     return ax
@@ -179,12 +192,20 @@ def plot_tradeoff(results: Results, column: str = "accuracy", *, ax: Axes | None
             elinewidth=0.5,
             **style,
         )
+        if along and len(results.table) <= _MOST_LINES and rows["latency_ms"].nunique() > 1:
+            for end in (rows.iloc[0], rows.iloc[-1]):
+                at, below = (end["latency_ms"], factor * end[column]), end.name == rows.index[0]
+                text, offset = literal(_setting(along, end[along])), (3, -10 if below else 5)
+                ax.annotate(
+                    text, at, offset, textcoords="offset points", fontsize=7, color=style["color"]
+                )
+            ax.margins(x=0.12)
     if column == "accuracy":
         _mark_ideal(results, ax)
     if _spans_decades(results.table["latency_ms"]):
-        ax.set_xscale("log")
+        _logarithmic(ax, "x", results.table["latency_ms"])
     if factor == 1 and _spans_decades(results.table[column]):
-        ax.set_yscale("log")
+        _logarithmic(ax, "y", results.table[column])
     ax.set(xlabel="latency (ms)", ylabel=name)
     _legend(ax)
     return ax

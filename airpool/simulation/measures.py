@@ -86,7 +86,7 @@ class Tally:
             half = float(stdtrit(count - 1, 0.975)) * math.sqrt(
                 self.squares[at] / (count - 1) / count
             )
-        if kind == "count":
+        if kind == "count" or name == "accuracy_loss":
             mean = round(mean * count) / count
         # A share that never left 0 or 1 has no spread to go by, but is not thereby certain.
         if kind == "count" or (kind == "share" and mean in (0, 1)):

@@ -155,3 +155,14 @@ def test_the_tuned_design_has_less_error_within_the_budget(pooling):
     assert tuned["mse_high"] < paper["mse_low"]
     assert tuned["tx_power_db"] < SIGMAS * standard_error(tuned, "tx_power_db")
     assert tuned["setup_ms"] > 0
+
+
+def test_a_loud_stretch_of_features_is_spread_over_the_round(tmp_path):
+    features = np.random.default_rng(1).random((30, 4, 1920))
+    features[..., :192] *= 30
+    np.save(tmp_path / "f.npy", features)
+    result = row(
+        AWGN, ANALOG, {"source.path": tmp_path / "f.npy", "pooling": "average", "link.snr_db": 80}
+    )
+    assert result.mse < 1e-6
+    assert result.papr_db < 13  # one symbol with all the power would peak near 18 dB
