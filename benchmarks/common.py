@@ -3,6 +3,7 @@
 import argparse
 import platform
 import re
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -11,7 +12,10 @@ from typing import Any
 import numpy as np
 
 import airpool
+from airpool.pooling.task import Task, Trial
 from airpool.processes import available_cores
+from airpool.simulation.study import Study
+from airpool.streams import Streams
 
 PERFECT = {"csi.mode": "perfect", "sync.mode": "perfect"}
 EMPTY = Path(__file__).with_name("empty.toml")
@@ -39,13 +43,28 @@ def source(model: Path) -> dict[str, Any]:
     }
 
 
-def calibration_only(model: Path, folder: Path, passes: int) -> dict[str, Any]:
-    """A source that fits on half of the calibration objects and scores the other half."""
-    with np.load(model / "features.npz") as file:
-        objects, channels = file["calibration"], file["feature_channels"]
-    path = folder / "calibration.npz"
-    np.savez(path, features=objects[::2], calibration=objects[1::2], feature_channels=channels)
-    return source(model) | {"source.path": path, "rounds": passes * len(objects[::2])}
+def held_out_disagreement(model: Path, keys: dict[str, Any]) -> tuple[float, float]:
+    """The smoothed disagreement (`Trial.loss`) and the MSE of a scenario's one scheme, fitted on
+    half of the calibration objects and run on the other half. No test object is touched."""
+    with tempfile.TemporaryDirectory() as folder, np.load(model / "features.npz") as file:
+        objects, path = file["calibration"], Path(folder, "halves.npz")
+        np.savez(
+            path,
+            features=objects[::2],
+            calibration=objects[1::2],
+            feature_channels=file["feature_channels"],
+        )
+        study = Study(scenario(source(model) | {"source.path": path} | keys))
+        scheme, world = study.scheme(0, study.scheme_names[0]), study.world(0)
+    estimates = []
+    for number, features in enumerate(objects[::2]):
+        streams = Streams(("held out", number))
+        estimates.append(
+            scheme.run(features, world.open_round(streams)[0], streams.generator()).pooled
+        )
+    task = Task(study.task(0).pooling, objects[::2], study.task(0).classifier)
+    trial = Trial(task, np.arange(task.size), task.sample.size)
+    return trial.loss(np.array(estimates)), trial.mse(np.array(estimates))
 
 
 def seconds(work: Callable[[], Any]) -> float:

@@ -1,20 +1,27 @@
 """Latency at equal accuracy, in closed loop with all overhead: paper against paper, and tuned
 against tuned.
 
-Each side takes the first setting of its ladder, in order of air time, that agrees with error-free
-pooling on `TARGET` of the calibration objects. Only that setting is then run on the test objects.
+The paper's analog link sets the standard, as it has no faster setting. Each other design takes
+the first setting of its ladder that is as faithful to error-free pooling on held-out calibration
+objects. Only those settings are then run on the test objects.
 """
 
-import tempfile
 from pathlib import Path
 from typing import Any
 
-from common import PERFECT, calibration_only, model_argument, percent, print_table, source, table
+from common import (
+    PERFECT,
+    held_out_disagreement,
+    model_argument,
+    percent,
+    print_table,
+    source,
+    table,
+)
 
-TARGET = 0.98
 TUNED = {"design": "tuned"}
 LADDERS: dict[str, list[dict[str, Any]]] = {
-    "analog, paper": [{"kind": "analog", "repeats": n} for n in (1, 2, 4)],
+    "analog, paper": [{"kind": "analog", "packing": "real"}],
     "digital, paper": [{"kind": "digital", "bits": n} for n in (1, 2, 3, 4, 5, 6, 8)],
     "analog, tuned": [
         {"kind": "analog", "packing": "iq", "keep": keep, "repeats": n} | TUNED
@@ -36,13 +43,16 @@ LADDERS: dict[str, list[dict[str, Any]]] = {
 }
 
 
-def choose(keys: dict[str, Any], ladder: list[dict[str, Any]]) -> tuple[dict[str, Any], float]:
+def choose(
+    model: Path, keys: dict[str, Any], ladder: list[dict[str, Any]], standard: float
+) -> tuple[dict[str, Any], float]:
     """A digital link that loses nothing gives the output of its equations, which are quicker."""
     for scheme in ladder:
         tried = scheme | {"kind": "digital-paper"} if scheme["kind"] == "digital" else scheme
-        if (agreement := table(keys | {"schemes": {"it": tried}}).agreement[0]) >= TARGET:
+        disagreement, _ = held_out_disagreement(model, keys | {"schemes": {"it": tried}})
+        if disagreement <= standard:
             break
-    return scheme, agreement
+    return scheme, disagreement
 
 
 def described(scheme: dict[str, Any]) -> str:
@@ -52,16 +62,18 @@ def described(scheme: dict[str, Any]) -> str:
 
 
 def at_equal_accuracy(model: Path, snr_db: float) -> None:
-    keys = source(model) | {"link.snr_db": snr_db}
-    with tempfile.TemporaryDirectory() as folder:
-        held_out = keys | calibration_only(model, Path(folder), passes=2)
-        chosen = {name: choose(held_out, ladder) for name, ladder in LADDERS.items()}
-    results = table(keys | {"schemes": {name: scheme for name, (scheme, _) in chosen.items()}})
+    keys, chosen, standard = {"link.snr_db": snr_db}, {}, 1.0
+    for name, ladder in LADDERS.items():
+        chosen[name] = choose(model, keys, ladder, standard)
+        standard = chosen["analog, paper"][1]
+    results = table(
+        source(model) | keys | {"schemes": {name: scheme for name, (scheme, _) in chosen.items()}}
+    )
     print_table(
         [
             f"at {snr_db:g} dB",
             "setting",
-            "calibration agreement %",
+            "held-out disagreement %",
             "agreement %",
             "accuracy loss, points",
             "payload ms",
@@ -72,12 +84,12 @@ def at_equal_accuracy(model: Path, snr_db: float) -> None:
             [
                 row["scheme"],
                 described(scheme),
-                f"{100 * agreement:.1f}",
+                f"{100 * disagreement:.2f}",
                 percent(row, "agreement"),
                 percent(row, "accuracy_loss"),
                 *(f"{row[part]:.3f}" for part in ("payload_ms", "latency_ms", "setup_ms")),
             ]
-            for (scheme, agreement), row in zip(
+            for (scheme, disagreement), row in zip(
                 chosen.values(), results.to_dict("records"), strict=True
             )
         ),
@@ -126,5 +138,5 @@ def over_awgn(model: Path) -> None:
 
 if __name__ == "__main__":
     model = model_argument(__doc__).parse_args().model
-    over_awgn(model)
     at_equal_accuracy(model, 6)
+    over_awgn(model)

@@ -13,8 +13,8 @@ from airpool.pooling.tuned import (
     USUAL_QUANTILE,
     ClipLevels,
     Correction,
+    best_correction,
     descend,
-    fit_correction,
 )
 
 Levels = NDArray[np.uint32]
@@ -76,7 +76,7 @@ def tuned_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
         )
         fitted = replace(plain, centres=centres.astype(np.float32))
         pooled = task.pooling.exact(fitted.values(levels))
-        correction = fit_correction(pooled, trial.pooled, groups, task.classifier is not None)
+        correction = best_correction(trial, pooled, groups)
         return replace(fitted, correction=correction), correction(pooled)
 
     return build(

@@ -51,7 +51,12 @@ class Correction:
         return estimates * self.gain + self.offset
 
 
-def fit_correction(
+def best_correction(trial: Trial, estimates: Features, groups: Indices) -> Correction:
+    options = (_fit_correction(estimates, trial.pooled, groups, each) for each in (False, True))
+    return min(options, key=lambda correction: trial.loss(correction(estimates)))
+
+
+def _fit_correction(
     estimates: Features, pooled: Features, groups: Indices, unbiased: bool
 ) -> Correction:
     """Remove each dimension's mean error, as far as it stands out from chance.
@@ -168,7 +173,7 @@ def tuned_codec(task: Task, sent: Indices, link: Disturbance, alpha: float | Non
         decode = _fit_regression(encoder, task.sensors, received, trial.pooled, link.noise)
         count = 1 + (2 + len(encoder.eta)) * len(np.unique(groups))
         means = decode(received)
-        correction = fit_correction(means, trial.pooled, groups, task.classifier is not None)
+        correction = best_correction(trial, means, groups)
         return Codec(encoder, replace(decode, correction=correction), count), correction(means)
 
     axes = (_ALPHAS if alpha is None else (alpha,), CLIP_QUANTILES)
