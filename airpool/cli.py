@@ -115,12 +115,14 @@ def run(
     """Simulate a scenario, or continue an interrupted run of it."""
     from airpool import terminal
     from airpool.api import run_study
+    from airpool.simulation.warm_up import compiling_ahead
 
-    study = _study(scenario, overrides)
-    with terminal.progress_bar("rounds") as progress:
-        results = run_study(
-            study, out, workers, scheduler, overwrite, progress, terminal.show_results
-        )
+    with compiling_ahead(workers):
+        study = _study(scenario, overrides)
+        with terminal.progress_bar("rounds") as progress:
+            results = run_study(
+                study, out, workers, scheduler, overwrite, progress, terminal.show_results
+            )
     drawn = study.scenario.points[0].output.figures
     terminal.say(f"Saved in {results.folder}" + "; open report.html there." * drawn)
 
