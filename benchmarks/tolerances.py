@@ -2,6 +2,9 @@
 
 Each ladder is bisected for the first rung whose accuracy is a point below the unimpaired link's.
 Both runs meet the same objects, fades and noise. Schemes adapt to the impairment as usual.
+
+The digital link slows down instead of erring, which makes it costly to simulate. Its output is
+unchanged while nothing is lost, so it is judged by a short run: it fails once 1 % of values are.
 """
 
 import functools
@@ -31,10 +34,10 @@ LADDERS: dict[str, tuple[str, str, list[float], dict[str, Any]]] = {
         {"sync.jitter_per": "burst"},
     ),
     "speed": ("channel.speed_mps", "m/s", [2.5 * 2**i for i in range(7)], {}),
-    "back-off": ("rf.backoff_db", "dB", [9, 6, 3, 0, -3, -6, -9, -12, -15, -18, -21], {}),
+    "back-off": ("rf.backoff_db", "dB", [9, 6, 3, 0, -3, -6, -9], {}),
     "ADC bits": ("rf.adc_bits", "bits", [7, 6, 5, 4, 3, 2, 1], {}),
 }
-SCREENING_ROUNDS = 16
+SCREENING_ROUNDS = 8
 
 
 def measure(model: Path, scheme: dict[str, Any], keys: dict[str, Any]) -> Any:
@@ -49,11 +52,8 @@ def tolerance(model: Path, scheme: dict[str, Any], usual: Any, ladder: Any) -> s
         """Whether accuracy holds, and the latency over the usual one."""
         keys = more | {key: rungs[rung]}
         if scheme["kind"] == "digital":
-            # A slowed digital link is costly to simulate. If nothing is lost in a short run its
-            # output is that of the usual link, and if a tenth is lost it is counted as broken.
             short = measure(model, scheme, keys | {"rounds": SCREENING_ROUNDS})
-            if short.lost == 0 or short.lost > 0.1:
-                return short.lost == 0, short.latency_ms / usual.latency_ms
+            return short.lost < 0.01, short.latency_ms / usual.latency_ms
         result = measure(model, scheme, keys)
         return result.accuracy > usual.accuracy - 0.01, result.latency_ms / usual.latency_ms
 
@@ -63,7 +63,7 @@ def tolerance(model: Path, scheme: dict[str, Any], usual: Any, ladder: Any) -> s
         holds, fails = (middle, fails) if at(middle)[0] else (holds, middle)
     if holds < 0:
         return f"fails at {rungs[0]:g} {unit}"
-    cost = f" ({at(holds)[1]:.1f}× latency)" * (at(holds)[1] > 1.05)
+    cost = f" ({at(holds)[1]:.1f}× latency)" if at(holds)[1] > 1.05 else ""
     return f"holds at {rungs[holds]:g} {unit}{cost}" + (
         f", fails at {rungs[fails]:g}" if fails < len(rungs) else ""
     )

@@ -10,6 +10,7 @@ import scipy.fft
 from airpool.arraytypes import Features, Floats, Indices, Mask, Samples
 from airpool.kernels import kernel
 from airpool.phy.ofdm import Ofdm
+from airpool.phy.synchroniser import parabolic_peak
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _PILOTS = np.exp(0.5j * np.pi * (np.asarray(np.random.PCG64(3).random_raw(4096)) % 4 + 0.5)).astype(
@@ -166,11 +167,7 @@ def _delay(
     reach = min(max(ofdm.prefix, 2), ofdm.fft_size // 2 - 1) * _TIMING_OVERSAMPLING
     tried = np.arange(-reach, reach + 1)
     best = tried[power[tried].argmax()]
-    left, middle, right = power[[best - 1, best, best + 1]]
-    return (
-        float(best + (right - left) / max(2 * (2 * middle - left - right), 1e-30))
-        / _TIMING_OVERSAMPLING
-    )
+    return float(best + parabolic_peak(power[best + np.arange(-1, 2)])) / _TIMING_OVERSAMPLING
 
 
 @kernel

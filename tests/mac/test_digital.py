@@ -174,3 +174,12 @@ def test_a_slowly_moving_channel_is_sounded_often_enough():
     keys = {"source.size": 17911, "rounds": 4, "sweep.channel.speed_mps": [0, 0.25]}
     still, slow = table(DIGITAL, keys).itertuples()
     assert slow.latency_ms < 1.15 * still.latency_ms
+
+
+def test_burst_jitter_beyond_the_prefix_gives_finite_results():
+    result = row(
+        DIGITAL,
+        {"sync.jitter_ns": 2500, "sync.jitter_per": "burst", "source.size": 96, "rounds": 30},
+    )
+    assert 0 < result.lost < 1
+    assert np.isfinite([result.mse, result.latency_ms]).all()
