@@ -18,6 +18,7 @@ _MAX_BURST_SYMBOLS = 4096
 _FEWEST_REHEARSED, _USUAL_REHEARSED = 64, 384  # symbols
 _TRACKINGS = ((61, 64), (61, 24), (31, 32), (31, 12), (13, 16), (7, 12), (3, 6))
 _DISTORTION_QUANTILE = 0.75
+_HOPELESS = 10.0
 
 
 @dataclass(frozen=True)
@@ -168,6 +169,8 @@ def rehearse(
         heard = [_Rehearsed(plan, rehearsal(index), group, symbols) for index in range(rounds)]
         for tracking in trackings:
             errors = [error for each in heard for error in each.distortions(tracking)]
+            # No rate helps a sensor that is lost outright, so it must not slow the others.
+            errors = [error for error in errors if error < _HOPELESS] or errors
             distortion = max(float(np.quantile(errors or [0], _DISTORTION_QUANTILE)), 0.0)
             payload = np.mean([each.symbols_needed(distortion, bits, block_bits) for each in heard])
             if spacing := tracking.spacing_for(

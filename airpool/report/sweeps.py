@@ -233,8 +233,9 @@ def plot_heatmap(
         ticks = range(0, len(values), 1 + len(values) // 12)
         axis.set_ticks(ticks, [literal(label(values[tick])) for tick in ticks])
     if grid.size <= 64:
+        shades = np.asarray(image.norm(grid.to_numpy(float)))
         for (row, place), value in np.ndenumerate(grid.to_numpy(float)):
-            ink = "white" if image.norm(float(value)) < 0.55 else "black"
+            ink = "white" if shades[row, place] < 0.55 else "black"
             ax.text(place, row, f"{value:.3g}", ha="center", va="center", color=ink, fontsize=7)
     ax.grid(False)
     ax.set(
