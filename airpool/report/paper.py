@@ -66,7 +66,7 @@ def _curves(features: Path | None) -> Iterator[_Curves]:
     searched = [pooling.search_alpha(synthetic, 10 ** (db / 10)) for db in snrs_db]
     yield (
         "alpha",
-        "synthetic task, K = 4",
+        "synthetic task, K = 4; Theorem 2 above 6 dB, (P3) below",
         "α",
         {"SNR (dB)": snrs_db, "closed form": closed, "searched": searched},
     )

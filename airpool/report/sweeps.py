@@ -17,6 +17,7 @@ from airpool.simulation.summary import label, swept_keys
 
 _MOST_LINES = 12
 _MOST_BARS = 24
+_LEGEND_CHARACTERS = 66  # that fit across a panel
 _CAUSE_NAMES = ("approximation", "noise", "truncation", "estimation, sync, RF")
 
 
@@ -117,14 +118,11 @@ def _logarithmic(ax: Axes, which: str, values: Any) -> None:
 
 
 def _legend(ax: Axes) -> None:
-    if (count := len(ax.get_legend_handles_labels()[0])) > 5:
-        ax.legend(
-            loc="upper center",
-            bbox_to_anchor=(0.5, -0.2),
-            ncols=2 if count > 6 else 3,
-            frameon=False,
-        )
-    elif count:
+    labels = ax.get_legend_handles_labels()[1]
+    if len(labels) > 5:
+        columns = int(np.clip(_LEGEND_CHARACTERS // (max(map(len, labels)) + 7), 1, 3))
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns, frameon=False)
+    elif labels:
         ax.legend()
 
 
