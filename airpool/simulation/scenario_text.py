@@ -30,6 +30,7 @@ _HINTS = (
         "a comma is ambiguous here; write a decimal point (1.5), no separator (1500), or a "
         "list in brackets",
     ),
+    ("\u00a0", "this holds a no-break space; type an ordinary one"),
     ("[“”‘’]", "these are typographic quotes; use straight ones"),
     ("[−–]", "this is not the keyboard's minus sign; use -"),
     (r"=\s*[-+]?(\.\d|\d+\.(\D|$))", "a decimal point needs a digit on each side"),

@@ -66,6 +66,7 @@ def test_a_file_as_people_save_it_means_the_same(tmp_path, content):
         ('"tdl-a"', "tdl-a", "line 8: .*needs quotes"),
         ('"tdl-a"', "“tdl-a”", "typographic"),
         ("size = 64", "size = 64\nsize = 9", "line 5: .*set twice"),
+        ("size = 64", "size =\u00a064", "line 4: .*no-break space"),
         ("fft_size", "fftsize", "ofdm.fftsize is not a known key; did you mean ofdm.fft_size"),
         ("fft_size", "snr_db", "did you mean link.snr_db"),
         ("alpha = 3", "seed = 3", "seed, at the top of the file"),
