@@ -31,6 +31,9 @@ class Channels:
     noise: float
     usable: Mask
 
+    def gain_at(self, boost: Floats) -> Samples:
+        return np.asarray(self.gain * np.sqrt(boost).astype(np.float32)[:, None])
+
     def noise_at(self, boost: Floats) -> Features:
         return np.asarray(self.noise + boost[:, None] * self.own_noise, np.float32)
 

@@ -103,15 +103,14 @@ class Bearer:
                 )
 
             grid, places = self.burst(shares, needs, most, symbols_of)
-            noise = channels.noise_at(boost)
+            gains, noise = channels.gain_at(boost), channels.noise_at(boost)
             for sensor in np.flatnonzero([len(own) for own in places]).tolist():
-                gain = channels.gain[sensor] * np.float32(math.sqrt(boost[sensor]))
                 tracking = replace(self._plan.tracking, spacing=spacings[sensor])
                 points, precision = ofdma.receive(
                     grid,
                     places[sensor],
                     ofdma.pilot_sequence(sensor),
-                    gain,
+                    gains[sensor],
                     noise[sensor],
                     tracking,
                     ofdm,
@@ -201,11 +200,12 @@ class _Rehearsed:
         )
 
     def distortions(self, tracking: ofdma.Tracking) -> list[float]:
-        found, noise = [], self._channels.noise_at(self._boost)
+        found = []
+        gains, noise = self._channels.gain_at(self._boost), self._channels.noise_at(self._boost)
         for sensor, places in enumerate(self._places):
             if len(places) < 4:
                 continue
-            gain = self._channels.gain[sensor] * np.float32(math.sqrt(self._boost[sensor]))
+            gain = gains[sensor]
             own = replace(tracking, spacing=tracking.spacing_for(len(places)))
             known = ofdma.pilot_sequence(sensor)
             points, _ = ofdma.receive(

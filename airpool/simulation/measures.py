@@ -43,7 +43,6 @@ MEASURES: dict[str, Kind] = {
     "mse_impairments": "signed",
 }
 CAUSES = ("mse_approximation", "mse_noise", "mse_truncation", "mse_impairments")
-CONTRACT = tuple(MEASURES)[:8]
 FACTS = ("snr_db", "alpha", "features_sent", "setup_ms")
 INDEX = {name: index for index, name in enumerate(MEASURES)}
 
