@@ -194,12 +194,12 @@ def train(
         int | None, Option(min=1, help="Objects a step. Default: 32, or 4 for vgg11.")
     ] = None,
     learning_rate: Annotated[
-        float | None, _number("Peak. Default: 3e-3, or 5e-5 for vgg11.", min=1e-9)
+        float | None, _number("Peak. Default: 5e-3, or 5e-5 for vgg11.", min=1e-9)
     ] = None,
     validation: Annotated[
         float, _number("Share of training objects held out.", min=0.001, max=0.9)
     ] = 0.1,
-    augment: Annotated[bool, Option(help="Mirror and shift views.")] = True,
+    augment: Annotated[bool, Option(help="Mirror, stretch and shift views.")] = True,
     seed: Annotated[int, Option(min=0, max=2**31 - 1)] = 1,
     weights: Annotated[
         Path | None, _out("Pretrained sensor weights (.npz or .weights.h5).")

@@ -8,6 +8,7 @@ import numpy as np
 from airpool import terminal
 from airpool.errors import InputError
 from airpool.inference import extraction, meshes, training
+from airpool.inference.checkpoint import Epoch
 from airpool.inference.folders import open_dataset
 from airpool.inference.renderer import Camera
 
@@ -36,7 +37,7 @@ def render(root: Path, camera: Camera, out: Path, seed: int) -> None:
 def train(
     dataset: Path, settings: training.TrainingSettings, out: Path, skip_incomplete: bool
 ) -> None:
-    def on_epoch(epoch: training.Epoch) -> None:
+    def on_epoch(epoch: Epoch) -> None:
         terminal.say(
             f"Epoch {epoch.number}/{settings.epochs}: loss {epoch.loss:.3f}, "
             f"validation accuracy {100 * epoch.validation_accuracy:.1f} %"

@@ -15,7 +15,10 @@ from airpool.arraytypes import Indices
 from airpool.errors import InputError
 from airpool.files import read_json, replacing, write_json
 from airpool.inference import networks
+from airpool.inference.augmentation import distorted, some_views
+from airpool.inference.checkpoint import Checkpoint, Epoch
 from airpool.inference.fine_tuning import fine_tune_server
+from airpool.inference.optimiser import Optimiser
 from airpool.inference.views import Pixels, ViewSet, draw_share, evenly_spaced
 from airpool.pooling.functions import Pooling
 
@@ -40,14 +43,6 @@ class TrainingSettings:
     weights: str | None = None
     air_snr_db: float | None = None  # fine-tune the server on AirPooled features at this SNR
     air_alpha: float | None = None
-
-
-@dataclass(frozen=True)
-class Epoch:
-    number: int
-    loss: float
-    validation_accuracy: float
-    validation_loss: float
 
 
 def train(
@@ -75,14 +70,14 @@ def train(
         raise InputError("the data set needs two or more training objects in at least one class")
     started = time.monotonic()
     trainer = _Trainer(data, settings, fitted)
-    checkpoint = _Checkpoint(out, trainer.state, asdict(settings), data)
+    checkpoint = Checkpoint(out, trainer.state, asdict(settings), data)
     history, best = checkpoint.resume()
     for number in range(len(history), settings.epochs):
         loss = trainer.run_epoch(number)
         history.append(Epoch(number + 1, loss, *trainer.evaluate(validation)))
         candidates = history[trainer.early_epochs :]
         if candidates and min(candidates, key=lambda epoch: epoch.validation_loss) is history[-1]:
-            best = [np.array(variable) for variable in trainer.weights]
+            best = [variable.numpy() for variable in trainer.weights]
         checkpoint.save(history, best)
         on_epoch(history[-1])
     for variable, value in zip(trainer.weights, best, strict=True):
@@ -139,16 +134,17 @@ class _Trainer:
         self.server = networks.server_network(
             settings.backbone, self.sensor.output_shape[-1], len(data.classes)
         )
-        steps = settings.epochs * math.ceil(len(fitted) / settings.batch)
-        peak = settings.learning_rate or (3e-3 if settings.backbone == "compact" else 5e-5)
-        schedule = keras.optimizers.schedules.CosineDecay(
-            peak / 10, steps - steps // 20, warmup_target=peak, warmup_steps=steps // 20
+        compact = settings.backbone == "compact"
+        kernels = [each for each in self.sensor.trainable_variables if each.ndim == 4]
+        self._optimiser = Optimiser(
+            self.sensor.trainable_variables + self.server.trainable_variables,
+            orthogonal=kernels[1:] if compact else [],
+            peak_rate=settings.learning_rate or (5e-3 if compact else 5e-5),
+            decay=0.1 if compact else 0.05,
+            steps=settings.epochs * math.ceil(len(fitted) / settings.batch),
         )
-        self._optimizer = keras.optimizers.AdamW(schedule, weight_decay=0.05)
-        self._trained = self.sensor.trainable_variables + self.server.trainable_variables
-        self._optimizer.build(self._trained)
         self.weights = self.sensor.weights + self.server.weights
-        self.state = self.sensor.variables + self.server.variables + self._optimizer.variables
+        self.state = self.sensor.variables + self.server.variables + self._optimiser.state
         self._step = tf.function(self._descend)
         self._predict = tf.function(lambda pixels: self._scores(pixels, training=False))
 
@@ -157,10 +153,9 @@ class _Trainer:
         losses = []
         for objects, pixels in self._batches(rng.permutation(self._fitted)):
             if number < self.early_epochs and self.sensors > _EARLY_VIEWS:
-                views = rng.random(pixels.shape[:2]).argsort(axis=1)[:, :_EARLY_VIEWS]
-                pixels = pixels[np.arange(len(pixels))[:, None], views]
+                pixels = some_views(pixels, _EARLY_VIEWS, rng)
             if self._settings.augment:
-                pixels = augment(pixels, rng)
+                pixels = distorted(pixels, rng)
             labels = self._data.labels[objects]
             loss = self._step(pixels, labels, self._class_weight[labels].astype(np.float32))
             losses.append(float(loss))
@@ -235,50 +230,5 @@ class _Trainer:
                 label_smoothing=0.05,
             )
             loss = tf.reduce_mean(weights * losses)
-        self._optimizer.apply(tape.gradient(loss, self._trained), self._trained)
+        self._optimiser.apply(tape.gradient(loss, self._optimiser.trained))
         return loss
-
-
-def augment(pixels: Pixels, rng: np.random.Generator) -> Pixels:
-    """Mirror half the objects, and shift each object's views by up to 3 % of their side."""
-    side = pixels.shape[2]
-    reach = max(1, side // 32)
-    padded = np.pad(pixels, ((0, 0), (0, 0), (reach, reach), (reach, reach), (0, 0)), mode="edge")
-    shifted = np.empty_like(pixels)
-    for index, (top, left) in enumerate(rng.integers(0, 2 * reach + 1, (len(pixels), 2))):
-        window = padded[index, :, top : top + side, left : left + side]
-        shifted[index] = window[:, :, ::-1] if rng.random() < 0.5 else window
-    return shifted
-
-
-class _Checkpoint:
-    """All that training needs to continue after the last finished epoch."""
-
-    def __init__(
-        self, out: Path, state: list[Any], settings: dict[str, Any], data: ViewSet
-    ) -> None:
-        self.path = out / "checkpoint.npz"
-        self._state = state
-        self._identity = np.array([repr(settings), *data.names, *data.classes])
-
-    def save(self, history: list[Epoch], best: list[NDArray[Any]]) -> None:
-        arrays: dict[str, Any] = {f"state{i}": np.array(v) for i, v in enumerate(self._state)}
-        arrays |= {f"best{i}": value for i, value in enumerate(best)}
-        arrays["history"] = [list(asdict(epoch).values()) for epoch in history]
-        with replacing(self.path) as partial:
-            np.savez(partial, format_version=FORMAT_VERSION, identity=self._identity, **arrays)
-
-    def resume(self) -> tuple[list[Epoch], list[NDArray[Any]]]:
-        if not self.path.exists():
-            return [], []
-        with np.load(self.path, allow_pickle=False) as saved:
-            if not np.array_equal(saved["identity"], self._identity):
-                raise InputError(
-                    f"{self.path}: is from training with other settings or data; repeat that "
-                    "command to continue it, or choose another --out"
-                )
-            for index, variable in enumerate(self._state):
-                variable.assign(saved[f"state{index}"])
-            kept = sum(name.startswith("best") for name in saved)
-            history = [Epoch(int(row[0]), *map(float, row[1:])) for row in saved["history"]]
-            return history, [saved[f"best{index}"] for index in range(kept)]

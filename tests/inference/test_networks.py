@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 from airpool import InputError, frameworks
-from airpool.inference import embedded, networks, training
+from airpool.inference import augmentation, embedded, networks, optimiser, training
 from airpool.inference.folders import open_dataset
 from airpool.inference.plain import PlainNetwork
 from airpool.inference.server import KerasNetwork, load_network
-from tests.support import command, row, study
+from tests.support import assert_share, command, row, study
 
 EQUATION = {"schemes.air.kind": "analog-paper", "source.size": 12, "rounds": 20}
 
@@ -72,10 +72,47 @@ def test_interrupted_training_continues_to_the_same_model(bars, tmp_path):
     shutil.copytree(tmp_path / "parts", tmp_path / "other")
     with pytest.raises(InputError, match="other settings"):
         training.train(data, training.TrainingSettings(pooling="average"), tmp_path / "other")
+    shutil.copytree(tmp_path / "parts", tmp_path / "older")
     seen = []
     parts = training.train(data, settings, tmp_path / "parts", seen.append)
     assert [epoch.number for epoch in seen] == [2]
     assert parts["history"][1] == pytest.approx(whole["history"][1], rel=1e-4)
+
+    with np.load(tmp_path / "older" / "checkpoint.npz") as saved:
+        momenta = [name for name in saved if name.startswith("state")][-3:]
+        version_1 = {name: saved[name] for name in saved if name not in momenta}
+    np.savez(tmp_path / "older" / "checkpoint.npz", **version_1 | {"format_version": 1})
+    older = training.train(data, settings, tmp_path / "older", seen.append)
+    assert [epoch.number for epoch in seen] == [2, 2]
+    assert older["history"][0] == parts["history"][0]
+
+
+def test_muon_keeps_the_singular_vectors_and_evens_out_their_values(keras):
+    rng = np.random.default_rng(1)
+    left, right = (
+        np.linalg.qr(rng.normal(size=(72, 16)))[0],
+        np.linalg.qr(rng.normal(size=(16, 16)))[0],
+    )
+    kernel = (left * np.geomspace(1, 0.03, 16) @ right).reshape(3, 3, 8, 16).astype(np.float32)
+    update = np.reshape(optimiser.orthogonalised(kernel), (72, 16)) / (0.2 * np.sqrt(72))
+    values = left.T @ update @ right.T
+    np.testing.assert_allclose(values, np.diag(np.diag(values)), atol=1e-4)
+    np.testing.assert_allclose(np.diag(values), 1, atol=0.35)
+
+
+def test_augmentation_spreads_views_round_the_ring_and_changes_an_objects_views_alike():
+    rng = np.random.default_rng(1)
+    numbered = np.broadcast_to(
+        np.arange(12, dtype=np.uint8)[:, None, None, None], (200, 12, 1, 1, 1)
+    )
+    chosen = augmentation.some_views(numbered, 4, rng).reshape(200, 4).astype(int)
+    assert set(np.ravel((np.roll(chosen, -1, axis=1) - chosen) % 12)) == {1, 2, 3, 4, 5}
+    ramp = np.broadcast_to(np.arange(64, dtype=np.uint8)[:, None], (200, 2, 64, 64, 1))
+    changed = augmentation.distorted(ramp, rng).astype(int)
+    slopes = (changed[:, 0, 0, 52, 0] - changed[:, 0, 0, 12, 0]) / 40
+    assert (changed[:, 0] == changed[:, 1]).all()
+    assert_share(np.sum(slopes < 0), 200, 0.5)
+    assert np.ptp(np.log(abs(slopes))) == pytest.approx(0.24, abs=0.05)
 
 
 def test_vgg11_has_the_papers_shape_loads_torchvision_weights_and_learns(keras, tmp_path):
