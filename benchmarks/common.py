@@ -60,7 +60,7 @@ def held_out_disagreement(model: Path, keys: dict[str, Any]) -> tuple[float, flo
     for number, features in enumerate(objects[::2]):
         streams = Streams(("held out", number))
         estimates.append(
-            scheme.run(features, world.open_round(streams)[0], streams.generator()).pooled
+            scheme.run(features, world.open_rounds([streams])[0], streams.generator()).pooled
         )
     task = Task(study.task(0).pooling, objects[::2], study.task(0).classifier)
     trial = Trial(task, np.arange(task.size), task.sample.size)

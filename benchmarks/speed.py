@@ -1,7 +1,8 @@
 """Time airpool and Sionna on the same work and the same cores, and check that they agree.
 
 Sionna runs under XLA at the best of several batch sizes. The two sides alternate, and each time
-is the least of its repeats, since other load on the machine only ever adds.
+is the least of its repeats, since other load on the machine only ever adds. A repeat of the analog
+round lasts a few seconds on either side; Sionna's fastest single call is shown as well.
 """
 
 import tempfile
@@ -22,6 +23,7 @@ from airpool.phy.superposition import Paths, superpose
 from airpool.processes import available_cores
 
 SENSORS, SIZE, TAPS, REPEATS = 12, 17911, 8, 3
+SIONNA_ROUNDS = 256  # in a repeat
 ROUND = {"source.kind": "gaussian", "channel.delay_spread_ns": 80}  # which has eight taps
 OFDM, RNG = Ofdm(OfdmSettings()), np.random.default_rng(1)
 
@@ -73,26 +75,35 @@ def analog() -> list[list[str]]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "features.npy")
         np.save(path, np.maximum(RNG.standard_normal((40, SENSORS, SIZE), np.float32), 0))
-        drawn = ROUND | {"schemes.air.kind": "analog", "schemes.air.alpha": 2.5, "rounds": 780}
-        stored = drawn | {"source.kind": "features", "source.path": path, "schemes.air.alpha": 3}
+        drawn = ROUND | {"schemes.air.kind": "analog", "schemes.air.alpha": 2.5, "rounds": 2340}
+        stored = drawn | {"source.kind": "features", "source.path": path}
         runs = {
-            "stored": stored | PERFECT,
-            "drawn": drawn | PERFECT,
-            "closed": drawn | {"rounds": 390},
+            "features from a file, α = 3": stored | PERFECT | {"schemes.air.alpha": 3},
+            "features from a file, α = 2.5": stored | PERFECT,
+            "features drawn in each round, α = 2.5": drawn | PERFECT,
+            "closed": stored | {"rounds": 936},
         }
-        times: dict[str, list[float]] = {name: [] for name in ("sionna", *runs)}
+        times: dict[str, list[float]] = {name: [] for name in ("sionna", "call", *runs)}
         for _ in range(REPEATS):
-            times["sionna"] += [
-                seconds(run) / size for size, run in batches.items() for _ in range(3)
-            ]
+            for size, run in batches.items():
+                calls = [seconds(run) / size for _ in range(SIONNA_ROUNDS // size)]
+                times["sionna"].append(sum(calls) / len(calls))
+                times["call"].append(min(calls))
             for name, keys in runs.items():
                 times[name].append(seconds_per_round(keys))
     best = {name: min(values) for name, values in times.items()}
-    closed = f"{best['closed'] / best['drawn']:.1f}× the time of the row above"
+    theirs_s, call_s, closed_s = (best.pop(name) for name in ("sionna", "call", "closed"))
+    rows = [compared(f"analog round, {name}", theirs_s, ours_s) for name, ours_s in best.items()]
+    first_s, second_s, _ = best.values()
     return [
-        compared("analog round, features from a file, α = 3", best["sionna"], best["stored"]),
-        compared("analog round, features drawn, α = 2.5", best["sionna"], best["drawn"]),
-        ["the same in closed loop", "", f"{1e3 * best['closed']:.2f} ms", closed],
+        *rows,
+        compared("the first, against Sionna's fastest single call", call_s, first_s),
+        [
+            "the second, in closed loop",
+            "",
+            f"{1e3 * closed_s:.2f} ms",
+            f"{closed_s / second_s:.1f}× its time",
+        ],
     ]
 
 
@@ -110,8 +121,8 @@ def received(k: int, n: int, order: int, snr_db: float, blocks: int) -> tuple[An
 
 
 def decoding() -> list[list[str]]:
-    """Sionna's fastest check-node rule whose error rate is not clearly worse
-    than its default's."""
+    """Sionna's fastest rule and schedule whose error rate is not clearly worse than its default's.
+    A layered schedule needs half the iterations."""
     bits, llrs = received(1024, 2048, 2, 2.0, 4096)
     encoder, code, cores = (
         sionna.fec.ldpc.LDPC5GEncoder(1024, 2048),
@@ -119,8 +130,13 @@ def decoding() -> list[list[str]]:
         available_cores(),
     )
     found = []
-    for rule in ("boxplus-phi", "boxplus", "offset-minsum", "minsum"):
-        decoder = sionna.fec.ldpc.LDPC5GDecoder(encoder, cn_update=rule)
+    flooding = [
+        (rule, "flooding", 20) for rule in ("boxplus-phi", "boxplus", "offset-minsum", "minsum")
+    ]
+    for rule, schedule, iterations in (*flooding, ("offset-minsum", "layered", 10)):
+        decoder = sionna.fec.ldpc.LDPC5GDecoder(
+            encoder, cn_update=rule, cn_schedule=schedule, num_iter=iterations
+        )
         for size in (16, 64):
             graph, batches = (
                 tf.function(decoder, jit_compile=True),
@@ -130,7 +146,7 @@ def decoding() -> list[list[str]]:
                 (np.vstack([graph(batch) for batch in batches]) != bits[:512]).any(axis=1).sum()
             )
             spent = min(seconds(partial(graph, batch)) for batch in batches[:3])
-            found.append((int(errors), spent / size, rule))
+            found.append((int(errors), spent / size, f"{rule}, {schedule}"))
     allowed = found[0][0] + 3 * np.sqrt(found[0][0] + 1)
     errors, theirs_s, rule = min(
         (each for each in found if each[0] <= allowed), key=lambda each: each[1]

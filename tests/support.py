@@ -58,7 +58,7 @@ def world(*layers):
 
 
 def rounds(of, count, trace=None):
-    return (of.open_round(Streams(("test", index)), trace) for index in range(count))
+    return (of.open_rounds([Streams(("test", index))], trace) for index in range(count))
 
 
 def standard_error(result, column):

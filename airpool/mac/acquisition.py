@@ -80,9 +80,10 @@ class Acquisition:
         deviation = math.sqrt(self._radios.noise / information)
         return deviation * self._radios.ofdm.sample_rate_hz / (2 * math.pi)
 
-    def acquire(self, medium: Medium, trace: Trace | None = None) -> Lock:
+    def acquire(self, medium: Medium, rounds: int, trace: Trace | None = None) -> Lock:
         radios, beacon, elapsed = self._radios, self.beacon, self.times - self.times[0]
-        listen_from = np.zeros(radios.sensors, np.intp)
+        slots = np.tile(self._slots, rounds)
+        listen_from = np.zeros(len(slots), np.intp)
         latest = radios.search_span + self._margin
         heard = medium.downlink(self.sent, int(self.times[0]), listen_from, latest + len(self.sent))
         first = synchroniser.detect(heard, beacon, latest)
@@ -101,7 +102,7 @@ class Acquisition:
         captures[0], taken_from[0] = heard, listen_from
         for index, time in enumerate(self.times[1:].tolist(), 1):
             if time == 0:
-                echoes = medium.ranging(self._probe, rough, self._slots, self._margin, self._slot)
+                echoes = medium.ranging(self._probe, rough, slots, self._margin, self._slot)
                 ranged, advance = self._measure_advance(echoes)
             captures[index, :, : len(self.sent)] = medium.downlink(
                 self.sent, time, taken_from[index], len(self.sent)
@@ -114,12 +115,12 @@ class Acquisition:
             beacon,
         )
         short, long = (each.reshape(*due.shape, -1) for each in tones)
-        found, _ = synchroniser.confirm(tones[1][radios.sensors :], beacon)
+        found, _ = synchroniser.confirm(tones[1][len(slots) :], beacon)
         phases = np.angle(np.vecdot(short[0], short) + np.vecdot(long[0], long)).astype(float)
         frequency = first.frequency + synchroniser.frequency_from_phases(
             phases.T, elapsed.astype(float)
         )
-        locked = first.found & ranged & found.reshape(-1, radios.sensors).all(axis=0)
+        locked = first.found & ranged & found.reshape(-1, len(slots)).all(axis=0)
         return Lock(tuning(frequency, advance), locked)
 
     def _measure_advance(self, echoes: Samples) -> tuple[Mask, Floats]:

@@ -1,9 +1,13 @@
 """AirPooling: all sensors send at once, and the channel adds."""
 
+import functools
 import math
-from typing import Annotated, Literal
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from airpool.arraytypes import Features, Indices
@@ -16,11 +20,13 @@ from airpool.mac.power import Inversion
 from airpool.mac.scheme import Context, Outcome, Scheme, SchemeSettings, setup_bits
 from airpool.pooling import search, theory
 from airpool.pooling.codec import Codec, Disturbance, paper_codec
-from airpool.pooling.task import Task, select, thinned
+from airpool.pooling.task import Task, is_all, select, thinned
 from airpool.pooling.tuned import tuned_codec
 from airpool.settings import setting
 
 _SEARCH_VALUES = 2**21
+_SAMPLES_AT_ONCE, _MOST_AT_ONCE = 2**22, 16
+_ACQUISITION_SYMBOLS = 16  # about what a sensor records of the beacons
 _PHASE_TOLERANCE = {"real": 0.25, "iq": 0.1}  # radians of drift between soundings
 
 _Alpha = Annotated[float, Field(ge=1, le=theory.MAX_ALPHA)]
@@ -94,6 +100,7 @@ class _AnalogBase:
         if settings.kind == "analog":
             width = self._link.radios.ofdm.subcarriers
             self._sent = evenly_loud(self._sent, self._task.usual.mean(axis=0), width)
+        self._sends_all = is_all(self._sent, self._task.size)
         self.facts = {"features_sent": float(len(self._sent))}
         self.notes: list[str] = []
         if len(self._sent):
@@ -103,10 +110,13 @@ class _AnalogBase:
             self.facts["alpha"] = self._codec.encoder.alpha
 
     def _terms(self, features: Features) -> Features:
-        return self._task.pooling.terms(select(features, self._sent))
+        return self._task.pooling.terms(
+            features if self._sends_all else features.take(self._sent, axis=-1)
+        )
 
     def _pooled(self, received: Features) -> Features:
-        return self._task.complete(self._codec.decode(received), self._sent)
+        values = self._codec.decode(received)
+        return values if self._sends_all else self._task.complete(values, self._sent)
 
 
 class AnalogPaper(_AnalogBase):
@@ -147,7 +157,10 @@ class Analog(_AnalogBase):
             min(_interval_symbols(link, settings.packing), max(self.layout.symbols, 1))
         )
         self._amplitude = np.float32(self.layout.per_subcarrier**-0.5)
+        self.rounds_at_once = _rounds_at_once(link, context.task.size, self.layout.symbols)
         if len(self._sent):
+            encoder = self._codec.encoder
+            self._signed = replace(encoder, nu=encoder.nu * self.layout.signs)
             bits = setup_bits(self._task, len(self._sent), self._codec.settings_count + 2)
             self.facts["setup_ms"] = link.setup_ms(bits)
             self.receiver = AnalogReceiver(
@@ -161,35 +174,59 @@ class Analog(_AnalogBase):
             )
 
     def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Outcome:
+        return self.run_together([features], frame)[0]
+
+    def run_together(self, features: Sequence[Features], frame: Frame) -> list[Outcome]:
         if len(self._sent) == 0:
-            return Outcome(self._task.fill)
-        layout, everyone = self.layout, np.arange(len(features))
-        slots = layout.blank(len(features))
-        self._codec.encoder.symbols(self._terms(features), layout.signs, slots)
-        grids = layout.grid(slots)
+            return [Outcome(self._task.fill) for _ in features]
+        layout, sensors, groups = self.layout, self._task.sensors, frame.link.sounder.groups
+        everyone = np.arange(frame.rounds * sensors)
+        wanted: dict[int, Features] = {}  # each round's sum of signed symbols, for the EVM alone
+
+        # Encoded when first sent, and dropped if there is no later burst: that stays in cache.
+        @functools.lru_cache(1 if layout.symbols <= self._interval else None)
+        def grids(number: int) -> NDArray[Any]:
+            slots = layout.blank(sensors)
+            wanted[number] = self._signed.write(self._terms(features[number]), slots)
+            return layout.grid(slots)
+
+        def grid_of(span: slice, rows: Indices) -> NDArray[Any]:
+            number, first = divmod(int(rows[0]), sensors)
+            unbroken = rows[-1] - rows[0] == len(rows) - 1
+            return grids(number)[
+                slice(first, first + len(rows)) if unbroken else rows % sensors, span
+            ]
+
         bursts, truncated = [], []
         for first in range(0, layout.symbols, self._interval):
-            burst = grids[:, first : first + self._interval]
-            precoder, short = self.inversion.precoder(
-                frame.sound(frame.link.sounder.groups).fed_back
-            )
-            bursts.append(
-                frame.send(everyone, burst.__getitem__, burst.shape[1], precoder * self._amplitude)
-            )
-            truncated.append(np.count_nonzero(short) / short.size)
+            last = min(first + self._interval, layout.symbols)
+            precoder, short = self.inversion.precoder(frame.sound(groups).fed_back)
+            burst = functools.partial(grid_of, slice(first, last))
+            bursts.append(frame.send(everyone, burst, last - first, precoder * self._amplitude))
+            truncated.append(short.reshape(frame.rounds, -1).mean(axis=1))
             if frame.trace:
-                frame.trace.keep_first(truncated=short[frame.link.sounder.groups[0].sensors])
-        received = np.concatenate(bursts)
-        total = self.receiver.symbol_sum(received)
-        wanted = slots[:, : layout.count].sum(axis=0) * layout.signs  # for the EVM alone
+                frame.trace.keep_first(truncated=short[groups[0].sensors])
+        received = np.concatenate(bursts, axis=1) if len(bursts) > 1 else bursts[0]
         if frame.trace:
             frame.trace.receiver = self.receiver.as_json()
-            frame.trace.keep_first(grid=received)
-        error = total - wanted
-        evm = float(error @ error) / max(float(wanted @ wanted), 1e-30)
-        return Outcome(
-            self._pooled(total), {"truncated": sum(truncated) / len(truncated), "evm_db": evm}
-        )
+            frame.trace.keep_first(grid=received[0])
+        outcomes = []
+        for number, share in enumerate(sum(truncated, np.zeros(1)) / len(truncated)):
+            if number not in wanted:  # no sensor locked
+                grids(number)
+            total, ideal = self.receiver.symbol_sum(received[number]), wanted[number]
+            error = total * layout.signs - ideal
+            evm = float(error @ error) / max(float(ideal @ ideal), 1e-30)
+            outcomes.append(Outcome(self._pooled(total), {"truncated": share, "evm_db": evm}))
+        return outcomes
+
+
+def _rounds_at_once(link: Link, size: int, symbols: int) -> int:
+    """As many as keep the largest arrays small: features, payload, or pilots and acquisition."""
+    radios = link.radios
+    symbols = max(symbols, link.sounder.symbols + _ACQUISITION_SYMBOLS)
+    largest = max(size, symbols * radios.ofdm.symbol_length + 2 * int(radios.longest_flight))
+    return min(max(_SAMPLES_AT_ONCE // (radios.sensors * largest), 1), _MOST_AT_ONCE)
 
 
 def _choose_inversion(

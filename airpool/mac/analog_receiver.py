@@ -31,7 +31,9 @@ class AnalogReceiver:
     fill: Features
 
     def symbol_sum(self, grid: Samples) -> Features:
-        return self.layout.gather(grid) / np.float32(self.amplitude or 1)
+        return self.layout.gather(grid) * np.float32(
+            1 / (self.layout.repeats * (self.amplitude or 1))
+        )
 
     def pooled(self, payload: Samples) -> Features:
         """From the payload's samples, which begin `window_lead` samples before its first prefix."""

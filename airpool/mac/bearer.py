@@ -72,7 +72,7 @@ class Bearer:
         precoder = (
             channels.precoder * np.sqrt(boost_for(shares, self.turns), dtype=np.float32)[:, None]
         )
-        grid = self._frame.send(self._group.sensors[active], grid_of, symbols, precoder[active])
+        (grid,) = self._frame.send(self._group.sensors[active], grid_of, symbols, precoder[active])
         self._age += symbols
         self._sent += symbols
         return grid, places

@@ -1,5 +1,6 @@
 """One round on the air: who sends when, and what it costs. Both schemes use it."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ from airpool.arraytypes import Indices, Samples
 from airpool.mac.acquisition import Lock
 from airpool.mac.link import Link
 from airpool.mac.sounding import Group, Knowledge
+from airpool.phy.ofdm import Burst
 from airpool.phy.radios import Medium, Oracle
 from airpool.trace import Trace
 
@@ -18,12 +20,20 @@ PARTS = ("beacon", "pilots", "feedback", "guard", "payload")
 
 
 class Frame:
-    """Keeps the clock. `oracle` is given only to a link that has a `perfect` or `none` mode."""
+    """Keeps the clock. `oracle` is given only to a link that has a `perfect` or `none` mode.
+
+    Several `rounds` may share the clock; their sensors are numbered as in `Medium`.
+    """
 
     def __init__(
-        self, link: Link, medium: Medium, oracle: Oracle | None, trace: Trace | None = None
+        self,
+        link: Link,
+        medium: Medium,
+        oracle: Oracle | None,
+        rounds: int = 1,
+        trace: Trace | None = None,
     ) -> None:
-        self.link, self.trace = link, trace
+        self.link, self.rounds, self.trace = link, rounds, trace
         self._medium, self._oracle, self._ofdm = medium, oracle, link.radios.ofdm
         self.now = 0
         self.spent = dict.fromkeys(PARTS, 0)  # samples
@@ -35,7 +45,7 @@ class Frame:
         if self.lock is None:
             mode = self.link.radios.sync.mode
             if mode == "estimated":
-                self.lock = self.link.acquisition.acquire(self._medium, self.trace)
+                self.lock = self.link.acquisition.acquire(self._medium, self.rounds, self.trace)
                 if self.trace:
                     self.trace.keep_server(0, self.link.acquisition.sent)
                 self._spend("beacon", len(self.link.acquisition.sent))
@@ -44,14 +54,16 @@ class Frame:
                 assert self._oracle is not None
                 exact = mode == "perfect"
                 tuning = self._oracle.exact_tuning() if exact else self._oracle.common_trigger()
-                self.lock = Lock(tuning, np.ones(self.link.radios.sensors, bool))
+                self.lock = Lock(tuning, np.ones(len(tuning.trim), bool))
         return self.lock
 
     def sound(self, groups: Sequence[Group], feed_back: bool = True) -> Knowledge:
-        """Learn the channels of these groups' sensors, in the order of their numbers."""
+        """Learn the channels of these groups in every round, in the order of sensors' numbers."""
         tuning = self.synchronise().tuning
         sounder = self.link.sounder
-        sensors = np.concatenate([group.sensors for group in groups])
+        firsts = self.link.radios.sensors * np.arange(self.rounds)[:, None]
+        members = [(firsts + group.sensors).ravel() for group in groups]
+        sensors = np.concatenate(members)
         if sounder.settings.mode == "perfect":
             assert self._oracle is not None
             self._turn(uplink=True)
@@ -61,12 +73,11 @@ class Frame:
             knowledge = Knowledge(channel, channel, np.zeros(len(sensors)))
         else:
             parts = []
-            for group in groups:
+            for group, own in zip(groups, members, strict=True):
                 assert group.pilots is not None
                 assert group.estimator is not None
-                heard = self.send(
-                    group.sensors, group.pilots.__getitem__, sounder.symbols, part="pilots"
-                )
+                pilots: Any = functools.partial(group.pilots.take, axis=0, mode="wrap")
+                heard = self.send(own, pilots, sounder.symbols, part="pilots")
                 parts.append(vars(sounder.learn(group.estimator, heard)).values())
             knowledge = Knowledge(*(np.concatenate(field) for field in zip(*parts, strict=True)))
             if feed_back:
@@ -95,25 +106,26 @@ class Frame:
         precoder: Samples | None = None,
         part: str = "payload",
     ) -> Samples:
-        """Send a burst and return the server's grid [symbols, subcarriers].
+        """Send a burst and return the server's grids [rounds, symbols, subcarriers].
 
-        `grid_of(rows)` gives the grids [rows, symbols, subcarriers] of `sensors[rows]`, and
-        `precoder` is [sensors, subcarriers]. A sensor that is not locked stays silent.
+        `grid_of(rows)` gives the grids [rows, symbols, subcarriers] of `sensors[rows]`, which are
+        all of one round. `precoder` is [sensors, subcarriers]. A sensor that is not locked stays
+        silent.
         """
         lock = self.synchronise()
         self._turn(uplink=True)
         rows = np.flatnonzero(lock.locked[sensors])
 
-        def waveforms(chosen: slice) -> Samples:
-            weights = None if precoder is None else precoder[rows[chosen]]
-            return self._ofdm.modulate(grid_of(rows[chosen]), weights)
+        def bursts(chosen: slice) -> Burst:
+            own = rows[chosen]
+            return Burst(grid_of(own), None if precoder is None else precoder[own])
 
         length, lead = symbols * self._ofdm.symbol_length, self.link.window_lead
         heard = self._medium.uplink(
-            sensors[rows], waveforms, lock.tuning, self.now, length, lead, part
+            sensors[rows], bursts, lock.tuning, self.now, length, lead, part
         )
         if self.trace:
-            self.trace.keep_server(self.now, heard)
+            self.trace.keep_server(self.now, heard[0])
         self._spend(part, length)
         return self._ofdm.demodulate(heard, lead)
 

@@ -68,10 +68,10 @@ class Layout:
         return values.reshape(len(slots), self.symbols, self.subcarriers)
 
     def gather(self, grid: Samples) -> Features:
-        """The server's grid [symbols, subcarriers] to the mean of each symbol's repeats."""
+        """The server's grid [symbols, subcarriers] to the sum of each symbol's repeats."""
         flat = np.ascontiguousarray(grid).reshape(-1)
         slots = flat.view(np.float32) if self.per_subcarrier == 2 else flat.real
         total = slots[: self.count]
         for copy in range(1, self.repeats):
             total = total + np.roll(slots[copy * self.count :][: self.count], -self.shifts[copy])
-        return np.asarray(total * self.signs / np.float32(self.repeats))
+        return np.asarray(total * self.signs)

@@ -1,6 +1,6 @@
 """What every scheme is given, and what it gives back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -43,6 +43,19 @@ class Scheme(Protocol):
         """Carry features [sensors, N]. `rng` is for a scheme that has no waveform to add noise
         to."""
         ...
+
+
+class Lockstep(Protocol):
+    """A scheme whose air time is the same in every round can run several on one frame. That shares
+    the cost of setting them up, and changes no result."""
+
+    rounds_at_once: int
+
+    def run_together(self, features: Sequence[Features], frame: Frame) -> list[Outcome]: ...
+
+
+def rounds_at_once(scheme: Scheme) -> int:
+    return getattr(scheme, "rounds_at_once", 1)
 
 
 class SchemeSettings(Settings):

@@ -125,13 +125,14 @@ class Sounder:
     def learn(self, estimator: ChannelEstimator, received: Samples) -> Knowledge:
         estimate = estimator.estimate(received)
         fed_back = estimator.response(quantised(estimate, self.settings.feedback_bits))
-        return Knowledge(estimator.response(estimate), fed_back, estimator.error)
+        error = np.tile(estimator.error, len(received))
+        return Knowledge(estimator.response(estimate), fed_back, error)
 
 
 def quantised(estimate: Estimate, bits: int) -> Estimate:
     """Uniform levels up to each sensor's largest part, which is itself rounded up in decibels."""
     parts = np.ascontiguousarray(estimate.coefficients, np.complex128).view(np.float64)
-    largest_db = 20 * np.log10(np.maximum(np.abs(parts).max(axis=1, keepdims=True), 1e-30))
+    largest_db = 20 * np.log10(np.maximum(np.abs(parts).max(axis=-1, keepdims=True), 1e-30))
     code = np.clip(
         np.ceil(largest_db / _SCALE_STEP_DB), -(2 ** (_SCALE_BITS - 1)), 2 ** (_SCALE_BITS - 1) - 1
     )

@@ -1,27 +1,31 @@
-"""One round's air. Only this module knows the true channels, oscillators and delays.
+"""The air of one round, or of several side by side. Only this module knows the true channels,
+oscillators and delays.
 
 Frame time is the server's, in samples. Sensor k's counter reads c_k + (1 + e_k)·t at frame time
 t, and its carrier is (1 + e_k) times the server's, with a phase of its own.
 """
 
+import itertools
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
 
 from airpool.arraytypes import Floats, Gains, Indices, Samples
-from airpool.kernels.elementary import complex_normal, phasors
-from airpool.phy import interpolation, rf
+from airpool.kernels.elementary import fill_normal, phasors
+from airpool.phy import fused_uplink, interpolation, rf
 from airpool.phy.fading import Fading
 from airpool.phy.meter import Meter
-from airpool.phy.radios import Radios, Tuning, Waveforms
+from airpool.phy.radios import Bursts, Radios, Tuning
 from airpool.phy.superposition import Paths, propagate_apart, superpose
 from airpool.streams import Streams
 from airpool.trace import Trace
 
-_BATCH_SAMPLES = 2**19  # of several sensors at a time
+_BATCH_SAMPLES = 2**17  # of several sensors at a time, which then stay in cache
+_FUSED_SAMPLES = 2**20  # the same, where they are never stored
 _DOPPLER_PER_KNOT = 0.08  # radians
 
 
@@ -37,37 +41,41 @@ class Scene:
 
 
 class Air:
-    """Implements `Medium` for sensors and server, and `Oracle` for the stand-ins."""
+    """Implements `Medium` for sensors and server, and `Oracle` for the stand-ins. Each round draws
+    from its own `streams`, so it is the same whichever others are beside it."""
 
-    def __init__(self, scene: Scene, streams: Streams, trace: Trace | None = None) -> None:
+    def __init__(
+        self, scene: Scene, streams: Sequence[Streams], trace: Trace | None = None
+    ) -> None:
         radios = self._radios = scene.radios
         self._ofdm, self._fading = radios.ofdm, scene.fading
         self._streams, self._trace = streams, trace
         self._uses: Counter[str] = Counter()
-        self._everyone = np.arange(radios.sensors)
+        self._everyone = np.arange(len(streams) * radios.sensors)
+        own = self._everyone % radios.sensors
+        self._path_gains = radios.path_gains[own]
         self._reach = interpolation.reach_for(self._ofdm.occupancy)
-        self._fade = scene.fading.draw(streams.generator("fading"), radios.sensors)
+        self._fade = scene.fading.draw(self._generators("fading"), radios.sensors)
         self._still_taps: Samples | None = None
         if self._fade.rates is None and scene.fading.profile.bands is None:
             self._still_taps = self._taps(self._everyone, np.zeros((1, 1)))
-        rng = streams.generator("radios")
-        error, phase, listening, position = rng.random((4, radios.sensors))
-        residual, jitter = rng.standard_normal((2, radios.sensors))
+        rngs = self._generators("radios")
+        uniform = np.concatenate([rng.random((4, radios.sensors)) for rng in rngs], 1)
+        gaussian = np.concatenate([rng.standard_normal((2, radios.sensors)) for rng in rngs], 1)
+        (error, phase, listening, position), (residual, jitter) = uniform, gaussian
         self._error = (2 * error - 1) * radios.sync.oscillator_ppm * 1e-6
         self._phase = 2 * np.pi * phase
-        self._flight = scene.flights + position
+        self._flight = scene.flights[own] + position
         heard_at = listening * (radios.search_span - 1)
         self._counter = heard_at - (scene.first_beacon + self._flight) * (1 + self._error)
         self._residual = residual * radios.sync.residual_cfo_hz / radios.carrier_hz
         self._jitter = jitter * radios.jitter
         self._exact: Tuning | None = None
-        self._phase_noise = None
-        if radios.rf.has_phase_noise:
-            rng = streams.generator("phase noise")
-            self._phase_noise = rf.PhaseNoise(
-                radios.rf, self._ofdm.sample_rate_hz, radios.sensors, rng
-            )
-        self.meter = Meter(self._ofdm.symbol_length)
+        self._phase_noise = [
+            rf.PhaseNoise(radios.rf, self._ofdm.sample_rate_hz, radios.sensors, rng)
+            for rng in (self._generators("phase noise") if radios.rf.has_phase_noise else ())
+        ]
+        self.meters = [Meter(self._ofdm.symbol_length) for _ in streams]
 
     def downlink(self, samples: Samples, sent: int, listen_from: Indices, length: int) -> Samples:
         begins = (listen_from - self._counter) / (1 + self._error)
@@ -82,16 +90,16 @@ class Air:
             frequency=turns * drift,
             phase=turns * self._error * begins - self._phase,
         )
-        heard = self._noise("beacon", (len(begins), length))
+        heard = self._noise("beacon", len(begins), length)
         propagate_apart(samples, paths, heard)
         if self._phase_noise:
-            heard *= self._phase_noise.advance(self._everyone, begins, length).conj()
+            heard *= self._wander(self._everyone, begins, length).conj()
         return self._digitise(heard)
 
     def ranging(
         self, samples: Samples, tuning: Tuning, slots: Indices, early: int, length: int
     ) -> Samples:
-        heard = self._noise("ranging", (len(slots), length))
+        heard = self._noise("ranging", len(slots), length)
         paths = self._uplink_paths(self._everyone, tuning, slots, length, early, 0.0)
         propagate_apart(self._radiate(samples[None])[0], paths, heard)
         return self._digitise(heard)
@@ -99,33 +107,34 @@ class Air:
     def uplink(
         self,
         sensors: Indices,
-        waveforms: Waveforms,
+        bursts: Bursts,
         tuning: Tuning,
         start: int,
         length: int,
         early: int,
         part: str,
     ) -> Samples:
-        jitter = self._jitter[sensors]
+        jitter, spans = self._jitter[sensors], self._spans(sensors)
         if self._radios.sync.jitter_per == "burst":
-            jitter = self._next(f"{part} jitter").normal(0, self._radios.jitter, len(sensors))
+            for rng, span in zip(self._next(f"{part} jitter"), spans, strict=True):
+                jitter[span] = rng.normal(0, self._radios.jitter, span.stop - span.start)
         paths = self._uplink_paths(sensors, tuning, start, length, early, jitter)
-        heard = self._noise(part, (length,))
-        batch = max(1, _BATCH_SAMPLES // length)
-        for first in range(0, len(sensors), batch):
-            chosen = slice(first, first + batch)
-            intended = waveforms(chosen)
-            radiated = self._radiate(intended)
-            if part == "payload":
-                self.meter.measure(intended, radiated)
-            if self._phase_noise:
-                radiated = radiated * self._phase_noise.advance(sensors[chosen], start, length)
-            if self._trace:
-                for sensor, row in zip(sensors[chosen], radiated, strict=True):
-                    self._trace.keep_sensor(int(sensor), start, row)
-            if self._fading.profile.bands is not None:
-                radiated = self._fade_bands(radiated, sensors[chosen], start)
-            superpose(radiated, paths, heard, first)
+        heard = self._noise(part, len(spans), length)
+        plain = self._radios.rf.sends_exactly and self._fading.profile.bands is None
+        fused = plain and part == "payload" and not self._trace
+        fused = fused and fused_uplink.applies(self._ofdm, paths, length)
+        size = max(1, (_FUSED_SAMPLES if fused else _BATCH_SAMPLES) // length)
+        for span, row, meter in zip(spans, heard, self.meters, strict=True):
+            for first in range(span.start, span.stop, size):
+                chosen = slice(first, min(first + size, span.stop))
+                if fused:
+                    fused_uplink.transmit(self._ofdm, bursts(chosen), paths, first, meter, row)
+                    continue
+                intended = self._ofdm.modulate(*bursts(chosen))
+                radiated = self._radiate(intended)
+                if part == "payload":
+                    meter.measure(intended, radiated)
+                superpose(self._launched(radiated, sensors[chosen], start), paths, row, first)
         if self._trace and part == "pilots":
             self._trace.keep_first(true_channel=self.response(sensors, tuning, start + length // 2))
         return self._digitise(heard)
@@ -141,12 +150,12 @@ class Air:
         """The gain [sensors, subcarriers] from each sensor's grid to the server's at `time`."""
         jitter = self._jitter[sensors] * (self._radios.sync.jitter_per == "round")
         paths = self._uplink_paths(sensors, tuning, time, 1, 0, jitter)
-        taps = paths.taps[:, 0] * phasors(paths.phase)[:, None]
-        response = taps @ self._ofdm.tap_responses(taps.shape[1])
+        taps = paths.taps * phasors(paths.phase)[:, None, None]
+        response = (taps @ self._ofdm.tap_responses(taps.shape[2]))[:, 0]
         if np.abs(paths.delay).max(initial=0) > 1e-6:
             response *= self._ofdm.delay_response(paths.delay)
         if self._phase_noise:
-            response *= self._phase_noise.advance(sensors, time, 1)
+            response *= self._wander(sensors, time, 1)
         if self._fading.profile.bands is not None:
             response *= self._band_gains(sensors, np.array([float(time)]))[:, 0]
         return np.asarray(response)
@@ -222,7 +231,7 @@ class Air:
             power = np.mean(
                 np.abs(self._fade.gains(sensors, np.zeros((1, 1)))) ** 2, -1, keepdims=True
             )
-            power = self._radios.path_gains[sensors, None, None] * (1 if by_band else power)
+            power = self._path_gains[sensors, None, None] * (1 if by_band else power)
             taps = np.sqrt(power).astype(np.complex64)
         if turned_first and frequency.any():
             lags = self._fading.first_tap + np.arange(taps.shape[2])
@@ -232,9 +241,7 @@ class Air:
 
     def _taps(self, sensors: Indices, times: Floats) -> Samples:
         taps = self._fade.gains(sensors, times) @ self._fading.taps_of_paths
-        return np.asarray(
-            taps * np.sqrt(self._radios.path_gains[sensors, None, None]), np.complex64
-        )
+        return np.asarray(taps * np.sqrt(self._path_gains[sensors, None, None]), np.complex64)
 
     def _band_gains(self, sensors: Indices, times: Floats) -> Gains:
         return self._fade.gains(sensors, times[None])[..., self._fading.profile.bands]
@@ -245,6 +252,17 @@ class Air:
         centres = start + (np.arange(spectra.shape[1]) + 0.5) * self._ofdm.symbol_length
         spectra[..., self._ofdm.bins] *= self._band_gains(sensors, centres)
         return self._ofdm.with_prefix(scipy.fft.ifft(spectra))
+
+    def _launched(self, samples: Samples, sensors: Indices, start: int) -> Samples:
+        """What enters the paths: after phase noise, and any sub-channel fading."""
+        if self._phase_noise:
+            samples = samples * self._wander(sensors, start, samples.shape[1])
+        if self._trace:
+            for sensor, row in zip(sensors, samples, strict=True):
+                self._trace.keep_sensor(int(sensor), start, row)
+        if self._fading.profile.bands is not None:
+            samples = self._fade_bands(samples, sensors, start)
+        return samples
 
     def _radiate(self, samples: Samples) -> Samples:
         return rf.transmit_chain(
@@ -257,9 +275,33 @@ class Air:
             return rf.convert(samples, settings.adc_bits, settings.headroom_db)
         return samples
 
-    def _noise(self, purpose: str, shape: tuple[int, ...]) -> Samples:
-        return complex_normal(self._next(f"{purpose} noise"), shape, self._radios.noise)
+    def _wander(self, sensors: Indices, start: Floats | float, length: int) -> Samples:
+        """The phasors [sensors, length] of phase noise."""
+        own, starts = sensors % self._radios.sensors, np.broadcast_to(start, len(sensors))
+        return np.concatenate(
+            [
+                process.advance(own[span], starts[span], length)
+                for process, span in zip(self._phase_noise, self._spans(sensors), strict=True)
+                if span.stop > span.start
+            ]
+        )
 
-    def _next(self, purpose: str) -> np.random.Generator:
+    def _spans(self, sensors: Indices) -> list[slice]:
+        """The part of `sensors` that belongs to each round."""
+        edges = np.searchsorted(sensors // self._radios.sensors, range(len(self._streams) + 1))
+        return list(itertools.starmap(slice, itertools.pairwise(edges.tolist())))
+
+    def _noise(self, purpose: str, rows: int, length: int) -> Samples:
+        """[rows, length], with an equal part of the rows for each round."""
+        noise = np.empty((rows, length), np.complex64)
+        parts = noise.view(np.float32).reshape(len(self._streams), -1)
+        for rng, part in zip(self._next(f"{purpose} noise"), parts, strict=True):
+            fill_normal(rng, part, math.sqrt(self._radios.noise / 2))
+        return noise
+
+    def _next(self, purpose: str) -> list[np.random.Generator]:
         self._uses[purpose] += 1
-        return self._streams.generator(purpose, self._uses[purpose])
+        return self._generators(purpose, self._uses[purpose])
+
+    def _generators(self, *purpose: int | str) -> list[np.random.Generator]:
+        return [streams.generator(*purpose) for streams in self._streams]

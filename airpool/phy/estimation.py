@@ -36,8 +36,8 @@ def pilot_grid(ofdm: Ofdm, sensors: int, symbols: int) -> Samples:
 class Estimate:
     """response = (coefficients @ basis)·exp(−j2πk·delay/F), for each sensor."""
 
-    coefficients: Gains  # [sensors, rank]
-    delay: Floats  # [sensors], samples
+    coefficients: Gains  # [rounds, sensors, rank]
+    delay: Floats  # [rounds, sensors], samples
 
 
 class ChannelEstimator:
@@ -93,7 +93,8 @@ class ChannelEstimator:
             # inverse.
             self._nudges = profile.rms_delay * _NUDGES
             whitened = (vectors @ np.linalg.cholesky(inverse)).conj().swapaxes(1, 2)
-            turned = whitened[:, None] * ofdm.delay_response(-self._nudges)[:, None]
+            self._turned_back = ofdm.delay_response(-self._nudges)
+            turned = whitened[:, None] * self._turned_back[:, None]
             self._likelihood = turned.reshape(len(energy), -1, ofdm.subcarriers).astype(
                 np.complex64
             )
@@ -133,19 +134,22 @@ class ChannelEstimator:
         self._shifts = np.arange(-int(reach), int(reach) + 1)
 
     def estimate(self, received: Samples) -> Estimate:
-        """From the server's grid of the pilot symbols [symbols, subcarriers]."""
-        matched = (self._matched * received).sum(axis=1)
-        delay = np.zeros(len(matched))
+        """From the server's grids of the pilot symbols [rounds, symbols, subcarriers]."""
+        matched = self._matched[:, 0] * received[:, None, 0]
+        for symbol in range(1, received.shape[1]):
+            matched += self._matched[:, symbol] * received[:, None, symbol]
+        delay = np.zeros(matched.shape[:2])
         if self.searches:
-            delay = self._search(matched)
+            delay = self._search(matched.reshape(delay.size, -1)).reshape(delay.shape)
             matched *= self._ofdm.delay_response(-delay)
         if self._likelihood is not None:
-            parts = (self._likelihood @ matched[..., None]).reshape(len(matched), len(_NUDGES), -1)
-            nudge = self._nudges[np.vecdot(parts, parts).real.argmax(axis=1)]
-            delay += nudge
-            matched *= self._ofdm.delay_response(-nudge)
+            parts = (self._likelihood @ matched[..., None]).reshape(*delay.shape, len(_NUDGES), -1)
+            best = np.vecdot(parts, parts).real.argmax(axis=-1)
+            delay += self._nudges[best]
+            matched *= self._turned_back[best]
         if self._pilot_bins is not None:
-            return Estimate(np.take_along_axis(matched * self._scale, self._pilot_bins, 1), delay)
+            pilots = np.take_along_axis(matched * self._scale, self._pilot_bins[None], -1)
+            return Estimate(pilots, delay)
         return Estimate((self._weights @ matched[..., None])[..., 0], delay)
 
     def _search(self, matched: Samples) -> Floats:
@@ -160,11 +164,12 @@ class ChannelEstimator:
         return np.asarray((best + parabolic_peak(np.sqrt(np.abs(around)))) / self._oversampling)
 
     def response(self, estimate: Estimate) -> Gains:
-        """[sensors, subcarriers]. Sensors hold the basis too, so they can do this from feedback."""
-        response = (estimate.coefficients[:, None].astype(np.complex64) @ self._basis)[:, 0]
+        """[rounds × sensors, subcarriers]. Sensors hold the basis too, so they can do this from
+        feedback."""
+        response = (estimate.coefficients[:, :, None].astype(np.complex64) @ self._basis)[:, :, 0]
         if self.searches:
             response *= self._ofdm.delay_response(estimate.delay)
-        return np.asarray(response)
+        return np.reshape(response, (estimate.delay.size, -1))
 
 
 def _prior_factor(ofdm: Ofdm, profile: Profile, blur: float) -> Gains:

@@ -1,7 +1,7 @@
 """Multipath fading: unit power over the ensemble, independent between sensors and rounds."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol, Self
 
@@ -85,7 +85,7 @@ class Profile:
 
 @dataclass(frozen=True)
 class Fade:
-    """One round's channels: path p of sensor k is Σ_m amplitudes[k,p,m]·exp(j·rates[k,p,m]·n)."""
+    """Channels: path p of sensor k is Σ_m amplitudes[k,p,m]·exp(j·rates[k,p,m]·n)."""
 
     amplitudes: Gains
     rates: Floats | None = None  # radians per sample; None for a still channel
@@ -107,7 +107,9 @@ class Fading(Protocol):
     taps_of_paths: Floats
     first_tap: int
 
-    def draw(self, rng: np.random.Generator, sensors: int) -> Fade: ...
+    def draw(self, rngs: Sequence[np.random.Generator], sensors: int) -> Fade:
+        """The channels of `sensors` sensors from each generator in turn."""
+        ...
 
 
 class RandomFading:
@@ -139,9 +141,14 @@ class RandomFading:
         offsets = self.first_tap + np.arange(count) - delays[:, None]
         self.taps_of_paths = interpolation.windowed_sinc(offsets, reach)
 
-    def draw(self, rng: np.random.Generator, sensors: int) -> Fade:
+    def draw(self, rngs: Sequence[np.random.Generator], sensors: int) -> Fade:
         shape = (sensors, len(self._scattered))
-        draws = rng.standard_normal((*shape, 4)).view(np.complex128)
+
+        def gaussians(count: int) -> Gains:
+            parts = [rng.standard_normal((*shape, 2 * count)) for rng in rngs]
+            return np.concatenate(parts).view(np.complex128)
+
+        draws = gaussians(2)
         deviation = np.sqrt(self._scattered / 2)[:, None]
         scattered = deviation * draws[..., :1]
         direct = self._direct[:, None] * draws[..., 1:] / np.abs(draws[..., 1:])
@@ -149,9 +156,9 @@ class RandomFading:
             return Fade(scattered + direct)
         # Independent Gaussian sinusoids, conditioned on summing to the still channel's draw at
         # time 0, so that a sweep over speed meets the same fades.
-        free = rng.standard_normal((*shape, 2 * _SINUSOIDS)).view(np.complex128)
+        free = gaussians(_SINUSOIDS)
         free = deviation * (free - free.mean(axis=-1, keepdims=True)) / math.sqrt(_SINUSOIDS)
-        angles = rng.uniform(0, np.pi, (*shape, _SINUSOIDS + 1))
+        angles = np.concatenate([rng.uniform(0, np.pi, (*shape, _SINUSOIDS + 1)) for rng in rngs])
         amplitudes = np.concatenate([free + scattered / _SINUSOIDS, direct], axis=-1)
         return Fade(amplitudes, self._doppler * np.cos(angles))
 

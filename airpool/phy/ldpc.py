@@ -124,7 +124,7 @@ def _parity(
                     for edge in range(row_starts[first], row_starts[last]):
                         if columns[edge] < column:
                             offset = columns[edge] * stride + shifts[edge] + lane
-                            value = simd.xor(value, simd.load(word, offset))
+                            value ^= simd.load(word, offset)
                     simd.store(total, lane, value)
                 source = parity[block, row * lifting : (row + 1) * lifting]
                 if row == 0:

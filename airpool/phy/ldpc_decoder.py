@@ -20,15 +20,14 @@ _OFFSET = 3  # for the inputs beyond the three weakest, which the check update i
 @inlined
 def _softplus_tail(x: Any) -> Any:
     """ln(1 + e^−x) ≈ max(0.625 − x/4, 0)."""
-    line = simd.subtract(simd.splat(np.int16(20)), simd.shift_right(x, simd.splat(np.int16(2))))
-    return simd.maximum(line, simd.splat(np.int16(0)))
+    return simd.maximum(20 - (x >> 2), 0)
 
 
 @inlined
 def _box_plus(low: Any, high: Any) -> Any:
     """2·artanh(tanh(low/2)·tanh(high/2)) for 0 ≤ low ≤ high."""
-    corrected = simd.subtract(low, _softplus_tail(simd.subtract(high, low)))
-    return simd.add(corrected, _softplus_tail(simd.add(high, low)))
+    corrected = low - _softplus_tail(high - low)
+    return corrected + _softplus_tail(high + low)
 
 
 @kernel
@@ -56,7 +55,6 @@ def decode_layered(
     for i in range(padded):
         live[i] = -1 if i < lifting else 0
     zero, ceiling = simd.splat(np.int16(0)), simd.splat(np.int16(_MAX_MESSAGE))
-    offset = simd.splat(np.int16(_OFFSET))
 
     for block in range(len(llrs)):
         _load_beliefs(llrs[block], bits.shape[1], lifting, data_columns, beliefs)
@@ -75,19 +73,17 @@ def decode_layered(
                 for lane in range(0, padded, LANES):
                     least, second, third, signs = ceiling, ceiling, ceiling, zero
                     for j in range(degree):
-                        value = simd.subtract(
-                            simd.load(beliefs, offsets[j] + lane),
-                            simd.load(messages, (first + j) * padded + lane),
-                        )
+                        value = simd.load(beliefs, offsets[j] + lane)
+                        value -= simd.load(messages, (first + j) * padded + lane)
                         simd.store(inputs, j * padded + lane, value)
-                        size, signs = simd.absolute(value), simd.xor(signs, value)
+                        size, signs = simd.absolute(value), signs ^ value
                         third = simd.minimum(third, simd.maximum(second, size))
                         second = simd.minimum(second, simd.maximum(least, size))
                         least = simd.minimum(least, size)
                     others = _box_plus(second, third)
                     every = _box_plus(simd.minimum(least, others), simd.maximum(least, others))
-                    every = simd.maximum(simd.subtract(every, offset), zero)
-                    others = simd.maximum(simd.subtract(others, offset), zero)
+                    every = simd.maximum(every - _OFFSET, 0)
+                    others = simd.maximum(others - _OFFSET, 0)
                     simd.store(summary, 4 * lane, least)
                     simd.store(summary, 4 * lane + LANES, signs)
                     simd.store(summary, 4 * lane + 2 * LANES, others)
@@ -101,11 +97,11 @@ def decode_layered(
                     for j in range(degree):
                         value = simd.load(inputs, j * padded + lane)
                         size = simd.where_equal(simd.absolute(value), least, others, every)
-                        message = simd.negate_where(size, simd.xor(signs, value))
+                        message = simd.negate_where(size, signs ^ value)
                         simd.store(messages, (first + j) * padded + lane, message)
                         home = columns[first + j] * stride + lane
-                        simd.store(beliefs, home, simd.add(value, message))
-                        simd.store(beliefs, home + lifting, simd.add(value, message))
+                        simd.store(beliefs, home, value + message)
+                        simd.store(beliefs, home + lifting, value + message)
             if _checks_hold(beliefs, rotation, row_starts, columns, shifts, lifting, live):
                 break
         for column in range(data_columns):
@@ -141,14 +137,13 @@ def _checks_hold(
 ) -> bool:
     """Whether the signs form a codeword. A belief of exactly zero reads as 1 here and at the end,
     so that a block about which nothing is known does not pass as all zeros."""
-    one = simd.splat(np.int16(1))
     for row in range(len(row_starts) - 1):
         for lane in range(0, len(live), LANES):
             signs = simd.splat(np.int16(0))
             for edge in range(row_starts[row], row_starts[row + 1]):
                 turn = shifts[edge] - rotation[columns[edge]]
                 home = columns[edge] * beliefs.shape[1] + (turn + lifting if turn < 0 else turn)
-                signs = simd.xor(signs, simd.subtract(simd.load(beliefs, home + lane), one))
-            if simd.any_negative(simd.bit_and(signs, simd.load(live, lane))):
+                signs ^= simd.load(beliefs, home + lane) - 1
+            if simd.any_negative(signs & simd.load(live, lane)):
                 return False
     return True

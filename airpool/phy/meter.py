@@ -5,25 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from airpool.arraytypes import Floats, Samples
-from airpool.kernels import kernel
+from airpool.arraytypes import Features, Samples
+from airpool.kernels import kernel, simd
 
 
 @dataclass
 class Meter:
     symbol_length: int
-    energy: float = 0.0
     wanted: float = 0.0
     distortion: float = 0.0
-    _peak_ratios: list[Floats] = field(default_factory=list)
+    _bursts: list[tuple[Features, Features]] = field(default_factory=list)
 
     def measure(self, intended: Samples, radiated: Samples) -> None:
         """Take in a burst [sensors, whole symbols], before and after the transmit chain."""
         count, length = radiated.shape
-        peaks, energies = np.empty((count, length // self.symbol_length)), np.empty(count)
-        _peaks_over_mean(np.ascontiguousarray(radiated).view(np.float32), peaks, energies)
-        self.energy += float(energies.sum())
-        self._peak_ratios.append(peaks.ravel())
+        peaks, energies = np.empty((2, count, length // self.symbol_length), np.float32)
+        _peaks_and_energies(np.ascontiguousarray(radiated).view(np.float32), peaks, energies)
+        self.record(peaks, energies)
         if radiated is not intended:
             for before, after in zip(intended, radiated, strict=True):
                 if (power := np.vdot(before, before).real) > 0:
@@ -31,32 +29,38 @@ class Meter:
                     self.wanted += float(np.vdot(linear, linear).real)
                     self.distortion += float(np.vdot(after - linear, after - linear).real)
 
+    def record(self, peaks: Features, energies: Features) -> None:
+        """Take in a burst's peak power and energy [sensors, symbols]."""
+        self._bursts.append((peaks, energies))
+
+    @property
+    def energy(self) -> float:
+        return sum(float(energies.sum(dtype=float)) for _, energies in self._bursts)
+
     def peak_ratio(self) -> float | None:
         """The peak that 1 % of symbols exceed, over their sensor's mean power in the burst."""
-        ratios = np.concatenate([np.zeros(0), *self._peak_ratios])
-        ratios = ratios[ratios > 0]
-        if len(ratios) == 0:
+        parts = [np.zeros(0)]
+        for peaks, energies in self._bursts:
+            totals = np.maximum(energies.sum(axis=1, dtype=float, keepdims=True), 1e-300)
+            parts.append((peaks * (self.symbol_length * peaks.shape[1] / totals)).ravel())
+        ratios = np.concatenate(parts)
+        if (count := np.count_nonzero(ratios)) == 0:
             return None
-        rank = int(0.99 * len(ratios))
+        rank = len(ratios) - count + int(0.99 * count)  # silent symbols do not count
         ratios.partition(rank)
         return float(ratios[rank])
 
 
 @kernel
-def _peaks_over_mean(pairs: Any, peaks: Any, energies: Any) -> None:
-    symbols = peaks.shape[1]
-    length = pairs.shape[1] // (2 * symbols)
+def _peaks_and_energies(pairs: Any, peaks: Any, energies: Any) -> None:
+    floats = pairs.shape[1] // peaks.shape[1]
     for sensor in range(len(pairs)):
-        energy = 0.0
-        for symbol in range(symbols):
-            values = pairs[sensor, 2 * length * symbol :]
-            peak, total = np.int32(0), np.float32(0)
-            for i in range(length):
-                power = values[2 * i] * values[2 * i] + values[2 * i + 1] * values[2 * i + 1]
-                peak = max(peak, np.float32(power).view(np.int32))  # same order, and it vectorises
-                total += power
-            peaks[sensor, symbol] = np.int32(peak).view(np.float32)
-            energy += float(total)
-        energies[sensor] = energy
-        for symbol in range(symbols):
-            peaks[sensor, symbol] *= length * symbols / max(energy, 1e-300)
+        for symbol in range(peaks.shape[1]):
+            start = sensor * pairs.shape[1] + floats * symbol
+            peak = total = simd.splat(np.float32(0))
+            for at in range(0, floats, simd.FLOAT_LANES):
+                values = simd.load_first(pairs, start + at, floats - at)
+                squares = values * values
+                peak = simd.maximum(peak, squares + simd.swap_parts(squares))
+                total += squares
+            peaks[sensor, symbol], energies[sensor, symbol] = simd.largest(peak), simd.total(total)

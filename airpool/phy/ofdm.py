@@ -1,14 +1,16 @@
 """OFDM with guard bands and a cyclic prefix, under a unitary FFT."""
 
-from typing import Any, Self
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 from pydantic import model_validator
 
-from airpool.arraytypes import Samples
-from airpool.kernels import fft, inlined, kernel, simd
+from airpool.arraytypes import Features, Samples
+from airpool.kernels import fft, inlined, kernel_for, simd
 from airpool.kernels.elementary import phasors
 from airpool.settings import Settings, setting
 
@@ -44,6 +46,13 @@ class OfdmSettings(Settings):
         return self
 
 
+class Burst(NamedTuple):
+    """What some sensors give their modulators: the arguments of `Ofdm.modulate`."""
+
+    grid: NDArray[Any]
+    precoder: NDArray[Any] | None
+
+
 class Ofdm:
     """x[n] = Σ_k X[k]·exp(j2πkn/F)/√F over the signed bins k in `bins`, lowest first."""
 
@@ -77,24 +86,28 @@ class Ofdm:
 
         `precoder` [sensors, subcarriers] multiplies every symbol.
         """
-        sensors, symbols, subcarriers = grid.shape
-        if subcarriers != self.subcarriers:
-            raise ValueError(f"the grid has {subcarriers} subcarriers, not {self.subcarriers}")
-        weights = np.full((sensors, subcarriers), self.fft_size**-0.5, np.complex64)
-        if precoder is not None:
-            weights *= precoder
-        grid = np.ascontiguousarray(grid, np.complex64 if np.iscomplexobj(grid) else np.float32)
+        floats, weights = self.kernel_inputs(Burst(grid, precoder))
+        sensors, symbols, _ = floats.shape
         if not fft.supports(self.fft_size):
             spectra = np.zeros((sensors, symbols, self.fft_size), np.complex64)
             spectra[..., self.bins] = grid * weights[:, None]
             return self.with_prefix(scipy.fft.ifft(spectra, norm="forward", overwrite_x=True))
         samples = np.empty((sensors, symbols * self.symbol_length), np.complex64)
-        floats = grid.view(np.float32)
         table, above = fft.twiddles(self.fft_size), int(self.bins[self._below])
-        _modulate(
-            floats, weights.view(np.float32), above, self.fft_size, table, samples.view(np.float32)
+        _modulator(self.fft_size)(
+            floats, weights.view(np.float32), above, table, samples.view(np.float32)
         )
         return samples
+
+    def kernel_inputs(self, burst: Burst) -> tuple[Features, Samples]:
+        """The grid as floats, and weights [sensors, subcarriers] that include the FFT's scale."""
+        grid, precoder = burst
+        if grid.shape[2] != self.subcarriers:
+            raise ValueError(f"the grid has {grid.shape[2]} subcarriers, not {self.subcarriers}")
+        weights = np.empty((len(grid), self.subcarriers), np.complex64)
+        np.multiply(1 if precoder is None else precoder, self.fft_size**-0.5, weights)
+        kind = np.complex64 if grid.dtype.kind == "c" else np.float32
+        return np.ascontiguousarray(grid, kind).view(np.float32), weights
 
     def with_prefix(self, bodies: Samples) -> Samples:
         """[sensors, symbols, F] to samples [sensors, time]."""
@@ -112,10 +125,16 @@ class Ofdm:
         The samples begin `early` samples before the first prefix, which moves each FFT window
         that far into its prefix; the phase ramp that this causes is removed.
         """
-        grid = scipy.fft.fft(self.bodies(samples), norm="ortho").take(self.bins, axis=-1)
-        if early:
-            grid *= self.tap_responses(early + 1)[early].conj()
-        return np.asarray(grid)
+        ramp = self.tap_responses(early + 1)[early].conj() * np.float32(self.fft_size**-0.5)
+        if not fft.supports(self.fft_size):
+            return np.asarray(scipy.fft.fft(self.bodies(samples)).take(self.bins, axis=-1) * ramp)
+        symbols = np.ascontiguousarray(samples, np.complex64).reshape(-1, self.symbol_length)
+        grid = np.empty((len(symbols), self.subcarriers), np.complex64)
+        # The forward transform's bin k is the inverse one's bin −k.
+        mirrored = (-self.bins % self.fft_size).astype(np.uintp)
+        table = fft.twiddles(self.fft_size)
+        _demodulator(self.fft_size)(symbols.view(np.float32), table, mirrored, ramp, grid)
+        return grid.reshape(*samples.shape[:-1], -1, self.subcarriers)
 
 
 @inlined
@@ -127,11 +146,11 @@ def _precode(
     for i in range(first, first + whole, 4):
         weight = simd.load_narrow(weights, 2 * i)
         if is_real:
-            product = simd.multiply_floats(simd.load_doubled(values, i), weight)
+            product = simd.load_doubled(values, i) * weight
         else:
             value = simd.load_narrow(values, 2 * i)
-            crossed = simd.multiply_floats(simd.times_j(weight), simd.imaginary_parts(value))
-            product = simd.multiply_add(weight, simd.real_parts(value), crossed)
+            crossed = simd.times_j(weight) * simd.imaginary_parts(value)
+            product = weight * simd.real_parts(value) + crossed
         simd.store(out, 2 * (at + i - first), product)
     for i in range(first + whole, first + count):
         real = values[i if is_real else 2 * i]
@@ -140,23 +159,43 @@ def _precode(
         out[2 * (at + i - first) + 1] = real * weights[2 * i + 1] + imaginary * weights[2 * i]
 
 
-@kernel
-def _modulate(grid: Any, weights: Any, above: int, size: int, table: Any, out: Any) -> None:
-    """Precode, transform and prefix one symbol at a time. Complex arrays come as their floats, and
-    `above` is the first bin of the upper half."""
-    subcarriers, symbols = weights.shape[1] // 2, grid.shape[1]
-    below, length = subcarriers // 2, out.shape[1] // max(symbols, 1)
-    is_real, prefix = grid.shape[2] == subcarriers, length - 2 * size
-    spectrum, work = np.zeros(2 * size, np.float32), np.empty(4 * size, np.float32)
-    halves: Any = (np.intp(0), below, size - below), (below, subcarriers - below, above)
-    for sensor in range(len(grid)):
-        row, own = out[sensor], weights[sensor]
-        for symbol in range(symbols):
-            values, start = grid[sensor, symbol], symbol * length
-            for first, count, at in halves:
-                _precode(values, is_real, own, first, count, spectrum, at)
-            fft.inverse(spectrum, table, work, row, start + prefix)
-            for i in range(start, start + prefix - prefix % 8, 8):
-                simd.store(row, i, simd.load_narrow(row, i + 2 * size))
-            for i in range(start + prefix - prefix % 8, start + prefix):
-                row[i] = row[i + 2 * size]
+@functools.cache
+def _modulator(size: int) -> Callable[..., None]:
+    @kernel_for(size)
+    def modulate(grid: Any, weights: Any, above: int, table: Any, out: Any) -> None:
+        """Precode, transform and prefix one symbol at a time. Complex arrays come as their floats,
+        and `above` is the first bin of the upper half."""
+        subcarriers, symbols = weights.shape[1] // 2, grid.shape[1]
+        below, length = subcarriers // 2, out.shape[1] // max(symbols, 1)
+        is_real, prefix = grid.shape[2] == subcarriers, length - 2 * size
+        spectrum, work = np.zeros(2 * size, np.float32), np.empty(4 * size, np.float32)
+        halves: Any = (below, subcarriers - below, above), (np.intp(0), below, size - below)
+        for sensor in range(len(grid)):
+            row, own = out[sensor], weights[sensor]
+            for symbol in range(symbols):
+                values, start = grid[sensor, symbol], symbol * length
+                for first, count, at in halves:
+                    _precode(values, is_real, own, first, count, spectrum, at)
+                fft.inverse(size, spectrum, table, work, row, start + prefix)
+                for i in range(start, start + prefix - prefix % 8, 8):
+                    simd.store(row, i, simd.load_narrow(row, i + 2 * size))
+                for i in range(start + prefix - prefix % 8, start + prefix):
+                    row[i] = row[i + 2 * size]
+
+    return modulate
+
+
+@functools.cache
+def _demodulator(size: int) -> Callable[..., None]:
+    @kernel_for(size)
+    def demodulate(symbols: Any, table: Any, bins: Any, ramp: Any, grid: Any) -> None:
+        spectrum, work = np.empty(size, np.complex64), np.empty(4 * size, np.float32)
+        floats, prefix = spectrum.view(np.float32), symbols.shape[1] - 2 * size
+        for symbol in range(len(symbols)):
+            fft.inverse(size, symbols[symbol, prefix:], table, work, floats, 0)
+            for k in range(len(bins)):
+                grid[symbol, k] = spectrum[bins[k]]
+            for k in range(len(bins)):
+                grid[symbol, k] *= ramp[k]
+
+    return demodulate

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, Protocol
 
 from airpool.arraytypes import Floats, Gains, Indices, Samples
-from airpool.phy.ofdm import Ofdm
+from airpool.phy.ofdm import Burst, Ofdm
 from airpool.phy.rf import RfSettings
 from airpool.settings import Settings, setting
 
@@ -103,14 +103,18 @@ class Oracle(Protocol):
     def response(self, sensors: Indices, tuning: Tuning, time: int) -> Gains: ...
 
 
-class Waveforms(Protocol):
-    def __call__(self, chosen: slice, /) -> Samples:
-        """The samples [sensors, time] of some of a burst's sensors."""
+class Bursts(Protocol):
+    def __call__(self, chosen: slice, /) -> Burst:
+        """What some of the sending sensors modulate. They are all of one round."""
         ...
 
 
 class Medium(Protocol):
-    """All that sensors and server can do with the air: put samples in and get samples out."""
+    """All that sensors and server can do with the air: send a signal, and record samples.
+
+    It may hold several rounds that keep the same clock. Sensor k of round r then has the number
+    r·K + k, and lists of sensors go round by round.
+    """
 
     def downlink(self, samples: Samples, sent: int, listen_from: Indices, length: int) -> Samples:
         """The server sends at frame time `sent`. Each sensor records `length` samples from its
@@ -127,7 +131,7 @@ class Medium(Protocol):
     def uplink(
         self,
         sensors: Indices,
-        waveforms: Waveforms,
+        bursts: Bursts,
         tuning: Tuning,
         start: int,
         length: int,
@@ -135,5 +139,6 @@ class Medium(Protocol):
         part: str,
     ) -> Samples:
         """`sensors` send together at frame time `start`. The server records `length` samples
-        from `early` samples before that. `part` names the burst for the instruments."""
+        from `early` samples before that. `part` names the burst for the instruments.
+        Returns [rounds, length]."""
         ...

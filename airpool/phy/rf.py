@@ -43,6 +43,11 @@ class RfSettings(Settings):
     def has_phase_noise(self) -> bool:
         return self.linewidth_hz > 0 or self.phase_noise_deg > 0
 
+    @property
+    def sends_exactly(self) -> bool:
+        flawed = self.dac_bits or self.iq_gain_db or self.iq_phase_deg or self.has_phase_noise
+        return not flawed and self.backoff_db is None
+
 
 def transmit_chain(samples: Samples, settings: RfSettings, budget: float) -> Samples:
     """DAC, IQ modulator and amplifier for [sensors, time]; `budget` is power per sample."""

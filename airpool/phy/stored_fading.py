@@ -1,5 +1,6 @@
 """Impulse responses from a user's file, measured or ray traced."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -46,10 +47,10 @@ class StoredFading:
         present = np.flatnonzero(powers)
         self.profile = Profile(present / 4, powers[present], law)
 
-    def draw(self, rng: np.random.Generator, sensors: int) -> Fade:
-        if self._taps.shape[1] == 1:
-            return Fade(self._taps[rng.integers(len(self._taps), size=sensors), 0, :, None])
-        return Fade(self._taps[rng.integers(len(self._taps)), :, :, None])
+    def draw(self, rngs: Sequence[np.random.Generator], sensors: int) -> Fade:
+        draws, places = self._taps.shape[:2]
+        chosen = np.concatenate([rng.integers(draws, size=sensors // places) for rng in rngs])
+        return Fade(self._taps[chosen].reshape(len(rngs) * sensors, -1, 1))
 
 
 def _read_paths(path: Path, sample_rate_hz: float, sensors: int) -> tuple[Gains, Floats]:

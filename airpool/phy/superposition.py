@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from airpool.arraytypes import Floats, Samples
-from airpool.kernels import kernel, simd
+from airpool.kernels import inlined, kernel, simd
+from airpool.kernels.simd import FLOAT_LANES as LANES
 from airpool.phy.interpolation import PHASES, polyphase_table
 
-_STEP = simd.FLOAT_LANES // 2  # complex samples in a vector
+_STEP = LANES // 2  # complex samples in a vector
 _MAX_BLOCK = 1024
 _MAX_DRIFT = 0.002  # samples of delay within a block
 _BLOCKS_PER_KNOT = 8
@@ -80,12 +81,10 @@ def _filter_and_add(
 ) -> None:
     """Work in blocks short enough that the taps and the delay are constant within each."""
     knots, tap_count, sinc_count = taps.shape[1], taps.shape[2], table.shape[1]
-    length = out.shape[1] // 2
-    merged = np.empty(tap_count + sinc_count, np.complex64)
-    window = np.empty(2 * (_MAX_BLOCK + tap_count + sinc_count), np.float32)
-    cosines = np.empty(2 * _MAX_BLOCK, np.float32)
-    sines = np.empty(2 * _MAX_BLOCK, np.float32)
-    tail = np.empty(2 * _STEP, np.float32)
+    length, room = out.shape[1] // 2, 2 * (_MAX_BLOCK + _STEP + tap_count + sinc_count)
+    current, sinc = np.empty(tap_count, np.complex64), np.empty(sinc_count, np.float32)
+    window, delayed = np.empty(room, np.float32), np.empty(room, np.float32)
+    cosines, sines = np.empty(room, np.float32), np.empty(room, np.float32)
     for index in range(count):
         path = first + index
         x, y = waveforms[min(index, len(waveforms) - 1)], out[min(index, len(out) - 1)]
@@ -95,11 +94,7 @@ def _filter_and_add(
         block = max(int(longest) // _STEP, 1) * _STEP
         rotating = abs(frequency[path]) * length > 1e-7
         if rotating:
-            turn, step = 1 + 0j, complex(math.cos(frequency[path]), math.sin(frequency[path]))
-            for i in range(block):
-                cosines[2 * i] = cosines[2 * i + 1] = turn.real
-                sines[2 * i] = sines[2 * i + 1] = turn.imag
-                turn *= step
+            _tabulate_turns(frequency[path], block, cosines, sines)
 
         for start in range(0, length, block):
             size = min(block, length - start)
@@ -108,54 +103,92 @@ def _filter_and_add(
             whole = math.floor(now + 1e-6)
             fraction = max(now - whole, 0.0) * PHASES
             between = fraction > 1e-6 * PHASES
-            row = int(fraction)
-            used = tap_count + sinc_count - 1 if between else tap_count
-            knot = min(int(centre / knot_spacing), max(knots - 2, 0))
-            later, along = min(knot + 1, knots - 1), np.float32(centre / knot_spacing - knot)
-            angle = phase[path] + frequency[path] * start
-            carrier = np.complex64(complex(math.cos(angle), math.sin(angle)))
-            for i in range(used):
-                merged[i] = 0
-            for i in range(tap_count):
-                tap = taps[path, knot, i]
-                tap = (tap + along * (taps[path, later, i] - tap)) * carrier
-                if between:
-                    blend = np.float32(fraction - row)
-                    for j in range(sinc_count):
-                        merged[i + j] += tap * (
-                            table[row, j] + blend * (table[row + 1, j] - table[row, j])
-                        )
-                else:
-                    merged[i] = tap
-            if between:
-                whole -= sinc_count // 2 - 1
 
             # `source[origin:]` holds the input from the oldest sample that this block reads.
-            origin, span = 2 * (start - whole - used + 1), 2 * (block + used - 1)
+            needed = _whole_vectors(2 * size) + 2 * (tap_count - 1)
+            origin, span = 2 * (start - whole - tap_count + 1), needed
+            if between:
+                origin, span = origin - sinc_count, _whole_vectors(needed) + 2 * (sinc_count - 1)
             if origin >= len(x) or origin + span <= 0:
                 continue
             source = x
             if origin < 0 or origin + span > len(x):
-                for i in range(span):
-                    window[i] = x[origin + i] if 0 <= origin + i < len(x) else 0
+                _copy_padded(x, origin, window[:span])
                 source, origin = window, 0
-            for lane in range(0, 2 * size, 2 * _STEP):
-                by_real = by_imaginary = simd.splat(np.float32(0))
-                newest = origin + lane + 2 * (used - 1)
-                for i in range(used):
-                    values = simd.load(source, newest - 2 * i)
-                    by_real = simd.multiply_add(values, simd.splat(merged[i].real), by_real)
-                    by_imaginary = simd.multiply_add(
-                        values, simd.splat(merged[i].imag), by_imaginary
-                    )
-                total = simd.add_floats(by_real, simd.times_j(by_imaginary))
+            if between:
+                row = int(fraction)
+                blend = np.float32(fraction - row)
+                for i in range(sinc_count):
+                    sinc[i] = table[row, i] + blend * (table[row + 1, i] - table[row, i])
+                _interpolate(source, origin, sinc, needed, delayed)
+                source, origin = delayed, 0
+
+            knot = min(int(centre / knot_spacing), max(knots - 2, 0))
+            later, along = min(knot + 1, knots - 1), np.float32(centre / knot_spacing - knot)
+            angle = phase[path] + frequency[path] * start
+            carrier = np.complex64(complex(math.cos(angle), math.sin(angle)))
+            for i in range(tap_count):
+                tap = taps[path, knot, i]
+                current[i] = (tap + along * (taps[path, later, i] - tap)) * carrier
+            for lane in range(0, 2 * size, LANES):
+                target, left = 2 * start + lane, 2 * size - lane
+                total = _filtered(source, origin + lane, current)
                 if rotating:
-                    turned = simd.multiply_floats(total, simd.load(cosines, lane))
-                    total = simd.multiply_add(simd.times_j(total), simd.load(sines, lane), turned)
-                target = 2 * start + lane
-                if target + 2 * _STEP <= len(y):
-                    simd.store(y, target, simd.add_floats(simd.load(y, target), total))
-                else:
-                    simd.store(tail, 0, total)
-                    for i in range(len(y) - target):
-                        y[target + i] += tail[i]
+                    cosine, sine = simd.load(cosines, lane), simd.load(sines, lane)
+                    total = simd.plus_j(total * cosine, total * sine)
+                simd.store_first(y, target, left, simd.load_first(y, target, left) + total)
+
+
+@inlined
+def _whole_vectors(floats: int) -> int:
+    return (floats + LANES - 1) // LANES * LANES
+
+
+@inlined
+def _tabulate_turns(frequency: float, count: int, cosines: Any, sines: Any) -> None:
+    """cos and sin of frequency·n for n < count, each twice in a row."""
+    turn, step = 1 + 0j, complex(math.cos(frequency), math.sin(frequency))
+    for i in range(_STEP):
+        cosines[2 * i] = cosines[2 * i + 1] = turn.real
+        sines[2 * i] = sines[2 * i + 1] = turn.imag
+        turn *= step
+    cosine, sine, step = simd.load(cosines, 0), simd.load(sines, 0), turn
+    for lane in range(LANES, 2 * count, LANES):
+        simd.store(cosines, lane, cosine * turn.real - sine * turn.imag)
+        simd.store(sines, lane, sine * turn.real + cosine * turn.imag)
+        turn *= step
+
+
+@inlined
+def _copy_padded(x: Any, origin: int, window: Any) -> None:
+    """x from `origin`, with zeros beyond its ends."""
+    for i in range(len(window)):
+        window[i] = 0
+    inside, target = x[max(origin, 0) : origin + len(window)], window[max(-origin, 0) :]
+    for i in range(len(inside)):
+        target[i] = inside[i]
+
+
+@inlined
+def _interpolate(source: Any, origin: int, sinc: Any, floats: int, out: Any) -> None:
+    """Filter by an even number of real taps. Two sums keep more multipliers busy than one."""
+    for lane in range(0, floats, LANES):
+        even = odd = simd.splat(np.float32(0))
+        newest = origin + lane + 2 * (len(sinc) - 1)
+        for i in range(len(sinc) // 2):
+            even += simd.load(source, newest - 4 * i) * sinc[2 * i]
+            odd += simd.load(source, newest - 4 * i - 2) * sinc[2 * i + 1]
+        simd.store(out, lane, even + odd)
+
+
+@inlined
+def _filtered(source: Any, origin: int, taps: Any) -> Any:
+    """One vector of output from complex taps."""
+    newest = origin + 2 * (len(taps) - 1)
+    values = simd.load(source, newest)
+    by_real, by_imaginary = values * taps[0].real, values * taps[0].imag
+    for i in range(1, len(taps)):
+        values = simd.load(source, newest - 2 * i)
+        by_real += values * taps[i].real
+        by_imaginary += values * taps[i].imag
+    return simd.plus_j(by_real, by_imaginary)

@@ -248,5 +248,5 @@ def frequency_from_phases(phases: Floats, times: Floats) -> Floats:
         expected = unwrapped[:, known - 1] + slope * (times[known] - times[known - 1])
         unwrapped[:, known] = expected + (phases[:, known] - expected + np.pi) % (2 * np.pi) - np.pi
         centred = times[: known + 1] - times[: known + 1].mean()
-        slope = unwrapped[:, : known + 1] @ centred / (centred @ centred)
+        slope = np.vecdot(unwrapped[:, : known + 1], centred) / (centred @ centred)
     return slope / (2 * np.pi)

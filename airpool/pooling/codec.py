@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from airpool.arraytypes import Features
-from airpool.kernels import kernel
-from airpool.kernels.elementary import BLOCK, normal, powers, raise_in_place
+from airpool.kernels import kernel, simd
+from airpool.kernels.elementary import normal, powers, raised
+from airpool.kernels.simd import FLOAT_LANES as LANES
 from airpool.pooling.functions import Pooling
 from airpool.pooling.task import thinned
 from airpool.pooling.theory import optimal_beta
 
+_BLOCK = 512  # dimensions that stay in the nearest cache
 _UNCLIPPED = 1e30
 _BETA_VALUES = 2**22
 
@@ -38,50 +40,50 @@ class Encoder:
     eta: Features
     nu: Features
 
-    def symbols(self, features: Features, signs: Any = 1, out: Features | None = None) -> Features:
-        """[objects × sensors, N] to the same, times `signs` [N]. `out` may have longer rows."""
-        out = np.empty(features.shape, np.float32) if out is None else out
-        alpha, ceiling = np.float32(self.alpha), np.float32(self.ceiling)
-        _encode(
-            np.ascontiguousarray(features),
-            self.scale,
-            ceiling,
-            alpha,
-            self.eta,
-            signs / self.nu,
-            out,
-        )
+    def symbols(self, features: Features) -> Features:
+        """[objects × sensors, N] to the same."""
+        out = np.empty(features.shape, np.float32)
+        self.write(features, out)
         return out
+
+    def write(self, features: Features, out: Features) -> Features:
+        """Put the symbols at the start of the rows of `out`, and return their sum [N]."""
+        total = np.zeros(features.shape[1], np.float32)
+        ceiling, alpha = np.float32(self.ceiling), np.float32(self.alpha)
+        features = np.ascontiguousarray(features, np.float32)
+        _encode(features, self.scale, ceiling, alpha, self.eta, self.nu, out, total)
+        return total
 
     def power_sum(self, received: Features, sensors: int) -> Features:
         """De-normalise a sum of symbols to Σ_k (f_k/scale)^α."""
-        return np.asarray(
-            received * self.nu + self.eta.sum(axis=0) * np.float32(sensors / len(self.eta))
-        )
+        means = self.eta[0] * np.float32(sensors) if len(self.eta) == 1 else self.eta.sum(axis=0)
+        return np.asarray(received * self.nu + means)
 
 
 @kernel
 def _encode(
-    features: Any, scale: Any, ceiling: Any, alpha: Any, eta: Any, gain: Any, out: Any
+    features: Any, scale: Any, ceiling: Any, alpha: Any, eta: Any, nu: Any, out: Any, total: Any
 ) -> None:
-    factors = np.empty(BLOCK, np.float32)
-    for first in range(0, features.shape[1], BLOCK):
-        last = min(first + BLOCK, features.shape[1])
-        divisors, gains = scale[first:last], gain[first:last]
-        for i in range(len(divisors)):
-            factors[i] = np.float32(1) / divisors[i]
-        for row in range(len(features)):
-            values, mean, symbols = (
-                features[row, first:last],
-                eta[row % len(eta), first:last],
-                out[row, first:last],
-            )
-            for i in range(len(values)):
-                symbols[i] = min(max(values[i] * factors[i], -ceiling), ceiling)
-            if alpha != 1:  # values are negative only where alpha is 1
-                raise_in_place(symbols, alpha)
-            for i in range(len(values)):
-                symbols[i] = (symbols[i] - mean[i]) * gains[i]
+    rows, size = features.shape
+    factors, gains = np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32)
+    for first in range(0, size, _BLOCK):
+        count = min(_BLOCK, size - first)
+        for at in range(0, count, LANES):
+            simd.store(factors, at, 1 / simd.load_first(scale, first + at, count - at))
+            simd.store(gains, at, 1 / simd.load_first(nu, first + at, count - at))
+        for row in range(rows):
+            source, target = row * size + first, row * out.shape[1] + first
+            means = row % len(eta) * size + first
+            for at in range(0, count, LANES):
+                left = count - at
+                x = simd.load_first(features, source + at, left) * simd.load(factors, at)
+                x = simd.minimum(x, ceiling)
+                # Values are negative only where alpha is 1.
+                x = simd.maximum(x, -ceiling) if alpha == 1 else raised(x, alpha)
+                x = (x - simd.load_first(eta, means + at, left)) * simd.load(gains, at)
+                simd.store_first(out, target + at, left, x)
+                x += simd.load_first(total, first + at, left)
+                simd.store_first(total, first + at, left, x)
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,7 @@ class Task:
 
     def complete(self, values: Features, sent: Indices) -> Features:
         """[..., sent] to [..., N]."""
-        if _is_all(sent, self.size):
+        if is_all(sent, self.size):
             return values
         whole = np.empty((*values.shape[:-1], self.size), np.float32)
         whole[...] = self.fill
@@ -131,9 +131,10 @@ def thinned(objects: ObjectArray, values: int) -> Features:
     ]
 
 
-def _is_all(sent: Indices, size: int) -> bool:
+def is_all(sent: Indices, size: int) -> bool:
+    """Whether `sent` is every dimension, in order."""
     return len(sent) == size and bool((sent[1:] > sent[:-1]).all())
 
 
 def select(features: Features, sent: Indices) -> Features:
-    return features if _is_all(sent, features.shape[-1]) else features.take(sent, axis=-1)
+    return features if is_all(sent, features.shape[-1]) else features.take(sent, axis=-1)

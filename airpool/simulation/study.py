@@ -1,6 +1,7 @@
 """A scenario with its inputs loaded: all that a worker needs to simulate any chunk of rounds."""
 
 import hashlib
+import itertools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -15,7 +16,7 @@ from airpool.errors import InputError
 from airpool.inference.plain import PlainNetwork
 from airpool.inference.sources import Source, open_source
 from airpool.mac.link import link_warnings
-from airpool.mac.scheme import Context, Scheme
+from airpool.mac.scheme import Context, Scheme, rounds_at_once
 from airpool.pooling.task import Classifier, Task
 from airpool.simulation.measures import CAUSES, INDEX, MEASURES
 from airpool.simulation.scenario import Scenario, blaming
@@ -139,7 +140,7 @@ class Study:
 
         def build() -> Scheme:
             context = Context(
-                self.task(index), world.link, lambda i: world.open_round(rehearsals.child(i))[0]
+                self.task(index), world.link, lambda i: world.open_rounds([rehearsals.child(i)])[0]
             )
             return point.schemes[name].build(context)
 
@@ -207,36 +208,47 @@ class Study:
 
     def simulate(self, chunk: Chunk) -> ChunkResult:
         index = chunk.point
-        point, source, world = self.scenario.points[index], self.source(index), self.world(index)
+        source, world = self.source(index), self.world(index)
         schemes = [self.scheme(index, name) for name in self.scheme_names]
-        simpler = []
-        if point.output.error_budget:
-            simpler = self._worlds.get((index, "simpler"), lambda: simpler_worlds(point, world))
         values = np.full((chunk.rounds, len(schemes), len(MEASURES)), np.nan)
         pooled: list[Features] = []
-        for row, number in enumerate(range(chunk.first, chunk.first + chunk.rounds)):
-            streams = Streams((point.seed, "round", number))
-            features = source.features(number, streams)
-            exact = point.pooling_function.exact(features)
-            estimates = [exact]
-            for scheme, measured in zip(schemes, values[row], strict=True):
-                estimate, counters = _run_round(scheme, world, features, streams)
-                counters["mse"] = _mse(estimate, exact)
-                if simpler and "missed" in counters:
-                    steps = [
-                        _mse(_run_round(scheme, each, features, streams)[0], exact)
-                        for each in simpler
-                    ]
-                    counters |= zip(CAUSES, np.diff([0, *steps, counters["mse"]]), strict=True)
-                for name, value in counters.items():
-                    measured[INDEX[name]] = value
-                estimates.append(estimate)
+        batches = -(-chunk.rounds // max(map(rounds_at_once, schemes)))
+        for rows in np.array_split(np.arange(chunk.rounds), batches):
+            numbers = (chunk.first + rows).tolist()
+            estimates = self._measure(index, schemes, numbers, values[rows[0] :])
             if source.classifier is not None:
-                pooled += estimates
+                pooled += itertools.chain(*zip(*estimates, strict=True))
         if pooled:
             _score(source, chunk, np.array(pooled), values)
         facts = [{"snr_db": world.link.snr_db, **scheme.facts} for scheme in schemes]
         return ChunkResult(values, facts, [scheme.notes for scheme in schemes])
+
+    def _measure(
+        self, index: int, schemes: list[Scheme], numbers: list[int], values: Floats
+    ) -> list[list[Features]]:
+        """Run these rounds into the first rows of `values`. Returns their pooled vectors: the
+        exact ones, then each scheme's."""
+        point, source, world = self.scenario.points[index], self.source(index), self.world(index)
+        simpler = []
+        if point.output.error_budget:
+            simpler = self._worlds.get((index, "simpler"), lambda: simpler_worlds(point, world))
+        streams = [Streams((point.seed, "round", number)) for number in numbers]
+        features, exact = [], []
+        for number, own in zip(numbers, streams, strict=True):
+            features.append(source.features(number, own))
+            exact.append(point.pooling_function.exact(features[-1]))
+        estimates = [exact]
+        for column, scheme in enumerate(schemes):
+            paired = [each.carry(scheme, features, streams) for each in simpler]
+            estimates.append([])
+            for row, outcome in enumerate(world.carry(scheme, features, streams)):
+                counters = outcome.counters | {"mse": _mse(outcome.pooled, exact[row])}
+                if simpler and "missed" in counters:
+                    steps = [_mse(next(each).pooled, exact[row]) for each in paired]
+                    counters |= zip(CAUSES, np.diff([0, *steps, counters["mse"]]), strict=True)
+                values[row, column, [INDEX[name] for name in counters]] = list(counters.values())
+                estimates[-1].append(outcome.pooled)
+        return estimates
 
     def traces(self) -> dict[str, Trace]:
         """The first round of the traced point again, for each scheme that has a waveform."""
@@ -246,24 +258,15 @@ class Study:
         features = self.source(index).features(0, streams)
         for name in self.scheme_names:
             trace = Trace()
-            pooled, _ = _run_round(
-                self.scheme(index, name), self.world(index), features, streams, trace
+            (outcome,) = self.world(index).carry(
+                self.scheme(index, name), [features], [streams], trace
             )
             if "grid" in trace.arrays:
-                trace.keep_first(pooled=pooled, exact=point.pooling_function.exact(features))
+                trace.keep_first(
+                    pooled=outcome.pooled, exact=point.pooling_function.exact(features)
+                )
                 traces[name] = trace
         return traces
-
-
-def _run_round(
-    scheme: Scheme, world: World, features: Features, streams: Streams, trace: Trace | None = None
-) -> tuple[Features, dict[str, float]]:
-    frame, air = world.open_round(streams, trace)
-    outcome = scheme.run(features, frame, streams.generator("equation noise"))
-    counters = (
-        {"payload_ms": 0.0, "latency_ms": 0.0} | world.readings(frame, air) | outcome.counters
-    )
-    return outcome.pooled, counters
 
 
 def _mse(estimate: Features, exact: Features) -> float:

@@ -1,11 +1,15 @@
 """A sweep point's simulated world, and the one place where its truth meets the frame."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
+from airpool.arraytypes import Features
 from airpool.mac.frame import Frame
 from airpool.mac.link import Link, flight_samples, plan_link
+from airpool.mac.scheme import Lockstep, Outcome, Scheme, rounds_at_once
 from airpool.phy import fading
 from airpool.phy.air import Air, Scene
 from airpool.phy.ofdm import Ofdm
@@ -41,30 +45,59 @@ class World:
         flights = flight_samples(point.link.distances_m(sensors), ofdm)
         return cls(link, Scene(link.radios, model, flights, int(link.acquisition.times[0])))
 
-    def open_round(self, streams: Streams, trace: Trace | None = None) -> tuple[Frame, Air]:
+    def open_rounds(
+        self, streams: Sequence[Streams], trace: Trace | None = None
+    ) -> tuple[Frame, Air]:
+        """A round for each of `streams`, side by side. A traced round must be alone."""
         air = Air(self.scene, streams, trace)
         closed_loop = self.link.radios.sync.mode == self.link.sounder.settings.mode == "estimated"
-        return Frame(self.link, air, None if closed_loop else air, trace), air
+        return Frame(self.link, air, None if closed_loop else air, len(streams), trace), air
 
-    def readings(self, frame: Frame, air: Air) -> dict[str, float]:
-        """What the instruments show after a round. Nothing here reaches sensors or server."""
+    def carry(
+        self,
+        scheme: Scheme,
+        features: Sequence[Features],
+        streams: Sequence[Streams],
+        trace: Trace | None = None,
+    ) -> Iterator[Outcome]:
+        """Run a round for each of `features` [sensors, N], and add the instruments' readings."""
+        step = rounds_at_once(scheme)
+        for first in range(0, len(streams), step):
+            frame, air = self.open_rounds(streams[first : first + step], trace)
+            if step > 1:
+                outcomes = cast(Lockstep, scheme).run_together(
+                    features[first : first + step], frame
+                )
+            else:
+                rng = streams[first].generator("equation noise")
+                outcomes = [scheme.run(features[first], frame, rng)]
+            for outcome, readings in zip(outcomes, self._readings(frame, air), strict=True):
+                yield Outcome(outcome.pooled, readings | outcome.counters)
+
+    def _readings(self, frame: Frame, air: Air) -> list[dict[str, float]]:
+        """What the instruments show after each round. Nothing here reaches sensors or server."""
         if frame.lock is None:
-            return {}
-        radios, meter, locked = self.link.radios, air.meter, frame.lock.locked
-        found = frame.air_time_ms() | {"missed": 1 - np.count_nonzero(locked) / len(locked)}
+            return [{"payload_ms": 0.0, "latency_ms": 0.0}] * frame.rounds
+        radios, locked = self.link.radios, frame.lock.locked
         frequency_hz, lateness_s = air.residuals(frame.lock.tuning)
-        if locked.any():
-            found["residual_cfo_hz"] = float(frequency_hz**2 @ locked) / np.count_nonzero(locked)
         if frame.trace:
             frame.trace.keep_first(residual_hz=frequency_hz, lateness_s=lateness_s, locked=locked)
+        counts = locked.reshape(frame.rounds, -1).sum(axis=1).tolist()
+        squares = (frequency_hz**2 * locked).reshape(frame.rounds, -1).sum(axis=1).tolist()
         allowed = radios.budget * radios.ofdm.occupancy * radios.sensors * frame.spent["payload"]
-        if allowed:
-            found["tx_power_db"] = meter.energy / allowed
-        if (peak := meter.peak_ratio()) is not None:
-            found["papr_db"] = peak
-        if meter.wanted:
-            found["tx_evm_db"] = meter.distortion / meter.wanted
-        return found
+        air_time, readings = frame.air_time_ms(), []
+        for meter, count, square in zip(air.meters, counts, squares, strict=True):
+            found = air_time | {"missed": 1 - count / radios.sensors}
+            if count:
+                found["residual_cfo_hz"] = square / count
+            if allowed:
+                found["tx_power_db"] = meter.energy / allowed
+            if (peak := meter.peak_ratio()) is not None:
+                found["papr_db"] = peak
+            if meter.wanted:
+                found["tx_evm_db"] = meter.distortion / meter.wanted
+            readings.append(found)
+        return readings
 
 
 def simpler_worlds(point: Point, world: World) -> list[World]:

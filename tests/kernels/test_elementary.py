@@ -54,3 +54,13 @@ def test_streams_depend_on_their_key_alone():
     first = Streams((1, "round", 7)).generator("fading").random(3)
     assert (first == Streams((1,)).child("round", 7).generator("fading").random(3)).all()
     assert (first != Streams((1, "round", 8)).generator("fading").random(3)).all()
+
+
+@pytest.mark.parametrize("size", [0, 1, 31, 33, 511, 513, 1023, 1025])
+def test_a_part_vector_is_filled_and_nothing_beyond_it(size):
+    whole = elementary.normal(np.random.default_rng(1), (2048,))
+    room = np.full(2048, 99, np.float32)
+    elementary.fill_normal(np.random.default_rng(1), room[:size])
+    assert (room[:size] == whole[:size]).all()
+    assert (room[size:] == 99).all()
+    assert (elementary.powers(whole[:size], 2.5) == elementary.powers(whole, 2.5)[:size]).all()

@@ -16,7 +16,7 @@ from airpool.pooling import codec
     ("kernel", "packed"),
     [
         (elementary._box_muller, "sqrtps"),
-        (codec._encode, "cvttps2dq"),
+        (codec._encode, "divps"),
         (qam._demap, "mulps"),
         (ldpc_decoder.decode_layered, "pminsw"),
     ],

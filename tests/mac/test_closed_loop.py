@@ -194,7 +194,7 @@ def test_sensors_and_server_need_only_samples_and_cannot_reach_the_truth(keys):
     prepared, streams = study(keys, {"channel.speed_mps": 3}), Streams((1,))
     place, scheme = prepared.world(0), prepared.scheme(0, prepared.scheme_names[0])
     features = prepared.source(0).features(0, streams)
-    live, air = place.open_round(streams)
+    live, air = place.open_rounds([streams])
     assert live._oracle is None
     recorder = Tape(air)
     recorded = scheme.run(features, Frame(place.link, recorder, None), None)

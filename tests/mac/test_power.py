@@ -37,7 +37,7 @@ def test_snr_and_power_measured_from_the_samples_are_as_stated(kind, sensors, of
         streams, traces = Streams((index,)), (Trace(), Trace())
         features = prepared.source(0).features(index, streams)
         for place, trace in zip((prepared.world(0), quiet), traces, strict=True):
-            prepared.scheme(0, "it").run(features, place.open_round(streams, trace)[0], None)
+            prepared.scheme(0, "it").run(features, place.open_rounds([streams], trace)[0], None)
         noisy, clean = (trace.server[0][1] for trace in traces)
         signal.append(np.mean(abs(clean) ** 2) / layout.occupancy)
         noise.append(np.mean(abs(noisy - clean) ** 2))

@@ -20,7 +20,9 @@ def model(sensors=1, **settings):
 
 def responses(channel, draws, times=(0.0,)):
     """[draws, times, subcarriers]"""
-    gains = channel.draw(np.random.default_rng(1), draws).gains(np.arange(draws), np.array([times]))
+    gains = channel.draw([np.random.default_rng(1)], draws).gains(
+        np.arange(draws), np.array([times])
+    )
     if channel.profile.bands is not None:
         return gains[..., channel.profile.bands]
     taps = gains @ channel.taps_of_paths

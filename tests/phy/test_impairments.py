@@ -14,7 +14,7 @@ FULL_BAND = {"ofdm.subcarriers": 224}
 def send(frame, symbols, seed=1):
     subcarriers = frame.link.radios.ofdm.subcarriers
     grid = np.exp(2j * np.pi * np.random.default_rng(seed).random((1, symbols, subcarriers)))
-    return grid[0], frame.send(np.arange(1), grid.__getitem__, symbols)
+    return grid[0], frame.send(np.arange(1), grid.__getitem__, symbols)[0]
 
 
 def interference(sent, heard):
@@ -80,7 +80,7 @@ def test_iq_imbalance_has_the_closed_form_image():
     gain, phase = 10 ** (1 / 20), np.radians(4)
     frame, _ = next(rounds(world(AWGN, ALONE, {"rf.iq_gain_db": 1, "rf.iq_phase_deg": 4}), 1))
     tone = np.eye(192)[None, [20]]
-    heard = abs(frame.send(np.arange(1), tone.__getitem__, 1)[0]) ** 2
+    heard = abs(frame.send(np.arange(1), tone.__getitem__, 1)[0, 0]) ** 2
     image = (1 + gain**2 - 2 * gain * np.cos(phase)) / (1 + gain**2 + 2 * gain * np.cos(phase))
     assert heard[171] / heard[20] == pytest.approx(image, rel=1e-3)
     assert heard.sum() == pytest.approx(1, rel=1e-4)
@@ -123,7 +123,7 @@ def test_oversampling_keeps_out_of_band_distortion_from_folding_back():
             rounds(world(AWGN, ALONE, {"rf.backoff_db": 3, "rf.oversampling": factor}), 1)
         )
         evm.append(decibels(interference(*send(frame, 100))[0].mean()))
-        assert air.meter.distortion > 0
+        assert air.meters[0].distortion > 0
     assert evm[1] < evm[0] - 0.2
 
 

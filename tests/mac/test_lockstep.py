@@ -1,0 +1,46 @@
+"""Rounds that run side by side must be those that would have run alone."""
+
+import numpy as np
+import pytest
+
+from airpool.simulation.measures import INDEX
+from airpool.simulation.study import Chunk
+from tests.support import ANALOG, PERFECT, study
+
+FLAWS = {
+    "rf.linewidth_hz": 5,
+    "rf.backoff_db": 4,
+    "rf.adc_bits": 8,
+    "sync.jitter_ns": 5,
+    "sync.jitter_per": "burst",
+}
+
+
+def together_and_alone(*keys):
+    prepared = study(ANALOG, {"schemes.air.alpha": 2.5}, *keys)
+    assert prepared.scheme(0, "air").rounds_at_once >= 7
+    alone = [prepared.simulate(Chunk(0, number, 1)).values for number in range(7)]
+    return prepared.simulate(Chunk(0, 0, 7)).values, np.concatenate(alone)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        PERFECT,
+        {},
+        FLAWS,
+        {"sync.mode": "none", "csi.estimator": "ls"},
+        {"channel.model": "tdl-a", "channel.speed_mps": 30, "schemes.air.repeats": 8},
+        {"sensors": 15, "link.distance_m": list(range(160, 310, 10))},
+        {"channel.selectivity": "subchannel", "output.error_budget": True},
+    ],
+)
+def test_every_measure_is_identical(keys):
+    np.testing.assert_array_equal(*together_and_alone(keys))
+
+
+@pytest.mark.parametrize("sensors", [1, 12])
+def test_also_when_some_sensors_or_whole_rounds_stay_silent(sensors):
+    together, alone = together_and_alone(FLAWS, {"sensors": sensors, "sync.downlink_gain_db": -22})
+    assert 0 < together[..., INDEX["missed"]].mean() < 1
+    np.testing.assert_array_equal(together, alone)
