@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from airpool.simulation.results import Results, load_results
     from airpool.simulation.scenario import Scenario, load_scenario
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["InputError", "Results", "Scenario", "load_results", "load_scenario", "run"]
 
 # Imported on first use, so that the command line starts at once.

@@ -2,16 +2,16 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from airpool.errors import InputError
-from airpool.files import write_json
 from airpool.pooling.task import Classifier
-from airpool.simulation.folder import Folder, default_folder, describe_run, locked
-from airpool.simulation.results import Results, assemble, load_results, save_mat, save_results
+from airpool.simulation.folder import Folder, default_folder, describe_run, identify_run, locked
+from airpool.simulation.results import Results, assemble, reopen_results, save_mat, save_results
 from airpool.simulation.runner import Progress, run_chunks
 from airpool.simulation.scenario import Scenario
 from airpool.simulation.study import Study
@@ -38,59 +38,62 @@ def run(
     """
     if not isinstance(scenario, Scenario):
         raise InputError("run takes a scenario; write airpool.run(airpool.load_scenario(path))")
-    with threadpool_limits(1):
-        study = Study(scenario, classifier)
-    place = None if out is None else Path(out).expanduser()
-    return run_study(study, place, workers, scheduler, overwrite, progress or (lambda *_: None))
-
-
-def run_study(
-    study: Study,
-    out: Path | None,
-    workers: int | None,
-    scheduler: str | None,
-    overwrite: bool,
-    progress: Progress,
-    on_results: Callable[[Results], None] | None = None,
-) -> Results:
-    """`on_results` sees the results before any figure is drawn. Giving it also means that an unset
-    `out` is a folder under results/."""
     if workers is not None and workers < 1:
         raise InputError(f"workers must be 1 or more, not {workers}")
-    record = describe_run(study.scenario)
-    record["identity"]["inputs"] += study.classifier_signature()
+    job = Job(open_study(scenario, classifier), workers, scheduler, progress or (lambda *_: None))
+    if out is None:
+        return job.simulate(describe_run(scenario), None)
+    return job.run_into(Path(out).expanduser(), overwrite)
 
-    def simulate(folder: Folder | None) -> Results:
+
+def open_study(scenario: Scenario, classifier: Classifier | None = None) -> Study:
+    with threadpool_limits(1):
+        return Study(scenario, classifier)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A study, and where it is to run."""
+
+    study: Study
+    workers: int | None
+    scheduler: str | None
+    progress: Progress
+
+    def simulate(self, record: dict[str, Any], folder: Folder | None) -> Results:
         # One BLAS thread: workers then do not compete, and sums round alike on any number of them.
         with threadpool_limits(1):
-            traces = study.traces()  # first, so that workers inherit what this compiles and fits
-            with start_workers(study, workers, scheduler) as pool:
-                states = run_chunks(study, pool, folder, progress)
-            return assemble(study, states, record, traces, folder.path if folder else None)
+            traces = self.study.traces()  # first, so that workers inherit what it compiles and fits
+            with start_workers(self.study, self.workers, self.scheduler) as pool:
+                states = run_chunks(self.study, pool, folder, self.progress)
+            return assemble(self.study, states, record, traces, folder.path if folder else None)
 
-    if out is None and on_results is None:
-        return simulate(None)
-    out = out or default_folder(record)
-    output = study.scenario.points[0].output
-    with locked(out):
-        folder = Folder(out, record, overwrite)
-        if folder.is_complete:
-            results = load_results(out)
-            results = replace(results, _record=results._record | {"scenario": record["scenario"]})
-            write_json(out / "run.json", results._record)
-        else:
-            results = simulate(folder)
-            save_results(results, study, folder)
-        if on_results:
+    def run_into(
+        self,
+        out: Path | None,
+        overwrite: bool,
+        on_results: Callable[[Results], None] = lambda results: None,
+    ) -> Results:
+        """Save in `out`, or else under results/. `on_results` is called before figures are
+        drawn."""
+        record = describe_run(self.study.scenario) | identify_run(self.study)
+        out, output = out or default_folder(record), self.study.scenario.points[0].output
+        with locked(out):
+            folder = Folder(out, record, overwrite)
+            if folder.is_complete:
+                results = reopen_results(folder)
+            else:
+                results = self.simulate(folder.record, folder)
+                save_results(results, self.study, folder)
             on_results(results)
-        if output.mat:
-            save_mat(results, out / "results.mat")
-        if output.iq:
-            from airpool.report.recordings import write_recordings
+            if output.mat:
+                save_mat(results, out / "results.mat")
+            if output.iq:
+                from airpool.report.recordings import write_recordings
 
-            write_recordings(results, out / "iq")
-        if output.figures:
-            from airpool.report.page import write_report
+                write_recordings(results, out / "iq")
+            if output.figures:
+                from airpool.report.page import write_report
 
-            write_report(results, out)
-    return results
+                write_report(results, out)
+        return results

@@ -88,15 +88,11 @@ def _options(
 
 
 def _study(scenario: str, overrides: list[str] | None) -> "Study":
-    from threadpoolctl import threadpool_limits
-
+    from airpool.api import open_study
     from airpool.simulation.scenario import load_scenario
     from airpool.simulation.scenario_text import parse_assignment
-    from airpool.simulation.study import Study
 
-    loaded = load_scenario(scenario, dict(map(parse_assignment, overrides or [])))
-    with threadpool_limits(1):
-        return Study(loaded)
+    return open_study(load_scenario(scenario, dict(map(parse_assignment, overrides or []))))
 
 
 @app.command()
@@ -114,15 +110,14 @@ def run(
 ) -> None:
     """Simulate a scenario, or continue an interrupted run of it."""
     from airpool import terminal
-    from airpool.api import run_study
+    from airpool.api import Job
     from airpool.simulation.warm_up import compiling_ahead
 
     with compiling_ahead(workers):
         study = _study(scenario, overrides)
         with terminal.progress_bar("rounds") as progress:
-            results = run_study(
-                study, out, workers, scheduler, overwrite, progress, terminal.show_results
-            )
+            job = Job(study, workers, scheduler, progress)
+            results = job.run_into(out, overwrite, terminal.show_results)
     drawn = study.scenario.points[0].output.figures
     terminal.say(f"Saved in {results.folder}" + "; open report.html there." * drawn)
 

@@ -18,9 +18,10 @@ import numpy as np
 from airpool import __version__
 from airpool.errors import InputError
 from airpool.files import PARTIAL_PREFIX, read_json, replacing, sha256, write_json
+from airpool.simulation.measures import MEASURES
 from airpool.simulation.scenario import Scenario
 from airpool.simulation.schema import Point
-from airpool.simulation.study import Chunk, ChunkResult
+from airpool.simulation.study import Chunk, ChunkResult, Study
 
 FORMAT_VERSION = 1
 _OUTPUTS = (
@@ -33,6 +34,11 @@ _OUTPUTS = (
     "traces",
     "chunks",
 )
+_UNIDENTIFYING = {
+    "output": {"figures", "iq", "mat"},
+    "source": {"path", "labels", "server"},
+    "channel": {"path"},
+}
 _PACKAGES = ("numpy", "scipy", "numba", "sionna-no-rt", "constriction", "keras", "tensorflow")
 
 
@@ -51,21 +57,7 @@ def _code_hash() -> str:
 
 
 def describe_run(scenario: Scenario) -> dict[str, Any]:
-    """The part of run.json that is known beforehand. `identity` decides whether a folder can be
-    continued: it leaves out where files lie and what is drawn."""
-    paths = {path for point in scenario.points for path in _input_files(point).values()}
-    hashes = {path: sha256(path) for path in sorted(paths)}
-    settings, inputs = hashlib.sha256(), hashlib.sha256()
-    unplaced = {
-        "output": {"figures", "iq", "mat"},
-        "source": {"path", "labels", "server"},
-        "channel": {"path"},
-    }
-    for point, swept in zip(scenario.points, scenario.swept, strict=True):
-        settings.update(repr((point.model_dump(exclude=unplaced), swept)).encode())
-        inputs.update(
-            repr({key: hashes[path] for key, path in _input_files(point).items()}).encode()
-        )
+    """The part of run.json that is known beforehand, less what `identify_run` adds."""
     installed = {"airpool": __version__}
     for name in _PACKAGES:
         try:
@@ -80,10 +72,25 @@ def describe_run(scenario: Scenario) -> dict[str, Any]:
         "points": _jsonable(list(scenario.swept)),
         "traced_point": scenario.traced,
         "versions": installed,
+    }
+
+
+def identify_run(study: Study) -> dict[str, Any]:
+    """Hashes of the inputs, and the `identity` that decides whether a folder can be continued. It
+    leaves out where files lie and what is drawn."""
+    scenario = study.scenario
+    paths = {path for point in scenario.points for path in _input_files(point).values()}
+    hashes = {path: sha256(path) for path in sorted(paths)}
+    settings, inputs = hashlib.sha256(), hashlib.sha256()
+    for point, swept in zip(scenario.points, scenario.swept, strict=True):
+        settings.update(repr((point.model_dump(exclude=_UNIDENTIFYING), swept)).encode())
+        files = {key: hashes[path] for key, path in _input_files(point).items()}
+        inputs.update(repr(files).encode())
+    return {
         "inputs": {str(path): f"sha256:{digest}" for path, digest in hashes.items()},
         "identity": {
             "settings": settings.hexdigest(),
-            "inputs": inputs.hexdigest(),
+            "inputs": inputs.hexdigest() + study.classifier_signature(),
             "code": _code_hash(),
         },
     }
@@ -110,9 +117,18 @@ def _obstacle(path: Path, record: dict[str, Any]) -> str | None:
             if earlier["inputs"].get(name) != digest
         ]
         return f"holds results from before an input file changed ({', '.join(changed)})"
-    if theirs.get("code") != ours["code"]:
-        return "holds results from another version of airpool"
     return None
+
+
+def _other_builds(path: Path, record: dict[str, Any]) -> list[str]:
+    """The versions of airpool, other than this very code, that have simulated into `path`."""
+    if not (path / "run.json").exists():
+        return []
+    earlier = read_json(path / "run.json", FORMAT_VERSION)
+    versions = set(earlier.get("earlier_versions", []))
+    if earlier["identity"].get("code") != record["identity"]["code"]:
+        versions.add(earlier["versions"]["airpool"])
+    return sorted(versions)
 
 
 def default_folder(record: dict[str, Any]) -> Path:
@@ -120,7 +136,9 @@ def default_folder(record: dict[str, Any]) -> Path:
     paths = (
         Path("results", record["name"] + (f"-{n}" if n > 1 else "")) for n in itertools.count(1)
     )
-    return next(path for path in paths if _obstacle(path, record) is None)
+    return next(
+        path for path in paths if not (_obstacle(path, record) or _other_builds(path, record))
+    )
 
 
 @contextmanager
@@ -145,7 +163,7 @@ def locked(path: Path) -> Iterator[None]:
 
 
 class Folder:
-    """Use it while `locked`."""
+    """Use it while `locked`. `record` is run.json as it stands until the run is complete."""
 
     def __init__(self, path: Path, record: dict[str, Any], overwrite: bool) -> None:
         self.path = path
@@ -156,19 +174,25 @@ class Folder:
                 f"{path}: {obstacle}; choose another --out" + ", or pass --overwrite" * ours
             )
         if overwrite and ours:
-            write_json(
-                path / "run.json", record | {"identity": {}}
-            )  # claims nothing while clearing
-            for entry in (path / name for name in _OUTPUTS):
-                shutil.rmtree(entry) if entry.is_dir() and not entry.is_symlink() else entry.unlink(
-                    missing_ok=True
-                )
+            self._clear(record)
+        elif builds := _other_builds(path, record):
+            record = record | {"earlier_versions": builds}
+        self.record = record
         for stale in (*path.glob(f"{PARTIAL_PREFIX}*"), *path.glob(f"*/{PARTIAL_PREFIX}*")):
             stale.unlink()
         finished = ours and read_json(path / "run.json", FORMAT_VERSION)["status"] == "complete"
         self.is_complete = finished and (path / "results.csv").exists()
         if not self.is_complete:
             write_json(path / "run.json", record)
+
+    def _clear(self, record: dict[str, Any]) -> None:
+        """Meanwhile run.json claims nothing, so that a kill cannot pass old chunks off as new."""
+        write_json(self.path / "run.json", record | {"identity": {}})
+        for entry in (self.path / name for name in _OUTPUTS):
+            if entry.is_dir() and not entry.is_symlink():
+                shutil.rmtree(entry)
+            else:
+                entry.unlink(missing_ok=True)
 
     def _chunk_path(self, chunk: Chunk) -> Path:
         return self.path / "chunks" / f"{chunk.point}-{chunk.first}.npz"
@@ -181,14 +205,16 @@ class Folder:
             np.savez(partial, values=result.values, about=np.frombuffer(about.encode(), np.uint8))
 
     def load(self, chunk: Chunk) -> ChunkResult | None:
-        """None if the chunk was never finished, or its file is damaged."""
+        """None if the chunk was never finished, or its file is damaged or of another format."""
         try:
             with (
                 self._chunk_path(chunk).open("rb") as file,
                 np.load(file, allow_pickle=False) as saved,
             ):
                 about = json.loads(saved["about"].tobytes())
-                return ChunkResult(saved["values"], about["facts"], about["notes"])
+                result = ChunkResult(saved["values"], about["facts"], about["notes"])
+                fits = result.values.shape[::2] == (chunk.rounds, len(MEASURES))
+                return result if fits and about["format_version"] == FORMAT_VERSION else None
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 

@@ -7,7 +7,7 @@ import re
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +23,11 @@ from airpool.simulation.scenario import describe
 from airpool.simulation.study import Study
 from airpool.trace import Trace
 
+MOST_LOST = 0.01
 _NAMED_POINTS = 3
 _TROUBLE = {
     "lost": (
-        0.01,
+        MOST_LOST,
         "{name}: over 1 % of feature values never arrived, so its latency is that of a "
         "partial delivery.",
     ),
@@ -88,6 +89,14 @@ def gathered(by_point: Iterable[Iterable[str]], swept: list[dict[str, Any]]) -> 
     return told
 
 
+def provenance_warnings(record: dict[str, Any]) -> list[str]:
+    return [
+        f"These results were simulated, wholly or in part, by another build of airpool (version "
+        f"{version}). Pass --overwrite to simulate them again."
+        for version in record.get("earlier_versions", [])
+    ]
+
+
 def assemble(
     study: Study,
     states: list[PointState],
@@ -121,7 +130,7 @@ def assemble(
         "sensors": traced.sensors,
         "size": traced.size,
         "largest_offset_hz": study.world(study.scenario.traced).link.radios.largest_offset_hz,
-        "warnings": gathered(warnings, record["points"]),
+        "warnings": provenance_warnings(record) + gathered(warnings, record["points"]),
         "notes": gathered(notes, record["points"]),
     }
     return Results(pd.DataFrame(rows), record["warnings"], record["notes"], folder, record, traces)
@@ -221,6 +230,15 @@ def _load_trace(path: Path) -> Trace:
             ],
             about["receiver"],
         )
+
+
+def reopen_results(folder: Folder) -> Results:
+    """A complete folder's results, for a run that may ask for other figures or files."""
+    stored = load_results(folder.path)
+    record = stored._record | {"scenario": folder.record["scenario"]}
+    write_json(folder.path / "run.json", record)
+    warnings = list(dict.fromkeys(provenance_warnings(folder.record) + stored.warnings))
+    return replace(stored, warnings=warnings, _record=record | {"warnings": warnings})
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:

@@ -140,6 +140,25 @@ def test_a_full_disk_and_a_damaged_chunk_lose_nothing(tmp_path, monkeypatch):
     assert not (tmp_path / "chunks").exists()
 
 
+def test_a_run_that_another_build_began_is_continued_with_a_lasting_warning(tmp_path, monkeypatch):
+    def stop_at(rounds):
+        def progress(done, total):
+            if done >= rounds:
+                raise KeyboardInterrupt
+
+        with pytest.raises(KeyboardInterrupt):
+            table(EQUATION, out=tmp_path, progress=progress)
+
+    with monkeypatch.context() as older:
+        older.setattr(folder, "_code_hash", lambda: "older")
+        older.setattr(folder, "__version__", "0.0.1")
+        stop_at(64)
+    stop_at(128)
+    assert_identical(table(EQUATION, out=tmp_path), table(EQUATION))
+    (warning,) = airpool.load_results(tmp_path).warnings
+    assert "version 0.0.1" in warning
+
+
 def test_a_folder_is_never_mixed_or_silently_replaced(tmp_path):
     features, out = tmp_path / "f.npy", tmp_path / "out"
     np.save(features, np.random.default_rng(1).random((9, 2, 4)))
