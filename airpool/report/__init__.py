@@ -3,6 +3,7 @@
 Each `plot_*` function takes results and, optionally, matplotlib axes, and returns the axes.
 """
 
+from airpool.report.bars import plot_air_time, plot_error_budget
 from airpool.report.recordings import recover_pooled
 from airpool.report.signals import (
     plot_channel,
@@ -17,8 +18,6 @@ from airpool.report.signals import (
     plot_waveforms,
 )
 from airpool.report.sweeps import (
-    plot_air_time,
-    plot_error_budget,
     plot_heatmap,
     plot_metric,
     plot_tradeoff,

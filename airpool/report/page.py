@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from airpool.files import replacing
 from airpool.processes import available_cores, can_fork, start_fork
-from airpool.report import signals, sweeps
+from airpool.report import bars, signals, sweeps
 from airpool.report.style import PANEL_INCHES, file_stem, save_figure
 from airpool.simulation.measures import CAUSES
 from airpool.simulation.results import Results
@@ -56,15 +56,15 @@ def _sweep_figures(results: Results) -> Iterator[_Plan]:
         "tradeoff", "What each latency buys", partial(sweeps.plot_tradeoff, results, quality), size
     )
     for column, stem, caption, plot in (
-        ("guard_ms", "air-time", "Air time by part", sweeps.plot_air_time),
-        (CAUSES[0], "error-budget", "Where the error comes from", sweeps.plot_error_budget),
+        ("guard_ms", "air-time", "Air time by part", bars.plot_air_time),
+        (CAUSES[0], "error-budget", "Where the error comes from", bars.plot_error_budget),
     ):
-        if bars := len(sweeps.bar_rows(results, column)[1]):
+        if count := len(bars.bar_rows(results, column)[1]):
             yield _Plan(
                 stem,
                 caption,
                 partial(plot, results),
-                (PANEL_INCHES[0], max(PANEL_INCHES[1], 1 + 0.19 * bars)),
+                (PANEL_INCHES[0], max(PANEL_INCHES[1], 1 + 0.19 * count)),
             )
     for number, name in enumerate(schemes[:_MOST_TRACED] if len(keys) > 1 else []):
         draw = partial(sweeps.plot_heatmap, results, name, quality)

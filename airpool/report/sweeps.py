@@ -1,4 +1,4 @@
-"""Figures of the results table."""
+"""Curves and heat maps of the results table."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -10,15 +10,14 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from airpool.errors import InputError
-from airpool.report.style import COLOURS, MARKERS, PART_COLOURS, axes_or_new, axis_label, literal
-from airpool.simulation.measures import CAUSES, MEASURES
-from airpool.simulation.results import Results
+from airpool.report.style import COLOURS, MARKERS, axes_or_new, axis_label, literal
+from airpool.simulation.measures import MEASURES
+from airpool.simulation.results import MOST_LOST, Results
 from airpool.simulation.summary import label, swept_keys
 
 _MOST_LINES = 12
-_MOST_BARS = 24
+_PARTIAL = f"over {100 * MOST_LOST:g} % of values lost"
 _LEGEND_CHARACTERS = 66  # that fit across a panel
-_CAUSE_NAMES = ("approximation", "noise", "truncation", "estimation, sync, RF")
 
 
 def varying_keys(results: Results) -> list[str]:
@@ -40,7 +39,7 @@ def _is_number(column: Any) -> bool:
     return pd.api.types.is_numeric_dtype(column) and bool(np.isfinite(column).all())
 
 
-def _setting(key: str, value: Any) -> str:
+def setting_label(key: str, value: Any) -> str:
     return (
         f"{label(value)} dB" if key == "link.snr_db" else f"{key.rpartition('.')[2]} {label(value)}"
     )
@@ -51,7 +50,7 @@ def _held(results: Results, keys: Sequence[str]) -> tuple[pd.DataFrame, str]:
     table, traced = results.table, traced_rows(results).iloc[0]
     for key in keys:
         table = table[table[key] == traced[key]]
-    return table, literal(", ".join(_setting(key, traced[key]) for key in keys))
+    return table, literal(", ".join(setting_label(key, traced[key]) for key in keys))
 
 
 def _scale(results: Results, column: str) -> tuple[float, str]:
@@ -86,7 +85,7 @@ def _series(
             yield (
                 rows.drop_duplicates(x or "scheme"),
                 {
-                    "label": literal(", ".join([name, *map(_setting, mine, values)])),
+                    "label": literal(", ".join([name, *map(setting_label, mine, values)])),
                     "color": COLOURS[number % len(COLOURS)],
                     "marker": MARKERS[(variant if others else number) % len(MARKERS)],
                     "markersize": max(6.5 - 1.5 * number, 3.5),  # so that equal points both show
@@ -131,6 +130,14 @@ def _mark_ideal(results: Results, ax: Axes) -> None:
         ax.axhline(100 * ideal[0], color="black", linestyle=":", linewidth=1, label="error-free")
 
 
+def _ring_partial(ax: Axes, rows: pd.DataFrame, x: Any, y: Any) -> None:
+    """A link that drops sensors finishes sooner, which must not pass for speed."""
+    if (partial := rows["lost"] > MOST_LOST).any():
+        named = _PARTIAL in ax.get_legend_handles_labels()[1]
+        style: Any = {"facecolors": "none", "edgecolors": "black", "linewidths": 0.8}
+        ax.scatter(x[partial], y[partial], 130, label=None if named else _PARTIAL, **style)
+
+
 def plot_metric(
     results: Results, column: str = "accuracy", *, x: str | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -155,6 +162,8 @@ def plot_metric(
                 elinewidth=0.7,
                 **style,
             )
+            if column in ("latency_ms", "payload_ms"):
+                _ring_partial(ax, rows, at, rows[column])
     if places is not None:
         ax.set_xticks(
             range(len(places)),
@@ -190,10 +199,11 @@ def plot_tradeoff(results: Results, column: str = "accuracy", *, ax: Axes | None
             elinewidth=0.5,
             **style,
         )
+        _ring_partial(ax, rows, rows["latency_ms"], factor * rows[column])
         if along and len(results.table) <= _MOST_LINES and rows["latency_ms"].nunique() > 1:
             for end in (rows.iloc[0], rows.iloc[-1]):
                 at, below = (end["latency_ms"], factor * end[column]), end.name == rows.index[0]
-                text, offset = literal(_setting(along, end[along])), (3, -10 if below else 5)
+                text, offset = literal(setting_label(along, end[along])), (3, -10 if below else 5)
                 ax.annotate(
                     text, at, offset, textcoords="offset points", fontsize=7, color=style["color"]
                 )
@@ -240,76 +250,4 @@ def plot_heatmap(
         xlabel=axis_label(keys[0]), ylabel=axis_label(keys[1]), title=f"{literal(scheme)}  {title}"
     )
     ax.figure.colorbar(image, ax=ax, label=name)
-    return ax
-
-
-def bar_rows(results: Results, column: str) -> tuple[pd.DataFrame, list[str]]:
-    """The rows that have this column and their labels: all if they are few, else the traced
-    point's."""
-    table = results.table[results.table[column].notna()]
-    if len(table) > _MOST_BARS:
-        table = traced_rows(results).dropna(subset=column)
-    order = list(results._record["scenario"]["schemes"])
-    table = table.sort_values("scheme", key=lambda names: names.map(order.index), kind="stable")
-    keys = varying_keys(results)
-    return table, [
-        literal(", ".join([row["scheme"], *(_setting(key, row[key]) for key in keys)]))
-        for row in table.to_dict("records")
-    ]
-
-
-def _stack(ax: Axes, labels: list[str], parts: Sequence[tuple[str, Any, str]], name: str) -> None:
-    right, left = np.zeros((2, len(labels)))
-    for part, column, colour in parts:
-        values = np.nan_to_num(np.asarray(column, float))
-        if values.any():
-            ax.barh(
-                range(len(labels)),
-                values,
-                left=np.where(values > 0, right, left),
-                color=colour,
-                label=part,
-            )
-            right, left = right + values.clip(min=0), left + values.clip(max=0)
-    ax.set_yticks(range(len(labels)), labels)
-    ax.invert_yaxis()
-    ax.grid(False, axis="y")
-    ax.set_xlabel(name)
-    if right.any():
-        ax.legend(
-            loc="lower right",
-            bbox_to_anchor=(1, 1),
-            ncols=3,
-            frameon=False,
-            columnspacing=1,
-            handlelength=1,
-        )
-
-
-def plot_air_time(results: Results, *, ax: Axes | None = None) -> Axes:
-    """Latency by part of the frame."""
-    ax, (table, labels) = axes_or_new(ax), bar_rows(results, "guard_ms")
-    held = sum(table[f"{part}_ms"] for part in PART_COLOURS if part != "acquisition")
-    counted = table.assign(acquisition_ms=(table["latency_ms"] - held).round(9))
-    _stack(
-        ax,
-        labels,
-        [(part, counted[f"{part}_ms"], colour) for part, colour in PART_COLOURS.items()],
-        "air time (ms)",
-    )
-    return ax
-
-
-def plot_error_budget(results: Results, *, ax: Axes | None = None) -> Axes:
-    """The MSE by cause. The run must have had `output.error_budget = true`."""
-    table, labels = bar_rows(results, CAUSES[0])
-    if table.empty:
-        raise InputError("this run has no error budget; run it with output.error_budget = true")
-    ax = axes_or_new(ax)
-    _stack(
-        ax,
-        labels,
-        list(zip(_CAUSE_NAMES, (table[cause] for cause in CAUSES), COLOURS, strict=False)),
-        "MSE",
-    )
     return ax

@@ -165,3 +165,20 @@ def test_inspect_finds_real_wifi_packets(outside_data, tmp_path):
     )
     assert (status, "Frames found: 20 (802.11a" in printed) == (0, True)
     assert {path.stem for path in tmp_path.glob("*.png")} == {"spectrum", "timing", "offset"}
+
+
+def test_a_latency_that_lost_sensors_is_ringed():
+    keys = {"rounds": 3, "sweep.sync.downlink_gain_db": [-22, 0]}
+    ran = airpool.run(scenario(DIGITAL, keys), workers=1)
+    assert ran.table.lost.gt(0.01).tolist() == [True, False]
+    for plot, point in (
+        (lambda ax: report.plot_metric(ran, "latency_ms", ax=ax), [-22, ran.table.latency_ms[0]]),
+        (
+            lambda ax: report.plot_tradeoff(ran, "mse", ax=ax),
+            ran.table.loc[0, ["latency_ms", "mse"]],
+        ),
+    ):
+        (rings,) = [
+            each for each in plot(Figure().subplots()).collections if "lost" in each.get_label()
+        ]
+        assert rings.get_offsets().tolist() == [list(point)]

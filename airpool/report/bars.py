@@ -1,0 +1,89 @@
+"""Stacked bars: air time and error by their parts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from airpool.errors import InputError
+from airpool.report.style import COLOURS, PART_COLOURS, axes_or_new, literal
+from airpool.report.sweeps import setting_label, traced_rows, varying_keys
+from airpool.simulation.measures import CAUSES
+from airpool.simulation.results import Results
+
+_MOST_BARS = 24
+_CAUSE_NAMES = ("approximation", "noise", "truncation", "estimation, sync, RF")
+
+
+def bar_rows(results: Results, column: str) -> tuple[pd.DataFrame, list[str]]:
+    """The rows that have this column and their labels: all if they are few, else the traced
+    point's."""
+    table = results.table[results.table[column].notna()]
+    if len(table) > _MOST_BARS:
+        table = traced_rows(results).dropna(subset=column)
+    order = list(results._record["scenario"]["schemes"])
+    table = table.sort_values("scheme", key=lambda names: names.map(order.index), kind="stable")
+    keys = varying_keys(results)
+    return table, [
+        literal(", ".join([row["scheme"], *(setting_label(key, row[key]) for key in keys)]))
+        for row in table.to_dict("records")
+    ]
+
+
+def _stack(ax: Axes, labels: list[str], parts: Sequence[tuple[str, Any, str]], name: str) -> None:
+    right, left = np.zeros((2, len(labels)))
+    for part, column, colour in parts:
+        values = np.nan_to_num(np.asarray(column, float))
+        if values.any():
+            ax.barh(
+                range(len(labels)),
+                values,
+                left=np.where(values > 0, right, left),
+                color=colour,
+                label=part,
+            )
+            right, left = right + values.clip(min=0), left + values.clip(max=0)
+    ax.set_yticks(range(len(labels)), labels)
+    ax.invert_yaxis()
+    ax.grid(False, axis="y")
+    ax.set_xlabel(name)
+    if right.any():
+        ax.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=3,
+            frameon=False,
+            columnspacing=1,
+            handlelength=1,
+        )
+
+
+def plot_air_time(results: Results, *, ax: Axes | None = None) -> Axes:
+    """Latency by part of the frame."""
+    ax, (table, labels) = axes_or_new(ax), bar_rows(results, "guard_ms")
+    held = sum(table[f"{part}_ms"] for part in PART_COLOURS if part != "acquisition")
+    counted = table.assign(acquisition_ms=(table["latency_ms"] - held).round(9))
+    _stack(
+        ax,
+        labels,
+        [(part, counted[f"{part}_ms"], colour) for part, colour in PART_COLOURS.items()],
+        "air time (ms)",
+    )
+    return ax
+
+
+def plot_error_budget(results: Results, *, ax: Axes | None = None) -> Axes:
+    """The MSE by cause. The run must have had `output.error_budget = true`."""
+    table, labels = bar_rows(results, CAUSES[0])
+    if table.empty:
+        raise InputError("this run has no error budget; run it with output.error_budget = true")
+    ax = axes_or_new(ax)
+    _stack(
+        ax,
+        labels,
+        list(zip(_CAUSE_NAMES, (table[cause] for cause in CAUSES), COLOURS, strict=False)),
+        "MSE",
+    )
+    return ax
