@@ -65,6 +65,8 @@ def _spread(builder: Any, scalar: Any, lanes: int) -> Any:
 
 
 def _address(context: Any, builder: Any, array: Any, value: Any, offset: Any, kind: Any) -> Any:
+    if array.layout != "C":
+        raise TypeError(f"vectors address C-contiguous arrays only, not {array}")
     data = context.make_array(array)(context, builder, value).data
     return builder.bitcast(builder.gep(data, [offset]), kind.as_pointer())
 

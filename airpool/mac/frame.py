@@ -68,7 +68,7 @@ class Frame:
             assert self._oracle is not None
             self._turn(uplink=True)
             channel = self._oracle.response(
-                sensors, tuning, self.now + self._ofdm.symbol_length // 2
+                np.sort(sensors), tuning, self.now + self._ofdm.symbol_length // 2
             )
             knowledge = Knowledge(channel, channel, np.zeros(len(sensors)))
         else:
@@ -80,13 +80,16 @@ class Frame:
                 heard = self.send(own, pilots, sounder.symbols, part="pilots")
                 parts.append(vars(sounder.learn(group.estimator, heard)).values())
             knowledge = Knowledge(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+            if len(groups) > 1:
+                knowledge = Knowledge(
+                    *(each[np.argsort(sensors)] for each in vars(knowledge).values())
+                )
             if feed_back:
                 self.signal(sum(sounder.feedback_size(group) for group in groups))
         if self.trace:
             first = groups[0].sensors
-            self.trace.keep_first(sounded=first, known_channel=knowledge.fed_back[: len(first)])
-        if len(groups) > 1:
-            return Knowledge(*(field[np.argsort(sensors)] for field in vars(knowledge).values()))
+            known = knowledge.fed_back[np.searchsorted(np.sort(sensors), first)]
+            self.trace.keep_first(sounded=first, known_channel=known)
         return knowledge
 
     def signal(self, bits: int, uplink: bool = False) -> None:

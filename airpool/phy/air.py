@@ -152,7 +152,7 @@ class Air:
         paths = self._uplink_paths(sensors, tuning, time, 1, 0, jitter)
         taps = paths.taps * phasors(paths.phase)[:, None, None]
         response = (taps @ self._ofdm.tap_responses(taps.shape[2]))[:, 0]
-        if np.abs(paths.delay).max(initial=0) > 1e-6:
+        if paths.delay.any():
             response *= self._ofdm.delay_response(paths.delay)
         if self._phase_noise:
             response *= self._wander(sensors, time, 1)
@@ -278,17 +278,18 @@ class Air:
     def _wander(self, sensors: Indices, start: Floats | float, length: int) -> Samples:
         """The phasors [sensors, length] of phase noise."""
         own, starts = sensors % self._radios.sensors, np.broadcast_to(start, len(sensors))
-        return np.concatenate(
-            [
-                process.advance(own[span], starts[span], length)
-                for process, span in zip(self._phase_noise, self._spans(sensors), strict=True)
-                if span.stop > span.start
-            ]
-        )
+        turns = np.empty((len(sensors), length), np.complex64)
+        for process, span in zip(self._phase_noise, self._spans(sensors), strict=True):
+            if span.stop > span.start:
+                turns[span] = process.advance(own[span], starts[span], length)
+        return turns
 
     def _spans(self, sensors: Indices) -> list[slice]:
         """The part of `sensors` that belongs to each round."""
-        edges = np.searchsorted(sensors // self._radios.sensors, range(len(self._streams) + 1))
+        rounds = sensors // self._radios.sensors
+        if (rounds[1:] < rounds[:-1]).any():
+            raise ValueError("sensors must be listed round by round")
+        edges = np.searchsorted(rounds, range(len(self._streams) + 1))
         return list(itertools.starmap(slice, itertools.pairwise(edges.tolist())))
 
     def _noise(self, purpose: str, rows: int, length: int) -> Samples:

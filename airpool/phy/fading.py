@@ -19,6 +19,7 @@ from airpool.settings import InputPath, Settings, setting
 LIGHT_SPEED_MPS = 299_792_458.0
 MAX_DELAY_SAMPLES = 4096
 _SINUSOIDS = 16
+_SINUSOIDS_AT_ONCE = 2**17
 _PROFILE_FLOOR = 1e-3
 
 
@@ -94,9 +95,15 @@ class Fade:
         """[sensors, times, paths] at `times` [sensors or 1, times] in samples."""
         if self.rates is None:
             return np.repeat(self.amplitudes[sensors, None, :, 0], times.shape[1], axis=1)
-        turns = phasors(self.rates[sensors, :, None] * times[:, None, :, None])
-        amplitudes = self.amplitudes[sensors, :, :, None].astype(np.complex64)
-        return np.asarray((turns @ amplitudes)[..., 0].swapaxes(1, 2), np.complex128)
+        gains = np.empty((len(sensors), times.shape[1], self.rates.shape[1]), np.complex128)
+        times = np.broadcast_to(times, gains.shape[:2])
+        step = max(1, _SINUSOIDS_AT_ONCE // (self.rates[0].size * times.shape[1]))
+        for first in range(0, len(sensors), step):
+            rows = slice(first, first + step)
+            turns = phasors(self.rates[sensors[rows], :, None] * times[rows, None, :, None])
+            amplitudes = self.amplitudes[sensors[rows], :, :, None].astype(np.complex64)
+            gains[rows] = (turns @ amplitudes)[..., 0].swapaxes(1, 2)
+        return gains
 
 
 class Fading(Protocol):

@@ -50,8 +50,8 @@ class Encoder:
         """Put the symbols at the start of the rows of `out`, and return their sum [N]."""
         total = np.zeros(features.shape[1], np.float32)
         ceiling, alpha = np.float32(self.ceiling), np.float32(self.alpha)
-        features = np.ascontiguousarray(features, np.float32)
-        _encode(features, self.scale, ceiling, alpha, self.eta, self.nu, out, total)
+        features, eta = np.ascontiguousarray(features, np.float32), np.ascontiguousarray(self.eta)
+        _encode(features, self.scale, ceiling, alpha, eta, self.nu, out, total)
         return total
 
     def power_sum(self, received: Features, sensors: int) -> Features:
@@ -142,7 +142,7 @@ def fit_encoder(
     variance = np.maximum(mean_square - eta**2, 1e-6 * mean_square.mean() + 1e-60)
     nu = np.sqrt(np.sqrt(variance.mean(axis=0)) / scale)
     nu *= np.sqrt(np.mean(variance / nu**2, axis=1).max())
-    return Encoder(alpha, scale, ceiling, eta.astype(np.float32), nu.astype(np.float32))
+    return Encoder(alpha, scale, ceiling, eta.astype(np.float32, "C"), nu.astype(np.float32))
 
 
 def paper_codec(features: Features, pooling: Pooling, alpha: float) -> Codec:

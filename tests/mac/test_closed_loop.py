@@ -132,8 +132,9 @@ def test_the_loop_closes_away_from_the_defaults(keys):
     assert decibels(closed.mse / row(ANALOG, keys, PERFECT).mse) < 1.5
 
 
-def test_a_missed_beacon_silences_the_sensor_and_is_counted():
-    results = table(ANALOG, DIGITAL, {"sync.downlink_gain_db": -50, "rounds": 3})
+@pytest.mark.parametrize("flaws", [{}, {"rf.linewidth_hz": 5, "channel.speed_mps": 1}])
+def test_a_missed_beacon_silences_the_sensor_and_is_counted(flaws):
+    results = table(ANALOG, DIGITAL, flaws, {"sync.downlink_gain_db": -50, "rounds": 3})
     assert (results.missed == 1).all()
     assert not (results.tx_power_db > -200).any()
     assert results.lost[1] == 1
