@@ -54,8 +54,8 @@ if __name__ == "__main__":
     print_table(["time, on one worker", "10 × K", "10 × N", "10 × rounds"], growth())
     quiet = SCHEMES["analog"] | {"output.figures": False}
     runs = {
-        "analog, 200 rounds": quiet | {"rounds": 200},
-        "analog, 2,000 rounds": quiet | {"rounds": 2000},
+        "analog, 1,000 rounds": quiet | {"rounds": 1000},
+        "analog, 10,000 rounds": quiet | {"rounds": 10000},
         "analog and digital, with figures": SCHEMES["analog"] | SCHEMES["digital"] | {"rounds": 78},
         "analog, K = 1,000": quiet | {"rounds": 4, "sensors": 1000},
     }

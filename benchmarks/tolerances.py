@@ -70,15 +70,21 @@ def tolerance(model: Path, scheme: dict[str, Any], usual: Any, ladder: Any) -> s
 
 
 if __name__ == "__main__":
-    model = model_argument(__doc__).parse_args().model
-    usual = {name: measure(model, scheme, {}) for name, scheme in SCHEMES.items()}
+    parser = model_argument(__doc__)
+    parser.add_argument("--kind", choices=["analog", "digital"], help="only these columns")
+    arguments = parser.parse_args()
+    model = arguments.model
+    schemes = {
+        name: each for name, each in SCHEMES.items() if arguments.kind in (None, each["kind"])
+    }
+    usual = {name: measure(model, scheme, {}) for name, scheme in schemes.items()}
     rows = [
         [
             "none",
             *(f"{100 * row.accuracy:.1f} % in {row.latency_ms:.2f} ms" for row in usual.values()),
         ]
     ]
-    print_table(["impairment", *SCHEMES], rows)
+    print_table(["impairment", *schemes], rows)
     for name, ladder in LADDERS.items():
-        cells = [tolerance(model, scheme, usual[each], ladder) for each, scheme in SCHEMES.items()]
+        cells = [tolerance(model, scheme, usual[each], ladder) for each, scheme in schemes.items()]
         print("| " + " | ".join([name, *cells]) + " |", flush=True)

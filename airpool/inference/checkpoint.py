@@ -50,8 +50,9 @@ class Checkpoint:
                     f"{self.path}: is from training with other settings or data; repeat that "
                     "command to continue it, or choose another --out"
                 )
-            for index, value in enumerate(_numbered(saved, "state")):
-                self._state[index].assign(value)
+            values = _numbered(saved, "state")
+            for variable, value in zip(self._state, values, strict=saved["format_version"] > 1):
+                variable.assign(value)
             history = [Epoch(int(row[0]), *map(float, row[1:])) for row in saved["history"]]
             return history, _numbered(saved, "best")
 

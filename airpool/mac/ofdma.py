@@ -1,5 +1,6 @@
 """OFDMA bursts: which sensor gets which subcarrier, and the receiver that tracks each one."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -35,6 +36,7 @@ class Tracking:
         return min(self.spacing, max(3, int(symbols / _FEWEST_PILOTS)) | 1)
 
 
+@functools.lru_cache(256)
 def pilot_sequence(sensor: int) -> Samples:
     """The pilot at place i of a burst is entry i of this, repeated. Sensors that sent the same
     sequence side by side would add up to sharp peaks."""

@@ -79,8 +79,4 @@ def tuned_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
         correction = best_correction(trial, pooled, groups)
         return replace(fitted, correction=correction), correction(pooled)
 
-    return build(
-        *descend(
-            lambda quantile: trial.loss(build(quantile)[1]), [CLIP_QUANTILES], [USUAL_QUANTILE]
-        )
-    )[0]
+    return descend(trial, build, [CLIP_QUANTILES], [USUAL_QUANTILE])

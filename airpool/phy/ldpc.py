@@ -11,6 +11,7 @@ from airpool.phy import sionna_tables
 from airpool.phy.ldpc_decoder import decode_layered
 
 MAX_BITS = 8448
+_GRAPH_2_COLUMNS = ((192, 6), (560, 8), (640, 9), (3840, 10))  # most bits, and K_b of §5.2.2
 _LIFTINGS = sorted(
     (base << doubling, index)
     for index, base in enumerate((2, 3, 5, 7, 9, 11, 13, 15))
@@ -43,17 +44,7 @@ class LdpcCode:
         self._data_columns = 22 if base_graph == 1 else 10
         if not 12 <= bits <= 384 * self._data_columns:
             raise ValueError(f"base graph {base_graph} cannot encode {bits} bits")
-        used = (
-            22
-            if base_graph == 1
-            else 10
-            if bits > 640
-            else 9
-            if bits > 560
-            else 8
-            if bits > 192
-            else 6
-        )
+        used = 22 if base_graph == 1 else next(kb for most, kb in _GRAPH_2_COLUMNS if bits <= most)
         self.lifting, lifting_set = next(entry for entry in _LIFTINGS if used * entry[0] >= bits)
         edges = sionna_tables.ldpc_base_graph(base_graph)
         self._row_starts = np.searchsorted(edges[:, 0], np.arange(edges[-1, 0] + 2))

@@ -35,8 +35,7 @@ def ldpc_base_graph(number: int) -> Indices:
 @dataclass(frozen=True)
 class TdlProfile:
     delays: Floats  # in units of the delay spread
-    powers: Floats  # of the scattered paths; with `line_of_sight` they sum to 1
-    line_of_sight: float
+    powers: Floats  # of the scattered paths; a direct path has what they lack of 1
 
 
 @functools.cache
@@ -46,4 +45,4 @@ def tdl_profile(letter: str) -> TdlProfile:
     powers = 10 ** (np.array(table["powers"]) / 10)
     powers /= powers.sum()
     direct = int(table["los"])
-    return TdlProfile(np.array(table["delays"][direct:]), powers[direct:], powers[:direct].sum())
+    return TdlProfile(np.array(table["delays"][direct:]), powers[direct:])

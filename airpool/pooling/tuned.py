@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,8 @@ _ALPHAS = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0, 12.0, 16.0)
 _TABLES = 16
 _KNOTS = 48
 _MOST_GAIN = 3.0
+
+_Design = TypeVar("_Design")
 
 
 class ClipLevels:
@@ -139,9 +141,13 @@ def _fit_regression(
 
 
 def descend(
-    loss: Callable[..., float], axes: Sequence[Sequence[float]], start: Sequence[float]
-) -> tuple[float, ...]:
-    """The grid point of least loss that steps to neighbours reach from `start`."""
+    trial: Trial,
+    build: Callable[..., tuple[_Design, Features]],
+    axes: Sequence[Sequence[float]],
+    start: Sequence[float],
+) -> _Design:
+    """The design of least loss on a grid that steps to neighbours reach from `start`. `build` takes
+    a grid point to a design and its estimates for the trial."""
     losses: dict[tuple[int, ...], float] = {}
     best = tuple(
         axis.index(value) if value in axis else 0 for axis, value in zip(axes, start, strict=True)
@@ -151,13 +157,15 @@ def descend(
             [i for i in (at, at - 1, at + 1) if 0 <= i < len(axis)]
             for at, axis in zip(best, axes, strict=True)
         ]
-        around = list(itertools.product(*steps))
-        for point in around:
+        centre = best
+        for point in itertools.product(*steps):
             if point not in losses:
-                losses[point] = loss(*(axis[i] for axis, i in zip(axes, point, strict=True)))
-        if (lowest := min(around, key=losses.__getitem__)) == best:
-            return tuple(axis[i] for axis, i in zip(axes, best, strict=True))
-        best = lowest
+                design, estimates = build(*(axis[i] for axis, i in zip(axes, point, strict=True)))
+                losses[point] = trial.loss(estimates)
+                if len(losses) == 1 or losses[point] < losses[best]:
+                    best, chosen = point, design
+        if best == centre:
+            return chosen
 
 
 def tuned_codec(task: Task, sent: Indices, link: Disturbance, alpha: float | None) -> Codec:
@@ -177,6 +185,4 @@ def tuned_codec(task: Task, sent: Indices, link: Disturbance, alpha: float | Non
         return Codec(encoder, replace(decode, correction=correction), count), correction(means)
 
     axes = (_ALPHAS if alpha is None else (alpha,), CLIP_QUANTILES)
-    return build(
-        *descend(lambda *point: trial.loss(build(*point)[1]), axes, (3.0, USUAL_QUANTILE))
-    )[0]
+    return descend(trial, build, axes, (3.0, USUAL_QUANTILE))

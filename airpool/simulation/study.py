@@ -2,12 +2,9 @@
 
 import hashlib
 import itertools
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
-from concurrent.futures import Future
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +16,7 @@ from airpool.mac.link import link_warnings
 from airpool.mac.scheme import Context, Scheme, rounds_at_once
 from airpool.pooling.task import Classifier, Task
 from airpool.simulation.measures import CAUSES, INDEX, MEASURES
+from airpool.simulation.recent import Recent
 from airpool.simulation.scenario import Scenario, blaming
 from airpool.simulation.schema import Point
 from airpool.simulation.world import World, simpler_worlds
@@ -28,8 +26,6 @@ from airpool.trace import Trace
 _ENDLESS_ROUNDS = 200
 _CHUNK_VALUES = 2**23
 _CHUNK_ROUNDS = (2, 64)
-
-_T = TypeVar("_T")
 
 
 class Chunk(NamedTuple):
@@ -67,32 +63,6 @@ class Outline:
         return -(-self.rounds // self.chunk_rounds)
 
 
-class _Recent:
-    """Keeps the last few things built. Threads that want the same thing wait for one build."""
-
-    def __init__(self, size: int) -> None:
-        self._size, self._lock = size, threading.Lock()
-        self._built: OrderedDict[Hashable, Future[Any]] = OrderedDict()
-
-    def get(self, key: Hashable, build: Callable[[], _T]) -> _T:
-        with self._lock:
-            mine = key not in self._built
-            future = self._built.setdefault(key, Future())
-            self._built.move_to_end(key)
-            if len(self._built) > self._size:
-                self._built.popitem(last=False)
-        if mine:
-            try:
-                future.set_result(build())
-            except BaseException as error:
-                future.set_exception(error)
-        built: _T = future.result()
-        return built
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Recent, (self._size,)
-
-
 class Study:
     """Building one checks every sweep point against its input files."""
 
@@ -100,8 +70,8 @@ class Study:
         self.scenario, self._classifier = scenario, classifier
         self.scheme_names = list(scenario.points[0].schemes)
         self._stored: dict[Hashable, Source] = {}  # these travel to workers; the rest is rebuilt
-        self._drawn, self._tasks, self._worlds = _Recent(2), _Recent(2), _Recent(32)
-        self._schemes = _Recent(8 * len(self.scheme_names))
+        self._drawn, self._tasks, self._worlds = Recent(2), Recent(2), Recent(32)
+        self._schemes = Recent(8 * len(self.scheme_names))
         self.outlines = []
         for index, swept in enumerate(scenario.swept):
             with blaming(scenario.origin, swept):

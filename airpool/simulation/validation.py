@@ -57,8 +57,8 @@ def _validated(
         return model.model_validate(table, context={"folder": folder})
     except ValidationError as invalid:
         errors = sorted(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
-    location, owner, value = [str(part) for part in errors[0]["loc"]], model, table
-    inner: type[Settings] = owner
+    location, value = [str(part) for part in errors[0]["loc"]], table
+    inner: type[Settings] = model
     if len(location) > 1 and model is Point and location[0] in TABLES:
         prefix, inner, value = (location[0],), TABLES[location[0]], table[location.pop(0)]
     if errors[0]["type"] == "extra_forbidden":
