@@ -122,7 +122,7 @@ def received(k: int, n: int, order: int, snr_db: float, blocks: int) -> tuple[An
 
 def decoding() -> list[list[str]]:
     """Sionna's fastest rule and schedule whose error rate is not clearly worse than its default's.
-    A layered schedule needs half the iterations."""
+    A layered schedule needs half the iterations, but XLA cannot compile it."""
     bits, llrs = received(1024, 2048, 2, 2.0, 4096)
     encoder, code, cores = (
         sionna.fec.ldpc.LDPC5GEncoder(1024, 2048),
@@ -139,7 +139,7 @@ def decoding() -> list[list[str]]:
         )
         for size in (16, 64):
             graph, batches = (
-                tf.function(decoder, jit_compile=True),
+                tf.function(decoder, jit_compile=schedule == "flooding"),
                 -llrs[:512].reshape(-1, size, 2048),
             )
             errors = (

@@ -97,7 +97,7 @@ class Objects:
 
     def __getitem__(self, index: Any) -> Features:
         rows = self.rows[index]
-        values = np.asarray(self.stored[rows]).reshape(*np.shape(rows), self.stored.shape[1], -1)
+        values = np.asarray(self.stored)[rows].reshape(*rows.shape, self.stored.shape[1], -1)
         if len(self.sensors) < self.stored.shape[1]:
             values = values[..., self.sensors, :]
         values = np.ascontiguousarray(values, np.float32)

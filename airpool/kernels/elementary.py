@@ -1,4 +1,4 @@
-"""Float32 powers, phasors and Gaussian draws, in vectors."""
+"""Float32 powers, phasors, Gaussian draws and sums of squares, in vectors."""
 
 import math
 from typing import Any
@@ -149,3 +149,19 @@ def normal(
     out = np.empty(shape, np.float32)
     fill_normal(rng, out.reshape(-1), deviation, floor)
     return out
+
+
+@kernel
+def _squared_sizes(estimate: Any, truth: Any) -> tuple[float, float]:
+    error = size = 0.0
+    for i in range(len(truth)):
+        error += np.float64(estimate[i] - truth[i]) ** 2
+        size += np.float64(truth[i]) ** 2
+    return error, size
+
+
+def error_and_energy(estimate: Features, truth: Features) -> tuple[float, float]:
+    """Σ(estimate − truth)² and Σ truth², in float64."""
+    if estimate.shape != truth.shape:
+        raise ValueError(f"an estimate of shape {estimate.shape} cannot be of {truth.shape}")
+    return _squared_sizes(estimate, truth)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from airpool.arraytypes import Features, Indices
-from airpool.kernels.elementary import normal
+from airpool.kernels.elementary import error_and_energy, normal
 from airpool.mac.analog_receiver import AnalogReceiver
 from airpool.mac.frame import Frame, sounding_symbols, stated_interval
 from airpool.mac.layout import Layout, evenly_loud
@@ -214,9 +214,9 @@ class Analog(_AnalogBase):
         for number, share in enumerate(sum(truncated, np.zeros(1)) / len(truncated)):
             if number not in wanted:  # no sensor locked
                 grids(number)
-            total, ideal = self.receiver.symbol_sum(received[number]), wanted[number]
-            error = total * layout.signs - ideal
-            evm = float(error @ error) / max(float(ideal @ ideal), 1e-30)
+            total = self.receiver.symbol_sum(received[number])
+            error, energy = error_and_energy(total * layout.signs, wanted[number])
+            evm = error / max(energy, 1e-30)
             outcomes.append(Outcome(self._pooled(total), {"truncated": share, "evm_db": evm}))
         return outcomes
 

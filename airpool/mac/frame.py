@@ -118,10 +118,10 @@ class Frame:
         lock = self.synchronise()
         self._turn(uplink=True)
         rows = np.flatnonzero(lock.locked[sensors])
+        weights = None if precoder is None else precoder[rows]
 
         def bursts(chosen: slice) -> Burst:
-            own = rows[chosen]
-            return Burst(grid_of(own), None if precoder is None else precoder[own])
+            return Burst(grid_of(rows[chosen]), None if weights is None else weights[chosen])
 
         length, lead = symbols * self._ofdm.symbol_length, self.link.window_lead
         heard = self._medium.uplink(

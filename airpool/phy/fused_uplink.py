@@ -42,23 +42,23 @@ def transmit(
     ofdm: Ofdm, burst: Burst, paths: Paths, first: int, meter: Meter, out: Samples
 ) -> None:
     """Add `burst`, sent over paths `first` onward, to `out` [time]."""
-    floats, weights = ofdm.kernel_inputs(burst)
-    sensors, symbols, _ = floats.shape
-    own = slice(first, first + sensors)
-    peaks, energies = np.empty((2, sensors, -(-symbols // LANES) * LANES), np.float32)
+    floats, precoder = ofdm.kernel_inputs(burst)
+    if first + len(floats) > len(paths.delay):
+        raise ValueError("there are more grids than paths")
+    readings = np.empty((2, *floats.shape[:2]), np.float32)
     _kernel(ofdm.fft_size)(
         floats,
-        weights,
+        precoder,
         *_plan(ofdm),
         ofdm.prefix,
-        paths.taps[own],
-        paths.phase[own],
-        int(paths.delay[first]),
-        peaks,
-        energies,
+        paths.taps,
+        paths.phase,
+        paths.delay,
+        first,
+        readings,
         out.view(np.float32),
     )
-    meter.record(peaks[:, :symbols], energies[:, :symbols])
+    meter.record(readings)
 
 
 @functools.lru_cache(8)
@@ -73,16 +73,16 @@ def _kernel(size: int) -> Callable[..., None]:
     @kernel_for(size)
     def transmit_in_lanes(
         grid: Any,
-        weights: Any,
+        precoder: Any,
         rows: Any,
         empty: Any,
         twiddles: Any,
         prefix: int,
         taps: Any,
         phases: Any,
-        delay: int,
-        peaks: Any,
-        energies: Any,
+        delays: Any,
+        first_path: int,
+        readings: Any,
         out: Any,
     ) -> None:
         """`sent` and `heard` each hold three planes [samples, lanes]: x, y and x + y, and the
@@ -94,7 +94,10 @@ def _kernel(size: int) -> Callable[..., None]:
         body = start + prefix * LANES
         sent, heard = np.zeros(3 * plane, np.float32), np.empty(3 * plane, np.float32)
         work, apart = np.empty(2 * plane, np.float32), np.empty((LANES, 2 * outputs), np.float32)
-        filters = np.zeros(3 * padded, np.float32)
+        filters, measured = np.zeros(3 * padded, np.float32), np.empty((2, LANES), np.float32)
+        weights, delay = np.empty(precoder.shape, np.complex64), int(delays[first_path])
+        for sensor, k in np.ndindex(precoder.shape):
+            weights[sensor, k] = precoder[sensor, k] * np.float32(size**-0.5)
         for first in range(0, symbols, LANES):
             lanes = min(LANES, symbols - first)
             for i in range(len(heard)):
@@ -106,11 +109,14 @@ def _kernel(size: int) -> Callable[..., None]:
                     _put(sent, body + row * LANES, plane, simd.zeros_narrow(), simd.zeros_narrow())
                 lane_fft.inverse(size, sent, body, plane, twiddles)
                 peak, energy = _prefix_and_measure(sent, start, plane, prefix, size)
-                simd.store(peaks, sensor * peaks.shape[1] + first, peak)
-                simd.store(energies, sensor * peaks.shape[1] + first, energy)
-                carrier = complex(math.cos(phases[sensor]), math.sin(phases[sensor]))
+                _put(measured, 0, LANES, peak, energy)
+                for lane in range(lanes):
+                    readings[0, sensor, first + lane] = measured[0, lane]
+                    readings[1, sensor, first + lane] = measured[1, lane]
+                path = first_path + sensor
+                carrier = complex(math.cos(phases[path]), math.sin(phases[path]))
                 for i in range(count):
-                    tap = taps[sensor, 0, i] * carrier
+                    tap = taps[path, 0, i] * carrier
                     filters[i], filters[padded + i] = tap.real, tap.imag
                     filters[2 * padded + i] = tap.real + tap.imag
                 for part in range(3):

@@ -14,14 +14,14 @@ class Meter:
     symbol_length: int
     wanted: float = 0.0
     distortion: float = 0.0
-    _bursts: list[tuple[Features, Features]] = field(default_factory=list)
+    _bursts: list[Features] = field(default_factory=list)
 
     def measure(self, intended: Samples, radiated: Samples) -> None:
         """Take in a burst [sensors, whole symbols], before and after the transmit chain."""
         count, length = radiated.shape
-        peaks, energies = np.empty((2, count, length // self.symbol_length), np.float32)
-        _peaks_and_energies(np.ascontiguousarray(radiated).view(np.float32), peaks, energies)
-        self.record(peaks, energies)
+        readings = np.empty((2, count, length // self.symbol_length), np.float32)
+        _peaks_and_energies(np.ascontiguousarray(radiated).view(np.float32), *readings)
+        self.record(readings)
         if radiated is not intended:
             for before, after in zip(intended, radiated, strict=True):
                 if (power := np.vdot(before, before).real) > 0:
@@ -29,9 +29,9 @@ class Meter:
                     self.wanted += float(np.vdot(linear, linear).real)
                     self.distortion += float(np.vdot(after - linear, after - linear).real)
 
-    def record(self, peaks: Features, energies: Features) -> None:
-        """Take in a burst's peak power and energy [sensors, symbols]."""
-        self._bursts.append((peaks, energies))
+    def record(self, readings: Features) -> None:
+        """Take in a burst's peak power and energy [2, sensors, symbols]."""
+        self._bursts.append(readings)
 
     @property
     def energy(self) -> float:

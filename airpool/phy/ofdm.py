@@ -86,7 +86,8 @@ class Ofdm:
 
         `precoder` [sensors, subcarriers] multiplies every symbol.
         """
-        floats, weights = self.kernel_inputs(Burst(grid, precoder))
+        floats, precoder = self.kernel_inputs(Burst(grid, precoder))
+        weights = precoder * np.float32(self.fft_size**-0.5)
         sensors, symbols, _ = floats.shape
         if not fft.supports(self.fft_size):
             spectra = np.zeros((sensors, symbols, self.fft_size), np.complex64)
@@ -100,14 +101,17 @@ class Ofdm:
         return samples
 
     def kernel_inputs(self, burst: Burst) -> tuple[Features, Samples]:
-        """The grid as floats, and weights [sensors, subcarriers] that include the FFT's scale."""
+        """The grid as floats, and a precoder that is never unset."""
         grid, precoder = burst
         if grid.shape[2] != self.subcarriers:
             raise ValueError(f"the grid has {grid.shape[2]} subcarriers, not {self.subcarriers}")
-        weights = np.empty((len(grid), self.subcarriers), np.complex64)
-        np.multiply(1 if precoder is None else precoder, self.fft_size**-0.5, weights)
+        if precoder is None:
+            precoder = np.ones((len(grid), self.subcarriers), np.complex64)
+        elif precoder.shape != (len(grid), self.subcarriers):
+            raise ValueError(f"a precoder of {precoder.shape} does not fit a grid of {grid.shape}")
         kind = np.complex64 if grid.dtype.kind == "c" else np.float32
-        return np.ascontiguousarray(grid, kind).view(np.float32), weights
+        floats = np.ascontiguousarray(grid, kind).view(np.float32)
+        return floats, np.ascontiguousarray(precoder, np.complex64)
 
     def with_prefix(self, bodies: Samples) -> Samples:
         """[sensors, symbols, F] to samples [sensors, time]."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from airpool.arraytypes import Features
 from airpool.kernels import kernel, simd
-from airpool.kernels.elementary import normal, powers, raised
+from airpool.kernels.elementary import normal, raised
 from airpool.kernels.simd import FLOAT_LANES as LANES
 from airpool.pooling.functions import Pooling
 from airpool.pooling.task import thinned
@@ -73,9 +73,12 @@ def _encode(
             simd.store(gains, at, 1 / simd.load_first(nu, first + at, count - at))
         for row in range(rows):
             source, target = row * size + first, row * out.shape[1] + first
+            ahead = size if row < rows - 1 else _BLOCK - row * size
             means = row % len(eta) * size + first
             for at in range(0, count, LANES):
                 left = count - at
+                for line in (at, at + LANES // 2):  # the next row's, which is too far to be guessed
+                    simd.prefetch(features, source + ahead + line)
                 x = simd.load_first(features, source + at, left) * simd.load(factors, at)
                 x = simd.minimum(x, ceiling)
                 # Values are negative only where alpha is 1.
@@ -106,8 +109,29 @@ class PowerRoot:
     signed: bool
 
     def __call__(self, received: Features) -> Features:
-        mean = self.encoder.power_sum(received, self.sensors) / np.float32(self.beta)
-        return self.encoder.scale * (mean if self.signed else powers(mean, 1 / self.encoder.alpha))
+        encoder, sums = self.encoder, np.ascontiguousarray(received, np.float32)
+        if sums.shape[-1] != len(encoder.nu):
+            raise ValueError(f"there are {sums.shape[-1]} sums for {len(encoder.nu)} dimensions")
+        out = np.empty_like(sums)
+        means = encoder.eta[0] if len(encoder.eta) == 1 else encoder.eta.mean(axis=0)
+        root = 0.0 if self.signed else 1 / encoder.alpha
+        _decode(sums.ravel(), encoder.nu, means, self.sensors, self.beta, root, encoder.scale, out)
+        return out
+
+
+@kernel
+def _decode(
+    sums: Any, nu: Any, eta: Any, sensors: int, beta: float, root: float, scale: Any, out: Any
+) -> None:
+    """A `root` of 0 stands for neither ramp nor root."""
+    for first in range(0, len(sums), len(nu)):
+        for at in range(0, len(nu), LANES):
+            left = len(nu) - at
+            x = simd.load_first(sums, first + at, left) * simd.load_first(nu, at, left)
+            x = (x + simd.load_first(eta, at, left) * sensors) / beta
+            if root:
+                x = simd.where_greater(x, 1e-37, x if root == 1 else raised(x, np.float32(root)), 0)
+            simd.store_first(out, first + at, left, x * simd.load_first(scale, at, left))
 
 
 def fit_encoder(

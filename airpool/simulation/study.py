@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from airpool.arraytypes import Features, Floats
 from airpool.errors import InputError
 from airpool.inference.plain import PlainNetwork
 from airpool.inference.sources import Source, open_source
+from airpool.kernels.elementary import error_and_energy
 from airpool.mac.link import link_warnings
 from airpool.mac.scheme import Context, Scheme, rounds_at_once
 from airpool.pooling.task import Classifier, Task
@@ -216,7 +218,7 @@ class Study:
                 if simpler and "missed" in counters:
                     steps = [_mse(next(each).pooled, exact[row]) for each in paired]
                     counters |= zip(CAUSES, np.diff([0, *steps, counters["mse"]]), strict=True)
-                values[row, column, [INDEX[name] for name in counters]] = list(counters.values())
+                values[row, column].put([INDEX[name] for name in counters], list(counters.values()))
                 estimates[-1].append(outcome.pooled)
         return estimates
 
@@ -240,9 +242,8 @@ class Study:
 
 
 def _mse(estimate: Features, exact: Features) -> float:
-    error = (estimate - exact).astype(float)
-    mse = float(error @ error) / len(error)
-    if not np.isfinite(mse):
+    mse = error_and_energy(estimate, exact)[0] / len(exact)
+    if not math.isfinite(mse):
         raise FloatingPointError("a scheme gave a pooled value that is not finite")
     return mse
 
