@@ -19,15 +19,15 @@ BASE = {"source.kind": "gaussian"}
 
 
 def growth() -> Iterator[list[str]]:
-    for (name, keys), rounds in zip(SCHEMES.items(), (150, 20), strict=True):
-        base = seconds_per_round(BASE | keys | {"rounds": rounds}, 1)
-        changes: list[dict[str, Any]] = [{"sensors": 120}, {"source.size": 179110}]
-        ratios = [
-            seconds_per_round(BASE | keys | each | {"rounds": rounds // 10}, 1) / base
-            for each in changes
+    """Each size runs the same rounds, and so meets the same fades. Times are the least of two."""
+    for (name, keys), rounds in zip(SCHEMES.items(), (78, 6), strict=True):
+        changes = [{}, {"sensors": 120}, {"source.size": 179110}, {"rounds": 10 * rounds}]
+        repeats = [
+            [seconds_per_round(BASE | keys | {"rounds": rounds} | each, 1) for each in changes]
+            for _ in range(2)
         ]
-        longer = 10 * seconds_per_round(BASE | keys | {"rounds": rounds // 2 * 10}, 1) / base
-        yield [name, *(f"{ratio:.1f}×" for ratio in (*ratios, longer))]
+        base, sensors, size, longer = map(min, *repeats)
+        yield [name, *(f"{spent / base:.1f}×" for spent in (sensors, size, 10 * longer))]
 
 
 def peak_megabytes(keys: dict[str, Any]) -> float:
