@@ -89,11 +89,11 @@ def inspect(
     terminal.say(f"Frames found: {len(found.starts)} ({found.name} preamble).")
     if len(found.starts):
         rows = [
-            [f"{start:.1f}", f"{offset:.0f}"]
+            [f"{start:z.1f}", f"{offset:z.0f}"]
             for start, offset in zip(found.starts, found.offsets_hz, strict=True)
         ]
         terminal.table(["start sample", "offset Hz"], rows, 0)
-        terminal.say(f"Mean carrier offset: {np.mean(found.offsets_hz) / 1e3:.2f} kHz.")
+        terminal.say(f"Mean carrier offset: {np.mean(found.offsets_hz) / 1e3:z.2f} kHz.")
     if (out / "pooled.npy").exists() and recording.has_receiver:
         terminal.say(f"Recovered the pooled vector: {out / 'pooled.npy'}")
     terminal.say(f"Saved in {out}")

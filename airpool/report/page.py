@@ -69,7 +69,7 @@ def _sweep_figures(results: Results) -> Iterator[_Plan]:
     for number, name in enumerate(schemes[:_MOST_TRACED] if len(keys) > 1 else []):
         draw = partial(sweeps.plot_heatmap, results, name, quality)
         yield _Plan(f"heatmap-{file_stem(name, number)}", f"{name}: {quality} over two keys", draw)
-    if results._traces:
+    if any(trace.sensors for trace in results._traces.values()):
         yield _Plan("papr", "Peak power in the traced round", partial(signals.plot_papr, results))
 
 
