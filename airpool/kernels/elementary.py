@@ -45,12 +45,17 @@ def raised(x: Any, exponent: Any) -> Any:
     return simd.where_greater(y, -115, _exp2(simd.minimum(y, 58)), 0)
 
 
+@inlined
+def rectified_power(x: Any, exponent: Any) -> Any:
+    """max(x, 0)^exponent, which is 0 at 0 for any exponent."""
+    return simd.where_greater(x, 1e-37, x if exponent == 1 else raised(x, exponent), 0)
+
+
 @kernel
 def _powers(values: Any, exponent: Any, out: Any) -> None:
     for at in range(0, len(values), LANES):
         x = simd.load_first(values, at, len(values) - at)
-        power = simd.where_greater(x, 1e-37, raised(x, exponent), 0)
-        simd.store_first(out, at, len(values) - at, power)
+        simd.store_first(out, at, len(values) - at, rectified_power(x, exponent))
 
 
 def powers(values: Any, exponent: float) -> Features:

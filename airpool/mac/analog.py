@@ -131,7 +131,8 @@ class AnalogPaper(_AnalogBase):
     def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Outcome:
         if len(self._sent) == 0:
             return Outcome(self._task.fill, self._counters)
-        total = self._codec.encoder.symbols(self._terms(features)).sum(axis=0)
+        terms = self._terms(features)
+        total = self._codec.encoder.write(terms, np.empty(terms.shape, np.float32))
         return Outcome(
             self._pooled(total + normal(rng, total.shape, math.sqrt(self._noise))), self._counters
         )

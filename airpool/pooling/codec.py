@@ -9,7 +9,7 @@ import numpy as np
 
 from airpool.arraytypes import Features
 from airpool.kernels import kernel, simd
-from airpool.kernels.elementary import normal, raised
+from airpool.kernels.elementary import normal, raised, rectified_power
 from airpool.kernels.simd import FLOAT_LANES as LANES
 from airpool.pooling.functions import Pooling
 from airpool.pooling.task import thinned
@@ -54,10 +54,14 @@ class Encoder:
         _encode(features, self.scale, ceiling, alpha, eta, self.nu, out, total)
         return total
 
+    @property
+    def mean_eta(self) -> Features:
+        """η [N], averaged over the sensors."""
+        return np.asarray(self.eta[0] if len(self.eta) == 1 else self.eta.mean(axis=0))
+
     def power_sum(self, received: Features, sensors: int) -> Features:
         """De-normalise a sum of symbols to Σ_k (f_k/scale)^α."""
-        means = self.eta[0] * np.float32(sensors) if len(self.eta) == 1 else self.eta.sum(axis=0)
-        return np.asarray(received * self.nu + means)
+        return np.asarray(received * self.nu + self.mean_eta * np.float32(sensors))
 
 
 @kernel
@@ -113,8 +117,7 @@ class PowerRoot:
         if sums.shape[-1] != len(encoder.nu):
             raise ValueError(f"there are {sums.shape[-1]} sums for {len(encoder.nu)} dimensions")
         out = np.empty_like(sums)
-        means = encoder.eta[0] if len(encoder.eta) == 1 else encoder.eta.mean(axis=0)
-        root = 0.0 if self.signed else 1 / encoder.alpha
+        means, root = encoder.mean_eta, 0.0 if self.signed else 1 / encoder.alpha
         _decode(sums.ravel(), encoder.nu, means, self.sensors, self.beta, root, encoder.scale, out)
         return out
 
@@ -130,7 +133,7 @@ def _decode(
             x = simd.load_first(sums, first + at, left) * simd.load_first(nu, at, left)
             x = (x + simd.load_first(eta, at, left) * sensors) / beta
             if root:
-                x = simd.where_greater(x, 1e-37, x if root == 1 else raised(x, np.float32(root)), 0)
+                x = rectified_power(x, np.float32(root))
             simd.store_first(out, first + at, left, x * simd.load_first(scale, at, left))
 
 
