@@ -19,7 +19,7 @@ wheel-check: .venv/.installed-dev
 	bash .ci/check-wheel $(BIN)/python
 
 reference: .venv/.installed
-	$(BIN)/python -m airpool.simulation.reference > docs/scenario.md
+	$(BIN)/python -m airpool.simulation.scenario.reference > docs/scenario.md
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

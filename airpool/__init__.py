@@ -6,12 +6,12 @@ The public API is `__all__` here, in `airpool.pooling` and in `airpool.report`.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from airpool.errors import InputError
+from airpool.support.errors import InputError
 
 if TYPE_CHECKING:
     from airpool.api import run
-    from airpool.simulation.results import Results, load_results
-    from airpool.simulation.scenario import Scenario, load_scenario
+    from airpool.simulation.results.table import Results, load_results
+    from airpool.simulation.scenario.loading import Scenario, load_scenario
 
 __version__ = "0.2.0"
 __all__ = ["InputError", "Results", "Scenario", "load_results", "load_scenario", "run"]
@@ -19,10 +19,10 @@ __all__ = ["InputError", "Results", "Scenario", "load_results", "load_scenario",
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
     "run": "api",
-    "Results": "simulation.results",
-    "load_results": "simulation.results",
-    "Scenario": "simulation.scenario",
-    "load_scenario": "simulation.scenario",
+    "Results": "simulation.results.table",
+    "load_results": "simulation.results.table",
+    "Scenario": "simulation.scenario.loading",
+    "load_scenario": "simulation.scenario.loading",
 }
 
 

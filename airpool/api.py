@@ -8,14 +8,26 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from airpool.errors import InputError
 from airpool.pooling.task import Classifier
-from airpool.simulation.folder import Folder, default_folder, describe_run, identify_run, locked
-from airpool.simulation.results import Results, assemble, reopen_results, save_mat, save_results
-from airpool.simulation.runner import Progress, run_chunks
-from airpool.simulation.scenario import Scenario
-from airpool.simulation.study import Study
-from airpool.simulation.workers import start_workers
+from airpool.simulation.results.folder import (
+    Folder,
+    default_folder,
+    describe_run,
+    identify_run,
+    locked,
+)
+from airpool.simulation.results.table import (
+    Results,
+    assemble,
+    reopen_results,
+    save_mat,
+    save_results,
+)
+from airpool.simulation.running.runner import Progress, run_chunks
+from airpool.simulation.running.study import Study
+from airpool.simulation.running.workers import start_workers
+from airpool.simulation.scenario.loading import Scenario
+from airpool.support.errors import InputError
 
 
 def run(
@@ -89,7 +101,7 @@ class Job:
             if output.mat:
                 save_mat(results, out / "results.mat")
             if output.iq:
-                from airpool.report.recordings import write_recordings
+                from airpool.recordings.writing import write_recordings
 
                 write_recordings(results, out / "iq")
             if output.figures:

@@ -13,9 +13,9 @@ import numpy as np
 
 import airpool
 from airpool.pooling.task import Task, Trial
-from airpool.processes import available_cores
-from airpool.simulation.study import Study
-from airpool.streams import Streams
+from airpool.simulation.running.study import Study
+from airpool.support.processes import available_cores
+from airpool.support.streams import Streams
 
 PERFECT = {"csi.mode": "perfect", "sync.mode": "perfect"}
 EMPTY = Path(__file__).with_name("empty.toml")
@@ -55,7 +55,7 @@ def held_out_disagreement(model: Path, keys: dict[str, Any]) -> tuple[float, flo
             feature_channels=file["feature_channels"],
         )
         study = Study(scenario(source(model) | {"source.path": path} | keys))
-        scheme, world = study.scheme(0, study.scheme_names[0]), study.world(0)
+        scheme, world = study.scheme(0, study.scheme_names[0]), study.cell(0)
     estimates = []
     for number, features in enumerate(objects[::2]):
         streams = Streams(("held out", number))

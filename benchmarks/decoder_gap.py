@@ -7,7 +7,7 @@ import numpy as np
 from common import print_table
 from speed import received, sionna, tf
 
-from airpool.phy.ldpc import base_graph_for, ldpc_code
+from airpool.phy.modem.ldpc import base_graph_for, ldpc_code
 
 K, BLOCKS, BATCH = 1024, 1024, 64
 CODES = {4096: 0.3, 2048: 1.1, 1216: 3.3}  # n, and an Eb/N0 at which both still fail often

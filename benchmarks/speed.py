@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 from common import PERFECT, hardware, print_table, seconds, seconds_per_round, table
 
-from airpool import frameworks
-from airpool.phy import qam
-from airpool.phy.ldpc import base_graph_for, ldpc_code
-from airpool.phy.ofdm import Ofdm, OfdmSettings
-from airpool.phy.superposition import Paths, superpose
-from airpool.processes import available_cores
+from airpool.phy.air.superposition import Paths, superpose
+from airpool.phy.modem import qam
+from airpool.phy.modem.ldpc import base_graph_for, ldpc_code
+from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
+from airpool.support import frameworks
+from airpool.support.processes import available_cores
 
 SENSORS, SIZE, TAPS, REPEATS = 12, 17911, 8, 3
 SIONNA_ROUNDS = 256  # in a repeat

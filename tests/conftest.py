@@ -20,7 +20,7 @@ def outside_data():
 
 @pytest.fixture(scope="session")
 def sionna():
-    from airpool import frameworks
+    from airpool.support import frameworks
 
     frameworks.tensorflow()
     import sionna.phy

@@ -12,9 +12,9 @@ import numpy as np
 
 import airpool
 from airpool import cli
-from airpool.simulation.study import Study
-from airpool.simulation.world import World
-from airpool.streams import Streams
+from airpool.simulation.running.cell import Cell
+from airpool.simulation.running.study import Study
+from airpool.support.streams import Streams
 
 SIGMAS = 4.5  # statistical tests allow this many standard errors
 PERFECT = {"csi.mode": "perfect", "sync.mode": "perfect"}
@@ -52,9 +52,9 @@ def study(*layers):
     return Study(scenario(*layers))
 
 
-def world(*layers):
+def cell(*layers):
     point = scenario(ANALOG, *layers).points[0]
-    return World.of(point, point.sensors or 12)
+    return Cell.of(point, point.sensors or 12)
 
 
 def rounds(of, count, trace=None):

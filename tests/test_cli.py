@@ -8,7 +8,7 @@ import pytest
 
 import airpool
 from airpool.inference import embedded
-from airpool.simulation.examples import example_paths
+from airpool.simulation.scenario.examples import example_paths
 from tests.support import COMMAND, command
 
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from airpool.arraytypes import Features, Indices
-from airpool.inference import shapes
-from airpool.inference.renderer import Camera, render
-from airpool.inference.server import load_network
-from airpool.inference.training import read_card
+from airpool.inference.data import shapes
+from airpool.inference.data.renderer import Camera, render
+from airpool.inference.networks.server import load_network
+from airpool.inference.networks.training import read_card
 from airpool.pooling.task import Classifier
+from airpool.support.arraytypes import Features, Indices
 
 MODEL_DIR = Path(__file__).with_name("shapes_model")
 CALIBRATION_OBJECTS = 100

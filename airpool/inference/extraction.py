@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from airpool.arrayfiles import writing_arrays
-from airpool.arraytypes import Features, Indices
-from airpool.errors import InputError
 from airpool.inference import feature_file
-from airpool.inference.server import load_network
-from airpool.inference.training import read_card
-from airpool.inference.views import ViewSet, evenly_spaced
+from airpool.inference.data.views import ViewSet, evenly_spaced
+from airpool.inference.networks.server import load_network
+from airpool.inference.networks.training import read_card
+from airpool.support.array_files import writing_arrays
+from airpool.support.arraytypes import Features, Indices
+from airpool.support.errors import InputError
 
 _BATCH_PIXELS = 2**19
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airpool.arrayfiles import open_arrays
-from airpool.arraytypes import Indices
-from airpool.errors import InputError
-from airpool.files import check_format
+from airpool.support.array_files import open_arrays
+from airpool.support.arraytypes import Indices
+from airpool.support.errors import InputError
+from airpool.support.files import check_format
 
 FORMAT_VERSION = 1
 _SCAN_VALUES = 2**22

@@ -10,17 +10,22 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import model_validator
 
-from airpool.arraytypes import Features, Indices
-from airpool.errors import InputError
 from airpool.inference import toy_task
+from airpool.inference.data.views import evenly_spaced
 from airpool.inference.feature_file import read_feature_file
-from airpool.inference.server import Projection, class_count, load_network, recast_concatenation
-from airpool.inference.views import evenly_spaced
+from airpool.inference.networks.server import (
+    Projection,
+    class_count,
+    load_network,
+    recast_concatenation,
+)
 from airpool.kernels.elementary import normal
 from airpool.pooling.functions import Pooling
 from airpool.pooling.task import Classifier
-from airpool.settings import InputPath, Settings, setting
-from airpool.streams import Streams
+from airpool.support.arraytypes import Features, Indices
+from airpool.support.errors import InputError
+from airpool.support.settings import InputPath, Settings, setting
+from airpool.support.streams import Streams
 
 MAX_SENSORS = 4096
 MAX_ROUND_VALUES = 2**27  # sensors × N

@@ -10,11 +10,11 @@ import itertools
 import numpy as np
 from scipy.special import logsumexp
 
-from airpool.arraytypes import Features, Floats, Indices
-from airpool.inference.plain import Layer, PlainNetwork
+from airpool.inference.networks.numpy_runner import Layer, NumpyNetwork
 from airpool.kernels.elementary import normal
 from airpool.pooling.functions import Pooling
-from airpool.streams import Streams
+from airpool.support.arraytypes import Features, Floats, Indices
+from airpool.support.streams import Streams
 
 SENSORS = SIZE = 4
 TRAINING_OBJECTS = 4000
@@ -44,7 +44,7 @@ def objects(split: str, count: int) -> tuple[Features, Indices]:
 
 
 @functools.cache
-def trained_server(pooling: Pooling) -> PlainNetwork:
+def trained_server(pooling: Pooling) -> NumpyNetwork:
     """Two hidden layers of five, fitted by L-BFGS to the training objects under this pooling."""
     from scipy.optimize import minimize
 
@@ -86,4 +86,4 @@ def trained_server(pooling: Pooling) -> PlainNetwork:
     dense = (
         Layer("dense", w[:-1], w[-1], name) for w, name in zip(layers, activations, strict=True)
     )
-    return PlainNetwork(widths[:1], tuple(dense))
+    return NumpyNetwork(widths[:1], tuple(dense))

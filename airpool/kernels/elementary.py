@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from airpool.arraytypes import Features, Samples
 from airpool.kernels import inlined, kernel, simd
 from airpool.kernels.simd import FLOAT_LANES as LANES
+from airpool.support.arraytypes import Features, Samples
 
 _BLOCK = 1024  # values that stay in the nearest cache
 _LN2 = math.log(2)

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from airpool.arraytypes import Features
 from airpool.kernels import inlined
 from airpool.kernels.simd import (
     even_pairs,
@@ -23,6 +22,7 @@ from airpool.kernels.simd import (
     store_halves,
     swap_parts,
 )
+from airpool.support.arraytypes import Features
 
 
 def supports(size: int) -> bool:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from airpool.arraytypes import Indices, Samples
 from airpool.kernels import inlined
 from airpool.kernels.simd import NARROW_LANES as LANES
 from airpool.kernels.simd import load_narrow, store
+from airpool.support.arraytypes import Indices, Samples
 
 
 def plan(size: int) -> tuple[Indices, Samples]:

@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from airpool.arraytypes import Features
-from airpool.mac.frame import Frame
-from airpool.mac.link import Link
+from airpool.mac.frame.clock import Frame
+from airpool.mac.frame.link import Link
 from airpool.pooling.task import Task
-from airpool.settings import Settings
+from airpool.support.arraytypes import Features
+from airpool.support.settings import Settings
 
 SETTING_BITS = 16  # of each number that the server tells the sensors beforehand
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
-from airpool.arraytypes import Floats, Gains, Indices, Samples
-from airpool.phy.ofdm import Burst, Ofdm
+from airpool.phy.modem.ofdm import Burst, Ofdm
 from airpool.phy.rf import RfSettings
-from airpool.settings import Settings, setting
+from airpool.support.arraytypes import Floats, Gains, Indices, Samples
+from airpool.support.settings import Settings, setting
 
 
 class SyncSettings(Settings):
@@ -82,7 +82,7 @@ class Radios:
 
 
 @dataclass(frozen=True)
-class Tuning:
+class ClockCorrection:
     """Each sensor's own corrections [sensors].
 
     It slows its oscillator by the factor 1 + `trim`, which moves carrier and sample clock
@@ -96,11 +96,11 @@ class Tuning:
 class Oracle(Protocol):
     """The truth, for the stand-ins of the `perfect` and `none` modes alone."""
 
-    def exact_tuning(self) -> Tuning: ...
+    def exact_correction(self) -> ClockCorrection: ...
 
-    def common_trigger(self) -> Tuning: ...
+    def common_trigger(self) -> ClockCorrection: ...
 
-    def response(self, sensors: Indices, tuning: Tuning, time: int) -> Gains: ...
+    def response(self, sensors: Indices, correction: ClockCorrection, time: int) -> Gains: ...
 
 
 class Bursts(Protocol):
@@ -122,7 +122,7 @@ class Medium(Protocol):
         ...
 
     def ranging(
-        self, samples: Samples, tuning: Tuning, slots: Indices, early: int, length: int
+        self, samples: Samples, correction: ClockCorrection, slots: Indices, early: int, length: int
     ) -> Samples:
         """Each sensor sends alone, at its frame time in `slots` [sensors]. The server records
         from `early` samples before that. Returns [sensors, length]."""
@@ -132,7 +132,7 @@ class Medium(Protocol):
         self,
         sensors: Indices,
         bursts: Bursts,
-        tuning: Tuning,
+        correction: ClockCorrection,
         start: int,
         length: int,
         early: int,

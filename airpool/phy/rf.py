@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from airpool.arraytypes import Floats, Indices, Samples
 from airpool.kernels import kernel
 from airpool.kernels.elementary import normal, phasors
-from airpool.settings import Settings, setting
+from airpool.support.arraytypes import Floats, Indices, Samples
+from airpool.support.settings import Settings, setting
 
 
 class RfSettings(Settings):

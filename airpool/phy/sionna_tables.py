@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from airpool.arraytypes import Floats, Indices
+from airpool.support.arraytypes import Floats, Indices
 
 
 def _read(relative: str) -> str:

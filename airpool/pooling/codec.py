@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from airpool.arraytypes import Features
 from airpool.kernels import kernel, simd
 from airpool.kernels.elementary import normal, raised, rectified_power
 from airpool.kernels.simd import FLOAT_LANES as LANES
 from airpool.pooling.functions import Pooling
 from airpool.pooling.task import thinned
 from airpool.pooling.theory import optimal_beta
+from airpool.support.arraytypes import Features
 
 _BLOCK = 512  # dimensions that stay in the nearest cache
 _UNCLIPPED = 1e30

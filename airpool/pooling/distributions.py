@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr
 
-from airpool.arraytypes import Floats
+from airpool.support.arraytypes import Floats
 
 
 @dataclass(frozen=True)

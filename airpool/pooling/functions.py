@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from airpool.arraytypes import Features, Mask
 from airpool.pooling.theory import norms
+from airpool.support.arraytypes import Features, Mask
 
 
 @dataclass(frozen=True)

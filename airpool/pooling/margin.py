@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.special import gammainc
 
-from airpool.arraytypes import Features, Floats
 from airpool.pooling.task import Classifier
+from airpool.support.arraytypes import Features, Floats
 
 _LINEARISATIONS = 8
 _BISECTIONS = 24

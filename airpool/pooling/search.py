@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from airpool.arraytypes import Features, Floats
-from airpool.errors import InputError
 from airpool.pooling.codec import Disturbance, paper_codec, simulate_sum
 from airpool.pooling.functions import Pooling
 from airpool.pooling.theory import closed_form_alpha
+from airpool.support.arraytypes import Features, Floats
+from airpool.support.errors import InputError
 
 ALPHAS = 2 ** (np.arange(41) / 8)
 CALIBRATION_SNRS = (1.0, 10**0.5, 10.0, 10**1.5, 100.0)

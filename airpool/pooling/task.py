@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.special import ndtr
 
-from airpool.arraytypes import Features, Floats, Indices
 from airpool.pooling.functions import Pooling
+from airpool.support.arraytypes import Features, Floats, Indices
 
 Classifier = Callable[[Features], Any]
 

@@ -6,9 +6,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.special import lambertw
 
-from airpool.arraytypes import Features
 from airpool.kernels.elementary import powers
 from airpool.pooling.distributions import RECTIFIED_GAUSSIAN, Distribution
+from airpool.support.arraytypes import Features
 
 MAX_ALPHA = 100.0
 

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from airpool.arraytypes import Features, Indices
 from airpool.pooling.codec import Codec, Disturbance, Encoder, fit_encoder, simulate_sum
 from airpool.pooling.task import Task, Trial
+from airpool.support.arraytypes import Features, Indices
 
 TRIAL_VALUES = 2**23
 CLIP_QUANTILES = (0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995, 1.0)  # of the values that are not zero

@@ -3,8 +3,8 @@
 Each `plot_*` function takes results and, optionally, matplotlib axes, and returns the axes.
 """
 
+from airpool.recordings.recovery import recover_pooled
 from airpool.report.bars import plot_air_time, plot_error_budget
-from airpool.report.recordings import recover_pooled
 from airpool.report.signals import (
     plot_channel,
     plot_constellation,

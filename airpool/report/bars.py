@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from airpool.errors import InputError
 from airpool.report.style import COLOURS, PART_COLOURS, axes_or_new, literal
 from airpool.report.sweeps import setting_label, traced_rows, varying_keys
-from airpool.simulation.measures import CAUSES
-from airpool.simulation.results import Results
+from airpool.simulation.results.measures import CAUSES
+from airpool.simulation.results.table import Results
+from airpool.support.errors import InputError
 
 _MOST_BARS = 24
 _CAUSE_NAMES = ("approximation", "noise", "truncation", "estimation, sync, RF")
@@ -23,7 +23,7 @@ def bar_rows(results: Results, column: str) -> tuple[pd.DataFrame, list[str]]:
     table = results.table[results.table[column].notna()]
     if len(table) > _MOST_BARS:
         table = traced_rows(results).dropna(subset=column)
-    order = list(results._record["scenario"]["schemes"])
+    order = list(results.record["scenario"]["schemes"])
     table = table.sort_values("scheme", key=lambda names: names.map(order.index), kind="stable")
     keys = varying_keys(results)
     return table, [

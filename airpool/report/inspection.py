@@ -1,80 +1,18 @@
-"""Finding frames in a recording with the sensors' own synchroniser, and drawing what it saw."""
+"""What `airpool inspect` leaves: the frames that it found, and figures of them."""
 
-from dataclasses import dataclass
-from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from airpool.arraytypes import Floats, Samples
-from airpool.errors import InputError
-from airpool.files import replacing, write_json
-from airpool.phy import preamble, synchroniser
-from airpool.phy.ofdm import Ofdm, OfdmSettings
-from airpool.report.recordings import FORMAT_VERSION, Recording, pooled_from
+from airpool.recordings.frames import Frames
+from airpool.recordings.reading import FORMAT_VERSION, Recording
+from airpool.recordings.recovery import pooled_from
 from airpool.report.signals import draw_spectrum
 from airpool.report.style import COLOURS, save_figure
+from airpool.support.files import replacing, write_json
 
-_DEFAULT_OFFSET_HZ = 70e3
 _METRIC_POINTS = 3000
-
-
-@dataclass(frozen=True)
-class Frames:
-    """`starts` are in the recording's samples; `metric` is at `metric_rate_hz`."""
-
-    name: str
-    starts: Floats
-    offsets_hz: Floats
-    metric: Floats
-    metric_rate_hz: float
-
-
-def _candidates(recording: Recording, wanted: str) -> dict[str, preamble.Preamble]:
-    try:
-        ofdm = Ofdm(OfdmSettings(**recording.about.get("airpool:ofdm", {})))
-        ours = preamble.beacon(
-            ofdm, float(recording.about.get("airpool:largest_offset_hz", _DEFAULT_OFFSET_HZ))
-        )
-    except (ValueError, TypeError) as error:
-        raise InputError(
-            f"{recording.path}: its airpool:ofdm describes no beacon ({error})"
-        ) from None
-    known = {"airpool": ours, "802.11a": preamble.wifi()}
-    if wanted == "auto" and "airpool:ofdm" in recording.about:
-        wanted = "airpool"
-    return known if wanted == "auto" else {wanted: known[wanted]}
-
-
-def _at_rate(recording: Recording, rate_hz: float) -> tuple[Samples, float]:
-    """The samples at (nearly) this rate, and the factor by which their rate changed."""
-    ratio = Fraction(rate_hz / recording.sample_rate_hz).limit_denominator(500)
-    if not 1 / 100 <= ratio <= 4:
-        raise InputError(
-            f"{recording.path}: at {recording.sample_rate_hz:g} samples a second it cannot hold a "
-            f"{rate_hz / 1e6:.4g} MS/s preamble; the rate is in hertz, as in --sample-rate 20e6"
-        )
-    if ratio == 1:
-        return recording.samples, 1.0
-    from scipy.signal import resample_poly
-
-    return resample_poly(recording.samples, ratio.numerator, ratio.denominator).astype(
-        np.complex64
-    ), float(ratio)
-
-
-def find_frames(recording: Recording, wanted: str = "auto") -> Frames:
-    """With "auto", the preamble that finds most frames."""
-    results = []
-    for name, known in _candidates(recording, wanted).items():
-        samples, ratio = _at_rate(recording, known.ofdm.sample_rate_hz)
-        found, rate_hz = synchroniser.scan(samples, known), recording.sample_rate_hz * ratio
-        metric = np.abs(synchroniser.timing_metric(samples[None], known)[0])
-        results.append(
-            Frames(name, found.start / ratio, found.frequency * rate_hz, metric, rate_hz)
-        )
-    return max(results, key=lambda frames: len(frames.starts))
 
 
 def write_inspection(recording: Recording, frames: Frames, folder: Path) -> None:

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import jinja2
 from matplotlib.axes import Axes
 
-from airpool.files import replacing
-from airpool.processes import available_cores, can_fork, start_fork
 from airpool.report import bars, signals, sweeps
-from airpool.report.style import PANEL_INCHES, file_stem, save_figure
-from airpool.simulation.measures import CAUSES
-from airpool.simulation.results import Results
-from airpool.simulation.scenario import describe
-from airpool.simulation.summary import formatted, summary_table
+from airpool.report.style import PANEL_INCHES, save_figure
+from airpool.simulation.results.measures import CAUSES
+from airpool.simulation.results.summary import formatted, summary_table
+from airpool.simulation.results.table import Results
+from airpool.simulation.scenario.loading import describe
+from airpool.support.files import file_stem, replacing
+from airpool.support.processes import available_cores, can_fork, start_fork
 
 _MOST_TRACED = 8
 _MOST_ROWS = 400
@@ -31,7 +31,7 @@ class _Plan(NamedTuple):
 
 
 def _sweep_figures(results: Results) -> Iterator[_Plan]:
-    table, schemes = results.table, list(results._record["scenario"]["schemes"])
+    table, schemes = results.table, list(results.record["scenario"]["schemes"])
     quality = next(
         column for column in ("accuracy", "agreement", "mse") if table[column].notna().any()
     )
@@ -69,14 +69,14 @@ def _sweep_figures(results: Results) -> Iterator[_Plan]:
     for number, name in enumerate(schemes[:_MOST_TRACED] if len(keys) > 1 else []):
         draw = partial(sweeps.plot_heatmap, results, name, quality)
         yield _Plan(f"heatmap-{file_stem(name, number)}", f"{name}: {quality} over two keys", draw)
-    if any(trace.sensors for trace in results._traces.values()):
+    if any(trace.sensors for trace in results.traces.values()):
         yield _Plan("papr", "Peak power in the traced round", partial(signals.plot_papr, results))
 
 
 def _round_figures(results: Results, name: str) -> Iterator[_Plan]:
-    has = results._traces[name].arrays.__contains__
+    has = results.traces[name].arrays.__contains__
     digital = has("raw_points")
-    stem = file_stem(name, list(results._record["scenario"]["schemes"]).index(name))
+    stem = file_stem(name, list(results.record["scenario"]["schemes"]).index(name))
     figures: tuple[tuple[str, str, Callable[..., Axes], bool], ...] = (
         ("waveforms", "Envelopes at the sensors and the server", signals.plot_waveforms, True),
         ("spectrum", "Spectrum", signals.plot_spectrum, True),
@@ -88,7 +88,7 @@ def _round_figures(results: Results, name: str) -> Iterator[_Plan]:
             "offsets",
             "Residual offsets",
             signals.plot_offsets,
-            bool(abs(results._traces[name].arrays["residual_hz"]).max() > 1e-6),
+            bool(abs(results.traces[name].arrays["residual_hz"]).max() > 1e-6),
         ),
         (
             "constellation-raw",
@@ -147,7 +147,7 @@ def _answers(results: Results) -> list[dict[str, str]]:
             )
         else:
             reached, detail = f"an MSE of {formatted(row, 'mse')}", "no labelled classifier"
-        kind = results._record["scenario"]["schemes"][row["scheme"]]["kind"]
+        kind = results.record["scenario"]["schemes"][row["scheme"]]["kind"]
         how = "equations only" if kind.endswith("-paper") else f"{kind} waveform"
         answers.append(
             {
@@ -197,10 +197,10 @@ def _assumptions(record: dict[str, Any], snr_db: float) -> dict[str, str]:
 
 
 def write_report(results: Results, folder: Path) -> None:
-    record = results._record
+    record = results.record
     overall, figures = list(_sweep_figures(results)), folder / "figures"
     rounds = {
-        name: list(_round_figures(results, name)) for name in list(results._traces)[:_MOST_TRACED]
+        name: list(_round_figures(results, name)) for name in list(results.traces)[:_MOST_TRACED]
     }
     _draw_all([*overall, *itertools.chain(*rounds.values())], figures)
     headings, rows, label_columns = summary_table(results)

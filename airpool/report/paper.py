@@ -10,12 +10,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from airpool import pooling
-from airpool.files import replacing
 from airpool.inference import toy_task
 from airpool.inference.sources import SourceSettings, open_source
 from airpool.pooling.functions import Pooling
 from airpool.report.style import COLOURS, save_figure
-from airpool.streams import Streams
+from airpool.support.files import replacing
+from airpool.support.streams import Streams
 
 _SNR, _SENSORS = 10.0, 12
 _ALPHAS = np.linspace(1, 10, 91)

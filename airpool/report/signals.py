@@ -6,13 +6,13 @@ import numpy as np
 import scipy.fft
 from matplotlib.axes import Axes
 
-from airpool.arraytypes import Floats, Samples
-from airpool.errors import InputError
-from airpool.phy.ofdm import Ofdm, OfdmSettings
+from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
 from airpool.phy.rf import resample
 from airpool.report.style import COLOURS, PART_COLOURS, axes_or_new, literal
-from airpool.simulation.results import Results
-from airpool.trace import MAX_SENSOR_SAMPLES, Trace
+from airpool.simulation.results.table import Results
+from airpool.support.arraytypes import Floats, Samples
+from airpool.support.errors import InputError
+from airpool.support.trace import MAX_SENSOR_SAMPLES, Trace
 
 _MOST_POINTS = 4000
 _ENVELOPE_POINTS = 700
@@ -20,29 +20,14 @@ _DOTS: dict[str, Any] = {"s": 3, "linewidths": 0, "alpha": 0.6, "rasterized": Tr
 
 
 def traced(results: Results, scheme: str, *needed: str) -> tuple[Trace, Ofdm]:
-    trace = results._traces.get(scheme)
+    trace = results.traces.get(scheme)
     if trace is None:
-        raise InputError(f"{scheme!r} has no traced round; choose from {list(results._traces)}")
+        raise InputError(f"{scheme!r} has no traced round; choose from {list(results.traces)}")
     if lacking := [name for name in needed if name not in trace.arrays]:
         raise InputError(
             f"the round of {scheme!r} has no {lacking[0].replace('_', ' ')} in these modes"
         )
-    return trace, Ofdm(OfdmSettings(**results._record["scenario"]["ofdm"]))
-
-
-def timeline(bursts: list[tuple[int, Samples]]) -> Samples:
-    """Bursts at their places in one waveform, with silence between."""
-    samples = np.zeros(
-        max((start + len(burst) for start, burst in bursts), default=0), np.complex64
-    )
-    for start, burst in bursts:
-        samples[start : start + len(burst)] = burst
-    return samples
-
-
-def sensor_waveforms(trace: Trace) -> dict[int, Samples]:
-    sensors = sorted({sensor for sensor, _, _ in trace.sensors})
-    return {k: timeline([burst[1:] for burst in trace.sensors if burst[0] == k]) for k in sensors}
+    return trace, Ofdm(OfdmSettings(**results.record["scenario"]["ofdm"]))
 
 
 def _payload_starts(trace: Trace) -> set[int]:
@@ -60,8 +45,8 @@ def _band_mhz(ofdm: Ofdm) -> Floats:
 def plot_waveforms(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
     """The envelope of each sensor's waveform and of their sum at the server, by frame part."""
     (trace, ofdm), ax = traced(results, scheme), axes_or_new(ax)
-    server = timeline(trace.server)[:MAX_SENSOR_SAMPLES]
-    lanes = {f"sensor {k}": samples for k, samples in sensor_waveforms(trace).items()}
+    server = trace.server_waveform()[:MAX_SENSOR_SAMPLES]
+    lanes = {f"sensor {k}": samples for k, samples in trace.sensor_waveforms().items()}
     sensor_peak = max((np.abs(samples).max() for samples in lanes.values()), default=1)
     step, per_sample_ms = 1 + len(server) // _ENVELOPE_POINTS, 1e3 / ofdm.sample_rate_hz
     centres = [*range(len(lanes)), len(lanes) + 1]
@@ -283,7 +268,7 @@ def plot_papr(results: Results, scheme: str | None = None, *, ax: Axes | None = 
     """How often a payload symbol's peak, oversampled four times, passes its sensor's mean power.
     Without `scheme`, all traced schemes are drawn."""
     ax = axes_or_new(ax)
-    for name in [scheme] if scheme else results._traces:
+    for name in [scheme] if scheme else results.traces:
         trace, ofdm = traced(results, name)
         starts, ratios = _payload_starts(trace), [np.zeros(0)]
         for _, start, samples in trace.sensors:
@@ -292,7 +277,7 @@ def plot_papr(results: Results, scheme: str | None = None, *, ax: Axes | None = 
                 fine = resample(ofdm.bodies(samples[: symbols * ofdm.symbol_length]), 4, 1)
                 ratios.append(np.max(np.abs(fine) ** 2, axis=1) / np.mean(np.abs(samples) ** 2))
         level = np.sort(_decibels(np.concatenate(ratios)))
-        number = list(results._record["scenario"]["schemes"]).index(name)
+        number = list(results.record["scenario"]["schemes"]).index(name)
         share = 1 - np.arange(len(level)) / max(len(level), 1)
         ax.step(level, share, color=COLOURS[number % len(COLOURS)], label=literal(name))
     ax.set(

@@ -10,7 +10,7 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from airpool.files import replacing
+from airpool.support.files import replacing
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -81,11 +81,6 @@ def axis_label(key: str) -> str:
     return literal(
         _NAMES.get(key) or (f"{stem} ({_UNITS[unit]})" if stem and unit in _UNITS else key)
     )
-
-
-def file_stem(name: str, number: int) -> str:
-    """A scheme's name made safe for any file system; the number keeps like names apart."""
-    return f"{number + 1}-{re.sub('[^A-Za-z0-9_-]+', '_', name).strip('_')[:40] or 'scheme'}"
 
 
 def save_figure(

@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from airpool.errors import InputError
 from airpool.report.style import COLOURS, MARKERS, axes_or_new, axis_label, literal
-from airpool.simulation.measures import MEASURES
-from airpool.simulation.results import MOST_LOST, Results
-from airpool.simulation.summary import label, swept_keys
+from airpool.simulation.results.measures import MEASURES
+from airpool.simulation.results.summary import label, swept_keys
+from airpool.simulation.results.table import MOST_LOST, Results
+from airpool.support.errors import InputError
 
 _MOST_LINES = 12
 _PARTIAL = f"over {100 * MOST_LOST:g} % of values lost"
@@ -31,8 +31,8 @@ def varying_keys(results: Results) -> list[str]:
 
 
 def traced_rows(results: Results) -> pd.DataFrame:
-    schemes = len(results._record["scenario"]["schemes"])
-    return results.table[results._record["traced_point"] * schemes :][:schemes]
+    schemes = len(results.record["scenario"]["schemes"])
+    return results.table[results.record["traced_point"] * schemes :][:schemes]
 
 
 def _is_number(column: Any) -> bool:
@@ -65,7 +65,7 @@ def _series(
 ) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
     """The rows and style of each line: one a scheme, and a value of the other swept keys if those
     are few. The paper's equations are dashed."""
-    schemes = results._record["scenario"]["schemes"]
+    schemes = results.record["scenario"]["schemes"]
     others = [key for key in varying_keys(results) if key != x]
     table = results.table
     if others and len(table.groupby(["scheme", *others])) > _MOST_LINES:
@@ -225,7 +225,7 @@ def plot_heatmap(
     """One scheme's column over two swept keys."""
     factor, name = _scale(results, column)
     keys = varying_keys(results)
-    if len(keys) < 2 or scheme not in results._record["scenario"]["schemes"]:
+    if len(keys) < 2 or scheme not in results.record["scenario"]["schemes"]:
         raise InputError(
             f"a heat map needs two swept keys and a scheme of this run, not {scheme!r}"
         )

@@ -7,7 +7,8 @@ import pytest
 import scipy.io
 
 import airpool
-from airpool import InputError, arrayfiles
+from airpool import InputError
+from airpool.support import array_files
 from tests.support import row, scenario, study
 
 EQUATION = {"schemes.air.kind": "analog-paper", "schemes.air.alpha": 2}
@@ -41,7 +42,7 @@ WRITERS = {
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_container_gives_the_result_of_a_plain_array(tmp_path, monkeypatch, name, mapped):
     if mapped:
-        monkeypatch.setattr(arrayfiles, "_IN_MEMORY_BYTES", 0)
+        monkeypatch.setattr(array_files, "_IN_MEMORY_BYTES", 0)
     np.save(tmp_path / "plain.npy", FEATURES)
     np.save(tmp_path / "labels.npy", LABELS)
     WRITERS[name](tmp_path / name)
@@ -53,7 +54,7 @@ def test_every_container_gives_the_result_of_a_plain_array(tmp_path, monkeypatch
     assert plain.ideal_accuracy == 1
     assert row(EQUATION, {"source.path": tmp_path / name}, classifier=lambda x: x).equals(plain)
     if mapped and name.endswith("npz"):
-        assert isinstance(arrayfiles.open_arrays(tmp_path / name, "")["features"], np.memmap)
+        assert isinstance(array_files.open_arrays(tmp_path / name, "")["features"], np.memmap)
 
 
 def test_without_calibration_objects_some_are_set_aside_and_not_scored(tmp_path):

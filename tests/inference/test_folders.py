@@ -3,7 +3,7 @@ import pytest
 from PIL import Image
 
 from airpool import InputError
-from airpool.inference.folders import open_dataset
+from airpool.inference.data.pictures import open_dataset
 
 SPELLINGS = [
     "{c}/{s}/{c}_{o:04}.obj.shaded_v{v1:03}.png",

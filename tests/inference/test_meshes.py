@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import trimesh
 
-from airpool.inference.meshes import read_triangles
-from airpool.inference.renderer import Camera, render
+from airpool.inference.data.meshes import read_triangles
+from airpool.inference.data.renderer import Camera, render
 from tests.support import command
 
 BOX = trimesh.creation.box((1, 2, 3))

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from airpool import InputError, frameworks
-from airpool.inference import augmentation, embedded, networks, optimiser, training
-from airpool.inference.folders import open_dataset
-from airpool.inference.plain import PlainNetwork
-from airpool.inference.server import KerasNetwork, load_network
+from airpool import InputError
+from airpool.inference import embedded
+from airpool.inference.data.pictures import open_dataset
+from airpool.inference.networks import augmentation, models, optimiser, training
+from airpool.inference.networks.numpy_runner import NumpyNetwork
+from airpool.inference.networks.server import KerasNetwork, load_network
+from airpool.support import frameworks
 from tests.support import assert_share, command, row, study
 
 EQUATION = {"schemes.air.kind": "analog-paper", "source.size": 12, "rounds": 20}
@@ -128,8 +130,8 @@ def test_vgg11_has_the_papers_shape_loads_torchvision_weights_and_learns(keras, 
             outputs,
         )
     np.savez(tmp_path / "vgg.npz", **weights)
-    sensor = networks.sensor_network("vgg11")
-    networks.load_pretrained(sensor, tmp_path / "vgg.npz")
+    sensor = models.sensor_network("vgg11")
+    models.load_pretrained(sensor, tmp_path / "vgg.npz")
     assert (sensor.layers[-2].output.shape[1:], sensor.count_params()) == ((7, 7, 512), 9_220_480)
     last = sensor.layers[-3]
     assert last.kernel[0, 2, 5, 7] == weights["features.18.weight"][7, 5, 0, 2]
@@ -147,7 +149,7 @@ def test_vgg11_has_the_papers_shape_loads_torchvision_weights_and_learns(keras, 
     del weights["features.18.weight"]
     np.savez(tmp_path / "short.npz", **weights)
     with pytest.raises(InputError, match="7 convolution kernels"):
-        networks.load_pretrained(sensor, tmp_path / "short.npz")
+        models.load_pretrained(sensor, tmp_path / "short.npz")
 
 
 @pytest.mark.parametrize("name", ["sensor", "server"])
@@ -157,7 +159,7 @@ def test_the_shipped_model_runs_in_numpy_as_in_keras(name):
     inputs = np.random.default_rng(1).uniform(
         0, 255 if name == "sensor" else 1, (3, *plain.input_shape)
     )
-    assert isinstance(plain, PlainNetwork)
+    assert isinstance(plain, NumpyNetwork)
     np.testing.assert_allclose(plain(inputs), KerasNetwork(path)(inputs), rtol=1e-3, atol=1e-3)
 
 
@@ -176,7 +178,7 @@ def test_any_server_gives_the_scores_of_keras(keras, tmp_path, style):
         pickle.dumps(load_network(tmp_path / "s.keras"))
     )  # as it goes to a cluster
     pooled = np.random.default_rng(1).random((5, 12), np.float32)
-    assert isinstance(server, PlainNetwork) == (style == "chain")
+    assert isinstance(server, NumpyNetwork) == (style == "chain")
     np.testing.assert_allclose(server(pooled), model(pooled), atol=1e-6)
     assert (
         row(

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from airpool.kernels import elementary
-from airpool.streams import Streams
+from airpool.support.streams import Streams
 from tests.support import SIGMAS, assert_share
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from airpool.kernels import elementary
-from airpool.phy import ldpc_decoder, qam
-from airpool.phy.ldpc import ldpc_code
+from airpool.phy.modem import ldpc_decoder, qam
+from airpool.phy.modem.ldpc import ldpc_code
 from airpool.pooling import codec
 
 

@@ -4,22 +4,22 @@ import types
 import numpy as np
 import pytest
 
-from airpool.mac.frame import Frame
-from airpool.phy.air import Air, Scene
-from airpool.phy.fading import Fade
-from airpool.streams import Streams
+from airpool.mac.frame.clock import Frame
+from airpool.phy.air.medium import Air, Scene
+from airpool.phy.channel.fading import Fade
+from airpool.support.streams import Streams
 from tests.support import (
     ANALOG,
     DIGITAL,
     PERFECT,
     SIGMAS,
     assert_mean,
+    cell,
     decibels,
     rounds,
     row,
     study,
     table,
-    world,
 )
 
 PAPER_SIZE = {"source.size": 17911, "pooling": "average", "rounds": 60}
@@ -47,9 +47,9 @@ def test_latency_is_the_sum_of_its_parts_and_a_cold_start_adds_acquisition():
 
 @pytest.mark.parametrize("snr_db", [0, 10, 20])
 def test_frequency_error_is_within_3_db_of_the_cramer_rao_bound(snr_db):
-    place = world({"channel.model": "awgn", "link.snr_db": snr_db})
+    place = cell({"channel.model": "awgn", "link.snr_db": snr_db})
     errors_hz = np.concatenate(
-        [air.residuals(frame.synchronise().tuning)[0] for frame, air in rounds(place, 100)]
+        [air.residuals(frame.synchronise().correction)[0] for frame, air in rounds(place, 100)]
     )
     # For a known signal of unknown phase, var ω ≥ σ²/(2·Σ|x|²·(t − t̄)²), over all three beacons.
     times = (place.link.acquisition.times[:, None] + np.arange(864)).ravel()
@@ -64,7 +64,7 @@ def estimation_errors(place, count):
     errors = []
     for frame, air in rounds(place, count):
         known = frame.sound(place.link.sounder.groups, feed_back=False)
-        true = air.response(np.arange(12), frame.lock.tuning, frame.now - 2 * 288)
+        true = air.response(np.arange(12), frame.lock.correction, frame.now - 2 * 288)
         errors.append(np.mean(abs(known.estimated - true)[frame.lock.locked] ** 2))
     return np.array(errors)
 
@@ -86,22 +86,22 @@ def lmmse_bound(place):
     "channel", [{}, {"channel.model": "tdl-a"}, {"channel.delay_spread_ns": 0}]
 )
 def test_channel_error_is_within_3_db_of_the_lmmse_bound(snr_db, channel):
-    timed = world(channel, {"link.snr_db": snr_db, "sync.mode": "perfect"})
+    timed = cell(channel, {"link.snr_db": snr_db, "sync.mode": "perfect"})
     bound = lmmse_bound(timed)
     assert_mean(
         estimation_errors(timed, 60), bound, slack=0.08 * bound
     )  # the weakest modes are dropped
-    assert estimation_errors(world(channel, {"link.snr_db": snr_db}), 100).mean() < 2 * bound
+    assert estimation_errors(cell(channel, {"link.snr_db": snr_db}), 100).mean() < 2 * bound
 
 
 def test_least_squares_has_the_noise_of_its_pilots():
-    place = world({"csi.estimator": "ls", "channel.model": "awgn", "sync.mode": "perfect"})
+    place = cell({"csi.estimator": "ls", "channel.model": "awgn", "sync.mode": "perfect"})
     # On a pilot the error is σ²/12; a third of the way to the next it is 5/9 of that.
     assert_mean(estimation_errors(place, 60), 0.1 / 12 * (1 + 2 * 5 / 9) / 3, slack=1e-4)
 
 
 def test_timing_advance_aligns_sensors_beyond_the_prefix():
-    place = world(
+    place = cell(
         {
             "channel.model": "awgn",
             "link.distance_m": list(np.linspace(100, 6000, 12)),
@@ -109,7 +109,7 @@ def test_timing_advance_aligns_sensors_beyond_the_prefix():
         }
     )
     for frame, air in rounds(place, 10):
-        assert abs(air.residuals(frame.synchronise().tuning)[1]).max() < 20e-9
+        assert abs(air.residuals(frame.synchronise().correction)[1]).max() < 20e-9
 
 
 @pytest.mark.parametrize(
@@ -193,7 +193,7 @@ def reachable(root):
 )
 def test_sensors_and_server_need_only_samples_and_cannot_reach_the_truth(keys):
     prepared, streams = study(keys, {"channel.speed_mps": 3}), Streams((1,))
-    place, scheme = prepared.world(0), prepared.scheme(0, prepared.scheme_names[0])
+    place, scheme = prepared.cell(0), prepared.scheme(0, prepared.scheme_names[0])
     features = prepared.source(0).features(0, streams)
     live, air = place.open_rounds([streams])
     assert live._oracle is None

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from airpool.mac import ofdma
-from airpool.mac.packets import MAX_BLOCK_BYTES, EntropyPacker, FixedPacker
-from airpool.mac.quantiser import Quantiser
+from airpool.mac.digital import ofdma
+from airpool.mac.digital.packets import MAX_BLOCK_BYTES, EntropyPacker, FixedPacker
+from airpool.mac.digital.quantiser import Quantiser
 from airpool.pooling.functions import Pooling
 from tests.support import AWGN, DIGITAL, PERFECT, row, table
 

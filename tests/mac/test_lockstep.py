@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from airpool.simulation.measures import INDEX
-from airpool.simulation.study import Chunk
+from airpool.simulation.results.measures import INDEX
+from airpool.simulation.running.study import Chunk
 from tests.support import ANALOG, PERFECT, study
 
 FLAWS = {

@@ -2,20 +2,20 @@ import numpy as np
 import pytest
 
 from airpool import InputError
-from airpool.streams import Streams
-from airpool.trace import Trace
+from airpool.support.streams import Streams
+from airpool.support.trace import Trace
 from tests.support import (
     ANALOG,
     AWGN,
     DIGITAL,
     PERFECT,
     SIGMAS,
+    cell,
     decibels,
     row,
     standard_error,
     study,
     table,
-    world,
 )
 
 SIZES = [{}, {"ofdm.fft_size": 128, "ofdm.subcarriers": 72, "ofdm.cyclic_prefix": 16}]
@@ -29,14 +29,14 @@ def test_snr_and_power_measured_from_the_samples_are_as_stated(kind, sensors, of
     keys = {"schemes.it.kind": kind, "sensors": sensors, "pooling": "average", "source.size": 9216}
     prepared, quiet = (
         study(AWGN, keys, ofdm),
-        world(AWGN, keys, ofdm, {"link.snr_db": float("inf")}),
+        cell(AWGN, keys, ofdm, {"link.snr_db": float("inf")}),
     )
     layout = quiet.link.radios.ofdm
     sent, signal, noise = [], [], []
     for index in range(16 if kind == "analog" else 6):
         streams, traces = Streams((index,)), (Trace(), Trace())
         features = prepared.source(0).features(index, streams)
-        for place, trace in zip((prepared.world(0), quiet), traces, strict=True):
+        for place, trace in zip((prepared.cell(0), quiet), traces, strict=True):
             prepared.scheme(0, "it").run(features, place.open_rounds([streams], trace)[0], None)
         noisy, clean = (trace.server[0][1] for trace in traces)
         signal.append(np.mean(abs(clean) ** 2) / layout.occupancy)
@@ -75,7 +75,7 @@ def test_the_share_truncated_and_its_error_floor_are_as_computed():
 
 
 def test_the_least_error_threshold_is_where_the_derivative_vanishes():
-    power = world(PERFECT).link.power
+    power = cell(PERFECT).link.power
     chosen = power.least_error(0.05, 0.0, capped=False)
     assert chosen.threshold == pytest.approx(0.05 / (12 * 1.8623), rel=0.15)
     keys = {
@@ -92,7 +92,7 @@ def test_the_least_error_threshold_is_where_the_derivative_vanishes():
 
 
 def test_a_link_budget_gives_the_papers_snr():
-    link = world({"link.power_dbm": 0}).link
+    link = cell({"link.power_dbm": 0}).link
     assert link.snr_db == pytest.approx(
         decibels(1e-3 * 300**-3.4 / (1e-20 * 1e7 * 1.8623)), abs=1e-3
     )
@@ -115,7 +115,7 @@ def test_near_sensors_level_down_for_analog_and_speed_up_for_digital():
 
 def test_untruncated_inversion_is_refused_under_fading():
     with pytest.raises(InputError, match="infinite power"):
-        world({"link.truncation": 0})
+        cell({"link.truncation": 0})
 
 
 def test_far_sensors_keep_their_budget_when_groups_take_turns():

@@ -4,9 +4,10 @@ import scipy.io
 from scipy import special, stats
 
 from airpool import InputError
-from airpool.phy import fading
-from airpool.phy.gain_law import RiceLaw, inverse_moment, share_below
-from airpool.phy.ofdm import Ofdm, OfdmSettings
+from airpool.phy.channel.gain_law import RiceLaw, inverse_moment, share_below
+from airpool.phy.channel.models import MODELS
+from airpool.phy.channel.settings import ChannelSettings
+from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
 from tests.support import ANALOG, PERFECT, SIGMAS, assert_mean, noise, row
 
 OFDM = Ofdm(OfdmSettings())
@@ -14,8 +15,8 @@ K_FACTOR = 10**0.4
 
 
 def model(sensors=1, **settings):
-    settings = fading.ChannelSettings(**settings)
-    return fading.MODELS[settings.model](settings, OFDM, sensors)
+    settings = ChannelSettings(**settings)
+    return MODELS[settings.model](settings, OFDM, sensors)
 
 
 def responses(channel, draws, times=(0.0,)):

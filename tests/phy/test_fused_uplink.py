@@ -3,11 +3,11 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from airpool.phy import fused_uplink
-from airpool.phy.meter import Meter
-from airpool.phy.ofdm import Burst, Ofdm, OfdmSettings
-from airpool.phy.superposition import Paths
-from airpool.simulation.study import Chunk
+from airpool.phy.air import fused_uplink
+from airpool.phy.air.meter import Meter
+from airpool.phy.air.superposition import Paths
+from airpool.phy.modem.ofdm import Burst, Ofdm, OfdmSettings
+from airpool.simulation.running.study import Chunk
 from tests.support import ANALOG, DIGITAL, PERFECT, noise, study
 
 LONG = {"source.size": 4000, "schemes.air.alpha": 2}

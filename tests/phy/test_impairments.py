@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 from airpool.phy import rf
-from tests.support import AWGN, PERFECT, assert_mean, decibels, noise, rounds, world
+from tests.support import AWGN, PERFECT, assert_mean, cell, decibels, noise, rounds
 
 ALONE = {"sensors": 1, "link.snr_db": float("inf")}
 FULL_BAND = {"ofdm.subcarriers": 224}
@@ -24,12 +24,10 @@ def interference(sent, heard):
 
 
 def test_a_frequency_offset_gives_the_closed_form_interference_and_rotation():
-    place = world(
-        AWGN, ALONE, FULL_BAND, {"sync.residual_cfo_hz": 6000, "channel.carrier_hz": 1e12}
-    )
+    place = cell(AWGN, ALONE, FULL_BAND, {"sync.residual_cfo_hz": 6000, "channel.carrier_hz": 1e12})
     for frame, air in rounds(place, 4):
         sent, heard = send(frame, 200)
-        offset_hz = air.residuals(frame.lock.tuning)[0][0]
+        offset_hz = air.residuals(frame.lock.correction)[0][0]
         kept = np.sinc(offset_hz / 44642.857) ** 2
         leaked, _ = interference(sent, heard)
         assert_mean(leaked, 1 - kept, slack=0.03 * (1 - kept))  # empty bins leak nothing
@@ -39,12 +37,12 @@ def test_a_frequency_offset_gives_the_closed_form_interference_and_rotation():
 
 
 def test_one_ppm_error_moves_both_carrier_and_sample_clock():
-    place = world(
+    place = cell(
         AWGN, ALONE, {"sync.mode": "none", "channel.carrier_hz": 1e6, "link.distance_m": 1}
     )
     for frame, air in rounds(place, 3):
         sent, heard = send(frame, 100)
-        error = air.residuals(frame.lock.tuning)[0][0] / 1e6
+        error = air.residuals(frame.lock.correction)[0][0] / 1e6
         change = np.angle(heard[-1] / sent[-1] * sent[0] / heard[0])
         slope, common = np.polyfit(place.link.radios.ofdm.bins, change, 1)
         assert slope * 256 / (2 * np.pi) == pytest.approx(error * 99 * 288, abs=3e-3)
@@ -52,7 +50,7 @@ def test_one_ppm_error_moves_both_carrier_and_sample_clock():
 
 
 def test_doppler_gives_the_closed_form_interference():
-    place = world(
+    place = cell(
         PERFECT,
         ALONE,
         FULL_BAND,
@@ -65,7 +63,7 @@ def test_doppler_gives_the_closed_form_interference():
 
 @pytest.mark.parametrize("per", ["round", "burst"])
 def test_jitter_has_its_stated_size_and_is_drawn_as_often_as_stated(per):
-    place, delays_ns = world(AWGN, ALONE, {"sync.jitter_ns": 40, "sync.jitter_per": per}), []
+    place, delays_ns = cell(AWGN, ALONE, {"sync.jitter_ns": 40, "sync.jitter_per": per}), []
     for frame, _ in rounds(place, 300):
         ratios = [heard[0, :96] / sent[0, :96] for sent, heard in (send(frame, 1), send(frame, 1))]
         delays_ns.append(
@@ -78,7 +76,7 @@ def test_jitter_has_its_stated_size_and_is_drawn_as_often_as_stated(per):
 
 def test_iq_imbalance_has_the_closed_form_image():
     gain, phase = 10 ** (1 / 20), np.radians(4)
-    frame, _ = next(rounds(world(AWGN, ALONE, {"rf.iq_gain_db": 1, "rf.iq_phase_deg": 4}), 1))
+    frame, _ = next(rounds(cell(AWGN, ALONE, {"rf.iq_gain_db": 1, "rf.iq_phase_deg": 4}), 1))
     tone = np.eye(192)[None, [20]]
     heard = abs(frame.send(np.arange(1), tone.__getitem__, 1)[0, 0]) ** 2
     image = (1 + gain**2 - 2 * gain * np.cos(phase)) / (1 + gain**2 + 2 * gain * np.cos(phase))
@@ -88,9 +86,9 @@ def test_iq_imbalance_has_the_closed_form_image():
 
 @pytest.mark.parametrize("key", ["rf.adc_bits", "rf.dac_bits"])
 def test_quantisation_noise_is_a_twelfth_of_the_squared_step(key):
-    frame, air = next(rounds(world(AWGN, ALONE, {key: 7, "rf.headroom_db": 15}), 1))
+    frame, air = next(rounds(cell(AWGN, ALONE, {key: 7, "rf.headroom_db": 15}), 1))
     sent, heard = send(frame, 100)
-    error = abs(heard - sent * air.response(np.arange(1), frame.lock.tuning, 0)) ** 2
+    error = abs(heard - sent * air.response(np.arange(1), frame.lock.correction, 0)) ** 2
     step = 2 * 10 ** (15 / 20) * np.sqrt(0.75 / 2) / 2**7
     assert_mean(error.mean(axis=1), 2 * step**2 / 12, slack=step**2 / 1000)
 
@@ -120,7 +118,7 @@ def test_oversampling_keeps_out_of_band_distortion_from_folding_back():
     evm = []
     for factor in (1, 4):
         frame, air = next(
-            rounds(world(AWGN, ALONE, {"rf.backoff_db": 3, "rf.oversampling": factor}), 1)
+            rounds(cell(AWGN, ALONE, {"rf.backoff_db": 3, "rf.oversampling": factor}), 1)
         )
         evm.append(decibels(interference(*send(frame, 100))[0].mean()))
         assert air.meters[0].distortion > 0
@@ -147,6 +145,6 @@ def test_locked_phase_noise_has_its_size_and_corner():
 
 
 def test_phase_noise_gives_the_closed_form_interference():
-    frame, _ = next(rounds(world(AWGN, ALONE, FULL_BAND, {"rf.linewidth_hz": 200}), 1))
+    frame, _ = next(rounds(cell(AWGN, ALONE, FULL_BAND, {"rf.linewidth_hz": 200}), 1))
     expected = np.pi * 200 / 44642.857 / 3
     assert_mean(interference(*send(frame, 600))[0], expected, slack=0.03 * expected)

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from airpool.phy import qam
-from airpool.phy.crc import append_crc, passes_crc
-from airpool.phy.ldpc import base_graph_for, ldpc_code
+from airpool.phy.modem import qam
+from airpool.phy.modem.crc import append_crc, passes_crc
+from airpool.phy.modem.ldpc import base_graph_for, ldpc_code
 from tests.support import SIGMAS, in_new_process, noise
 
 
@@ -72,9 +72,7 @@ def test_certain_inputs_do_not_overflow():
 
 
 def test_the_code_is_built_without_importing_tensorflow():
-    code = (
-        "import sys, airpool.phy.ldpc as m; m.ldpc_code(100, 2); print('tensorflow' in sys.modules)"
-    )
+    code = "import sys, airpool.phy.modem.ldpc as m; m.ldpc_code(100, 2); print('tensorflow' in sys.modules)"
     assert in_new_process(code).strip() == "False"
 
 

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from airpool.phy import preamble
-from airpool.phy.ofdm import Ofdm, OfdmSettings
+from airpool.phy.modem import preamble
+from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
 from tests.support import noise
 
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm
 
-from airpool.phy import qam
+from airpool.phy.modem import qam
 from tests.support import SIGMAS, assert_mean, noise
 
 

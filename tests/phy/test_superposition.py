@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from airpool.phy.ofdm import Ofdm, OfdmSettings
-from airpool.phy.superposition import Paths, superpose
+from airpool.phy.air.superposition import Paths, superpose
+from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
 from tests.support import decibels, noise
 
 

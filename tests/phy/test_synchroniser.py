@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from airpool.phy import preamble, synchroniser
-from airpool.phy.ofdm import Ofdm, OfdmSettings
+from airpool.phy.modem import preamble
+from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
+from airpool.phy.receiver import synchroniser
 from tests.support import noise
 
 OFDM = Ofdm(OfdmSettings())

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from airpool.inference import toy_task
-from airpool.inference.server import recast_concatenation
+from airpool.inference.networks.server import recast_concatenation
 from airpool.pooling.functions import Pooling
 from tests.support import ANALOG, AWGN, DIGITAL, SIGMAS, standard_error, table
 

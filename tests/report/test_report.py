@@ -89,7 +89,7 @@ def test_plot_redraws_without_simulating(tmp_path, monkeypatch):
         scenario({"schemes.a.kind": "analog-paper", "rounds": 1, "output.figures": False}), tmp_path
     )
     assert not (tmp_path / "figures").exists()
-    monkeypatch.delattr("airpool.simulation.study.Study.simulate")
+    monkeypatch.delattr("airpool.simulation.running.study.Study.simulate")
     assert command("plot", tmp_path)[0] == 0
     assert (tmp_path / "figures" / "mse.pdf").exists()
 
@@ -124,7 +124,7 @@ def test_a_server_recording_alone_gives_the_runs_pooled_vector(tmp_path, keys):
     results = airpool.run(
         scenario(ANALOG, keys, {"rounds": 1, "output.figures": False}), tmp_path / "run"
     )
-    trace, recording = results._traces["air"], tmp_path / "run" / "iq" / "1-air-server.sigmf-meta"
+    trace, recording = results.traces["air"], tmp_path / "run" / "iq" / "1-air-server.sigmf-meta"
     pooled = report.recover_pooled(recording)
     assert (pooled == trace.arrays["pooled"]).all()
     assert np.mean((pooled - trace.arrays["exact"]) ** 2) == pytest.approx(

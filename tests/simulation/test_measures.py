@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from airpool.simulation.measures import INDEX, MEASURES, Tally
+from airpool.simulation.results.measures import INDEX, MEASURES, Tally
 from tests.support import ANALOG, AWGN, DIGITAL, PERFECT, assert_share, row, table
 
 

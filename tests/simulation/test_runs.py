@@ -14,8 +14,8 @@ import scipy.io
 
 import airpool
 from airpool import InputError
-from airpool.simulation import folder
-from airpool.simulation.study import Study
+from airpool.simulation.results import folder
+from airpool.simulation.running.study import Study
 from tests.support import ANALOG, COMMAND, DIGITAL, QUIET, command, in_new_process, scenario, table
 
 KEYS = (

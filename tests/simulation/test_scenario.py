@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from airpool import InputError, load_scenario
-from airpool.simulation.reference import reference
-from airpool.simulation.schema import TABLES
-from airpool.simulation.study import Study
+from airpool.simulation.running.study import Study
+from airpool.simulation.scenario.reference import reference
+from airpool.simulation.scenario.schema import TABLES
 from tests.support import ANALOG, scenario
 
 CLEAN = """# Café, 20 µs

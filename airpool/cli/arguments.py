@@ -1,0 +1,304 @@
+"""The command line. Work is imported inside each command, so that --help answers at once."""
+
+import math
+import os
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from airpool import __version__
+from airpool.support.errors import InputError
+
+if TYPE_CHECKING:
+    from airpool.simulation.running.study import Study
+
+app = typer.Typer(
+    help="Simulate over-the-air pooling, beside coded QAM over OFDMA, as waveforms.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Backbone = StrEnum("Backbone", ["compact", "vgg11"])
+TrainedPooling = StrEnum("TrainedPooling", ["max", "average", "hybrid"])
+Up = StrEnum("Up", ["auto", "x", "y", "z"])
+Shading = StrEnum("Shading", ["lambert", "depth", "silhouette"])
+IqFormat = StrEnum("IqFormat", ["cf32", "ci16"])
+PreambleName = StrEnum("PreambleName", {"auto": "auto", "airpool": "airpool", "wifi": "802.11a"})
+
+
+def _home(path: Path | None) -> Path | None:
+    return path and Path(os.path.expanduser(path))
+
+
+def _path(text: str, **more: Any) -> Any:
+    return Argument(help=text, callback=_home, **more)
+
+
+def _out(text: str) -> Any:
+    return Option(help=text, callback=_home)
+
+
+def _finite(value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise typer.BadParameter("must be a finite number")
+    return value
+
+
+def _number(text: str, **limits: Any) -> Any:
+    return Option(help=text, callback=_finite, **limits)
+
+
+def _word(text: str, *names: str) -> Any:
+    return Option(*names, help=text, case_sensitive=False)
+
+
+ScenarioName = Annotated[str, Argument(help="A TOML file, or a shipped example's name.")]
+Overrides = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a key.")
+]
+Dataset = Annotated[
+    Path, _path("A view file, a folder with train.npz and test.npz, or a folder of pictures.")
+]
+Sensors = Annotated[int | None, Option(min=1, help="Use this many evenly spaced views.")]
+SkipIncomplete = Annotated[
+    bool, Option("--skip-incomplete", help="Leave out objects that lack a view.")
+]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"airpool {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _study(scenario: str, overrides: list[str] | None) -> "Study":
+    from airpool.api import open_study
+    from airpool.simulation.scenario.loading import load_scenario
+    from airpool.simulation.scenario.text import parse_assignment
+
+    return open_study(load_scenario(scenario, dict(map(parse_assignment, overrides or []))))
+
+
+@app.command()
+def run(
+    scenario: ScenarioName,
+    out: Annotated[Path | None, _out("Result folder. Default: results/NAME.")] = None,
+    overrides: Overrides = None,
+    workers: Annotated[int | None, Option(min=1, max=4096, help="Default: all cores.")] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on a Dask cluster.")
+    ] = None,
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Discard an earlier run in --out.")
+    ] = False,
+) -> None:
+    """Simulate a scenario, or continue an interrupted run of it."""
+    from airpool.api import Job
+    from airpool.cli import terminal
+    from airpool.simulation.running.warm_up import compiling_ahead
+
+    with compiling_ahead(workers):
+        study = _study(scenario, overrides)
+        with terminal.progress_bar("rounds") as progress:
+            job = Job(study, workers, scheduler, progress)
+            results = job.run_into(out, overwrite, terminal.show_results)
+    drawn = study.scenario.points[0].output.figures
+    terminal.say(f"Saved in {results.folder}" + "; open report.html there." * drawn)
+
+
+@app.command()
+def check(scenario: ScenarioName, overrides: Overrides = None) -> None:
+    """Validate a scenario, and print derived quantities and the size of the run."""
+    from airpool.cli import terminal
+
+    terminal.show_study(_study(scenario, overrides))
+
+
+@app.command()
+def examples(name: Annotated[str | None, Argument(help="The example to print.")] = None) -> None:
+    """List the shipped scenarios, or print one."""
+    from airpool.simulation.scenario.examples import example_path, example_paths
+
+    if name:
+        sys.stdout.buffer.write(example_path(name).read_bytes())
+        return
+    for stem, path in example_paths().items():
+        print(f"{stem:<22}{path.read_text(encoding='utf-8').splitlines()[0].lstrip('# ')}")
+
+
+@app.command()
+def plot(folder: Annotated[Path, _path("A result folder.", metavar="DIR")]) -> None:
+    """Draw the figures and the report again from saved results."""
+    from airpool.report.page import write_report
+    from airpool.simulation.results.folder import locked
+    from airpool.simulation.results.table import load_results
+
+    results = load_results(folder)
+    with locked(folder):
+        write_report(results, folder)
+    print(f"Wrote {folder / 'report.html'}")
+
+
+@app.command()
+def render(
+    meshes: Annotated[Path, _path("A mesh, a folder of them, or `shapes` for the generated set.")],
+    out: Annotated[Path, _out("The view file to write (.npz).")],
+    views: Annotated[int, Option(min=1, max=360, help="Cameras on the ring.")] = 12,
+    elevation: Annotated[float, _number("Degrees.", min=-90, max=90)] = 30,
+    azimuth: Annotated[float, _number("Of the first camera, in degrees.")] = 0,
+    size: Annotated[int, Option(min=8, max=1024, help="Pixels on a side.")] = 64,
+    up: Annotated[Up, _word("auto: y for ShapeNet's layout, else z.")] = Up.auto,
+    shading: Annotated[Shading, _word("What a pixel shows.")] = Shading.lambert,
+    seed: Annotated[int, Option(min=0, help="For objects that have no split.")] = 1,
+) -> None:
+    """Draw OFF, OBJ, PLY and STL meshes as views."""
+    from airpool.cli import commands
+    from airpool.inference.data.renderer import Camera
+
+    commands.render(
+        meshes, Camera(views, elevation, azimuth, size, up.value, shading.value), out, seed
+    )
+
+
+@app.command()
+def train(
+    dataset: Dataset,
+    out: Annotated[Path, _out("The model folder to write, or to continue.")],
+    backbone: Annotated[Backbone, _word("The sensor network.")] = Backbone.compact,
+    pooling: Annotated[TrainedPooling, _word("Between sensor and server.")] = TrainedPooling.max,
+    alpha: Annotated[float, _number("Exponent of hybrid pooling.", min=1, max=100)] = 2,
+    sensors: Sensors = None,
+    epochs: Annotated[int, Option(min=1)] = 30,
+    batch: Annotated[
+        int | None, Option(min=1, help="Objects a step. Default: 32, or 4 for vgg11.")
+    ] = None,
+    learning_rate: Annotated[
+        float | None, _number("Peak. Default: 5e-3, or 5e-5 for vgg11.", min=1e-9)
+    ] = None,
+    validation: Annotated[
+        float, _number("Share of training objects held out.", min=0.001, max=0.9)
+    ] = 0.1,
+    augment: Annotated[bool, Option(help="Mirror, stretch and shift views.")] = True,
+    seed: Annotated[int, Option(min=0, max=2**31 - 1)] = 1,
+    weights: Annotated[
+        Path | None, _out("Pretrained sensor weights (.npz or .weights.h5).")
+    ] = None,
+    air_snr_db: Annotated[
+        float | None,
+        _number("Fine-tune the server on features AirPooled at this SNR.", min=-100, max=200),
+    ] = None,
+    air_alpha: Annotated[
+        float | None, _number("Their alpha. Default: that of least MSE.", min=1, max=100)
+    ] = None,
+    skip_incomplete: SkipIncomplete = False,
+) -> None:
+    """Train a multi-view network, split into a sensor and a server model."""
+    from airpool.cli import commands
+    from airpool.inference.networks.training import TrainingSettings
+
+    settings = TrainingSettings(
+        backbone=backbone.value,
+        pooling=pooling.value,
+        alpha=alpha,
+        sensors=sensors,
+        epochs=epochs,
+        batch=batch or (32 if backbone is Backbone.compact else 4),
+        learning_rate=learning_rate,
+        validation_share=validation,
+        augment=augment,
+        seed=seed,
+        weights=str(weights) if weights else None,
+        air_snr_db=air_snr_db,
+        air_alpha=air_alpha,
+    )
+    commands.train(dataset, settings, out, skip_incomplete)
+
+
+@app.command()
+def extract(
+    model_dir: Annotated[Path, _path("The folder that `train` wrote.")],
+    dataset: Dataset,
+    out: Annotated[Path, _out("The feature file to write (.npz).")],
+    sensors: Sensors = None,
+    calibration: Annotated[
+        int, Option(min=0, help="Training objects to add for calibration.")
+    ] = 512,
+    skip_incomplete: SkipIncomplete = False,
+) -> None:
+    """Write the features of a data set's test objects."""
+    from airpool.cli import commands
+
+    commands.extract(model_dir, dataset, out, sensors, calibration, skip_incomplete)
+
+
+@app.command()
+def inspect(
+    recording: Annotated[Path, _path("A SigMF recording, or raw IQ.")],
+    out: Annotated[
+        Path | None, _out("Folder for the figure. Default: results/inspect-NAME.")
+    ] = None,
+    iq_format: Annotated[IqFormat | None, _word("Of raw IQ, little-endian.", "--format")] = None,
+    sample_rate: Annotated[float | None, _number("Of raw IQ, in hertz.", min=1)] = None,
+    preamble: Annotated[PreambleName, _word("What to look for.")] = PreambleName.auto,
+) -> None:
+    """Find the frames in recorded IQ, and plot spectrum, timing and offset."""
+    from airpool.cli import commands
+
+    commands.inspect(recording, out, iq_format and iq_format.value, sample_rate, preamble.value)
+
+
+@app.command()
+def paper(
+    out: Annotated[Path, _out("Folder for the figures and their numbers.")] = Path("results/paper"),
+    features: Annotated[
+        Path | None, _out("A feature file for the histogram. Default: the built-in shapes.")
+    ] = None,
+) -> None:
+    """Draw the paper's figures that need no radio."""
+    from airpool.report.paper import write_paper_figures
+
+    for path in write_paper_figures(out, features):
+        print(f"Wrote {path}")
+
+
+def main() -> None:
+    """Exit status: 0 done, 2 bad input, 1 any other failure."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="airpool")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except (OSError, MemoryError) as error:
+        print(
+            f"Error: {error or 'out of memory'}. Finished work is saved; the same command "
+            "continues it.",
+            file=sys.stderr,
+        )
+        sys.exit(1)
+    except SystemExit as stopped:
+        if stopped.code == 130:
+            print(
+                "Interrupted. Finished work is saved; the same command continues it.",
+                file=sys.stderr,
+            )
+            sys.exit(1)
+        raise

@@ -1,0 +1,103 @@
+"""The data and recording commands, between their arguments and the layers that do the work."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+
+from airpool.cli import terminal
+from airpool.inference import extraction
+from airpool.inference.data import meshes
+from airpool.inference.data.pictures import open_dataset
+from airpool.inference.data.renderer import Camera
+from airpool.inference.networks import training
+from airpool.inference.networks.checkpoint import Epoch
+from airpool.support.errors import InputError
+
+
+def _check_new_file(out: Path) -> None:
+    if out.suffix != ".npz":
+        raise InputError(f"--out {out}: must end in .npz")
+    if out.exists():
+        raise InputError(f"--out {out}: already exists; choose another name, or remove it")
+
+
+def render(root: Path, camera: Camera, out: Path, seed: int) -> None:
+    _check_new_file(out)
+    found, done = meshes.find_meshes(root), itertools.count(1)
+    with terminal.progress_bar("meshes") as progress:
+
+        def on_mesh(problem: str | None) -> None:
+            if problem:
+                terminal.warn(problem)
+            progress(next(done), len(found))
+
+        drawn = meshes.render_meshes(found, camera, out, seed, on_mesh)
+    terminal.say(f"Wrote {out}: {drawn} of {len(found)} objects, {camera.views} views each.")
+
+
+def train(
+    dataset: Path, settings: training.TrainingSettings, out: Path, skip_incomplete: bool
+) -> None:
+    def on_epoch(epoch: Epoch) -> None:
+        terminal.say(
+            f"Epoch {epoch.number}/{settings.epochs}: loss {epoch.loss:.3f}, "
+            f"validation accuracy {100 * epoch.validation_accuracy:.1f} %"
+        )
+
+    card = training.train(
+        open_dataset(dataset, terminal.warn if skip_incomplete else None), settings, out, on_epoch
+    )
+    if air := card["air_validation_accuracy"]:
+        terminal.say(
+            f"AirPooled validation accuracy: {100 * air['before']:.1f} % before fine-tuning, "
+            f"{100 * air['after']:.1f} % after."
+        )
+    tested = (
+        ""
+        if card["test_accuracy"] is None
+        else f", test accuracy {100 * card['test_accuracy']:.2f} %"
+    )
+    terminal.say(f"Wrote {out}: epoch {card['chosen_epoch']}, N = {card['size']}{tested}.")
+
+
+def extract(
+    model_dir: Path,
+    dataset: Path,
+    out: Path,
+    sensors: int | None,
+    calibration: int,
+    skip_incomplete: bool,
+) -> None:
+    _check_new_file(out)
+    data = open_dataset(dataset, terminal.warn if skip_incomplete else None)
+    with terminal.progress_bar("objects") as progress:
+        scored, others = extraction.extract(model_dir, data, out, sensors, calibration, progress)
+    terminal.say(f"Wrote {out}: {scored} test objects and {others} for calibration.")
+
+
+def inspect(
+    path: Path, out: Path | None, iq_format: str | None, sample_rate_hz: float | None, preamble: str
+) -> None:
+    from airpool.recordings.frames import find_frames
+    from airpool.recordings.reading import read_recording
+    from airpool.report.inspection import write_inspection
+
+    recording = read_recording(path, iq_format, sample_rate_hz)
+    found = find_frames(recording, preamble)
+    out = out or Path("results", f"inspect-{path.stem}")
+    write_inspection(recording, found, out)
+    terminal.say(
+        f"{len(recording.samples):,} samples at {recording.sample_rate_hz / 1e6:.4g} MS/s."
+    )
+    terminal.say(f"Frames found: {len(found.starts)} ({found.name} preamble).")
+    if len(found.starts):
+        rows = [
+            [f"{start:z.1f}", f"{offset:z.0f}"]
+            for start, offset in zip(found.starts, found.offsets_hz, strict=True)
+        ]
+        terminal.table(["start sample", "offset Hz"], rows, 0)
+        terminal.say(f"Mean carrier offset: {np.mean(found.offsets_hz) / 1e3:z.2f} kHz.")
+    if (out / "pooled.npy").exists() and recording.has_receiver:
+        terminal.say(f"Recovered the pooled vector: {out / 'pooled.npy'}")
+    terminal.say(f"Saved in {out}")

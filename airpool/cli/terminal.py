@@ -1,0 +1,135 @@
+"""What the commands print."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.table import Table
+
+if TYPE_CHECKING:
+    from airpool.simulation.results.table import Results
+    from airpool.simulation.running.study import Study
+
+_MOST_ROWS = 80
+
+
+def _console(stderr: bool = False, width: int | None = None) -> Console:
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
+
+
+def say(text: str) -> None:
+    _console().print(text, soft_wrap=True)
+
+
+def warn(text: str) -> None:
+    _console(stderr=True).print(f"Warning: {text}", style="yellow", soft_wrap=True)
+
+
+def remarks(notes: Iterable[str], warnings: Iterable[str]) -> None:
+    for note in notes:
+        say(f"Note: {note}")
+    for warning in warnings:
+        _console().print(f"Warning: {warning}", style="yellow", soft_wrap=True)
+
+
+@contextmanager
+def progress_bar(unit: str) -> Iterator[Callable[[int, int], None]]:
+    console = _console(stderr=True)
+    columns = (BarColumn(), MofNCompleteColumn(), TextColumn(unit), TimeRemainingColumn())
+    with Progress(
+        *columns,
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+        refresh_per_second=4,
+    ) as bar:
+        task = bar.add_task("", total=None)
+
+        def update(done: int, total: int) -> None:
+            bar.update(task, completed=done, total=total)
+            if done == total:
+                bar.stop()
+
+        yield update
+
+
+def table(headings: list[str], rows: list[list[str]], text_columns: int = 1) -> None:
+    """Never narrower than its content: a wrapped line is better than a cut number."""
+    drawn = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for index, heading in enumerate(headings):
+        drawn.add_column(heading, justify="left" if index < text_columns else "right")
+    for row in rows[:_MOST_ROWS]:
+        drawn.add_row(*row)
+    _console(width=1000).print(drawn)
+    if len(rows) > _MOST_ROWS:
+        say(f"… and {len(rows) - _MOST_ROWS} more rows")
+
+
+def show_results(results: "Results") -> None:
+    from airpool.simulation.results.summary import summary_table
+
+    table(*summary_table(results))
+    remarks(results.notes, results.warnings)
+
+
+def show_study(study: "Study") -> None:
+    from airpool.simulation.results.table import gathered
+
+    scenario, outlines = study.scenario, study.outlines
+    rounds = sum(outline.rounds for outline in outlines)
+    say(
+        f"{scenario.origin} is valid: {len(outlines)} points × {len(study.scheme_names)} "
+        f"schemes, {rounds:,} rounds a scheme."
+    )
+    described = [_derived(study, index) for index in range(min(len(outlines), _MOST_ROWS + 1))]
+    varying = [name for name in described[0] if len({each[name] for each in described}) > 1]
+    table(
+        ["derived quantity", "value"],
+        [[k, v] for k, v in described[0].items() if k not in varying],
+        2,
+    )
+    if varying:
+        say("")
+        rows = [
+            [*map(str, swept.values()), *(each[k] for k in varying)]
+            for swept, each in zip(scenario.swept, described, strict=False)
+        ]
+        table([*scenario.swept[0], *varying], rows, 0)
+    swept = list(scenario.swept)
+    remarks(
+        gathered((each.notes for each in outlines), swept),
+        gathered((each.warnings for each in outlines), swept),
+    )
+
+
+def _derived(study: "Study", index: int) -> dict[str, str]:
+    from airpool.mac.frame.clock import sounding_symbols
+    from airpool.phy.channel.gain_law import share_below
+
+    outline, link = study.outlines[index], study.cell(index).link
+    radios, ofdm = link.radios, link.radios.ofdm
+    per_sample_us, symbol_ms = 1e6 / ofdm.sample_rate_hz, 1e3 * ofdm.symbol_s
+    quantities = {
+        "sensors K": outline.sensors,
+        "features N": outline.size,
+        "rounds": outline.rounds,
+        "calibration objects": len(study.source(index).calibration),
+        "sample rate": f"{ofdm.sample_rate_hz / 1e6:.4g} MS/s",
+        "subcarrier spacing": f"{ofdm.spacing_hz / 1e3:.4g} kHz",
+        "symbol with prefix": f"{ofdm.symbol_s * 1e6:.4g} µs",
+        "prefix": f"{ofdm.prefix * per_sample_us:.3g} µs",
+        "last path": f"{link.profile.delays.max() * per_sample_us:.3g} µs",
+        "RMS delay spread, all paths": f"{link.profile.rms_delay * per_sample_us * 1e3:.3g} ns",
+        "Doppler": f"{radios.doppler_hz:.3g} Hz",
+        "largest carrier offset": f"{radios.sync.oscillator_ppm * radios.carrier_hz / 1e9:.3g} kHz",
+        "SNR": f"{link.snr_db:.2f} dB",
+        "budget over received level": f"{10 * math.log10(radios.budget):.2f} dB",
+        "truncated": f"{100 * share_below(link.profile.law, link.truncation):.3g} %",
+        "real-packed payload": f"{math.ceil(outline.size / ofdm.subcarriers) * symbol_ms:.3f} ms",
+        "one sounding": f"{sounding_symbols(link, link.sounder.groups) * symbol_ms:.3f} ms",
+    }
+    return {name: str(value) for name, value in quantities.items()}

@@ -1,0 +1,144 @@
+"""Finding mesh files in the ModelNet and ShapeNet layouts, and rendering them to a view file."""
+
+import functools
+import io
+import json
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from airpool.inference.data import shapes, views
+from airpool.inference.data.pictures import visible_files, without_split
+from airpool.inference.data.renderer import Camera, render
+from airpool.support.array_files import writing_arrays
+from airpool.support.arraytypes import Floats
+from airpool.support.errors import InputError
+
+SUFFIXES = (".off", ".obj", ".ply", ".stl")
+MAX_MESH_BYTES = 2**30
+_SHAPENET_STEMS = ("model", "model_normalized")
+_SHAPE_COUNTS = {"train": 4000, "test": 500}
+
+
+@dataclass(frozen=True)
+class Mesh:
+    origin: str
+    name: str
+    category: str
+    split: str
+    up: str
+    load: Callable[[], Floats]
+
+
+def read_triangles(path: Path) -> Floats:
+    """[triangles, 3, xyz]. Vertices that no face uses play no part."""
+    import trimesh
+
+    if path.stat().st_size > MAX_MESH_BYTES:
+        raise ValueError(f"it is over {MAX_MESH_BYTES // 2**30} GiB")
+    content = io.BytesIO(path.read_bytes().removeprefix(b"\xef\xbb\xbf"))
+    mesh = trimesh.load_mesh(
+        content, file_type=path.suffix[1:].lower(), process=False, skip_materials=True
+    )
+    faces = np.asarray(mesh.faces, np.intp).reshape(-1, 3)
+    if faces.size and not 0 <= faces.min() <= faces.max() < len(mesh.vertices):
+        raise ValueError("a face names a vertex that does not exist")
+    return np.asarray(mesh.vertices, float).reshape(-1, 3)[faces]
+
+
+def find_meshes(root: Path) -> list[Mesh]:
+    """`<class>/[<split>/]<name>.off` or `<synset>/<id>/[models/]model[_normalized].obj`."""
+    if str(root) == "shapes" and not root.exists():
+        names = list(shapes.CLASSES)
+        return [
+            Mesh(
+                "shapes",
+                f"{split}_{i}",
+                names[i % len(names)],
+                split,
+                "z",
+                functools.partial(shapes.generate, split, i),
+            )
+            for split, count in _SHAPE_COUNTS.items()
+            for i in range(count)
+        ]
+    if not root.exists():
+        raise InputError(f"{root}: no such file or folder")
+    paths = (
+        visible_files(root, SUFFIXES)
+        if root.is_dir()
+        else [root] * (root.suffix.lower() in SUFFIXES)
+    )
+    if not paths:
+        raise InputError(f"{root}: holds no {', '.join(SUFFIXES)} file")
+    titles, found = _shapenet_titles(root), []
+    for path in paths:
+        folders, split = without_split(path.relative_to(root).parts[:-1])
+        name, up = path.stem, "z"
+        if name in _SHAPENET_STEMS and folders:
+            *folders, name = (
+                folders[:-1] if folders[-1] == "models" and len(folders) > 1 else folders
+            )
+            up = "y"
+        category = folders[-1] if folders else root.resolve().stem
+        loader = functools.partial(read_triangles, path)
+        found.append(Mesh(str(path), name, titles.get(category, category), split, up, loader))
+    return found
+
+
+def _shapenet_titles(root: Path) -> dict[str, str]:
+    try:
+        taxonomy = json.loads((root / "taxonomy.json").read_bytes())
+        return {
+            entry["synsetId"]: f"{entry['name'].split(',')[0]} {entry['synsetId']}"
+            for entry in taxonomy
+        }
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+
+
+def render_meshes(
+    meshes: list[Mesh],
+    camera: Camera,
+    out: Path,
+    seed: int,
+    on_mesh: Callable[[str | None], None],
+) -> int:
+    """Write a view file and return how many objects it holds. `camera.up` may be "auto".
+
+    `on_mesh` is told of each mesh: None, or why it was left out.
+    """
+    drawn = []
+    with tempfile.TemporaryFile() as spool:
+        for mesh in meshes:
+            own = replace(camera, up=mesh.up) if camera.up == "auto" else camera
+            try:
+                pixels = render(mesh.load(), own)
+            except Exception as error:  # mesh parsers raise many kinds
+                on_mesh(
+                    f"{mesh.origin}: left out, as it is broken: {error or type(error).__name__}"
+                )
+                continue
+            spool.write(pixels.tobytes())
+            drawn.append(mesh)
+            on_mesh(None)
+        if not drawn:
+            raise InputError("none of the meshes could be read")
+        spool.flush()
+        classes, labels = np.unique([mesh.category for mesh in drawn], return_inverse=True)
+        names = np.array([mesh.name for mesh in drawn])
+        shape = (len(drawn), camera.views, camera.size, camera.size)
+        with writing_arrays(out, compress=True) as writer:
+            writer.add("format_version", views.FORMAT_VERSION)
+            writer.add("views", np.memmap(spool, np.uint8, "r", shape=shape))
+            writer.add("labels", labels)
+            writer.add("classes", classes)
+            writer.add("names", names)
+            writer.add(
+                "split",
+                views.completed_split(np.array([m.split for m in drawn]), names, labels, seed),
+            )
+    return len(drawn)

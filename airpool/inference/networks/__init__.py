@@ -1,0 +1,1 @@
+"""The multi-view networks, and their training."""

@@ -1,0 +1,162 @@
+"""Running simple Keras networks with numpy, which spares a run TensorFlow's time and memory."""
+
+import io
+import itertools
+import json
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, softmax
+
+from airpool.support.arraytypes import Features
+
+_ACTIVATIONS: dict[str, Callable[[Features], Any]] = {
+    "linear": lambda x: x,
+    "relu": lambda x: np.maximum(x, 0),
+    "tanh": np.tanh,
+    "sigmoid": expit,
+    "softmax": lambda x: softmax(x, axis=-1),
+}
+
+
+@dataclass(frozen=True)
+class Layer:
+    """`kind` is "dense", "convolution" (padded "same"), "affine", "flatten" or "activation"."""
+
+    kind: str
+    weight: Any = None
+    bias: Any = 0.0
+    activation: str = "linear"
+    stride: int = 1
+
+    def __call__(self, x: Features) -> Features:
+        if self.kind == "dense":
+            x = x @ self.weight + self.bias
+        elif self.kind == "convolution":
+            x = self._patches(x) @ self.weight.reshape(-1, self.weight.shape[-1]) + self.bias
+        elif self.kind == "affine":
+            x = x * self.weight + self.bias
+        elif self.kind == "flatten":
+            x = x.reshape(len(x), -1)
+        return np.asarray(_ACTIVATIONS[self.activation](x), np.float32)
+
+    def _patches(self, images: Features) -> Features:
+        """[batch, height, width, channels] to [batch, rows, columns, kernel values]."""
+        sizes = self.weight.shape[:2]
+        spare = [
+            max(k - 1 - (n - 1) % self.stride, 0)
+            for k, n in zip(sizes, images.shape[1:3], strict=True)
+        ]
+        padded = np.pad(images, [(0, 0), *((s // 2, s - s // 2) for s in spare), (0, 0)])
+        windows = np.lib.stride_tricks.sliding_window_view(padded, sizes, (1, 2))
+        patches = windows[:, :: self.stride, :: self.stride].transpose(0, 1, 2, 4, 5, 3)
+        return patches.reshape(*patches.shape[:3], -1)
+
+
+@dataclass(frozen=True)
+class NumpyNetwork:
+    input_shape: tuple[int, ...]
+    layers: tuple[Layer, ...]
+
+    def __call__(self, inputs: Any) -> Features:
+        x = np.asarray(inputs, np.float32).reshape(-1, *self.input_shape)
+        for layer in self.layers:
+            x = layer(x)
+        return x
+
+
+def read_numpy_network(path: Path) -> NumpyNetwork | None:
+    """The network in a .keras file if it is a chain of layers known here. Nothing in it is run."""
+    import h5py
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            model = json.loads(archive.read("config.json"))
+            with h5py.File(io.BytesIO(archive.read("model.weights.h5")), "r") as weights:
+                return _chain(model, weights)
+    except (
+        OSError,
+        KeyError,
+        IndexError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        zipfile.BadZipFile,
+    ):
+        return None
+
+
+def _require(condition: Any) -> None:
+    if not condition:
+        raise ValueError("this needs Keras")
+
+
+def _chain(model: dict[str, Any], weights: Any) -> NumpyNetwork:
+    entries = model["config"]["layers"]
+    _require(model["class_name"] in ("Sequential", "Functional"))
+    _require(entries[0]["class_name"] == "InputLayer")
+    if model["class_name"] == "Functional":
+        _require(np.ravel(model["config"]["output_layers"]).tolist()[::3] == [entries[-1]["name"]])
+        for before, entry in itertools.pairwise(entries):
+            (call,) = entry["inbound_nodes"]
+            _require(call["args"][0]["config"]["keras_history"][0] == before["name"])
+            _require(not call.get("kwargs", {}).get("training"))
+    seen: Counter[str] = Counter()
+    layers = []
+    for entry in entries[1:]:
+        _require(entry["module"] == "keras.layers")
+        # Keras files a layer's weights under its class name in snake case, numbered from the
+        # second.
+        group = re.sub("([a-z])([A-Z])", r"\1_\2", entry["class_name"]).lower()
+        name, seen[group] = group + (f"_{seen[group]}" if seen[group] else ""), seen[group] + 1
+        if entry["class_name"] != "Dropout":
+            stored = weights.get(f"layers/{name}/vars", {})
+            layers.append(_layer(entry["class_name"], entry["config"], _variables(stored)))
+    shape = tuple(int(size) for size in entries[0]["config"]["batch_shape"][1:])
+    return NumpyNetwork(shape, tuple(layers))
+
+
+def _variables(group: Any) -> list[Features]:
+    datasets = [group[str(index)] for index in range(len(group))]
+    for data in datasets:
+        _require(data.dtype == np.float32 and not (data.external or data.is_virtual))
+        _require(data.file == group.file and data.id.get_storage_size() == data.nbytes)
+    return [np.asarray(data) for data in datasets]
+
+
+def _layer(kind: str, config: dict[str, Any], variables: list[Features]) -> Layer:
+    dtype = config["dtype"]
+    _require((dtype if isinstance(dtype, str) else dtype["config"]["name"]) == "float32")
+    _require(config.get("data_format", "channels_last") == "channels_last")
+    activation = config.get("activation", "linear")
+    _require(activation in _ACTIVATIONS)
+    if kind in ("Dense", "Conv2D"):
+        _require(len(variables) == 1 + config["use_bias"] and not config.get("lora_rank"))
+        bias = variables[1] if config["use_bias"] else np.float32(0)
+        if kind == "Dense":
+            return Layer("dense", variables[0], bias, activation)
+        (stride,) = set(config["strides"])
+        _require(
+            (config["padding"], config["groups"], max(config["dilation_rate"])) == ("same", 1, 1)
+        )
+        return Layer("convolution", variables[0], bias, activation, stride)
+    if kind == "BatchNormalization":
+        _require(config["axis"] == -1)
+        gamma, beta, mean, variance = variables
+        scale = gamma / np.sqrt(variance + np.float32(config["epsilon"]))
+        return Layer("affine", scale, beta - mean * scale)
+    if kind == "Rescaling":
+        return Layer("affine", np.float32(config["scale"]), np.float32(config["offset"]))
+    if kind == "ReLU":
+        _require(
+            config["max_value"] is None and not (config["negative_slope"] or config["threshold"])
+        )
+        return Layer("activation", activation="relu")
+    _require(kind in ("Activation", "Flatten"))
+    return Layer(kind.lower(), activation=activation)

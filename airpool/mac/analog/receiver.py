@@ -1,0 +1,92 @@
+"""The analog server on its own: from payload samples to the pooled vector.
+
+It can be written as JSON, so that a recording carries all that is needed to read it.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from airpool.mac.analog.layout import Layout
+from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
+from airpool.pooling.codec import Encoder, PowerRoot
+from airpool.pooling.tuned import Correction, Regression
+from airpool.support.arraytypes import Features, Indices, Samples
+
+
+@dataclass(frozen=True)
+class AnalogReceiver:
+    """`amplitude` is that at which a unit symbol arrives; `fill` [N] stands in for dimensions
+    that are not among `sent`."""
+
+    ofdm: OfdmSettings
+    window_lead: int
+    layout: Layout
+    amplitude: float
+    decode: Callable[[Features], Features]
+    sent: Indices
+    fill: Features
+
+    def symbol_sum(self, grid: Samples) -> Features:
+        return self.layout.gather(grid) * np.float32(
+            1 / (self.layout.repeats * (self.amplitude or 1))
+        )
+
+    def pooled(self, payload: Samples) -> Features:
+        """From the payload's samples, which begin `window_lead` samples before its first prefix."""
+        grid = Ofdm(self.ofdm).demodulate(payload, self.window_lead)
+        pooled = self.fill.copy()
+        pooled[self.sent] = self.decode(self.symbol_sum(grid))
+        return pooled
+
+    def as_json(self) -> dict[str, Any]:
+        return dict(_plain(self))
+
+    @staticmethod
+    def from_json(stored: dict[str, Any]) -> "AnalogReceiver":
+        receiver = _restored(stored)
+        if not isinstance(receiver, AnalogReceiver):
+            raise ValueError("this is not an analog receiver")
+        return receiver
+
+
+# These names and the classes' fields are part of the recording format.
+_PARTS: dict[str, type] = {
+    "receiver": AnalogReceiver,
+    "ofdm": OfdmSettings,
+    "layout": Layout,
+    "encoder": Encoder,
+    "power-root": PowerRoot,
+    "regression": Regression,
+    "correction": Correction,
+}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        same = bool((value == value.flat[0]).all())
+        content = (
+            {"every": value.flat[0].item(), "shape": value.shape}
+            if same
+            else {"values": value.tolist()}
+        )
+        return {"part": "integers" if value.dtype.kind == "i" else "floats", **content}
+    if isinstance(value, OfdmSettings) or dataclasses.is_dataclass(value):
+        name = next(name for name, kind in _PARTS.items() if kind is type(value))
+        return {"part": name} | {field: _plain(item) for field, item in vars(value).items()}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _restored(stored: Any) -> Any:
+    if not isinstance(stored, dict):
+        return stored
+    fields = {name: _restored(item) for name, item in stored.items() if name != "part"}
+    if stored["part"] in _PARTS:
+        return _PARTS[stored["part"]](**fields)
+    dtype = {"integers": np.intp, "floats": np.float32}[stored["part"]]
+    if "every" in fields:
+        return np.full(fields["shape"], fields["every"], dtype)
+    return np.array(fields["values"], dtype)

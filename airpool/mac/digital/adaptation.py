@@ -1,0 +1,145 @@
+"""Link adaptation: each sensor's share of the band, modulation and code rate, from its SINR."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from airpool.mac.frame.link import Link
+from airpool.mac.frame.power import Inversion
+from airpool.mac.frame.sounding import Csi
+from airpool.phy.modem import qam
+from airpool.support.arraytypes import Features, Floats, Indices, Mask, Samples
+
+MIN_EFFICIENCY = 0.05  # bits per symbol; 5G's most robust setting is 0.06
+_LOW_RATE_GAP_DB = 0.6  # more, from 0 dB down, where repetition takes over from coding
+_JUDGED_SUBCARRIERS = 48
+_ROUNDS_OF_SHARING = 4
+
+
+@dataclass(frozen=True)
+class Channels:
+    """A group's links at unit power boost, as the server expects them.
+
+    `precoder`, `gain`, `own_noise` and `usable` are [sensors, subcarriers]. `own_noise` is what
+    grows with a sensor's power: estimation error and distortion.
+    """
+
+    precoder: Samples
+    gain: Samples
+    own_noise: Features
+    noise: float
+    usable: Mask
+
+    def gain_at(self, boost: Floats) -> Samples:
+        return np.asarray(self.gain * np.sqrt(boost).astype(np.float32)[:, None])
+
+    def noise_at(self, boost: Floats) -> Features:
+        return np.asarray(self.noise + boost[:, None] * self.own_noise, np.float32)
+
+    def sinr_db(self, boost: Floats, judged: slice) -> Floats:
+        signal = boost[:, None] * np.abs(self.gain[:, judged]) ** 2
+        noise = self.noise + boost[:, None] * self.own_noise[:, judged]
+        return np.asarray(10 * np.log10(np.maximum(signal / noise, 1e-10)))
+
+
+class Precoding:
+    """Truncated inversion, each sensor at the level that its own budget reaches; or, with
+    `equalise`, even power that the receiver equalises. Either way a sensor is left out where
+    its fading (with `equalise`, over the whole band) is under the link's threshold."""
+
+    def __init__(self, link: Link, equalise: bool) -> None:
+        self._link, self.equalise = link, equalise
+        self._inversion = Inversion(link.truncation, 1.0)
+        costs = link.profile.law.expect(np.reciprocal, link.truncation, math.inf)
+        levels = link.radios.budget / np.where(costs > 0, costs, math.inf)
+        self._amplitudes = np.sqrt(np.broadcast_to(levels, link.radios.sensors), dtype=np.float32)
+
+    def channels(self, csi: Csi, sensors: Indices, distortion: float) -> Channels:
+        radios = self._link.radios
+        amplitude = np.sqrt(radios.path_gains[sensors])[:, None]
+        if self.equalise:
+            strength = np.mean(np.abs(csi.estimated / amplitude) ** 2, axis=1, keepdims=True)
+            usable = np.broadcast_to(strength > self._link.truncation, csi.estimated.shape).copy()
+            precoder = (usable * math.sqrt(radios.budget)).astype(np.complex64)
+        else:
+            precoder, short = self._inversion.precoder(csi.fed_back / amplitude)
+            precoder, usable = precoder * self._amplitudes[sensors, None], ~short
+        gain = (csi.estimated * precoder).astype(np.complex64)
+        arriving = np.mean(np.abs(gain) ** 2, axis=1, keepdims=True)
+        own = csi.error[:, None] * np.abs(precoder) ** 2 + max(distortion, 1e-6) * arriving
+        return Channels(precoder, gain, own.astype(np.float32), max(radios.noise, 1e-20), usable)
+
+
+@dataclass(frozen=True)
+class Grants:
+    """For each sensor of a group: its share of the band (0: not served), its QAM order in bits,
+    and the information bits that one symbol carries."""
+
+    shares: Floats
+    orders: Indices
+    efficiencies: Floats
+
+
+@dataclass(frozen=True)
+class McsRule:
+    """The most that a code of these blocks carries: the modulation's capacity a little below the
+    SINR, averaged over the band. `order` and `code_rate` may be fixed instead."""
+
+    order: int | None = None
+    code_rate: float | None = None
+
+    def efficiencies(
+        self, channels: Channels, boost: Floats, block_bits: Floats
+    ) -> tuple[Indices, Floats]:
+        judged = slice(None, None, max(1, channels.gain.shape[1] // _JUDGED_SUBCARRIERS))
+        if np.any(channels.usable[:, judged].any(axis=1) != channels.usable.any(axis=1)):
+            judged = slice(None)
+        usable = channels.usable[:, judged]
+        sinr_db = channels.sinr_db(boost, judged) - gap_db(block_bits)[:, None]
+        sinr_db -= _LOW_RATE_GAP_DB * np.clip(-sinr_db / 4, 0, 1)
+        orders = np.array([self.order] if self.order else qam.ORDERS)
+        carried = np.array(
+            [(qam.capacity(order, sinr_db) * usable).sum(axis=1) for order in orders]
+        )
+        carried /= np.maximum(usable.sum(axis=1), 1)
+        if self.code_rate:
+            fixed = orders * self.code_rate
+            best = np.maximum((carried >= fixed[:, None]) * np.arange(len(orders))[:, None], 0).max(
+                axis=0
+            )
+            return orders[best], fixed[best]
+        carried = np.minimum(carried, orders[:, None] * np.where(block_bits > 500, 0.92, 0.8))
+        # A higher order must be clearly better: at a low rate its max-log demapper loses more.
+        best = (carried * (1 - 0.01 * orders[:, None])).argmax(axis=0)
+        return orders[best], carried[best, np.arange(len(best))]
+
+    def grant(self, channels: Channels, bits: Floats, block_bits: Floats, turns: float) -> Grants:
+        """Share the band so that sensors with `bits` to send finish together.
+
+        A sensor that is on for 1/`turns` of the time and on a share of the band sends at
+        turns/share times its budget. One that could not reach the least efficiency is not served.
+        """
+        open_share = channels.usable.mean(axis=1)
+        served = (bits > 0) & (open_share > 0)
+        boost = np.full(len(bits), turns * len(bits))
+        orders, efficiencies = self.efficiencies(channels, boost, block_bits)
+        served &= efficiencies >= MIN_EFFICIENCY
+        shares = np.zeros(len(bits))
+        for _ in range(_ROUNDS_OF_SHARING if served.any() else 0):
+            places = np.where(served, bits / np.maximum(efficiencies * open_share, 1e-9), 0)
+            shares = places / places.sum()
+            previous, boost = boost, boost_for(shares, turns)
+            if np.allclose(previous[served], boost[served], rtol=2e-3):
+                break
+            orders, efficiencies = self.efficiencies(channels, boost, block_bits)
+        return Grants(shares, orders, np.maximum(efficiencies, MIN_EFFICIENCY / 2))
+
+
+def boost_for(shares: Floats, turns: float) -> Floats:
+    return turns / np.where(shares > 0, shares, 1)
+
+
+def gap_db(block_bits: Floats) -> Floats:
+    """How far above the modulation's capacity this decoder loses about 1 % of blocks."""
+    return np.asarray(0.75 + 24 / np.sqrt(block_bits))

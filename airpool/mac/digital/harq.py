@@ -1,0 +1,81 @@
+"""One sensor's blocks on their way: CRC, scrambling, LDPC, QAM and incremental redundancy."""
+
+import math
+
+import numpy as np
+
+from airpool.phy.modem import qam
+from airpool.phy.modem.crc import CRC_BYTES, append_crc, passes_crc
+from airpool.phy.modem.ldpc import MAX_BITS, LdpcCode, base_graph_for, ldpc_code
+from airpool.support.arraytypes import Bytes, Features, Samples
+
+_SCRAMBLER = (
+    np.asarray(np.random.PCG64(4).random_raw(2**13 + MAX_BITS // 64)).astype("<u8").view(np.uint8)
+)
+
+
+def effort(attempt: int) -> float:
+    """What an attempt sends, as a share of a first transmission: 1, then 0.2, 0.4, 0.8, 1, 1 …"""
+    return 1.0 if attempt == 0 else min(0.1 * 2**attempt, 1.0)
+
+
+def _scrambler(sensor: int, blocks: int, size: int) -> Bytes:
+    """Sparse features are mostly zero bits, which would crowd one corner of the constellation."""
+    starts = (sensor * 4099 + np.arange(blocks) * 1061) % 2**16
+    return np.lib.stride_tricks.sliding_window_view(_SCRAMBLER, size)[starts]
+
+
+class _End:
+    """What both ends know: the blocks' size, which are unacknowledged, and the code."""
+
+    def __init__(self, sensor: int, blocks: int, size: int) -> None:
+        self.block_bits = 8 * (size + CRC_BYTES)
+        self.waiting = np.arange(blocks)
+        self._mask = _scrambler(sensor, blocks, size + CRC_BYTES)
+        self._code: LdpcCode | None = None
+
+    def _code_for(self, order: int, symbols: int) -> LdpcCode:
+        if self._code is None:
+            rate = self.block_bits / (order * symbols)
+            self._code = ldpc_code(self.block_bits, base_graph_for(self.block_bits, rate))
+        return self._code
+
+    def symbols_per_block(self, efficiency: float, attempt: int) -> int:
+        return math.ceil(effort(attempt) * self.block_bits / efficiency)
+
+
+class Sender(_End):
+    def __init__(self, sensor: int, blocks: Bytes) -> None:
+        super().__init__(sensor, *blocks.shape)
+        self._bits = np.unpackbits(append_crc(blocks) ^ self._mask, axis=1)
+        self._sent = 0
+
+    def transmit(self, order: int, symbols: int) -> Samples:
+        """The next `symbols` symbols of every waiting block."""
+        coded = self._code_for(order, symbols).encode(
+            self._bits[self.waiting], order * symbols, self._sent
+        )
+        self._sent += order * symbols
+        return qam.modulate(coded.reshape(-1, order, symbols)).ravel()
+
+
+class Receiver(_End):
+    def __init__(self, sensor: int, blocks: int, size: int) -> None:
+        super().__init__(sensor, blocks, size)
+        self.blocks: Bytes = np.zeros((blocks, size), np.uint8)
+        self.intact = np.zeros(blocks, bool)
+        self._llrs: Features | None = None
+
+    def receive(self, points: Samples, precision: Features, order: int) -> None:
+        """Decode the waiting blocks from all that has come for them so far."""
+        shape = (len(self.waiting), -1)
+        llrs = qam.demodulate(points.reshape(shape), precision.reshape(shape), order)
+        code = self._code_for(order, llrs.shape[2])
+        llrs = llrs.reshape(shape)
+        if self._llrs is not None:
+            llrs = np.hstack([self._llrs, llrs])
+        decoded = np.packbits(code.decode(llrs), axis=1) ^ self._mask[self.waiting]
+        passed = passes_crc(decoded)
+        self.blocks[self.waiting[passed]] = decoded[passed, :-CRC_BYTES]
+        self.intact[self.waiting[passed]] = True
+        self.waiting, self._llrs = self.waiting[~passed], llrs[~passed]

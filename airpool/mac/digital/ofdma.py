@@ -1,0 +1,221 @@
+"""OFDMA bursts: which sensor gets which subcarrier, and the receiver that tracks each one."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from airpool.kernels import kernel
+from airpool.phy.modem.ofdm import Ofdm
+from airpool.phy.receiver.synchroniser import parabolic_peak
+from airpool.support.arraytypes import Features, Floats, Indices, Mask, Samples
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_PILOTS = np.exp(0.5j * np.pi * (np.asarray(np.random.PCG64(3).random_raw(4096)) % 4 + 0.5)).astype(
+    np.complex64
+)
+_FEWEST_PILOTS = 24
+_TIMING_PILOTS = 48
+_TIMING_OVERSAMPLING = 16
+
+
+@dataclass(frozen=True)
+class Tracking:
+    """Every `spacing`-th symbol of a sensor is a pilot (0: none), and the receiver averages its
+    gain over `window` of them. With `timing` it first measures each burst's delay."""
+
+    spacing: int = 0
+    window: int = 0
+    timing: bool = False
+
+    def spacing_for(self, symbols: float) -> int:
+        """Closer in a short burst, so that it still has enough pilots."""
+        return min(self.spacing, max(3, int(symbols / _FEWEST_PILOTS)) | 1)
+
+
+@functools.lru_cache(256)
+def pilot_sequence(sensor: int) -> Samples:
+    """The pilot at place i of a burst is entry i of this, repeated. Sensors that sent the same
+    sequence side by side would add up to sharp peaks."""
+    return np.roll(_PILOTS, 389 * sensor)
+
+
+def places_for(data: int, spacing: int) -> int:
+    """Places that `data` symbols take with their pilots."""
+    return data + (data + spacing - 2 - spacing // 2) // (spacing - 1) if spacing else data
+
+
+def data_in(places: int, spacing: int) -> int:
+    return places - len(range(spacing // 2, places, spacing)) if spacing else places
+
+
+def with_pilots(data: Samples, pilots: Samples, places: int, spacing: int) -> Samples:
+    if not spacing:
+        return data
+    symbols = np.resize(pilots, places)
+    carries_data = np.ones(places, bool)
+    carries_data[spacing // 2 :: spacing] = False
+    symbols[carries_data] = data
+    return symbols
+
+
+def allocate(
+    shares: Floats, usable: Mask, needs: Indices, first: int, most: int
+) -> tuple[list[Indices], int]:
+    """Each sensor's places (symbol·subcarriers + subcarrier), and the symbols that they take.
+
+    Sensors get interleaved combs in proportion to `shares`, which sum to 1. The combs move with
+    the symbol's number, counted from `first`, so every sensor meets the whole band. A place that
+    its sensor cannot use (`usable` [sensors, subcarriers]) or no longer needs stays empty. The
+    burst ends when all `needs` are met, or after `most` symbols.
+    """
+    subcarriers, combs = usable.shape[1], max(int(np.count_nonzero(shares)), 1)
+    order = np.argsort(np.arange(subcarriers) % combs, kind="stable")
+    needs = np.minimum(needs, most * subcarriers)
+    starts = np.concatenate([[0], np.cumsum(needs)])
+    places, counts = np.empty(starts[-1], np.intp), np.zeros(len(needs), np.intp)
+    edges = np.cumsum(shares)
+    edges[np.flatnonzero(shares)[-1] :] = 2
+    symbols = _deal(edges, np.ascontiguousarray(usable), order, starts, first, most, places, counts)
+    return [
+        places[start : start + count] for start, count in zip(starts, counts, strict=False)
+    ], symbols
+
+
+@kernel
+def _deal(
+    edges: Any,
+    usable: Any,
+    order: Any,
+    starts: Any,
+    first: int,
+    most: int,
+    places: Any,
+    counts: Any,
+) -> int:
+    """Subcarriers, comb by comb, are laid evenly round a circle that `edges` divides among the
+    sensors, and the circle turns by the golden ratio each symbol."""
+    size, left = len(order), starts[-1]
+    for symbol in range(most):
+        if left == 0:
+            return symbol
+        turn = ((first + symbol + 1) * _GOLDEN) % 1.0
+        sensor, point = 0, turn
+        for subcarrier in order:
+            if point >= 1:
+                sensor, point = 0, point - 1
+            while point >= edges[sensor]:
+                sensor += 1
+            place = starts[sensor] + counts[sensor]
+            if usable[sensor, subcarrier] and place < starts[sensor + 1]:
+                places[place] = symbol * size + subcarrier
+                counts[sensor] += 1
+                left -= 1
+            point += 1 / size
+    return most
+
+
+def receive(
+    grid: Samples,
+    places: Indices,
+    pilots: Samples,
+    gain: Samples,
+    noise: Features,
+    tracking: Tracking,
+    ofdm: Ofdm,
+) -> tuple[Samples, Features]:
+    """One sensor's data symbols, equalised, and the precision of each.
+
+    `gain` and `noise` [subcarriers] are what the server expects. Pilots correct the gain by one
+    slowly varying complex factor, and raise the noise if they show more.
+    """
+    heard = grid.reshape(-1).take(places)
+    subcarriers = places % len(gain)
+    if tracking.timing and len(places) > tracking.spacing:
+        gain = gain * ofdm.delay_response(
+            _delay(heard, pilots, subcarriers, gain, tracking.spacing, ofdm)
+        )
+    count = data_in(len(places), tracking.spacing)
+    points, precision = np.empty(count, np.complex64), np.empty(count, np.float32)
+    _equalise(
+        heard,
+        subcarriers,
+        gain,
+        noise,
+        pilots,
+        tracking.spacing,
+        tracking.window,
+        points,
+        precision,
+    )
+    return points, precision
+
+
+def _delay(
+    heard: Samples, pilots: Samples, subcarriers: Indices, gain: Samples, spacing: int, ofdm: Ofdm
+) -> float:
+    """The delay, in samples, that best explains the pilots' phase across the band. Stretches of
+    pilots are added in power, so that a drifting common phase does no harm."""
+    at = np.arange(spacing // 2, len(heard), spacing)[: 4 * _TIMING_PILOTS]
+    turned = heard[at] * np.conj(pilots[at % len(pilots)] * gain[subcarriers[at]])
+    stretch = np.arange(len(at)) // _TIMING_PILOTS
+    size = ofdm.fft_size * _TIMING_OVERSAMPLING
+    spectra = np.zeros((stretch[-1] + 1, size), np.complex64)
+    np.add.at(spectra, (stretch, ofdm.bins[subcarriers[at]]), turned)
+    power = np.sum(np.abs(scipy.fft.ifft(spectra)) ** 2, axis=0)
+    reach = min(max(ofdm.prefix, 2), ofdm.fft_size // 2 - 1) * _TIMING_OVERSAMPLING
+    tried = np.arange(-reach, reach + 1)
+    best = tried[power[tried].argmax()]
+    return float(best + parabolic_peak(power[best + np.arange(-1, 2)])) / _TIMING_OVERSAMPLING
+
+
+@kernel
+def _equalise(
+    heard: Any,
+    subcarriers: Any,
+    gain: Any,
+    noise: Any,
+    pilots: Any,
+    spacing: int,
+    window: int,
+    points: Any,
+    precision: Any,
+) -> None:
+    count = len(heard) - len(points)
+    offset = spacing // 2
+    matched, weights = np.zeros(count + 1, np.complex128), np.zeros(count + 1)
+    for pilot in range(count):
+        i = offset + pilot * spacing
+        expected = gain[subcarriers[i]] * pilots[i % len(pilots)]
+        trust = 1 / np.float64(noise[subcarriers[i]])
+        matched[pilot + 1] = matched[pilot] + heard[i] * expected.conjugate() * trust
+        weights[pilot + 1] = weights[pilot] + (expected.real**2 + expected.imag**2) * trust
+    factors, excess = np.ones(count + 1, np.complex64), 0.0
+    window = min(window, count)
+    for pilot in range(count):
+        low = min(max(pilot - window // 2, 0), count - window)
+        weight = weights[low + window] - weights[low]
+        # One prior unit of weight on "no change" keeps a few weak pilots from doing harm.
+        factors[pilot] = (matched[low + window] - matched[low] + 1) / (weight + 1)
+        i = offset + pilot * spacing
+        error = heard[i] - factors[pilot] * gain[subcarriers[i]] * pilots[i % len(pilots)]
+        excess += (error.real**2 + error.imag**2) / noise[subcarriers[i]]
+    scale = np.float32(1)
+    if count >= 8 and window > 1:  # the fit hides 1/window of the noise, and adds as much to data
+        scale = np.float32(1 / max(excess / count * (window + 1) / (window - 1), 1.0))
+    written = 0
+    for stretch in range(count + 1):  # the data between two pilots
+        start = max(offset + (stretch - 1) * spacing + 1, 0) if count else 0
+        stop = offset + stretch * spacing if stretch < count else len(heard)
+        before, after = factors[max(stretch - 1, 0)], factors[max(min(stretch, count - 1), 0)]
+        slope = (after - before) * np.float32(1 / (stop - start + 1))
+        for i in range(start, stop):
+            before += slope
+            now = before * gain[subcarriers[i]]
+            power = max(now.real * now.real + now.imag * now.imag, np.float32(1e-20))
+            points[written] = heard[i] * now.conjugate() * (np.float32(1) / power)
+            precision[written] = scale * power / noise[subcarriers[i]]
+            written += 1

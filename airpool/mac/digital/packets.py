@@ -1,0 +1,142 @@
+"""Quantiser levels to blocks of bytes and back. Each block can be read without the others."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from airpool.kernels import kernel
+from airpool.mac.digital.quantiser import Levels
+from airpool.phy.modem.crc import CRC_BYTES
+from airpool.phy.modem.ldpc import MAX_BITS
+from airpool.support.arraytypes import Bytes, Mask
+
+MAX_BLOCK_BYTES = MAX_BITS // 8 - CRC_BYTES
+_CONTEXTS = 16
+_CODER_SLACK_BYTES = 16
+
+
+class Packer(Protocol):
+    """`announce_bits` is what a sensor must say of its blocks' size before it is scheduled."""
+
+    announce_bits: int
+    settings_count: int
+
+    def pack(self, levels: Levels) -> Bytes:
+        """One sensor's levels [N] to [blocks, bytes]."""
+        ...
+
+    def unpack(self, blocks: Bytes, intact: Mask) -> tuple[Levels, Mask]:
+        """The levels [N], and which of them the intact blocks held."""
+        ...
+
+
+class FixedPacker:
+    """`bits` bits for each level, in equal blocks."""
+
+    announce_bits = settings_count = 0
+
+    def __init__(self, size: int, bits: int) -> None:
+        self._size, self._bits = size, bits
+        self._blocks = math.ceil(size / (8 * MAX_BLOCK_BYTES // bits))
+        self._per_block = math.ceil(size / self._blocks)
+
+    def pack(self, levels: Levels) -> Bytes:
+        padded = np.zeros((self._blocks, self._per_block), np.uint32)
+        padded.reshape(-1)[: self._size] = levels
+        blocks = np.zeros((self._blocks, math.ceil(self._per_block * self._bits / 8)), np.uint8)
+        _regroup(padded, self._bits, blocks, 8)
+        return blocks
+
+    def unpack(self, blocks: Bytes, intact: Mask) -> tuple[Levels, Mask]:
+        levels = np.zeros((self._blocks, self._per_block), np.uint32)
+        _regroup(np.ascontiguousarray(blocks), 8, levels, self._bits)
+        return levels.ravel()[: self._size], np.repeat(intact, self._per_block)[: self._size]
+
+
+@kernel
+def _regroup(source: Any, source_bits: int, target: Any, target_bits: int) -> None:
+    """Cut each row's bit string, lowest bit first, into words of another width."""
+    mask = (np.uint64(1) << np.uint64(target_bits)) - np.uint64(1)
+    for row in range(len(source)):
+        held, count, read = np.uint64(0), 0, 0
+        for written in range(target.shape[1]):
+            while count < target_bits and read < source.shape[1]:
+                held |= np.uint64(source[row, read]) << np.uint64(count)
+                count, read = count + source_bits, read + 1
+            target[row, written] = held & mask
+            held >>= np.uint64(target_bits)
+            count -= target_bits
+
+
+class EntropyPacker:
+    """Range coding, with tables fitted on calibration levels [objects, ..., N].
+
+    Dimensions are sorted by their mean level into contexts that each have a table. A block starts
+    with the span of that order which it holds.
+    """
+
+    announce_bits = 24
+
+    def __init__(self, calibration: Levels, bits: int) -> None:
+        import constriction
+
+        self._coding: Any = constriction.stream
+        size = calibration.shape[-1]
+        # One half sorts and the other counts. Doing both on the same objects would mistake chance
+        # for a difference between contexts.
+        self._order = np.argsort(calibration[::2].reshape(-1, size).mean(axis=0), kind="stable")
+        rows = calibration[min(1, len(calibration) - 1) :: 2].reshape(-1, size)
+        contexts = int(np.clip(rows.size // (200 * 2**bits), 1, min(_CONTEXTS, size)))
+        self._edges = np.arange(contexts + 1) * size // contexts
+        counts = 0.5 + np.array(
+            [
+                np.bincount(rows[:, self._order[start:stop]].ravel(), minlength=2**bits)
+                for start, stop in itertools.pairwise(self._edges)
+            ]
+        )
+        # The coder works to 24 bits; the floor keeps its code lengths close to those computed here.
+        tables = np.maximum(counts / counts.sum(axis=1, keepdims=True), 2.0**-18)
+        tables /= tables.sum(axis=1, keepdims=True)
+        self._models = [self._coding.model.Categorical(table, perfect=False) for table in tables]
+        self._lengths = -np.log2(tables)
+        self._context = np.repeat(np.arange(contexts), np.diff(self._edges))
+        self._header = np.dtype("<u2" if size < 2**16 else "<u4")
+        self.settings_count = tables.size + math.ceil(size * math.log2(contexts) / 16)
+
+    def _runs(self, start: int, stop: int) -> Iterator[tuple[int, int, Any]]:
+        for model, low, high in zip(self._models, self._edges, self._edges[1:], strict=False):
+            if max(low, start) < min(high, stop):
+                yield max(int(low), start), min(int(high), stop), model
+
+    def pack(self, levels: Levels) -> Bytes:
+        ordered = levels[self._order].astype(np.int32)
+        running = np.cumsum(self._lengths[self._context, ordered])
+        room = 8 * (MAX_BLOCK_BYTES - 2 * self._header.itemsize - _CODER_SLACK_BYTES)
+        for count in itertools.count(math.ceil(running[-1] / room)):
+            cuts = np.searchsorted(running, running[-1] * np.arange(1, count) / count)
+            spans = itertools.pairwise([0, *cuts.tolist(), len(ordered)])
+            coded = [self._encode(ordered, start, stop) for start, stop in spans]
+            if (longest := max(map(len, coded))) <= MAX_BLOCK_BYTES:
+                break
+        return np.array([np.frombuffer(block.ljust(longest, b"\0"), np.uint8) for block in coded])
+
+    def _encode(self, ordered: Any, start: int, stop: int) -> bytes:
+        encoder = self._coding.queue.RangeEncoder()
+        for low, high, model in self._runs(start, stop):
+            encoder.encode(ordered[low:high], model)
+        words: bytes = encoder.get_compressed().astype("<u4").tobytes()
+        return np.array([start, stop], self._header).tobytes() + words
+
+    def unpack(self, blocks: Bytes, intact: Mask) -> tuple[Levels, Mask]:
+        levels, known = np.zeros(len(self._order), np.uint32), np.zeros(len(self._order), bool)
+        for block in blocks[intact]:
+            start, stop = np.frombuffer(block.tobytes(), self._header, 2).tolist()
+            words = np.frombuffer(block.tobytes(), "<u4", offset=2 * self._header.itemsize)
+            decoder = self._coding.queue.RangeDecoder(words.astype(np.uint32))
+            for low, high, model in self._runs(start, stop):
+                levels[self._order[low:high]] = decoder.decode(model, high - low)
+            known[self._order[start:stop]] = True
+        return levels, known

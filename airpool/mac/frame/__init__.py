@@ -1,0 +1,1 @@
+"""The frame that every scheme uses: clock, acquisition, sounding and power."""

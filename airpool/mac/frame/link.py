@@ -1,0 +1,205 @@
+"""A sweep point's link: the power budget, the noise, and the plans that every round shares."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from airpool.mac.frame.acquisition import Acquisition
+from airpool.mac.frame.power import PowerControl, inversion_cost
+from airpool.mac.frame.sounding import CsiSettings, Sounder
+from airpool.phy.channel import interpolation
+from airpool.phy.channel.fading import MAX_DELAY_SAMPLES, Profile
+from airpool.phy.channel.gain_law import RiceLaw, share_below
+from airpool.phy.channel.settings import LIGHT_SPEED_MPS
+from airpool.phy.modem.ofdm import Ofdm
+from airpool.phy.radios import Radios, SyncSettings
+from airpool.phy.rf import RfSettings
+from airpool.support.arraytypes import Floats
+from airpool.support.errors import InputError
+from airpool.support.settings import Settings, setting
+
+THERMAL_NOISE_DBM_PER_HZ = -174.0
+_MAX_FEEDBACK_BITS_PER_HZ = 8.0
+
+_Distance = Annotated[float, Field(gt=0, le=1e7)]
+
+
+class LinkSettings(Settings):
+    """Power and noise: give `snr_db`, or `power_dbm` and the rest of a link budget."""
+
+    snr_db: float = setting(
+        10.0,
+        "P_rx/σ² of one sensor on one subcarrier after inversion. `inf` is no noise.",
+        ge=-100,
+    )
+    truncation: float = setting(
+        0.05, "Threshold on \\|h\\|². With the SNR it fixes every scheme's budget.", ge=0, le=1e12
+    )
+    power_dbm: float | None = setting(None, "A sensor's average transmit power.", ge=-200, le=200)
+    distance_m: _Distance | tuple[_Distance, ...] = setting(
+        300.0, "One for all, or a list by sensor. The farthest sensor sets the common SNR."
+    )
+    path_loss_exponent: float = setting(3.4, "Loss grows as distance to this power.", ge=0, le=10)
+    reference_loss_db: float = setting(0.0, "Path loss at 1 m.", ge=-100, le=300)
+    noise_figure_db: float = setting(4.0, "Over −174 dBm/Hz.", ge=0, le=100)
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.power_dbm is not None and "snr_db" in self.model_fields_set:
+            raise ValueError("snr_db and power_dbm each fix the other; remove one")
+        unused = self.model_fields_set & {"reference_loss_db", "noise_figure_db"}
+        if self.power_dbm is None and unused:
+            raise ValueError(
+                f"{min(unused)} only acts in a link budget; give power_dbm, or remove it"
+            )
+        return self
+
+    def distances_m(self, sensors: int) -> Floats:
+        if isinstance(self.distance_m, tuple):
+            if len(self.distance_m) < sensors:
+                raise InputError(
+                    f"link.distance_m lists {len(self.distance_m)} distances for {sensors} "
+                    "sensors; give one for each, or a single number"
+                )
+            return np.array(self.distance_m[:sensors])
+        return np.full(sensors, self.distance_m)
+
+
+@dataclass(frozen=True)
+class Link:
+    """All that sensors and server know before a round."""
+
+    radios: Radios
+    profile: Profile
+    snr_db: float
+    truncation: float
+    power: PowerControl
+    acquisition: Acquisition
+    sounder: Sounder
+    feedback_bps: float
+    window_lead: int  # samples by which the server's FFT window starts inside the prefix
+
+    @property
+    def snr(self) -> float:
+        return math.inf if self.radios.noise == 0 else 1 / self.radios.noise
+
+    @property
+    def is_still(self) -> bool:
+        """Whether a sensor's effective channel stays the same through a round."""
+        radios, sync = self.radios, self.radios.sync
+        exact = sync.mode == "perfect" or (sync.mode == "none" and sync.oscillator_ppm == 0)
+        moving = radios.doppler_hz or sync.residual_cfo_hz or radios.rf.has_phase_noise
+        return exact and not moving and not self.timing_jumps
+
+    @property
+    def timing_jumps(self) -> bool:
+        return self.radios.jitter > 0 and self.radios.sync.jitter_per == "burst"
+
+    def feedback_symbols(self, bits: float) -> int:
+        return math.ceil(bits / self.feedback_bps / self.radios.ofdm.symbol_s)
+
+    def setup_ms(self, bits: float) -> float:
+        return 1e3 * self.feedback_symbols(bits) * self.radios.ofdm.symbol_s
+
+
+def plan_link(
+    settings: LinkSettings,
+    csi: CsiSettings,
+    sync: SyncSettings,
+    rf: RfSettings,
+    ofdm: Ofdm,
+    profile: Profile,
+    carrier_hz: float,
+    doppler_hz: float,
+    sensors: int,
+) -> Link:
+    if settings.truncation == 0 and isinstance(profile.law, RiceLaw):
+        raise InputError(
+            "link.truncation = 0 needs infinite power under fading, since E|h|⁻² diverges; "
+            "use a small threshold such as 0.001"
+        )
+    distances = settings.distances_m(sensors)
+    path_gains = (distances.max() / distances) ** settings.path_loss_exponent
+    if path_gains.max() > 1e10:
+        raise InputError(
+            "link.distance_m: sensors differ by over 100 dB of path loss; check the list"
+        )
+    longest_flight = flight_samples(float(distances.max()), ofdm) + 1
+    if longest_flight > 16 * MAX_DELAY_SAMPLES:
+        raise InputError(f"link.distance_m: the flight takes over {16 * MAX_DELAY_SAMPLES} samples")
+    budget = inversion_cost(profile.law, path_gains, settings.truncation)
+    snr_db = settings.snr_db
+    if settings.power_dbm is not None:
+        loss_db = settings.reference_loss_db + 10 * settings.path_loss_exponent * math.log10(
+            distances.max()
+        )
+        noise_dbm = THERMAL_NOISE_DBM_PER_HZ + settings.noise_figure_db
+        noise_dbm += 10 * math.log10(ofdm.settings.bandwidth_hz)
+        snr_db = settings.power_dbm - loss_db - noise_dbm - 10 * math.log10(budget)
+        if snr_db < -100:
+            raise InputError(f"link: this budget gives an SNR of {snr_db:.0f} dB; check its units")
+    noise = 10 ** (-snr_db / 10) if snr_db < 200 else 0.0
+    radios = Radios(
+        ofdm, sync, rf, carrier_hz, doppler_hz, noise, budget, path_gains, longest_flight
+    )
+    bits_per_hz = min(downlink_capacity(radios) / 2, _MAX_FEEDBACK_BITS_PER_HZ)
+    feedback_bps = 1e6 * (csi.feedback_mbps or 0) or bits_per_hz * ofdm.settings.bandwidth_hz
+    return Link(
+        radios,
+        profile,
+        snr_db,
+        settings.truncation,
+        PowerControl(profile.law, path_gains, budget),
+        Acquisition(radios, feedback_bps),
+        Sounder(csi, radios, profile),
+        feedback_bps,
+        window_lead=int(max(ofdm.prefix - profile.delays.max(), 0) // 2),
+    )
+
+
+def flight_samples(distance_m: Any, ofdm: Ofdm) -> Any:
+    return distance_m * (ofdm.sample_rate_hz / LIGHT_SPEED_MPS)
+
+
+def downlink_capacity(radios: Radios) -> float:
+    """Bits per second per hertz at the farthest sensor's mean SNR."""
+    return math.log2(1 + radios.downlink_power / max(radios.noise, 1e-30))
+
+
+def link_warnings(link: Link) -> list[str]:
+    radios, ofdm = link.radios, link.radios.ofdm
+    found = []
+    if (late := link.profile.power_beyond(ofdm.prefix)) > 0:
+        found.append(
+            f"The channel is longer than the cyclic prefix: {100 * late:.2g} % of its power comes "
+            f"after {ofdm.prefix} samples, so symbols interfere."
+        )
+    on_grid = np.allclose(link.profile.delays, np.round(link.profile.delays))
+    if not (on_grid and radios.sync.mode == "perfect" and radios.jitter == 0):
+        if not interpolation.is_accurate(ofdm.occupancy):
+            found.append(
+                "With so little guard band, fractional delays distort the outer subcarriers; "
+                "use at most 15/16 of the FFT."
+            )
+        if ofdm.prefix < 4:
+            found.append("With so short a prefix, timing between samples makes symbols interfere.")
+    if (truncated := share_below(link.profile.law, link.truncation)) > 0.5:
+        found.append(f"link.truncation silences {100 * truncated:.0f} % of all subcarriers.")
+    if (
+        radios.sync.mode == "estimated"
+        and radios.largest_offset_hz > link.acquisition.beacon.range_hz
+    ):
+        found.append(
+            f"Oscillators are off by up to {radios.largest_offset_hz / 1e3:.0f} kHz but the "
+            f"beacon resolves {link.acquisition.beacon.range_hz / 1e3:.0f} kHz, so some sensors "
+            "cannot lock."
+        )
+    capacity_bps = downlink_capacity(radios) * ofdm.settings.bandwidth_hz
+    if link.feedback_bps > capacity_bps:
+        found.append(
+            f"csi.feedback_mbps exceeds the downlink's capacity of {capacity_bps / 1e6:.3g}."
+        )
+    return found

@@ -1,0 +1,87 @@
+"""Channel inversion under an average power budget."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from airpool.phy.channel.gain_law import GainLaw, inverse_moment, share_below
+from airpool.support.arraytypes import Floats, Gains, Mask, Samples
+
+_THRESHOLDS = np.geomspace(1e-6, 4, 67)
+
+
+@dataclass(frozen=True)
+class Inversion:
+    """Precoding that makes a sensor arrive at the power `level`.
+
+    Where |h|² is under `threshold` the sensor stays silent or, if `capped`, corrects the phase
+    and sends at the power that the threshold would take.
+    """
+
+    threshold: float
+    level: float
+    capped: bool = False
+
+    def precoder(self, channel: Gains) -> tuple[Samples, Mask]:
+        """The precoder for estimates [sensors, subcarriers], and where it falls short."""
+        gain = np.square(channel.real) + np.square(channel.imag)
+        short = gain < max(self.threshold, 1e-30)
+        divisor = np.maximum(gain, max(self.threshold, 1e-30))
+        if self.capped:
+            weight = math.sqrt(self.level) / np.maximum(np.sqrt(gain * divisor), 1e-30)
+        else:
+            weight = math.sqrt(self.level) / divisor * ~short
+        return np.asarray(channel.conj() * weight, np.complex64), short
+
+
+@dataclass(frozen=True)
+class PowerControl:
+    """What inversion can reach with `budget`, over fading `law` and mean `path_gains` [sensors]."""
+
+    law: GainLaw
+    path_gains: Floats
+    budget: float
+
+    def inversion(self, threshold: float, capped: bool = False) -> Inversion:
+        cost = inversion_cost(self.law, self.path_gains, threshold, capped)
+        return Inversion(threshold, self.budget / cost, capped)
+
+    def withheld(self, inversion: Inversion) -> float:
+        """The mean square share of a symbol that fails to arrive."""
+        gains, counts = np.unique(self.path_gains, return_counts=True)
+        shares = []
+        for limit in inversion.threshold / gains:
+            if inversion.capped:
+                missing = self.law.expect(lambda g, t=limit: (1 - np.sqrt(g / t)) ** 2, 0, limit)  # type: ignore[misc]
+                shares.append(float(missing.mean()) if limit > 0 else 0.0)
+            else:
+                shares.append(share_below(self.law, limit))
+        return float(np.average(shares, weights=counts))
+
+    def least_error(self, noise: float, estimation_error: float, capped: bool) -> Inversion:
+        """The threshold of least error in a sum of K independent unit-power symbols:
+
+        K·withheld + noise/level + K·estimation_error·budget/level, with both variances real.
+        """
+        sensors = len(self.path_gains)
+        disturbance = noise + sensors * estimation_error * self.budget
+        candidates = [self.inversion(float(threshold), capped) for threshold in _THRESHOLDS]
+        return min(candidates, key=lambda c: sensors * self.withheld(c) + disturbance / c.level)
+
+
+def inversion_cost(
+    law: GainLaw, path_gains: Floats, threshold: float, capped: bool = False
+) -> float:
+    """Mean transmit power for a unit level, of the sensor that needs the most.
+
+    If nothing would ever be sent this is the peak, 1/threshold, so that a budget still exists.
+    """
+    costs = []
+    for gain in np.unique(path_gains):
+        cost = inverse_moment(law, threshold / gain) / gain
+        if capped and threshold > 0:
+            cost += share_below(law, threshold / gain) / threshold
+        costs.append(cost)
+    peak = 1 / threshold if threshold > 0 else 1.0
+    return float(max(costs)) if max(costs) > 1e-12 * min(peak, 1.0) else peak

@@ -1,0 +1,1 @@
+"""The truth: channels, oscillators and delays, and the instruments that see them."""

@@ -1,0 +1,66 @@
+"""Instruments at the sensors' antennas: payload power, peaks and distortion."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from airpool.kernels import kernel, simd
+from airpool.support.arraytypes import Features, Samples
+
+
+@dataclass
+class Meter:
+    symbol_length: int
+    wanted: float = 0.0
+    distortion: float = 0.0
+    _bursts: list[Features] = field(default_factory=list)
+
+    def measure(self, intended: Samples, radiated: Samples) -> None:
+        """Take in a burst [sensors, whole symbols], before and after the transmit chain."""
+        count, length = radiated.shape
+        readings = np.empty((2, count, length // self.symbol_length), np.float32)
+        _peaks_and_energies(np.ascontiguousarray(radiated).view(np.float32), *readings)
+        self.record(readings)
+        if radiated is not intended:
+            for before, after in zip(intended, radiated, strict=True):
+                if (power := np.vdot(before, before).real) > 0:
+                    linear = before * (np.vdot(before, after) / power)
+                    self.wanted += float(np.vdot(linear, linear).real)
+                    self.distortion += float(np.vdot(after - linear, after - linear).real)
+
+    def record(self, readings: Features) -> None:
+        """Take in a burst's peak power and energy [2, sensors, symbols]."""
+        self._bursts.append(readings)
+
+    @property
+    def energy(self) -> float:
+        return sum(float(energies.sum(dtype=float)) for _, energies in self._bursts)
+
+    def peak_ratio(self) -> float | None:
+        """The peak that 1 % of symbols exceed, over their sensor's mean power in the burst."""
+        parts = [np.zeros(0)]
+        for peaks, energies in self._bursts:
+            totals = np.maximum(energies.sum(axis=1, dtype=float, keepdims=True), 1e-300)
+            parts.append((peaks * (self.symbol_length * peaks.shape[1] / totals)).ravel())
+        ratios = np.concatenate(parts)
+        if (count := np.count_nonzero(ratios)) == 0:
+            return None
+        rank = len(ratios) - count + int(0.99 * count)  # silent symbols do not count
+        ratios.partition(rank)
+        return float(ratios[rank])
+
+
+@kernel
+def _peaks_and_energies(pairs: Any, peaks: Any, energies: Any) -> None:
+    floats = pairs.shape[1] // peaks.shape[1]
+    for sensor in range(len(pairs)):
+        for symbol in range(peaks.shape[1]):
+            start = sensor * pairs.shape[1] + floats * symbol
+            peak = total = simd.splat(np.float32(0))
+            for at in range(0, floats, simd.FLOAT_LANES):
+                values = simd.load_first(pairs, start + at, floats - at)
+                squares = values * values
+                peak = simd.maximum(peak, squares + simd.swap_parts(squares))
+                total += squares
+            peaks[sensor, symbol], energies[sensor, symbol] = simd.largest(peak), simd.total(total)

@@ -1,0 +1,1 @@
+"""Fading: models, files, and their long-term statistics."""

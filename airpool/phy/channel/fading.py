@@ -1,0 +1,81 @@
+"""Multipath fading: unit power over the ensemble, independent between sensors and rounds."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from airpool.kernels.elementary import phasors
+from airpool.phy.channel.gain_law import GainLaw
+from airpool.support.arraytypes import Floats, Gains, Indices
+from airpool.support.errors import InputError
+
+MAX_DELAY_SAMPLES = 4096
+_SINUSOIDS_AT_ONCE = 2**17
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A channel's long-term statistics, which sensors and server may know.
+
+    `delays` (samples) and `powers` are its mean paths. With `bands`, the band of each subcarrier,
+    fading is flat within a band and independent between bands.
+    """
+
+    delays: Floats
+    powers: Floats
+    law: GainLaw
+    bands: Indices | None = None
+
+    @property
+    def rms_delay(self) -> float:
+        mean = self.powers @ self.delays
+        return math.sqrt(self.powers @ (self.delays - mean) ** 2)
+
+    def power_beyond(self, delay: float) -> float:
+        return float(self.powers[self.delays > delay + 1e-6].sum())
+
+
+@dataclass(frozen=True)
+class Fade:
+    """Channels: path p of sensor k is Σ_m amplitudes[k,p,m]·exp(j·rates[k,p,m]·n)."""
+
+    amplitudes: Gains
+    rates: Floats | None = None  # radians per sample; None for a still channel
+
+    def gains(self, sensors: Indices, times: Floats) -> Gains:
+        """[sensors, times, paths] at `times` [sensors or 1, times] in samples."""
+        if self.rates is None:
+            return np.repeat(self.amplitudes[sensors, None, :, 0], times.shape[1], axis=1)
+        gains = np.empty((len(sensors), times.shape[1], self.rates.shape[1]), np.complex128)
+        times = np.broadcast_to(times, gains.shape[:2])
+        step = max(1, _SINUSOIDS_AT_ONCE // (self.rates[0].size * times.shape[1]))
+        for first in range(0, len(sensors), step):
+            rows = slice(first, first + step)
+            turns = phasors(self.rates[sensors[rows], :, None] * times[rows, None, :, None])
+            amplitudes = self.amplitudes[sensors[rows], :, :, None].astype(np.complex64)
+            gains[rows] = (turns @ amplitudes)[..., 0].swapaxes(1, 2)
+        return gains
+
+
+class Fading(Protocol):
+    """A channel model. `taps_of_paths` [paths, taps] puts paths on the sample grid, where the
+    first tap has the delay `first_tap`."""
+
+    profile: Profile
+    taps_of_paths: Floats
+    first_tap: int
+
+    def draw(self, rngs: Sequence[np.random.Generator], sensors: int) -> Fade:
+        """The channels of `sensors` sensors from each generator in turn."""
+        ...
+
+
+def check_delay(samples: float) -> None:
+    if samples > MAX_DELAY_SAMPLES:
+        raise InputError(
+            f"channel: its paths spread over {samples:.0f} samples, and the limit is "
+            f"{MAX_DELAY_SAMPLES}; check the unit of the delays"
+        )

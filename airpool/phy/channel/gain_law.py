@@ -1,0 +1,59 @@
+"""The distribution of a subcarrier's power gain g = |h|², for power control."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.special import i0e
+
+from airpool.support.arraytypes import Floats
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+
+
+class GainLaw(Protocol):
+    def expect(self, function: Callable[[Floats], Any], low: float, high: float) -> Floats:
+        """E[function(g); low ≤ g < high], for each sensor or one value for all."""
+        ...
+
+
+@dataclass(frozen=True)
+class RiceLaw:
+    """p(g) = (κ + 1)·exp(−κ − (κ + 1)g)·I₀(2√(κ(κ + 1)g)); κ = 0 is Rayleigh."""
+
+    k_factor: float
+
+    def expect(self, function: Callable[[Floats], Any], low: float, high: float) -> Floats:
+        direct, spread = math.sqrt(self.k_factor / (self.k_factor + 1)), (self.k_factor + 1) ** -0.5
+        low = max(low, max(direct - 7 * spread, 1e-8) ** 2)
+        high = min(high, (direct + 7 * spread) ** 2)
+        if high <= low:
+            return np.zeros(1)
+        edges = np.linspace(math.log(low), math.log(high), 9)
+        half = (edges[1] - edges[0]) / 2
+        gain = np.exp(edges[:-1, None] + half * (1 + _NODES))
+        size = np.sqrt(gain)
+        density = np.exp(-(((size - direct) / spread) ** 2)) * i0e(2 * size * direct / spread**2)
+        return np.array([np.sum(function(gain) * gain * density * _WEIGHTS) * half / spread**2])
+
+
+@dataclass(frozen=True)
+class SampledLaw:
+    gains: Floats  # [sensors or 1, samples]
+
+    def expect(self, function: Callable[[Floats], Any], low: float, high: float) -> Floats:
+        inside = (self.gains >= low) & (self.gains < high)
+        values = function(np.maximum(self.gains, 1e-30))
+        return np.asarray(np.where(inside, values, 0).mean(axis=1))
+
+
+def share_below(law: GainLaw, threshold: float) -> float:
+    """P(g < threshold)."""
+    return min(float(law.expect(np.ones_like, 0, threshold).mean()), 1.0)
+
+
+def inverse_moment(law: GainLaw, threshold: float) -> float:
+    """E[1/g; g ≥ threshold], for the sensor that needs the most."""
+    return float(law.expect(np.reciprocal, threshold, math.inf).max())

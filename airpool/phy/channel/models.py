@@ -1,0 +1,120 @@
+"""The built-in channel models."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from airpool.phy import sionna_tables
+from airpool.phy.channel import interpolation
+from airpool.phy.channel.fading import Fade, Fading, Profile, check_delay
+from airpool.phy.channel.gain_law import GainLaw, RiceLaw, SampledLaw
+from airpool.phy.channel.settings import ChannelSettings
+from airpool.phy.channel.stored import StoredFading
+from airpool.phy.modem.ofdm import Ofdm
+from airpool.support.arraytypes import Floats, Gains, Indices
+
+_SINUSOIDS = 16
+_PROFILE_FLOOR = 1e-3
+
+
+class RandomFading:
+    """Gaussian scattered paths with Clarke's Doppler spectrum, and a direct path on the first
+    (with `bands`, on each) of uniform phase and angle of arrival."""
+
+    def __init__(
+        self,
+        ofdm: Ofdm,
+        delays: Floats,
+        scattered: Floats,
+        doppler_hz: float,
+        bands: Indices | None = None,
+    ) -> None:
+        check_delay(float(delays.max()))
+        direct = max(1 - float(scattered.sum()), 0.0)
+        powers = scattered + direct * (np.arange(len(delays)) == 0)
+        law: GainLaw = (
+            SampledLaw(np.ones((1, 1))) if direct == 1 else RiceLaw(direct / (1 - direct))
+        )
+        self.profile = Profile(delays, powers, law, bands)
+        self._scattered = scattered if bands is None else np.repeat(scattered, bands.max() + 1)
+        self._direct = np.sqrt(
+            direct * ((np.arange(len(self._scattered)) == 0) | (bands is not None))
+        )
+        self._doppler = 2 * np.pi * doppler_hz / ofdm.sample_rate_hz
+        reach = interpolation.reach_for(ofdm.occupancy)
+        self.first_tap, count = interpolation.tap_grid(delays, reach)
+        offsets = self.first_tap + np.arange(count) - delays[:, None]
+        self.taps_of_paths = interpolation.windowed_sinc(offsets, reach)
+
+    def draw(self, rngs: Sequence[np.random.Generator], sensors: int) -> Fade:
+        shape = (sensors, len(self._scattered))
+
+        def gaussians(count: int) -> Gains:
+            parts = [rng.standard_normal((*shape, 2 * count)) for rng in rngs]
+            return np.concatenate(parts).view(np.complex128)
+
+        draws = gaussians(2)
+        deviation = np.sqrt(self._scattered / 2)[:, None]
+        scattered = deviation * draws[..., :1]
+        direct = self._direct[:, None] * draws[..., 1:] / np.abs(draws[..., 1:])
+        if self._doppler == 0:
+            return Fade(scattered + direct)
+        # Independent Gaussian sinusoids, conditioned on summing to the still channel's draw at
+        # time 0, so that a sweep over speed meets the same fades.
+        free = gaussians(_SINUSOIDS)
+        free = deviation * (free - free.mean(axis=-1, keepdims=True)) / math.sqrt(_SINUSOIDS)
+        angles = np.concatenate([rng.uniform(0, np.pi, (*shape, _SINUSOIDS + 1)) for rng in rngs])
+        amplitudes = np.concatenate([free + scattered / _SINUSOIDS, direct], axis=-1)
+        return Fade(amplitudes, self._doppler * np.cos(angles))
+
+
+def exponential_profile(rms_delay: float) -> Floats:
+    """Powers of sample-spaced taps that decay to −30 dB and have exactly this RMS delay."""
+    if rms_delay == 0:
+        return np.ones(1)
+    check_delay(-math.log(_PROFILE_FLOOR) * rms_delay)
+    endless_ratio = (2 * rms_delay / (1 + math.sqrt(1 + 4 * rms_delay**2))) ** 2
+    delays = np.arange(
+        max(2, math.ceil(math.log(_PROFILE_FLOOR) / math.log(max(endless_ratio, 1e-30))))
+    )
+    low, high = 0.0, 1.0
+    for _ in range(60):
+        ratio = (low + high) / 2
+        powers = ratio**delays / np.sum(ratio**delays)
+        too_wide = powers @ delays**2 - (powers @ delays) ** 2 > rms_delay**2
+        low, high = (low, ratio) if too_wide else (ratio, high)
+    return np.asarray(powers)
+
+
+def _awgn(settings: ChannelSettings, ofdm: Ofdm, sensors: int) -> Fading:
+    return RandomFading(ofdm, np.zeros(1), np.zeros(1), 0.0)
+
+
+def _rice(settings: ChannelSettings, ofdm: Ofdm, sensors: int) -> Fading:
+    share = 1.0 if settings.model == "rayleigh" else 1 / (1 + 10 ** (settings.k_factor_db / 10))
+    if settings.selectivity == "subchannel":
+        bands = np.arange(ofdm.subcarriers) * ofdm.settings.subchannels // ofdm.subcarriers
+        return RandomFading(ofdm, np.zeros(1), np.array([share]), settings.doppler_hz, bands)
+    powers = exponential_profile(settings.delay_spread_ns * 1e-9 * ofdm.sample_rate_hz)
+    return RandomFading(ofdm, np.arange(float(len(powers))), share * powers, settings.doppler_hz)
+
+
+def _tdl(settings: ChannelSettings, ofdm: Ofdm, sensors: int) -> Fading:
+    table = sionna_tables.tdl_profile(settings.model[-1])
+    delays = table.delays * settings.delay_spread_ns * 1e-9 * ofdm.sample_rate_hz
+    return RandomFading(ofdm, delays, table.powers, settings.doppler_hz)
+
+
+def _file(settings: ChannelSettings, ofdm: Ofdm, sensors: int) -> Fading:
+    assert settings.path is not None
+    return StoredFading(settings.path, ofdm, sensors)
+
+
+MODELS: dict[str, Callable[[ChannelSettings, Ofdm, int], Fading]] = {
+    "awgn": _awgn,
+    "rayleigh": _rice,
+    "rician": _rice,
+    **{f"tdl-{letter}": _tdl for letter in "abcde"},
+    "file": _file,
+}

@@ -1,0 +1,1 @@
+"""OFDM, QAM, the LDPC code and preambles."""

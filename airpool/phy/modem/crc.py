@@ -1,0 +1,19 @@
+"""The CRC-32 of IEEE 802.3 and 802.11, appended to each block of bytes."""
+
+import zlib
+
+import numpy as np
+
+from airpool.support.arraytypes import Bytes, Mask
+
+CRC_BYTES = 4
+
+
+def append_crc(blocks: Bytes) -> Bytes:
+    """[blocks, bytes] to [blocks, bytes + 4]."""
+    sums = np.array([zlib.crc32(block.tobytes()) for block in blocks], "<u4")
+    return np.hstack([blocks, sums.view(np.uint8).reshape(-1, CRC_BYTES)])
+
+
+def passes_crc(blocks: Bytes) -> Mask:
+    return np.asarray((append_crc(blocks[:, :-CRC_BYTES]) == blocks).all(axis=1))

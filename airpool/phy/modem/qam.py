@@ -1,0 +1,101 @@
+"""Gray QAM of unit mean power, labelled as in 3GPP TS 38.211 §5.1, from 4 to 1024 points.
+
+Bits are laid out [blocks, bits per symbol, symbols]. A codeword reshaped that way has passed the
+bit interleaver of TS 38.212 §5.4.2.2, which puts its first bits in the most reliable positions.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from airpool.kernels import kernel
+from airpool.support.arraytypes import Bytes, Features, Floats, Samples
+
+ORDERS = (2, 4, 6, 8, 10)  # bits per symbol
+_CAPACITY_GRID_DB = np.arange(-30.0, 45.1, 0.25)
+_f = np.float32
+
+
+def _unit(order: int) -> float:
+    """Half the distance between neighbouring points."""
+    if order not in ORDERS:
+        raise ValueError(f"QAM carries one of {ORDERS} bits per symbol, not {order}")
+    return math.sqrt(1.5 / (2**order - 1))
+
+
+def modulate(bits: Bytes) -> Samples:
+    """Bits [blocks, order, symbols] to points [blocks, symbols]."""
+    points = np.empty((bits.shape[0], bits.shape[2]), np.complex64)
+    _map(np.ascontiguousarray(bits, np.uint8), _f(_unit(bits.shape[1])), points.view(np.float32))
+    return points
+
+
+def demodulate(points: Samples, precision: Features, order: int) -> Features:
+    """Max-log ln P(0)/P(1) [blocks, order, symbols]; `precision` is 1/(complex noise variance)."""
+    llrs = np.empty((points.shape[0], order, points.shape[1]), np.float32)
+    pairs = np.ascontiguousarray(points, np.complex64).view(np.float32)
+    precision = np.broadcast_to(precision, points.shape).astype(np.float32, order="C")
+    _demap(pairs, precision, _f(_unit(order)), llrs)
+    return llrs
+
+
+@kernel
+def _map(bits: Any, unit: Any, pairs: Any) -> None:
+    depth, count = bits.shape[1] // 2, bits.shape[2]
+    level = np.empty(count, np.float32)
+    for block in range(len(bits)):
+        for axis in range(2):
+            for i in range(count):
+                level[i] = 0
+            for step in range(depth):  # from the least reliable bit up to the sign
+                plane, half = bits[block, 2 * (depth - 1 - step) + axis], _f(1 << step)
+                for i in range(count):
+                    level[i] = (_f(1) - _f(2) * _f(plane[i])) * (half - level[i])
+            out = pairs[block, axis:]
+            for i in range(count):
+                out[2 * i] = unit * level[i]
+
+
+@kernel
+def _demap(pairs: Any, precision: Any, unit: Any, llrs: Any) -> None:
+    """Each bit is the sign of a PAM value; folding about the half-range exposes the next bit."""
+    depth, count = llrs.shape[1] // 2, llrs.shape[2]
+    folded = np.empty(count, np.float32)
+    for block in range(len(llrs)):
+        weight = precision[block]
+        for axis in range(2):
+            values = pairs[block, axis:]
+            for i in range(count):
+                folded[i] = values[2 * i] / unit
+            for step in range(depth):
+                out, half = llrs[block, 2 * step + axis], _f(1 << (depth - 1 - step))
+                for i in range(count):
+                    size = abs(folded[i])
+                    nearest = min(_f(2) * np.floor(_f(0.5) * size), _f(2) * half - _f(2)) + _f(1)
+                    gap = (nearest + _f(1)) * (_f(2) * size + _f(1) - nearest)
+                    out[i] = math.copysign(gap, folded[i]) * unit * unit * weight[i]
+                    folded[i] = half - size
+
+
+def capacity(order: int, snr_db: Any) -> Floats:
+    """Bits per symbol that a bit-interleaved code can carry on AWGN (the BICM capacity)."""
+    return np.asarray(np.interp(snr_db, _CAPACITY_GRID_DB, _capacity_table(order)))
+
+
+@functools.cache
+def _capacity_table(order: int) -> Floats:
+    """Σ_bits (1 − E log₂(1 + P(other bit | y)/P(sent bit | y))) by Gauss–Hermite quadrature."""
+    depth = order // 2
+    labels = (np.arange(2**depth) >> np.arange(depth)[:, None]) & 1  # [bit, level]
+    levels = modulate(np.repeat(labels, 2, axis=0)[None].astype(np.uint8))[0].real
+    nodes, weights = np.polynomial.hermite.hermgauss(16)
+    scaled = 10 ** (_CAPACITY_GRID_DB / 20)[:, None, None] * (levels[:, None] - levels)
+    exponents = -((scaled[:, :, None, :] + nodes[:, None]) ** 2)  # [snr, sent, node, level]
+    likelihood = np.exp(exponents - logsumexp(exponents, axis=-1, keepdims=True))
+    same = (labels[:, :, None] == labels[:, None, :]).astype(float)  # [bit, sent, level]
+    posterior = np.einsum("gsnl,bsl->gbsn", likelihood, same)
+    information = 1 + (np.log2(posterior) @ weights).mean(axis=-1) / math.sqrt(math.pi)
+    return np.asarray(2 * information.sum(axis=-1))

@@ -1,0 +1,189 @@
+"""Orthogonal uplink pilots, and channel estimates from them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from airpool.phy.channel.fading import Profile
+from airpool.phy.modem.ofdm import Ofdm
+from airpool.phy.modem.preamble import chirp
+from airpool.phy.receiver.synchroniser import parabolic_peak
+from airpool.support.arraytypes import Floats, Gains, Indices, Samples
+
+# When the early paths fade the search locks onto a late one. These shifts, in RMS delays, are
+# tried.
+_NUDGES = np.array([0, -0.75, -1.5, -2.5, -4])
+_KEPT_OVER_ERROR = 0.2  # a basis vector is kept while its power exceeds this share of its noise
+_NOISE_FLOOR = 1e-7  # of the float32 sample path
+
+
+def pilot_grid(ofdm: Ofdm, sensors: int, symbols: int) -> Samples:
+    """[sensors, symbols, subcarriers] of unit mean power: one comb each, moved every symbol."""
+    offsets = np.arange(symbols) * sensors // symbols
+    teeth = ofdm.bins if ofdm.subcarriers >= 4 * sensors else np.arange(ofdm.subcarriers)
+    owner = (teeth - offsets[:, None]) % sensors
+    grid = np.zeros((sensors, symbols, ofdm.subcarriers), np.complex64)
+    for sensor in range(sensors):
+        for symbol in range(symbols):
+            own = np.flatnonzero(owner[symbol] == sensor)
+            grid[sensor, symbol, own] = chirp(len(own)) * math.sqrt(ofdm.subcarriers / len(own))
+    return grid
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """response = (coefficients @ basis)·exp(−j2πk·delay/F), for each sensor."""
+
+    coefficients: Gains  # [rounds, sensors, rank]
+    delay: Floats  # [rounds, sensors], samples
+
+
+class ChannelEstimator:
+    """Estimates a group of sensors' channels from `pilots` [sensors, symbols, subcarriers].
+
+    The server knows the noise power, the mean path gains and the long-term `profile`.
+    `timing_spread` is how far (samples, RMS) a sensor may arrive from its due time; if that is not
+    zero each sensor's delay is searched first, and the prior allows for the search's own error.
+
+    With the prior covariance U·Λ·Uᴴ, pilot energy W on each subcarrier and matched output z, the
+    LMMSE coefficients are (UᴴWU + σ²Λ⁻¹)⁻¹·Uᴴz. Least squares is z/W on the pilots, and straight
+    lines between them.
+    """
+
+    def __init__(
+        self,
+        ofdm: Ofdm,
+        pilots: Samples,
+        profile: Profile,
+        path_gains: Floats,
+        noise: float,
+        timing_spread: float,
+        least_squares: bool = False,
+    ) -> None:
+        self._ofdm, self._matched = ofdm, pilots.conj()
+        energy = np.sum(np.abs(pilots) ** 2, axis=1, dtype=float)
+        self._scale = np.where(energy > 0, 1 / np.maximum(energy, 1e-300), 0)
+        noise = max(noise, _NOISE_FLOOR * float(energy.mean()) / pilots.shape[1], 1e-30)
+        self.searches = timing_spread > 0 and profile.bands is None
+        blur = timing_spread
+        if self.searches:
+            blur = min(
+                0.002 + 0.5 * profile.rms_delay, math.hypot(timing_spread, profile.rms_delay)
+            )
+            self._prepare_search(profile, timing_spread, energy)
+        self._pilot_bins: Indices | None = None
+        self._likelihood: Samples | None = None
+        if least_squares:
+            self._prepare_least_squares(energy, noise, profile)
+            return
+        vectors, sizes, _ = np.linalg.svd(_prior_factor(ofdm, profile, blur), full_matrices=False)
+        powers = sizes**2
+        worth = powers * path_gains.max() * energy.mean() / noise > _KEPT_OVER_ERROR
+        rank = max(1, int(np.count_nonzero(worth & (powers > _NOISE_FLOOR * powers[0]))))
+        vectors = vectors[:, :rank]
+        gram = (vectors.conj().T * energy[:, None, :]) @ vectors
+        inverse = np.linalg.inv(
+            gram + np.eye(rank) * noise / (path_gains[:, None, None] * powers[:rank])
+        )
+        self._weights = (inverse @ vectors.conj().T).astype(np.complex64)
+        if self.searches and profile.rms_delay > 0:
+            # The likelihood of a delay is ‖Lᴴ·Uᴴ·z‖² with z turned back by it, and L·Lᴴ the
+            # inverse.
+            self._nudges = profile.rms_delay * _NUDGES
+            whitened = (vectors @ np.linalg.cholesky(inverse)).conj().swapaxes(1, 2)
+            self._turned_back = ofdm.delay_response(-self._nudges)
+            turned = whitened[:, None] * self._turned_back[:, None]
+            self._likelihood = turned.reshape(len(energy), -1, ofdm.subcarriers).astype(
+                np.complex64
+            )
+        self._basis = vectors.T.astype(np.complex64)[None]
+        left_out = path_gains * powers[rank:].sum()
+        self.error = (
+            noise * np.trace(inverse, axis1=1, axis2=2).real + left_out
+        ) / ofdm.subcarriers
+        self.rank = rank
+
+    def _prepare_least_squares(self, energy: Floats, noise: float, profile: Profile) -> None:
+        self.rank = int(np.count_nonzero(energy, axis=1).max(initial=1))
+        self._pilot_bins = np.zeros((len(energy), self.rank), np.intp)
+        self._basis = np.zeros((len(energy), self.rank, self._ofdm.subcarriers), np.complex64)
+        for sensor, row in enumerate(energy):
+            own = np.flatnonzero(row)
+            self._pilot_bins[sensor, : len(own)] = own
+            for column, unit in enumerate(np.eye(len(own))):
+                self._basis[sensor, column] = np.interp(self._ofdm.bins, self._ofdm.bins[own], unit)
+        variances = noise * np.take_along_axis(self._scale, self._pilot_bins, 1)
+        self.error = np.sum(variances * np.mean(np.abs(self._basis) ** 2, axis=2), axis=1)
+
+    def _prepare_search(self, profile: Profile, spread: float, energy: Floats) -> None:
+        self._oversampling = (
+            2 if profile.rms_delay > 0.3 else 8
+        )  # a narrow prior needs a fine search
+        size = self._ofdm.fft_size * self._oversampling
+        template = np.zeros(size)
+        np.add.at(
+            template,
+            np.rint(profile.delays * self._oversampling).astype(int) % size,
+            profile.powers,
+        )
+        self._template = scipy.fft.rfft(template).conj().astype(np.complex64)
+        alias = self._ofdm.occupancy**-1 * max(np.count_nonzero(energy, axis=1).min(), 1)
+        reach = min(4 * spread + profile.delays.max() + 1, alias / 2) * self._oversampling
+        self._shifts = np.arange(-int(reach), int(reach) + 1)
+
+    def estimate(self, received: Samples) -> Estimate:
+        """From the server's grids of the pilot symbols [rounds, symbols, subcarriers]."""
+        matched = self._matched[:, 0] * received[:, None, 0]
+        for symbol in range(1, received.shape[1]):
+            matched += self._matched[:, symbol] * received[:, None, symbol]
+        delay = np.zeros(matched.shape[:2])
+        if self.searches:
+            delay = self._search(matched.reshape(delay.size, -1)).reshape(delay.shape)
+            matched *= self._ofdm.delay_response(-delay)
+        if self._likelihood is not None:
+            parts = (self._likelihood @ matched[..., None]).reshape(*delay.shape, len(_NUDGES), -1)
+            best = np.vecdot(parts, parts).real.argmax(axis=-1)
+            delay += self._nudges[best]
+            matched *= self._turned_back[best]
+        if self._pilot_bins is not None:
+            pilots = np.take_along_axis(matched * self._scale, self._pilot_bins[None], -1)
+            return Estimate(pilots, delay)
+        return Estimate((self._weights @ matched[..., None])[..., 0], delay)
+
+    def _search(self, matched: Samples) -> Floats:
+        """The shift at which the measured delay profile best overlaps the long-term one."""
+        size = self._ofdm.fft_size * self._oversampling
+        padded = np.zeros((len(matched), size), np.complex64)
+        padded[:, self._ofdm.bins] = matched
+        power = np.abs(scipy.fft.ifft(padded, overwrite_x=True)) ** 2
+        overlap = scipy.fft.irfft(scipy.fft.rfft(power) * self._template, size)
+        best = self._shifts[overlap[:, self._shifts].argmax(axis=1)]
+        around = np.take_along_axis(overlap, (best[:, None] + [-1, 0, 1]) % size, 1)
+        return np.asarray((best + parabolic_peak(np.sqrt(np.abs(around)))) / self._oversampling)
+
+    def response(self, estimate: Estimate) -> Gains:
+        """[rounds × sensors, subcarriers]. Sensors hold the basis too, so they can do this from
+        feedback."""
+        response = (estimate.coefficients[:, :, None].astype(np.complex64) @ self._basis)[:, :, 0]
+        if self.searches:
+            response *= self._ofdm.delay_response(estimate.delay)
+        return np.reshape(response, (estimate.delay.size, -1))
+
+
+def _prior_factor(ofdm: Ofdm, profile: Profile, blur: float) -> Gains:
+    """A [subcarriers, columns] with A·Aᴴ the covariance of a channel whose timing is off by a
+    Gaussian of `blur` samples."""
+    delays, powers = profile.delays, profile.powers
+    if blur > 0:
+        step = min(blur / 2, 0.75)
+        delays = np.arange(delays.min() - 5 * blur, delays.max() + 5 * blur + step, step)
+        powers = np.exp(-0.5 * ((delays[:, None] - profile.delays) / blur) ** 2) @ powers
+        powers /= powers.sum()
+    factor = ofdm.delay_response(delays).T * np.sqrt(powers)
+    if profile.bands is not None:
+        factor = np.hstack(
+            [factor * (profile.bands == band)[:, None] for band in np.unique(profile.bands)]
+        )
+    return np.asarray(factor, np.complex128)

@@ -1,0 +1,252 @@
+"""Finding a preamble, and its frequency offset, from samples alone.
+
+1. The short section correlates with itself one period later. That gives a rough start, and a
+   coarse frequency that is unambiguous over several subcarrier spacings.
+2. The two long symbols refine the frequency, modulo about one spacing.
+3. The known long tones settle that ambiguity, time the strongest path, and confirm the find.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from scipy.special import betaincinv
+
+from airpool.kernels import kernel
+from airpool.phy.modem.preamble import Preamble
+from airpool.support.arraytypes import Floats, Indices, Mask, Samples
+
+_FALSE_ALARM = 1e-9  # for each delay and frequency tried
+_CANDIDATE_METRIC = 0.35
+_SCAN_BATCH = 512
+
+
+@dataclass(frozen=True)
+class Detection:
+    """For each capture: whether a preamble is there, the (fractional) sample at which its
+    strongest path starts, and its frequency offset in cycles per sample."""
+
+    found: Mask
+    start: Floats
+    frequency: Floats
+
+
+def timing_metric(captures: Samples, preamble: Preamble) -> Samples:
+    """Σ x*[n]·x[n + P] over the short section, divided by its energy, for each start.
+
+    Returns [captures, starts]. The size tends to SNR/(1 + SNR) at a preamble, and the angle to
+    2π·P times the frequency.
+    """
+    starts = max(captures.shape[1] - preamble.short_length + 1, 0)
+    metric = np.empty((len(captures), starts), np.complex64)
+    window = preamble.short_length - preamble.short_period
+    _autocorrelate(np.ascontiguousarray(captures), preamble.short_period, window, metric)
+    return metric
+
+
+@kernel
+def _autocorrelate(captures: Any, lag: int, window: int, metric: Any) -> None:
+    for row in range(len(captures)):
+        x = captures[row]
+        product, energy = 0j, 0.0
+        for n in range(metric.shape[1] + window - 1 if metric.shape[1] else 0):
+            a, b = np.complex128(x[n]), np.complex128(x[n + lag])
+            product += a.conjugate() * b
+            energy += a.real**2 + a.imag**2 + b.real**2 + b.imag**2
+            if n >= window - 1:
+                first = n - window + 1
+                metric[row, first] = product * (
+                    2 / max(energy, 2 * abs(product.real), 2 * abs(product.imag), 1e-30)
+                )
+                a, b = np.complex128(x[first]), np.complex128(x[first + lag])
+                product -= a.conjugate() * b
+                energy -= a.real**2 + a.imag**2 + b.real**2 + b.imag**2
+
+
+def detect(captures: Samples, preamble: Preamble, latest: int) -> Detection:
+    """The one preamble that may start within the first `latest` samples of each capture."""
+    metric = timing_metric(captures[:, : latest + preamble.short_length], preamble)
+    rough = np.abs(metric).argmax(axis=1)
+    rows = np.arange(len(captures))
+    return _refine(captures, rows, rough, metric[rows, rough], preamble)
+
+
+def scan(recording: Samples, preamble: Preamble) -> Detection:
+    """Every preamble in a recording [time], in order."""
+    metric = timing_metric(recording[None], preamble)[0]
+    span = preamble.short_length // 4
+    size = np.pad(np.abs(metric), (0, -len(metric) % span)).reshape(-1, span)
+    rough = size.argmax(axis=1) + span * np.arange(len(size))
+    rough = rough[size.max(axis=1) > _CANDIDATE_METRIC]
+    kept: list[tuple[float, float]] = []
+    for first in range(0, len(rough), _SCAN_BATCH):
+        tried = rough[first : first + _SCAN_BATCH]
+        finds = _refine(recording[None], np.zeros_like(tried), tried, metric[tried], preamble)
+        # A true find has the short section just where its long symbols say that it is.
+        at = np.clip(np.rint(finds.start).astype(np.intp), 0, len(metric) - 1)
+        sure = finds.found & (np.abs(metric[at]) > 0.85 * _largest_near(metric, at, 4 * span))
+        sure &= (finds.start > -1) & (finds.start < len(recording) - len(preamble.samples) + 1)
+        kept += zip(finds.start[sure], finds.frequency[sure], strict=True)
+    distinct: list[tuple[float, float]] = []
+    for start, frequency in sorted(kept):
+        if not distinct or start > distinct[-1][0] + len(preamble.samples) / 2:
+            distinct.append((start, frequency))
+    starts, frequencies = np.array(distinct).reshape(-1, 2).T
+    return Detection(np.ones(len(starts), bool), starts, frequencies)
+
+
+def _largest_near(metric: Samples, at: Indices, reach: int) -> Floats:
+    return np.array([np.abs(metric[max(n - reach, 0) : n + reach]).max() for n in at])
+
+
+def _windows(
+    captures: Samples,
+    rows: Indices,
+    starts: Indices,
+    length: int,
+    frequency: Floats,
+    origins: Indices,
+) -> Samples:
+    """[finds, windows, length] from `starts` [finds, windows] of the captures `rows` [finds], with
+    zeros beyond their ends. Sample n is turned back by 2π·frequency·(n + origin)."""
+    windows = np.zeros((*starts.shape, length), np.complex64)
+    _cut_and_turn(captures, rows, starts, frequency, origins, windows)
+    return windows
+
+
+@kernel
+def _cut_and_turn(
+    captures: Any, rows: Any, starts: Any, frequency: Any, origins: Any, windows: Any
+) -> None:
+    length = windows.shape[2]
+    ramp = np.empty(length, np.complex64)
+    for find in range(len(rows)):
+        rate = -2 * math.pi * frequency[find]
+        turn, step = 1 + 0j, complex(math.cos(rate), math.sin(rate))
+        for i in range(length):
+            ramp[i] = turn
+            turn *= step
+        for window in range(starts.shape[1]):
+            start = starts[find, window]
+            angle, skipped = rate * (start + origins[find]), max(-start, 0)
+            carrier = np.complex64(complex(math.cos(angle), math.sin(angle)))
+            heard = captures[rows[find], start + skipped : max(start + length, 0)]
+            out, turns = windows[find, window, skipped:], ramp[skipped:]
+            for i in range(len(heard)):
+                out[i] = heard[i] * turns[i] * carrier
+
+
+def _refine(
+    captures: Samples, rows: Indices, rough: Indices, metric: Samples, preamble: Preamble
+) -> Detection:
+    ofdm, (_, first, second) = preamble.ofdm, preamble.bodies
+    size, lag, finds = ofdm.fft_size, second - first, np.arange(len(rows))
+    coarse = np.angle(metric) / (2 * np.pi * preamble.short_period)
+    early = ofdm.prefix // 2
+
+    def long_symbols(start: Indices, frequency: Floats, at: Indices = rows) -> Samples:
+        starts = start[:, None] + np.array([first - early, second - early])
+        return _windows(captures, at, starts, size, frequency, np.zeros_like(at))
+
+    def agreeing(start: Indices, frequency: Floats) -> Floats:
+        """The frequency nearest to this one at which the two long symbols agree."""
+        pair = long_symbols(start, frequency)
+        return np.asarray(
+            frequency + np.angle(np.vecdot(pair[:, 0], pair[:, 1])) / (2 * np.pi * lag)
+        )
+
+    def response(pair: Samples) -> Samples:
+        tones = scipy.fft.fft(pair[:, 0] + pair[:, 1], overwrite_x=True)
+        return np.asarray(tones.take(ofdm.bins, axis=-1) * preamble.long_tones.conj())
+
+    tried = agreeing(rough, coarse.astype(float))[:, None] + np.array([0, -1, 1]) / lag
+    responses = response(long_symbols(rough.repeat(3), tried.ravel(), rows.repeat(3)))
+    best, peak = np.divmod(
+        delay_profile(responses, preamble, 1).reshape(len(rows), -1).argmax(axis=1), size
+    )
+    start = rough + (peak - early + size // 2) % size - size // 2
+    frequency = agreeing(start, tried[finds, best])
+    found, delay = confirm(response(long_symbols(start, frequency)), preamble)
+    return Detection(found, start + delay - early, frequency)
+
+
+def delay_profile(response: Samples, preamble: Preamble, oversampling: int) -> Floats:
+    """|Σ_k H[k]·exp(j2πkτ/F)|² [..., F·oversampling] of a response [..., subcarriers]."""
+    padded = np.zeros((*response.shape[:-1], preamble.ofdm.fft_size * oversampling), np.complex64)
+    padded[..., preamble.ofdm.bins] = response
+    impulse = scipy.fft.ifft(padded, norm="forward", overwrite_x=True)
+    return np.asarray(np.square(np.abs(impulse)))
+
+
+def confirm(response: Samples, preamble: Preamble) -> tuple[Mask, Floats]:
+    """Whether each response [finds, subcarriers] holds a path, and the strongest one's delay.
+
+    In noise, the share of the energy on any n resolvable delays is Beta(n, S − n) distributed.
+    One delay is tested, and so is the stretch of half a prefix around it.
+    """
+    ofdm = preamble.ofdm
+    profile = delay_profile(response, preamble, 2)
+    peak = profile.argmax(axis=1)
+    total = profile.sum(axis=1)
+    reach = max(ofdm.prefix // 2, 1)
+    near = np.take_along_axis(
+        profile, (peak[:, None] + np.arange(-reach, reach + 1)) % profile.shape[1], 1
+    )
+    tones = ofdm.subcarriers
+    spread = min(1 + reach * ofdm.occupancy, tones - 1)
+    found = near[:, reach] > _share_threshold(1, tones) * total * ofdm.occupancy / 2
+    found |= near.sum(axis=1) > _share_threshold(spread, tones) * total
+    delay = (peak + parabolic_peak(np.sqrt(near[:, reach - 1 : reach + 2]))) / 2
+    return found, (delay + ofdm.fft_size / 2) % ofdm.fft_size - ofdm.fft_size / 2
+
+
+@functools.cache
+def _share_threshold(delays: float, tones: int) -> float:
+    return min(1 - float(betaincinv(tones - delays, delays, _FALSE_ALARM)), 0.9)
+
+
+def parabolic_peak(around: Floats) -> Floats:
+    """Where the parabola through three neighbouring values [..., 3] peaks, from the middle one."""
+    left, middle, right = around[..., 0], around[..., 1], around[..., 2]
+    return np.clip((right - left) / np.maximum(2 * (2 * middle - left - right), 1e-30), -0.5, 0.5)
+
+
+def beacon_tones(
+    captures: Samples, at: Floats, taken_from: Indices, frequency: Floats, preamble: Preamble
+) -> tuple[Samples, Samples]:
+    """The short and the mean long symbol [sensors, subcarriers] of a beacon whose place is known.
+
+    `at` is where it starts and `taken_from` where the capture does, both on the sensor's counter.
+    Frequency and fractional delay are removed on that time base, and the known tones too, so that
+    two beacons differ by the phase that the remaining frequency error has gathered between them.
+    """
+    ofdm = preamble.ofdm
+    early = ofdm.prefix // 2
+    whole = np.rint(at).astype(np.intp)
+    starts = whole[:, None] + np.array(preamble.bodies) - early
+    rows = np.arange(len(at))
+    windows = _windows(
+        captures, rows, starts - taken_from[:, None], ofdm.fft_size, frequency, taken_from
+    )
+    windows[:, 1] += windows[:, 2]
+    tones = scipy.fft.fft(windows[:, :2])
+    tones = tones.take(ofdm.bins, axis=-1) * ofdm.delay_response(whole - at - early)[:, None]
+    short = tones[:, 0] * (preamble.short_tones != 0)
+    return short, tones[:, 1] * preamble.long_tones.conj() * np.float32(math.sqrt(0.5))
+
+
+def frequency_from_phases(phases: Floats, times: Floats) -> Floats:
+    """The slope, in cycles per sample, of wrapped `phases` [sensors, beacons] at rising `times`.
+
+    Each phase is unwrapped by the line through those before it.
+    """
+    slope, unwrapped = np.zeros(len(phases)), phases.copy()
+    for known in range(1, len(times)):
+        expected = unwrapped[:, known - 1] + slope * (times[known] - times[known - 1])
+        unwrapped[:, known] = expected + (phases[:, known] - expected + np.pi) % (2 * np.pi) - np.pi
+        centred = times[: known + 1] - times[: known + 1].mean()
+        slope = np.vecdot(unwrapped[:, : known + 1], centred) / (centred @ centred)
+    return slope / (2 * np.pi)

@@ -1,0 +1,1 @@
+"""IQ recordings, in and out, and the frames in them."""

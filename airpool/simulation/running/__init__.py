@@ -1,0 +1,1 @@
+"""Running a scenario in chunks of rounds, on workers."""

@@ -1,0 +1,170 @@
+"""Where chunks run: this machine's cores, or a Dask cluster.
+
+Work goes to numbered slots. The runner keeps a sweep point on one slot where it can, since each
+process prepares a point's schemes for itself.
+"""
+
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from contextlib import contextmanager
+from multiprocessing import connection
+from typing import Any, Protocol
+
+from threadpoolctl import threadpool_limits
+
+from airpool import __version__
+from airpool.simulation.running.study import Chunk, ChunkResult, Study
+from airpool.support.errors import InputError
+from airpool.support.processes import available_cores, can_fork, start_fork
+
+_CONNECT_TIMEOUT_S = 10
+
+Finished = tuple[int, Chunk, ChunkResult]  # with its slot
+
+
+class Workers(Protocol):
+    def slots(self) -> int: ...
+
+    def submit(self, slot: int, chunk: Chunk) -> None: ...
+
+    def collect(self) -> list[Finished]:
+        """Wait for one or more chunks."""
+        ...
+
+
+class _Futures:
+    """Workers behind an executor: threads, or a cluster."""
+
+    def __init__(
+        self,
+        slots: Callable[[], int],
+        submit: Callable[[int, Chunk], Any],
+        wait: Callable[..., Any],
+    ) -> None:
+        self.slots, self._submit, self._wait = slots, submit, wait
+        self._running: dict[Any, tuple[int, Chunk]] = {}
+
+    def submit(self, slot: int, chunk: Chunk) -> None:
+        self._running[self._submit(slot, chunk)] = slot, chunk
+
+    def collect(self) -> list[Finished]:
+        done = self._wait(list(self._running), return_when="FIRST_COMPLETED").done
+        return [(*self._running.pop(future), future.result()) for future in done]
+
+
+class _Forks:
+    def __init__(self, study: Study, count: int) -> None:
+        self._pipes: list[Any] = []
+        self._processes = []
+        for _ in range(count):
+            ours, theirs = connection.Pipe()
+            self._processes.append(start_fork(_serve, study, theirs))
+            self._pipes.append(ours)
+            theirs.close()
+
+    def slots(self) -> int:
+        return len(self._pipes)
+
+    def submit(self, slot: int, chunk: Chunk) -> None:
+        self._pipes[slot].send(chunk)
+
+    def collect(self) -> list[Finished]:
+        ready: list[Any] = connection.wait(self._pipes)
+        try:
+            replies: list[Any] = [(self._pipes.index(pipe), *pipe.recv()) for pipe in ready]
+        except (EOFError, ConnectionError):
+            raise OSError("a worker process died, perhaps for lack of memory") from None
+        for _, _, result in replies:
+            if isinstance(result, Exception):
+                raise result
+        return replies
+
+    def close(self) -> None:
+        for process, pipe in zip(self._processes, self._pipes, strict=True):
+            process.kill()
+            process.join()
+            pipe.close()
+
+
+def _serve(study: Study, pipe: Any) -> None:
+    while True:
+        chunk = pipe.recv()
+        try:
+            pipe.send((chunk, study.simulate(chunk)))
+        except Exception as error:
+            error.add_note(traceback.format_exc())
+            pipe.send((chunk, error))
+
+
+def _same(study: Study) -> Study:
+    return study
+
+
+def _simulate_remotely(
+    study: Study, point: int, first: int, rounds: int, version: str
+) -> ChunkResult:
+    if version != __version__:
+        raise InputError(f"a worker has airpool {__version__} but the run has {version}")
+    threadpool_limits(1)
+    return study.simulate(Chunk(point, first, rounds))
+
+
+@contextmanager
+def _cluster(study: Study, address: str) -> Iterator[Workers]:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask; install airpool with its [cluster] extra"
+        ) from None
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"--scheduler {address}: no Dask scheduler answers there ({error})"
+        ) from None
+    with client, client.as_current(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        # A task's result, unlike scattered data, is made again if every worker that held it dies.
+        shared = client.submit(_same, study, key=f"airpool-study-{client.id}")
+        threads: list[str] = []
+
+        def slots() -> int:
+            threads[:] = [
+                name for name, count in sorted(client.nthreads().items()) for _ in range(count)
+            ]
+            return max(len(threads), 1)
+
+        def submit(slot: int, chunk: Chunk) -> Any:
+            home = {"workers": [threads[slot]], "allow_other_workers": True} if threads else {}
+            return client.submit(
+                _simulate_remotely, shared, *chunk, __version__, pure=False, **home
+            )
+
+        yield _Futures(slots, submit, distributed.wait)
+
+
+@contextmanager
+def start_workers(study: Study, workers: int | None, scheduler: str | None) -> Iterator[Workers]:
+    """Processes are forked where that is possible and no foreign classifier would run in them.
+    Otherwise threads do the work; the kernels release the GIL."""
+    count = min(workers or available_cores(), sum(outline.chunks for outline in study.outlines))
+    if scheduler is not None:
+        with _cluster(study, scheduler) as cluster:
+            yield cluster
+    elif count > 1 and can_fork() and study.is_self_contained:
+        forks = _Forks(study, count)
+        try:
+            yield forks
+        finally:
+            forks.close()
+    else:
+        pool = futures.ThreadPoolExecutor(count, thread_name_prefix="airpool")
+        try:
+            yield _Futures(
+                lambda: count, lambda _, chunk: pool.submit(study.simulate, chunk), futures.wait
+            )
+        finally:
+            pool.shutdown(cancel_futures=True)

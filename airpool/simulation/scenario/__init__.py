@@ -1,0 +1,1 @@
+"""A scenario: its schema, its text, and its sweep."""

@@ -1,0 +1,136 @@
+"""From a parsed document to settings, with one message that names the key and the remedy."""
+
+import difflib
+import json
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from airpool.mac.registry import SCHEMES
+from airpool.simulation.scenario.schema import TABLES, Point
+from airpool.support.errors import InputError
+from airpool.support.settings import Settings, leaves
+
+MAX_SCHEMES = 64
+_MAX_NAME = 100
+
+_Model = TypeVar("_Model", bound=Settings)
+
+
+def validate_point(document: dict[str, Any], folder: Path) -> Point:
+    if unknown := [key for key in document if key not in Point.model_fields]:
+        raise InputError(_unknown((), unknown[0], Point))
+    schemes = document.get("schemes")
+    if not isinstance(schemes, dict) or not schemes:
+        raise InputError(
+            'schemes is missing; add a table such as [schemes.air] with kind = "analog"'
+        )
+    if len(schemes) > MAX_SCHEMES:
+        raise InputError(f"schemes has {len(schemes)} entries, over the limit of {MAX_SCHEMES}")
+    checked = {name: _scheme(name, table, folder) for name, table in schemes.items()}
+    return _validated(Point, document | {"schemes": checked}, (), folder)
+
+
+def _scheme(name: str, table: Any, folder: Path) -> Settings:
+    if not name.strip() or len(name) > _MAX_NAME or not name.isprintable():
+        raise InputError(
+            f"schemes: a name must be 1 to {_MAX_NAME} printable characters, not {name[:40]!r}"
+        )
+    if not isinstance(table, dict):
+        raise InputError(
+            f"schemes.{name} must be a table; put each scheme under its own [schemes.NAME]"
+        )
+    kind = str(table.get("kind", name)).strip().lower()
+    if kind not in SCHEMES:
+        stated = f"= {shown(table['kind'])} is not known" if "kind" in table else "is missing"
+        raise InputError(f"schemes.{name}.kind {stated}; {_choices(kind, SCHEMES)}")
+    return _validated(SCHEMES[kind], table | {"kind": kind}, ("schemes", name), folder)
+
+
+def _validated(
+    model: type[_Model], table: dict[str, Any], prefix: tuple[str, ...], folder: Path
+) -> _Model:
+    try:
+        return model.model_validate(table, context={"folder": folder})
+    except ValidationError as invalid:
+        errors = sorted(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    location, value = [str(part) for part in errors[0]["loc"]], table
+    inner: type[Settings] = model
+    if len(location) > 1 and model is Point and location[0] in TABLES:
+        prefix, inner, value = (location[0],), TABLES[location[0]], table[location.pop(0)]
+    if errors[0]["type"] == "extra_forbidden":
+        raise InputError(_unknown(prefix, location[0], inner))
+    key = ".".join([*prefix, *location[:1]])
+    if errors[0]["type"] == "missing":
+        raise InputError(
+            f'{key} is missing; add a [{key}] table, for instance with kind = "shapes"'
+        )
+    if not location or (model is Point and location[0] in TABLES and not prefix):
+        cause = "must be a table" if errors[0]["type"] == "model_type" else _reason(errors[0])
+        raise InputError(f"{key}: {cause}" if key else cause)
+    depth = len(prefix) + 1 if model is Point else 1
+    same_key = [error for error in errors if error["loc"][:depth] == errors[0]["loc"][:depth]]
+    given = value[location[0]]
+    raise InputError(
+        f"{key} = {shown(given)}: "
+        f"{_remedy(same_key, given, inner.model_fields[location[0]].annotation, key)}"
+    )
+
+
+def _reason(error: Any) -> str:
+    text = str(error["msg"]).removeprefix("Value error, ").replace("Input should", "must")
+    return (
+        text.split(", unable to parse")[0]
+        .replace("valid ", "")
+        .replace("a tuple", "a list")
+        .replace("a integer", "an integer")
+    )
+
+
+def _remedy(errors: list[Any], given: Any, annotation: Any, key: str) -> str:
+    words = [leaf for leaf in leaves(annotation) if isinstance(leaf, str)]
+    reasons = [
+        _reason(error) for error in errors if not (words and error["type"] == "literal_error")
+    ]
+    if isinstance(given, str) and re.fullmatch(r"\s*[-+]?\d+,\d+\s*", given):
+        return "a comma is ambiguous here; write a decimal point (1.5) or no separator (1500)"
+    if isinstance(given, list) and "tuple" not in str(annotation):
+        return f'takes one value; to try several, put "{key}" = [...] under [sweep]'
+    if words:
+        return "; or ".join([*dict.fromkeys(reasons), _choices(str(given).lower(), words)])
+    return "; or ".join(dict.fromkeys(reasons))
+
+
+def _choices(given: str, words: Iterable[str]) -> str:
+    words = list(words)
+    near = difflib.get_close_matches(given, words, 1)
+    return f"choose from {', '.join(words)}" + (f' (did you mean "{near[0]}"?)' if near else "")
+
+
+def _unknown(prefix: tuple[str, ...], name: str, owner: type[Settings]) -> str:
+    here = {key: ".".join((*prefix, key)) for key in owner.model_fields}
+    anywhere = {
+        key: f"{table}.{key}" for table, model in TABLES.items() for key in model.model_fields
+    }
+    anywhere |= {
+        key: f"schemes.NAME.{key}" for model in SCHEMES.values() for key in model.model_fields
+    }
+    anywhere |= {key: f"{key}, at the top of the file" for key in Point.model_fields} | {
+        "sweep": "sweep"
+    }
+    message, lowered = f"{'.'.join((*prefix, name))} is not a known key", name.lower()
+    for known, cutoff in ((here, 0.85), (anywhere, 1.0), (here, 0.55), (anywhere, 0.7)):
+        near = difflib.get_close_matches(lowered, known, 1, cutoff)
+        if near and not known[near[0]].endswith(
+            f"NAME.{name}" if prefix[:1] == ("schemes",) else "\0"
+        ):
+            return f"{message}; did you mean {known[near[0]]}?"
+    return f"{message}; the keys here are {', '.join(here)}"
+
+
+def shown(value: Any) -> str:
+    text = json.dumps(value, ensure_ascii=False, default=str)
+    return text if len(text) <= 80 else text[:77] + "..."

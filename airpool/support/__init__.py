@@ -1,0 +1,1 @@
+"""What every layer needs: errors, settings, files, random streams and processes."""

@@ -1,0 +1,55 @@
+"""What one round looked like, kept for figures and recordings. Nothing reads it during a round."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airpool.support.arraytypes import Samples
+
+TRACED_SENSORS = 16
+MAX_SENSOR_SAMPLES = 2**16
+MAX_SERVER_SAMPLES = 2**24
+
+
+@dataclass
+class Trace:
+    """Times are in samples from the start of the round."""
+
+    arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
+    parts: list[tuple[str, int, int]] = field(default_factory=list)  # name, start, length
+    server: list[tuple[int, Samples]] = field(default_factory=list)  # start, samples
+    sensors: list[tuple[int, int, Samples]] = field(default_factory=list)  # sensor, start, samples
+    receiver: dict[str, Any] | None = None  # what an analog server needs to read its samples
+
+    def keep_first(self, **arrays: Any) -> None:
+        """Keep each array unless the round has already given one of that name."""
+        for name, array in arrays.items():
+            if name not in self.arrays:
+                self.arrays[name] = np.array(array)
+
+    def keep_server(self, start: int, samples: Samples) -> None:
+        if start < MAX_SERVER_SAMPLES:
+            self.server.append((start, samples[: MAX_SERVER_SAMPLES - start].copy()))
+
+    def keep_sensor(self, sensor: int, start: int, samples: Samples) -> None:
+        if sensor < TRACED_SENSORS and start < MAX_SENSOR_SAMPLES:
+            self.sensors.append((sensor, start, samples[: MAX_SENSOR_SAMPLES - start].copy()))
+
+    def server_waveform(self) -> Samples:
+        return _timeline(self.server)
+
+    def sensor_waveforms(self) -> dict[int, Samples]:
+        sensors = sorted({sensor for sensor, _, _ in self.sensors})
+        return {k: _timeline([each[1:] for each in self.sensors if each[0] == k]) for k in sensors}
+
+
+def _timeline(bursts: list[tuple[int, Samples]]) -> Samples:
+    """Bursts at their places in one waveform, with silence between."""
+    samples = np.zeros(
+        max((start + len(burst) for start, burst in bursts), default=0), np.complex64
+    )
+    for start, burst in bursts:
+        samples[start : start + len(burst)] = burst
+    return samples
