@@ -1,6 +1,6 @@
 """airpool: a signal-level simulator of over-the-air pooling, beside coded QAM over OFDMA.
 
-The public API is `__all__` here, in `airpool.pooling` and in `airpool.report`.
+The public API is `__all__` here, in `airpool.phy`, in `airpool.pooling` and in `airpool.report`.
 """
 
 import importlib
@@ -10,24 +10,50 @@ from airpool.support.errors import InputError
 
 if TYPE_CHECKING:
     from airpool.api import run
-    from airpool.simulation.results.table import Results, load_results
+    from airpool.mac.context import Context
+    from airpool.mac.frame.batch import FrameBatch
+    from airpool.mac.frame.single import Frame
+    from airpool.mac.scheme import Scheme
+    from airpool.phy.channel.plugin import Channel
+    from airpool.simulation.aggregation.link import open_link
+    from airpool.simulation.results.storage import load_results
+    from airpool.simulation.results.table import Results
     from airpool.simulation.scenario.loading import Scenario, load_scenario
 
-__version__ = "0.2.0"
-__all__ = ["InputError", "Results", "Scenario", "load_results", "load_scenario", "run"]
+__version__ = "0.3.0"
+__all__ = [
+    "Channel",
+    "Context",
+    "Frame",
+    "FrameBatch",
+    "InputError",
+    "Results",
+    "Scenario",
+    "Scheme",
+    "load_results",
+    "load_scenario",
+    "open_link",
+    "run",
+]
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
-    "run": "api",
+    "Channel": "phy.channel.plugin",
+    "Context": "mac.context",
+    "Frame": "mac.frame.single",
+    "FrameBatch": "mac.frame.batch",
     "Results": "simulation.results.table",
-    "load_results": "simulation.results.table",
     "Scenario": "simulation.scenario.loading",
+    "Scheme": "mac.scheme",
+    "load_results": "simulation.results.storage",
     "load_scenario": "simulation.scenario.loading",
+    "open_link": "simulation.aggregation.link",
+    "run": "api",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("pooling", "report"):
+    if name in ("phy", "pooling", "report"):
         return importlib.import_module(f"airpool.{name}")
     if name in _HOMES:
         return getattr(importlib.import_module(f"airpool.{_HOMES[name]}"), name)

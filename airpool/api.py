@@ -9,20 +9,15 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from airpool.pooling.task import Classifier
+from airpool.simulation.results.assembly import assemble
 from airpool.simulation.results.folder import (
     Folder,
     default_folder,
-    describe_run,
-    identify_run,
     locked,
 )
-from airpool.simulation.results.table import (
-    Results,
-    assemble,
-    reopen_results,
-    save_mat,
-    save_results,
-)
+from airpool.simulation.results.record import describe_run, identify_run
+from airpool.simulation.results.storage import reopen_results, save_mat, save_results
+from airpool.simulation.results.table import Results
 from airpool.simulation.running.runner import Progress, run_chunks
 from airpool.simulation.running.study import Study
 from airpool.simulation.running.workers import start_workers
@@ -47,6 +42,11 @@ def run(
     `scheduler` is the address of a Dask cluster. `classifier` replaces `source.server`: any
     callable from pooled features [batch, N] to scores [batch, classes]. `progress` is called with
     the rounds done and the rounds in all. Raises `InputError`.
+
+    >>> import airpool
+    >>> scenario = airpool.load_scenario("paper-synthetic", {"rounds": 4, "link.snr_db": 10})
+    >>> airpool.run(scenario).table.rounds.tolist()[0]
+    4
     """
     if not isinstance(scenario, Scenario):
         raise InputError("run takes a scenario; write airpool.run(airpool.load_scenario(path))")

@@ -1,6 +1,8 @@
 """What the measuring scripts share."""
 
 import argparse
+import functools
+import os
 import platform
 import re
 import tempfile
@@ -12,21 +14,13 @@ from typing import Any
 import numpy as np
 
 import airpool
-from airpool.pooling.task import Task, Trial
-from airpool.simulation.running.study import Study
-from airpool.support.processes import available_cores
-from airpool.support.streams import Streams
 
 PERFECT = {"csi.mode": "perfect", "sync.mode": "perfect"}
-EMPTY = Path(__file__).with_name("empty.toml")
-
-
-def scenario(keys: dict[str, Any]) -> airpool.Scenario:
-    return airpool.load_scenario(EMPTY, keys)
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
 
 def table(keys: dict[str, Any]) -> Any:
-    return airpool.run(scenario(keys)).table
+    return airpool.run(airpool.load_scenario(keys)).table
 
 
 def model_argument(description: str | None) -> argparse.ArgumentParser:
@@ -43,28 +37,33 @@ def source(model: Path) -> dict[str, Any]:
     }
 
 
+@functools.cache
+def server(model: Path) -> Callable[[Any], Any]:
+    import keras
+
+    network = keras.saving.load_model(model / "server.keras")
+    return lambda pooled: np.asarray(network(pooled.reshape(-1, *network.input_shape[1:])))
+
+
 def held_out_disagreement(model: Path, keys: dict[str, Any]) -> tuple[float, float]:
-    """The smoothed disagreement (`Trial.loss`) and the MSE of a scenario's one scheme, fitted on
-    half of the calibration objects and run on the other half. No test object is touched."""
+    """The smoothed disagreement and the MSE of a scenario's one scheme, fitted on half of the
+    calibration objects and run on the other half. No test object is touched."""
+    scores = []
+
+    def classifier(pooled: Any) -> Any:
+        scores.append(server(model)(pooled))
+        return scores[-1]
+
     with tempfile.TemporaryDirectory() as folder, np.load(model / "features.npz") as file:
         objects, path = file["calibration"], Path(folder, "halves.npz")
-        np.savez(
-            path,
-            features=objects[::2],
-            calibration=objects[1::2],
-            feature_channels=file["feature_channels"],
-        )
-        study = Study(scenario(source(model) | {"source.path": path} | keys))
-        scheme, world = study.scheme(0, study.scheme_names[0]), study.cell(0)
-    estimates = []
-    for number, features in enumerate(objects[::2]):
-        streams = Streams(("held out", number))
-        estimates.append(
-            scheme.run(features, world.open_rounds([streams])[0], streams.generator()).pooled
-        )
-    task = Task(study.task(0).pooling, objects[::2], study.task(0).classifier)
-    trial = Trial(task, np.arange(task.size), task.sample.size)
-    return trial.loss(np.array(estimates)), trial.mse(np.array(estimates))
+        channels = file["feature_channels"]
+        np.savez(path, features=objects[::2], calibration=objects[1::2], feature_channels=channels)
+        scenario = airpool.load_scenario({"source.path": path} | keys)
+        mse = airpool.run(scenario, workers=1, classifier=classifier).table.mse[0]
+    # The last calls score each round twice: with error-free pooling, and then over the link.
+    scored = np.concatenate(scores)[-2 * len(objects[::2]) :]
+    np.testing.assert_allclose(scored[::2], server(model)(objects[::2].max(axis=1)), atol=1e-3)
+    return airpool.pooling.smoothed_disagreement(scored[::2], scored[1::2]), mse
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -77,7 +76,7 @@ def seconds_per_round(keys: dict[str, Any], workers: int | None = None) -> float
     """Through `airpool.run`, leaving out the preparation before the first round."""
     marks: list[tuple[float, int]] = []
     airpool.run(
-        scenario(keys),
+        airpool.load_scenario(keys),
         workers=workers,
         progress=lambda done, _: marks.append((time.perf_counter(), done)),
     )
@@ -93,7 +92,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return f"{available_cores()} cores of {name[1] if name else platform.processor()}"
+    return f"{CORES} cores of {name[1] if name else platform.processor()}"
 
 
 def percent(row: Any, column: str, digits: int = 1) -> str:

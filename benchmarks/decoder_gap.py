@@ -7,7 +7,7 @@ import numpy as np
 from common import print_table
 from speed import received, sionna, tf
 
-from airpool.phy.modem.ldpc import base_graph_for, ldpc_code
+from airpool import phy
 
 K, BLOCKS, BATCH = 1024, 1024, 64
 CODES = {4096: 0.3, 2048: 1.1, 1216: 3.3}  # n, and an Eb/N0 at which both still fail often
@@ -26,7 +26,7 @@ def measure(n: int, ebn0_db: float) -> list[str]:
     )
     decoders: dict[str, Any] = {
         "sionna": lambda llrs: np.vstack([theirs(-batch) for batch in llrs.reshape(-1, BATCH, n)]),
-        "airpool": ldpc_code(K, base_graph_for(K, K / n)).decode,
+        "airpool": phy.Ldpc(K, n).decode,
     }
     rates: dict[str, dict[float, float]] = {name: {} for name in decoders}
     while pending := [name for name in decoders if min(rates[name].values(), default=1) > 0.01]:

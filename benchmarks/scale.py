@@ -6,10 +6,11 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import psutil
-from common import EMPTY, hardware, print_table, seconds, seconds_per_round
+from common import hardware, print_table, seconds, seconds_per_round
 
 SCHEMES = {
     "analog": {"schemes.air.kind": "analog", "schemes.air.alpha": 3},
@@ -33,7 +34,8 @@ def growth() -> Iterator[list[str]]:
 def peak_megabytes(keys: dict[str, Any]) -> float:
     """Of the whole command and its workers, with shared pages counted once (PSS)."""
     with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-m", "airpool", "run", str(EMPTY), "--out", out]
+        (empty := Path(out, "empty.toml")).touch()
+        command = [sys.executable, "-m", "airpool", "run", str(empty), "--out", out]
         command += [f"--set={key}={json.dumps(value)}" for key, value in (BASE | keys).items()]
         process, peak = psutil.Popen(command, stdout=subprocess.DEVNULL), 0
         while process.poll() is None:

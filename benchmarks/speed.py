@@ -5,6 +5,7 @@ is the least of its repeats, since other load on the machine only ever adds. A r
 round lasts a few seconds on either side; Sionna's fastest single call is shown as well.
 """
 
+import os
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,22 +14,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import PERFECT, hardware, print_table, seconds, seconds_per_round, table
+from common import CORES, PERFECT, hardware, print_table, seconds, seconds_per_round, table
 
-from airpool.phy.air.superposition import Paths, superpose
-from airpool.phy.modem import qam
-from airpool.phy.modem.ldpc import base_graph_for, ldpc_code
-from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
-from airpool.support import frameworks
-from airpool.support.processes import available_cores
+from airpool import phy
 
 SENSORS, SIZE, TAPS, REPEATS = 12, 17911, 8, 3
 SIONNA_ROUNDS = 256  # in a repeat
 ROUND = {"source.kind": "gaussian", "channel.delay_spread_ns": 80}  # which has eight taps
-OFDM, RNG = Ofdm(OfdmSettings()), np.random.default_rng(1)
+OFDM, RNG = phy.Ofdm(), np.random.default_rng(1)
+USED = 128 + np.rint(OFDM.frequencies_hz * 256 / OFDM.sample_rate_hz).astype(int)  # Sionna's bins
 
-tf = frameworks.tensorflow()
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
 import sionna.phy as sionna  # noqa: E402
+import tensorflow as tf  # noqa: E402
 
 
 def noise(*shape: int) -> Any:
@@ -45,7 +44,7 @@ def compiled(function: Callable[..., Any], *inputs: Any) -> Callable[[], Any]:
 
 def sionna_air(symbols: int) -> Callable[..., Any]:
     """[batch, sensors, 1, symbols, 256] and taps [batch, sensors, 8] to the server's grid."""
-    length = symbols * OFDM.symbol_length
+    length = symbols * (OFDM.fft_size + OFDM.cyclic_prefix)
     modulate, demodulate = sionna.ofdm.OFDMModulator(32), sionna.ofdm.OFDMDemodulator(256, 0, 32)
     channel = sionna.channel.ApplyTimeChannel(length, TAPS)
 
@@ -60,15 +59,10 @@ def sionna_air(symbols: int) -> Callable[..., Any]:
 def analog() -> list[list[str]]:
     symbols = -(-SIZE // OFDM.subcarriers)
     grid, taps = np.zeros((8, SENSORS, 1, symbols, 256), np.complex64), noise(8, SENSORS, TAPS)
-    grid[..., OFDM.bins + 128] = noise(8, SENSORS, 1, symbols, 192)
-    air, still = sionna_air(symbols), np.zeros(SENSORS)
-    heard = np.zeros(symbols * OFDM.symbol_length, np.complex64)
-    superpose(
-        OFDM.modulate(grid[0, :, 0][..., OFDM.bins + 128]),
-        Paths(taps[0, :, None].copy(), 1e9, *[still] * 4, 8),
-        heard,
-    )
-    theirs = air(grid[:1], taps[:1], 0.0).numpy()[0][:, OFDM.bins + 128]
+    grid[..., USED] = noise(8, SENSORS, 1, symbols, 192)
+    air = sionna_air(symbols)
+    heard = phy.apply_channel(OFDM.modulate(grid[0, :, 0][..., USED]), taps[0])
+    theirs = air(grid[:1], taps[:1], 0.0).numpy()[0][:, USED]
     np.testing.assert_allclose(OFDM.demodulate(heard), theirs, atol=1e-3)
 
     batches = {size: compiled(air, grid[:size], taps[:size], np.float32(0.1)) for size in (2, 4, 8)}
@@ -113,22 +107,16 @@ def compared(work: str, theirs_s: float, ours_s: float) -> list[str]:
 
 def received(k: int, n: int, order: int, snr_db: float, blocks: int) -> tuple[Any, Any]:
     bits = RNG.integers(0, 2, (blocks, k), np.uint8)
-    points = qam.modulate(
-        ldpc_code(k, base_graph_for(k, k / n)).encode(bits, n).reshape(blocks, order, -1)
-    )
-    heard = points + noise(*points.shape) * np.float32(10 ** (-snr_db / 20))
-    return bits, qam.demodulate(heard, np.float32(10 ** (snr_db / 10)), order).reshape(blocks, n)
+    qam, variance = phy.Qam(2**order), 10 ** (-snr_db / 10)
+    points = qam.modulate(phy.Ldpc(k, n).encode(bits))
+    return bits, qam.demodulate(points + noise(*points.shape) * variance**0.5, variance)
 
 
 def decoding() -> list[list[str]]:
     """Sionna's fastest rule and schedule whose error rate is not clearly worse than its default's.
     A layered schedule needs half the iterations, but XLA cannot compile it."""
     bits, llrs = received(1024, 2048, 2, 2.0, 4096)
-    encoder, code, cores = (
-        sionna.fec.ldpc.LDPC5GEncoder(1024, 2048),
-        ldpc_code(1024, 2),
-        available_cores(),
-    )
+    encoder, code = sionna.fec.ldpc.LDPC5GEncoder(1024, 2048), phy.Ldpc(1024, 2048)
     found = []
     flooding = [
         (rule, "flooding", 20) for rule in ("boxplus-phi", "boxplus", "offset-minsum", "minsum")
@@ -151,9 +139,9 @@ def decoding() -> list[list[str]]:
     errors, theirs_s, rule = min(
         (each for each in found if each[0] <= allowed), key=lambda each: each[1]
     )
-    with ThreadPoolExecutor(cores) as pool:
+    with ThreadPoolExecutor(CORES) as pool:
         ours_s = min(
-            seconds(lambda: list(pool.map(code.decode, np.array_split(llrs, cores))))
+            seconds(lambda: list(pool.map(code.decode, np.array_split(llrs, CORES))))
             for _ in range(10)
         ) / len(bits)
     assert (code.decode(llrs[:512]) != bits[:512]).any(axis=1).sum() <= errors

@@ -4,8 +4,6 @@ import contextlib
 import io
 import subprocess
 import sys
-import tempfile
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -13,6 +11,7 @@ import numpy as np
 import airpool
 from airpool import cli
 from airpool.simulation.running.cell import Cell
+from airpool.simulation.running.chunks import Chunk
 from airpool.simulation.running.study import Study
 from airpool.support.streams import Streams
 
@@ -32,12 +31,8 @@ def merged(*layers):
 def scenario(*layers):
     """Twelve sensors of 768 rectified Gaussian features, changed by these dotted keys."""
     keys = merged(*layers)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "test.toml")
-        path.write_text(
-            "" if "source.path" in keys else '[source]\nkind = "gaussian"\nsize = 768\n'
-        )
-        return airpool.load_scenario(path, keys)
+    drawn = {} if "source.path" in keys else {"source": {"kind": "gaussian", "size": 768}}
+    return airpool.load_scenario(drawn, keys)
 
 
 def table(*layers, **options):
@@ -59,6 +54,12 @@ def cell(*layers):
 
 def rounds(of, count, trace=None):
     return (of.open_rounds([Streams(("test", index))], trace) for index in range(count))
+
+
+def simulated(prepared, first, count):
+    """Every reading of these rounds, by column."""
+    result = prepared.simulate(Chunk(0, first, count))
+    return result.columns | {"power": result.power}
 
 
 def standard_error(result, column):

@@ -110,5 +110,5 @@ def test_the_example_script_runs():
 
 
 def test_the_public_names_exist():
-    for module in (airpool, airpool.pooling, airpool.report):
+    for module in (airpool, airpool.phy, airpool.pooling, airpool.report):
         assert all(hasattr(module, name) for name in module.__all__)

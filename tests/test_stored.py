@@ -37,3 +37,27 @@ def test_running_into_a_stored_folder_gives_its_results_and_says_whose_they_are(
     assert not any(
         "another build" in each for each in airpool.run(scenario, out, overwrite=True).warnings
     )
+
+
+def test_an_unfinished_run_keeps_its_finished_point_and_simulates_the_other_again(tmp_path):
+    folder = VERSIONS[0] / "unfinished"
+    scenario = airpool.load_scenario(folder / "scenario.toml")
+    out = shutil.copytree(folder / "run", tmp_path / "run")
+    old = [np.load(out / "chunks" / f"0-{first}.npz")["values"][:, 0, 0] for first in (0, 64)]
+    continued, fresh = airpool.run(scenario, out), airpool.run(scenario).table
+    assert continued.table.mse[0] == pytest.approx(np.concatenate(old).mean(), rel=1e-12)
+    assert continued.table.earlier_build.tolist() == [1, 0]
+    assert continued.table.iloc[1].equals(fresh.iloc[1])
+    (warning,) = [each for each in continued.warnings if "another build" in each]
+    assert "version 0.2.0" in warning
+    assert warning.endswith("(At link.snr_db = 0.)")
+    assert len((out / "rounds.csv").read_text().splitlines()) == 1 + 2 * 70
+    assert airpool.run(scenario, out).warnings == continued.warnings
+
+
+@pytest.mark.parametrize("change", [{"seed": 2}, {"csi.feedback_bits": 9}, {"rounds": 71}])
+def test_a_stored_run_of_other_settings_is_still_told_apart(tmp_path, change):
+    folder = VERSIONS[0] / "unfinished"
+    out = shutil.copytree(folder / "run", tmp_path / "run")
+    with pytest.raises(airpool.InputError, match="another scenario"):
+        airpool.run(airpool.load_scenario(folder / "scenario.toml", change), out)

@@ -63,6 +63,10 @@ ScenarioName = Annotated[str, Argument(help="A TOML file, or a shipped example's
 Overrides = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a key.")
 ]
+Plugins = Annotated[
+    list[Path] | None,
+    Option("--plugin", metavar="FILE.py", help="Load your own schemes or channels."),
+]
 Dataset = Annotated[
     Path, _path("A view file, a folder with train.npz and test.npz, or a folder of pictures.")
 ]
@@ -87,11 +91,13 @@ def _options(
     pass
 
 
-def _study(scenario: str, overrides: list[str] | None) -> "Study":
+def _study(scenario: str, overrides: list[str] | None, plugins: list[Path] | None) -> "Study":
     from airpool.api import open_study
+    from airpool.simulation.plugins.loading import load_plugin_files
     from airpool.simulation.scenario.loading import load_scenario
     from airpool.simulation.scenario.text import parse_assignment
 
+    load_plugin_files(plugins or [])
     return open_study(load_scenario(scenario, dict(map(parse_assignment, overrides or []))))
 
 
@@ -107,6 +113,7 @@ def run(
     overwrite: Annotated[
         bool, Option("--overwrite", help="Discard an earlier run in --out.")
     ] = False,
+    plugins: Plugins = None,
 ) -> None:
     """Simulate a scenario, or continue an interrupted run of it."""
     from airpool.api import Job
@@ -114,7 +121,7 @@ def run(
     from airpool.simulation.running.warm_up import compiling_ahead
 
     with compiling_ahead(workers):
-        study = _study(scenario, overrides)
+        study = _study(scenario, overrides, plugins)
         with terminal.progress_bar("rounds") as progress:
             job = Job(study, workers, scheduler, progress)
             results = job.run_into(out, overwrite, terminal.show_results)
@@ -123,11 +130,11 @@ def run(
 
 
 @app.command()
-def check(scenario: ScenarioName, overrides: Overrides = None) -> None:
+def check(scenario: ScenarioName, overrides: Overrides = None, plugins: Plugins = None) -> None:
     """Validate a scenario, and print derived quantities and the size of the run."""
     from airpool.cli import terminal
 
-    terminal.show_study(_study(scenario, overrides))
+    terminal.show_study(_study(scenario, overrides, plugins))
 
 
 @app.command()
@@ -147,7 +154,7 @@ def plot(folder: Annotated[Path, _path("A result folder.", metavar="DIR")]) -> N
     """Draw the figures and the report again from saved results."""
     from airpool.report.page import write_report
     from airpool.simulation.results.folder import locked
-    from airpool.simulation.results.table import load_results
+    from airpool.simulation.results.storage import load_results
 
     results = load_results(folder)
     with locked(folder):

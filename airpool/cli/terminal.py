@@ -71,8 +71,9 @@ def table(headings: list[str], rows: list[list[str]], text_columns: int = 1) -> 
 
 def show_results(results: "Results") -> None:
     from airpool.simulation.results.summary import summary_table
+    from airpool.simulation.results.table import swept_keys
 
-    table(*summary_table(results))
+    table(*summary_table(results.table, swept_keys(results)))
     remarks(results.notes, results.warnings)
 
 

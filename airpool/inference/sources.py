@@ -1,7 +1,7 @@
 """Feature sources: the objects that are scored, and the separate ones used for calibration."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -19,7 +19,7 @@ from airpool.inference.networks.server import (
     load_network,
     recast_concatenation,
 )
-from airpool.kernels.elementary import normal
+from airpool.kernels.elementary import fill_normal
 from airpool.pooling.functions import Pooling
 from airpool.pooling.task import Classifier
 from airpool.support.arraytypes import Features, Indices
@@ -33,10 +33,10 @@ _DEFAULT_SENSORS = 12
 _RANDOM_CALIBRATION_VALUES = 2**22
 _SET_ASIDE_SHARE, _MOST_SET_ASIDE = 0.2, 512
 
-_DRAWS: dict[str, Callable[[np.random.Generator, tuple[int, ...]], Features]] = {
-    "gaussian": lambda rng, shape: normal(rng, shape, floor=0),
-    "uniform": lambda rng, shape: rng.random(shape, np.float32),
-    "exponential": lambda rng, shape: rng.standard_exponential(shape, np.float32),
+_DRAWS: dict[str, Callable[[np.random.Generator, Features], Any]] = {
+    "gaussian": lambda rng, out: fill_normal(rng, out.reshape(-1), floor=0),
+    "uniform": lambda rng, out: rng.random(dtype=np.float32, out=out),
+    "exponential": lambda rng, out: rng.standard_exponential(dtype=np.float32, out=out),
 }
 
 
@@ -102,7 +102,9 @@ class Objects:
 
     def __getitem__(self, index: Any) -> Features:
         rows = self.rows[index]
-        values = np.asarray(self.stored)[rows].reshape(*rows.shape, self.stored.shape[1], -1)
+        in_a_row = rows.ndim and len(rows) and (np.diff(rows) == 1).all()  # then nothing is copied
+        values = np.asarray(self.stored)[slice(rows[0], rows[-1] + 1) if in_a_row else rows]
+        values = values.reshape(*rows.shape, self.stored.shape[1], -1)
         if len(self.sensors) < self.stored.shape[1]:
             values = values[..., self.sensors, :]
         values = np.ascontiguousarray(values, np.float32)
@@ -122,11 +124,13 @@ class Source:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def features(self, round_number: int, streams: Streams) -> Features:
-        """[sensors, N]; objects repeat in order."""
+    def features(self, numbers: range, streams: Sequence[Streams]) -> Features:
+        """[rounds, sensors, N] of the rounds with these numbers; objects repeat in order."""
         if self.scored is not None:
-            return self.scored[round_number % len(self.scored)]
-        drawn = _DRAWS[self.draw](streams.generator("features"), self.calibration.stored.shape[1:])
+            return self.scored[np.array(numbers) % len(self.scored)]
+        drawn = np.empty((len(numbers), *self.calibration.stored.shape[1:]), np.float32)
+        for own, row in zip(streams, drawn, strict=True):
+            _DRAWS[self.draw](own.generator("features"), row)
         return self.calibration.projection(drawn) if self.calibration.projection else drawn
 
 
@@ -136,7 +140,7 @@ def _whole(stored: NDArray[Any], sensors: int | None) -> Objects:
     )
 
 
-def _check_size(sensors: int, size: int) -> None:
+def check_round_size(sensors: int, size: int) -> None:
     if sensors > MAX_SENSORS or sensors * size > MAX_ROUND_VALUES:
         raise InputError(
             f"{sensors} sensors × {size} features is over the limit of {MAX_SENSORS} sensors and "
@@ -150,17 +154,17 @@ def open_source(
     pooling: Pooling,
     streams: Streams,
     classifier: Classifier | None = None,
+    load_server: Callable[[Path], Classifier] = load_network,
 ) -> Source:
     """Load and check a source. `classifier` replaces the one that the settings name."""
     if settings.kind in _DRAWS:
         sensors = sensors or _DEFAULT_SENSORS
-        _check_size(sensors, settings.size)
+        check_round_size(sensors, settings.size)
         count = max(
             _RANDOM_CALIBRATION_VALUES // (sensors * settings.size), math.ceil(48 / sensors), 2
         )
-        drawn = _DRAWS[settings.kind](
-            streams.generator("calibration"), (min(count, 2**16), sensors, settings.size)
-        )
+        drawn = np.empty((min(count, 2**16), sensors, settings.size), np.float32)
+        _DRAWS[settings.kind](streams.generator("calibration"), drawn)
         source = Source(_whole(drawn, None), None, draw=settings.kind)
     elif settings.kind == "features":
         source = _from_file(settings, sensors, pooling, streams)
@@ -175,7 +179,7 @@ def open_source(
 
     name = "the classifier" if classifier or not settings.server else str(settings.server)
     classifier = classifier or (
-        load_network(settings.server) if settings.server else source.classifier
+        load_server(settings.server) if settings.server else source.classifier
     )
     source = replace(source, classifier=classifier, channels=settings.channels or source.channels)
     if classifier is not None:
@@ -206,7 +210,8 @@ def open_source(
 def _check_weights(pooling: Pooling, sensors: int) -> None:
     if pooling.kind == "weighted" and len(pooling.weights) != sensors:
         raise InputError(
-            f"weights lists {len(pooling.weights)} numbers; give one for each of {sensors} sensors"
+            f'weights lists {len(pooling.weights)} numbers; pooling = "weighted" needs one for '
+            f"each of {sensors} sensors"
         )
 
 
@@ -228,7 +233,7 @@ def _from_file(
         raise InputError(
             f"sensors = {sensors}, but {settings.path} holds {held}; ask for at most {held}"
         )
-    _check_size(sensors or held, file.features[0, 0].size)
+    check_round_size(sensors or held, file.features[0, 0].size)
     scored, notes = _whole(file.features, sensors), list(file.notes)
     if file.calibration is not None:
         calibration = _whole(file.calibration, sensors)

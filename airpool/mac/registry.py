@@ -1,12 +1,15 @@
-"""The schemes that a scenario can name, by their `kind`."""
+"""The schemes that a scenario can name, by their `kind`. Defining one enters it."""
 
-from airpool.mac.analog.scheme import AnalogSettings
-from airpool.mac.digital.scheme import DigitalSettings
-from airpool.mac.scheme import SchemeSettings
+from airpool.mac.analog.scheme import Analog, AnalogPaper
+from airpool.mac.analog.settings import AnalogSettings
+from airpool.mac.digital.scheme import Digital, DigitalPaper
+from airpool.mac.digital.settings import DigitalSettings
+from airpool.mac.scheme import SCHEMES, Scheme
 
-SCHEMES: dict[str, type[SchemeSettings]] = {
-    "analog": AnalogSettings,
-    "analog-paper": AnalogSettings,
-    "digital": DigitalSettings,
-    "digital-paper": DigitalSettings,
+__all__ = ["BUILT_IN", "SCHEMES"]
+
+# By the class that holds their keys.
+BUILT_IN: dict[type[Scheme], tuple[type[Scheme], ...]] = {
+    AnalogSettings: (Analog, AnalogPaper),
+    DigitalSettings: (Digital, DigitalPaper),
 }

@@ -1,66 +1,99 @@
-"""What every scheme is given, and what it gives back."""
+"""The one interface of every scheme, built in or a user's own."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Protocol
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 
-from airpool.mac.frame.clock import Frame
-from airpool.mac.frame.link import Link
+from airpool.mac.context import Context
+from airpool.mac.frame.batch import FrameBatch
+from airpool.mac.frame.single import Frame
 from airpool.pooling.task import Task
-from airpool.support.arraytypes import Features
-from airpool.support.settings import Settings
+from airpool.support.arraytypes import Features, Floats
+from airpool.support.plugins import Plugin, register
 
 SETTING_BITS = 16  # of each number that the server tells the sensors beforehand
 
+_BUILT_IN_KINDS = ("analog", "analog-paper", "digital", "digital-paper")
 
-@dataclass(frozen=True)
-class Context:
-    """`rehearsal(i)` opens the i-th of a series of rounds that are never scored."""
-
-    task: Task
-    link: Link
-    rehearsal: Callable[[int], Frame]
+SCHEMES: dict[str, type["Scheme"]] = {}
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """The pooled estimate [N], and counters by result column. Air time comes from the frame
-    unless a counter replaces it. A counter for a column in decibels is the linear power ratio."""
+class Scheme(Plugin):
+    """A way to carry the sensors' features to the server, and pool them.
 
-    pooled: Features
-    counters: dict[str, float] = field(default_factory=dict)
+    Defining a subclass with a `kind` lets scenarios name it. Its annotated attributes are the keys
+    of its [schemes.NAME], checked by pydantic. This one lets the sensors take turns:
+
+    >>> import airpool, numpy as np
+    >>> class Turns(airpool.Scheme):
+    ...     kind = "turns"
+    ...     share: float = 1.0  # of the power budget
+    ...
+    ...     def fit(self, context):
+    ...         self._gain = np.sqrt(self.share * context.budget / np.mean(context.calibration**2))
+    ...
+    ...     def run(self, features, frame, rng):
+    ...         h = frame.estimate(feed_back=False).estimated[:, 0]
+    ...         y = [frame.send([[self._gain * own]], [k])[0, 0] for k, own in enumerate(features)]
+    ...         return (y / h).real.max(axis=0) / self._gain
+    >>> keys = {"source": {"kind": "uniform", "size": 192}, "schemes": {"mine": {"kind": "turns"}}}
+    >>> table = airpool.run(airpool.load_scenario(keys, {"rounds": 2})).table
+    >>> f"{table.payload_ms[0]:.4f}"  # twelve symbols of 21.6 µs
+    '0.2592'
+    """
+
+    on_air: ClassVar[bool] = True  # False for an equation, which calls `frame.assume_latency`
+    centred: ClassVar[bool] = False  # whether `open_link` takes each vector's mean out of a sum
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        super().__pydantic_init_subclass__(**options)
+        register(cls, SCHEMES, _BUILT_IN_KINDS)
+
+    def fit(self, context: Context) -> None:
+        """Prepare for a sweep point, by setting attributes. Each worker may do so for itself, so
+        any randomness must come from `context.rng`."""
+
+    def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Any:
+        """Carry `features` [sensors, N] over `frame`, and return the pooled estimate [N]. Rounds
+        run in any order, so this must leave the scheme as it is."""
+        raise NotImplementedError(f"{type(self).__name__} must define run(features, frame, rng)")
+
+    @property
+    def batch_rounds(self) -> int:
+        """The most rounds that `run_batch` takes at once."""
+        return 1
+
+    def run_batch(
+        self, features: Features, frames: FrameBatch, rngs: Sequence[np.random.Generator]
+    ) -> Any:
+        """`run`, with a leading axis of rounds on every array. A scheme whose steps are the same
+        in every round can define this instead, to share their cost. No result depends on it."""
+        return [self.run(features[0], Frame(frames), rngs[0])]
+
+    def full_scale(self, vectors: Features) -> Floats:
+        """For `open_link`: by how much each of `vectors` [sensors, N] must be divided for this
+        scheme to carry it. By default that is its RMS, as `context.calibration` then has 1."""
+        return root_mean_square(vectors)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in type(self).model_fields:
+            raise AttributeError(f"{name} is a key of the scenario; keep the value as _{name}")
+        if "_sealed" in vars(self):
+            raise AttributeError(
+                f"only fit may set {name}, since rounds run in any order and on any worker"
+            )
+        object.__setattr__(self, name, value)
 
 
-class Scheme(Protocol):
-    """`facts` are result columns that hold for every round; `notes` are told to the user."""
-
-    facts: dict[str, float]
-    notes: list[str]
-
-    def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Outcome:
-        """Carry features [sensors, N]. `rng` is for a scheme that has no waveform to add noise
-        to."""
-        ...
+def seal(scheme: Scheme) -> None:
+    """From now on its attributes cannot be set."""
+    vars(scheme)["_sealed"] = True
 
 
-class Lockstep(Protocol):
-    """A scheme whose air time is the same in every round can run several on one frame. That shares
-    the cost of setting them up, and changes no result."""
-
-    rounds_at_once: int
-
-    def run_together(self, features: Sequence[Features], frame: Frame) -> list[Outcome]: ...
-
-
-def rounds_at_once(scheme: Scheme) -> int:
-    return getattr(scheme, "rounds_at_once", 1)
-
-
-class SchemeSettings(Settings):
-    def build(self, context: Context) -> Scheme:
-        raise NotImplementedError
+def root_mean_square(vectors: Features) -> Floats:
+    return np.asarray(np.sqrt(np.vecdot(vectors, vectors).astype(float) / vectors.shape[-1]))
 
 
 def setup_bits(task: Task, sent: int, numbers: int) -> int:

@@ -1,1 +1,10 @@
-"""Waveforms, codes, channels and radios, in complex baseband samples."""
+"""Radio blocks for scheme authors and SDR engineers: plain arrays in and out, in complex baseband.
+
+They are the blocks that the simulator itself runs on.
+"""
+
+from airpool.phy.blocks.fading import apply_channel, draw_taps
+from airpool.phy.blocks.modem import Ldpc, Ofdm, Qam
+from airpool.phy.blocks.synchroniser import Synchroniser
+
+__all__ = ["Ldpc", "Ofdm", "Qam", "Synchroniser", "apply_channel", "draw_taps"]

@@ -1,11 +1,15 @@
 """What is known about the radios before any round, and what a sensor can set on its own."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
-from airpool.phy.modem.ofdm import Burst, Ofdm
+import numpy as np
+from numpy.typing import NDArray
+
+from airpool.phy.modem.ofdm import Ofdm
 from airpool.phy.rf import RfSettings
-from airpool.support.arraytypes import Floats, Gains, Indices, Samples
+from airpool.support.arraytypes import Floats, Gains, Indices, Mask, Samples
 from airpool.support.settings import Settings, setting
 
 
@@ -52,6 +56,7 @@ class Radios:
     budget: float
     path_gains: Floats
     longest_flight: float
+    antennas: int = 1
 
     @property
     def sensors(self) -> int:
@@ -83,7 +88,7 @@ class Radios:
 
 @dataclass(frozen=True)
 class ClockCorrection:
-    """Each sensor's own corrections [sensors].
+    """Each sensor's own CFO correction and timing advance [rounds, sensors].
 
     It slows its oscillator by the factor 1 + `trim`, which moves carrier and sample clock
     together, and sends frame time n when its free-running counter reads origin + n·(1 + trim).
@@ -93,6 +98,42 @@ class ClockCorrection:
     trim: Floats
 
 
+@dataclass(frozen=True)
+class Allocation:
+    """One round's grids [sensors, symbols, subcarriers], given by the few places that each sensor
+    fills. A place is symbol·subcarriers + subcarrier."""
+
+    values: Sequence[Samples]
+    places: Sequence[Indices]
+    symbols: int
+    subcarriers: int
+
+    def __getitem__(self, rows: slice | Indices) -> Samples:
+        chosen = np.arange(len(self.places))[rows]
+        grids = np.zeros((len(chosen), self.symbols, self.subcarriers), np.complex64)
+        for grid, row in zip(grids, chosen, strict=True):
+            grid.reshape(-1)[self.places[row]] = self.values[row]
+        return grids
+
+
+@dataclass(frozen=True)
+class Transmission:
+    """What `sensors` send together from the frame time `start` [rounds].
+
+    `grids` is [rounds, sensors, symbols, subcarriers], and `precoder` [rounds, sensors,
+    subcarriers] multiplies every symbol. Only the `active` [rounds, sensors] radiate. `part` names
+    the burst for the instruments.
+    """
+
+    sensors: Indices
+    grids: NDArray[Any] | Sequence[Allocation]
+    symbols: int
+    precoder: Samples | None
+    active: Mask
+    start: Indices
+    part: str
+
+
 class Oracle(Protocol):
     """The truth, for the stand-ins of the `perfect` and `none` modes alone."""
 
@@ -100,45 +141,28 @@ class Oracle(Protocol):
 
     def common_trigger(self) -> ClockCorrection: ...
 
-    def response(self, sensors: Indices, correction: ClockCorrection, time: int) -> Gains: ...
-
-
-class Bursts(Protocol):
-    def __call__(self, chosen: slice, /) -> Burst:
-        """What some of the sending sensors modulate. They are all of one round."""
+    def response(self, sensors: Indices, correction: ClockCorrection, time: Indices) -> Gains:
+        """The gain [rounds, sensors, antennas, subcarriers] from each sensor's grid to the
+        server's, at the frame time `time` [rounds]."""
         ...
 
 
 class Medium(Protocol):
-    """All that sensors and server can do with the air: send a signal, and record samples.
-
-    It may hold several rounds that keep the same clock. Sensor k of round r then has the number
-    r·K + k, and lists of sensors go round by round.
-    """
+    """All that sensors and server can do with the air: send a signal, and record samples."""
 
     def downlink(self, samples: Samples, sent: int, listen_from: Indices, length: int) -> Samples:
-        """The server sends at frame time `sent`. Each sensor records `length` samples from its
-        counter's reading `listen_from` [sensors]. Returns [sensors, length]."""
+        """The server sends at frame time `sent`. Each sensor records from its counter's reading
+        `listen_from` [rounds, sensors]. Returns [rounds, sensors, length]."""
         ...
 
     def ranging(
         self, samples: Samples, correction: ClockCorrection, slots: Indices, early: int, length: int
     ) -> Samples:
         """Each sensor sends alone, at its frame time in `slots` [sensors]. The server records
-        from `early` samples before that. Returns [sensors, length]."""
+        from `early` samples before that. Returns [rounds, sensors, antennas, length]."""
         ...
 
-    def uplink(
-        self,
-        sensors: Indices,
-        bursts: Bursts,
-        correction: ClockCorrection,
-        start: int,
-        length: int,
-        early: int,
-        part: str,
-    ) -> Samples:
-        """`sensors` send together at frame time `start`. The server records `length` samples
-        from `early` samples before that. `part` names the burst for the instruments.
-        Returns [rounds, length]."""
+    def uplink(self, sent: Transmission, correction: ClockCorrection, early: int) -> Samples:
+        """The server records for as long as the burst lasts, from `early` samples before it.
+        Returns [rounds, antennas, time]."""
         ...

@@ -6,6 +6,7 @@
 from airpool.pooling.distributions import EXPONENTIAL, RECTIFIED_GAUSSIAN, UNIFORM
 from airpool.pooling.margin import chi_accuracy_bound, estimate_margins, markov_accuracy_bound
 from airpool.pooling.search import calibrate_alpha, decompose_error, search_alpha
+from airpool.pooling.task import smoothed_disagreement
 from airpool.pooling.theory import (
     closed_form_alpha,
     delta,
@@ -35,4 +36,5 @@ __all__ = [
     "markov_accuracy_bound",
     "optimal_beta",
     "search_alpha",
+    "smoothed_disagreement",
 ]

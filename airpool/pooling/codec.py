@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from airpool.kernels import kernel, simd
-from airpool.kernels.elementary import normal, raised, rectified_power
+from airpool.kernels.elementary import normal, powers, raised, rectified_power
 from airpool.kernels.simd import FLOAT_LANES as LANES
 from airpool.pooling.functions import Pooling
 from airpool.pooling.task import thinned
 from airpool.pooling.theory import optimal_beta
-from airpool.support.arraytypes import Features
+from airpool.support.arraytypes import Features, Floats
+from airpool.support.checks import read_only
 
 _BLOCK = 512  # dimensions that stay in the nearest cache
 _UNCLIPPED = 1e30
@@ -51,8 +52,25 @@ class Encoder:
         total = np.zeros(features.shape[1], np.float32)
         ceiling, alpha = np.float32(self.ceiling), np.float32(self.alpha)
         features, eta = np.ascontiguousarray(features, np.float32), np.ascontiguousarray(self.eta)
-        _encode(features, self.scale, ceiling, alpha, eta, self.nu, out, total)
+        _encode(read_only(features), self.scale, ceiling, alpha, eta, self.nu, out, total)
         return total
+
+    def full_scale(self, features: Features) -> Floats:
+        """The divisor at which each of `features` [sensors, N] gives symbols of unit power, for an
+        encoder that does not clip and treats all dimensions alike.
+
+        With m₁ and m₂ the moments of f^α, a factor c on it needs c²m₂ − 2cηm₁ + η² = ν².
+        """
+        values, peak = features, np.ones(1, np.float32)
+        if self.alpha > 1:
+            peak = np.maximum(features.max(axis=1), 1e-30)
+            values = powers(features / peak[:, None], self.alpha)
+        first = values.mean(axis=1).astype(float)
+        second = np.vecdot(values, values).astype(float) / features.shape[1]
+        eta, nu = float(self.mean_eta[0]), float(self.nu[0])
+        root = np.sqrt(np.maximum((eta * first) ** 2 + second * (nu**2 - eta**2), 0))
+        inverse = second / np.maximum(eta * first + root, 1e-300)
+        return np.asarray(peak * inverse ** (1 / self.alpha) / float(self.scale[0]))
 
     @property
     def mean_eta(self) -> Features:
@@ -183,9 +201,8 @@ def paper_codec(features: Features, pooling: Pooling, alpha: float) -> Codec:
         terms, pooling, alpha, np.full(size, peak, np.float32), np.zeros(size, np.intp)
     )
     beta = optimal_beta(thinned(terms, _BETA_VALUES), alpha) if pooling.kind == "max" else sensors
-    signed = pooling.kind == "concatenation" or min(pooling.weights, default=0) < 0
-
-    return Codec(encoder, PowerRoot(encoder, sensors, float(beta), signed), 2 + len(encoder.eta))
+    decode = PowerRoot(encoder, sensors, float(beta), pooling.is_signed)
+    return Codec(encoder, decode, 2 + len(encoder.eta))
 
 
 def simulate_sum(encoder: Encoder, terms: Features, withheld: float) -> tuple[Features, Features]:

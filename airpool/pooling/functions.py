@@ -22,6 +22,13 @@ class Pooling:
     kind: str
     alpha: float = 1.0
     weights: tuple[float, ...] = ()
+    signed_features: bool = False
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether sensors' terms may be negative."""
+        negative = min(self.weights, default=0) < 0
+        return self.signed_features or negative or self.kind == "concatenation"
 
     @property
     def sensors_differ(self) -> bool:

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from airpool.pooling.functions import Pooling
 from airpool.support.arraytypes import Features, Floats, Indices
+from airpool.support.errors import InputError
 
 Classifier = Callable[[Features], Any]
 
@@ -31,7 +32,8 @@ class Task:
     """`calibration` is [objects, sensors, N]. Feature n belongs to channel n mod `channels`.
 
     Ranges and means use every calibration object; fitting uses `sample`, an even selection of
-    them that fits in memory.
+    them that fits in memory. Features that are `normalised` are scaled afresh in every round, and
+    their calibration may be a stand-in that has only their scale and sign.
     """
 
     def __init__(
@@ -40,9 +42,15 @@ class Task:
         calibration: ObjectArray,
         classifier: Classifier | None = None,
         channels: int = 1,
+        normalised: bool = False,
+        is_stand_in: bool = False,
     ) -> None:
+        self.normalised, self.is_stand_in = normalised, is_stand_in
         self.pooling, self.classifier, self.channels = pooling, classifier, channels
         objects, self.sensors, self.size = calibration.shape
+        if is_stand_in:
+            self._take_stand_in(calibration[:])
+            return
         origin = np.asarray(calibration[0][0], float)
         total, squares = np.zeros((self.sensors, self.size)), np.zeros(self.size)
         self.lowest, self.highest = np.zeros((2, self.size))  # of each dimension, and zero
@@ -57,9 +65,20 @@ class Task:
         variance = squares / (objects * self.sensors) - (total.mean(axis=0) / objects) ** 2
         self.usual: Features = (origin + total / objects).astype(np.float32)
         self.varying: Indices = np.flatnonzero(variance > _CONSTANT_VARIANCE * variance.max())
+        if normalised:  # what was constant in the examples need not stay so
+            self.varying = np.arange(self.size)
         self.sample: Features = np.ascontiguousarray(
             thinned(calibration, _SAMPLE_VALUES), np.float32
         )
+
+    def _take_stand_in(self, values: Features) -> None:
+        """No dimension or sensor differs from another but by chance."""
+        self.sample, self.varying = values, np.arange(self.size)
+        self.lowest, self.highest = (
+            np.broadcast_to(float(end(initial=0)), self.size) for end in (values.min, values.max)
+        )
+        self.usual = np.broadcast_to(np.float32(values.mean()), values.shape[1:])
+        self.fill = np.full(self.size, self.pooling.exact(values).mean(), np.float32)
 
     @functools.cached_property
     def pooled(self) -> Features:
@@ -106,21 +125,34 @@ class Trial:
         return np.asarray(self._task.classifier(self._whole), float)
 
     def loss(self, estimates: Features) -> float:
-        """Expected disagreement with error-free pooling if there is a classifier, else the MSE.
-
-        Counting changed classes is too coarse on a few hundred objects. So the shift that the
-        link causes in each object's lead over the runner-up is taken as Gaussian, with the mean
-        square seen on close calls, and the chances of it exceeding each lead are averaged.
-        """
+        """`smoothed_disagreement` if there is a classifier, else the MSE."""
         if self._task.classifier is None or self._scores.shape[1] < 2:
             return self.mse(estimates)
-        noisy = np.asarray(self._task.classifier(self._task.complete(estimates, self.sent)), float)
-        top_two = np.argsort(self._scores, axis=1)[:, -2:]
-        lead = np.diff(np.take_along_axis(self._scores, top_two, 1))[:, 0]
-        noisy_lead = np.diff(np.take_along_axis(noisy, top_two, 1))[:, 0]
-        closeness = 1 / (1 + (lead / max(float(np.quantile(lead, 0.25)), 1e-30)) ** 2)
-        spread = np.sqrt(np.average((noisy_lead - lead) ** 2, weights=closeness))
-        return float(np.mean(ndtr(-lead / max(spread, 1e-30))))
+        noisy = self._task.classifier(self._task.complete(estimates, self.sent))
+        return smoothed_disagreement(self._scores, noisy)
+
+
+def smoothed_disagreement(exact_scores: Any, scores: Any) -> float:
+    """The expected share of objects whose class a link changes, from a classifier's scores
+    [objects, classes] with error-free pooling and over the link.
+
+    Counting changed classes is too coarse on a few hundred objects. So the shift that the link
+    causes in each object's lead over the runner-up is taken as Gaussian, with the mean square seen
+    on close calls, and the chances of it exceeding each lead are averaged.
+
+    >>> round(smoothed_disagreement([[1, 0], [0, 1]], [[2, 0], [1, 1]]), 4)  # Φ(−1)
+    0.1587
+    """
+    exact, noisy = np.asarray(exact_scores, float), np.asarray(scores, float)
+    if exact.ndim != 2 or exact.shape != noisy.shape or exact.shape[1] < 2:
+        raise InputError(
+            f"scores must both be [objects, classes], not {exact.shape}, {noisy.shape}"
+        )
+    top_two = np.argsort(exact, axis=1)[:, -2:]
+    lead, noisy_lead = (np.diff(np.take_along_axis(s, top_two, 1))[:, 0] for s in (exact, noisy))
+    closeness = 1 / (1 + (lead / max(float(np.quantile(lead, 0.25)), 1e-30)) ** 2)
+    spread = np.sqrt(np.average((noisy_lead - lead) ** 2, weights=closeness))
+    return float(np.mean(ndtr(-lead / max(spread, 1e-30))))
 
 
 def thinned(objects: ObjectArray, values: int) -> Features:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from airpool.mac.columns import CAUSES
 from airpool.report.style import COLOURS, PART_COLOURS, axes_or_new, literal
 from airpool.report.sweeps import setting_label, traced_rows, varying_keys
-from airpool.simulation.results.measures import CAUSES
 from airpool.simulation.results.table import Results
 from airpool.support.errors import InputError
 

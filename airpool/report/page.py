@@ -2,6 +2,7 @@
 
 import base64
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -10,11 +11,12 @@ from typing import Any, NamedTuple
 import jinja2
 from matplotlib.axes import Axes
 
+from airpool.mac.columns import CAUSES
+from airpool.phy.channel.settings import ChannelSettings
 from airpool.report import bars, signals, sweeps
 from airpool.report.style import PANEL_INCHES, save_figure
-from airpool.simulation.results.measures import CAUSES
 from airpool.simulation.results.summary import formatted, summary_table
-from airpool.simulation.results.table import Results
+from airpool.simulation.results.table import Results, swept_keys
 from airpool.simulation.scenario.loading import describe
 from airpool.support.files import file_stem, replacing
 from airpool.support.processes import available_cores, can_fork, start_fork
@@ -81,8 +83,13 @@ def _round_figures(results: Results, name: str) -> Iterator[_Plan]:
         ("waveforms", "Envelopes at the sensors and the server", signals.plot_waveforms, True),
         ("spectrum", "Spectrum", signals.plot_spectrum, True),
         ("grid", "Resource grid at the server", signals.plot_grid, True),
-        ("channel", "Channel gains", signals.plot_channel, True),
-        ("estimate", "Estimated against true channel", signals.plot_estimate, has("true_channel")),
+        ("channel", "Channel gains", signals.plot_channel, has("known_channel")),
+        (
+            "estimate",
+            "Estimated against true channel",
+            signals.plot_estimate,
+            has("true_channel") and has("known_channel"),
+        ),
         ("timing", "Finding the beacon", signals.plot_timing, has("timing_metric")),
         (
             "offsets",
@@ -92,13 +99,13 @@ def _round_figures(results: Results, name: str) -> Iterator[_Plan]:
         ),
         (
             "constellation-raw",
-            "QAM before equalisation",
+            "Symbols before equalisation",
             partial(signals.plot_constellation, equalised=False),
             digital,
         ),
         (
             "constellation",
-            "QAM after equalisation" if digital else "The analog constellation",
+            "Symbols after equalisation" if has("equalised_points") else "The received sums",
             signals.plot_constellation,
             True,
         ),
@@ -148,11 +155,12 @@ def _answers(results: Results) -> list[dict[str, str]]:
         else:
             reached, detail = f"an MSE of {formatted(row, 'mse')}", "no labelled classifier"
         kind = results.record["scenario"]["schemes"][row["scheme"]]["kind"]
-        how = "equations only" if kind.endswith("-paper") else f"{kind} waveform"
+        how = "equations only" if math.isnan(row["guard_ms"]) else f"{kind} waveform"
         answers.append(
             {
                 "name": row["scheme"],
                 "reached": reached,
+                "flag": formatted(row, "over_budget") if "over_budget" in row else "",
                 "time": formatted(row, "latency_ms"),
                 "detail": f"{how}; {row['rounds']} rounds; {detail}",
             }
@@ -166,7 +174,9 @@ def _assumptions(record: dict[str, Any], snr_db: float) -> dict[str, str]:
     fading = channel["model"] + f", K-factor {channel['k_factor_db']:g} dB" * (
         channel["model"] == "rician"
     )
-    if channel["model"] not in ("awgn", "file"):
+    own = {key: value for key, value in channel.items() if key not in ChannelSettings.model_fields}
+    fading += "".join(f", {key} = {value}" for key, value in own.items())
+    if channel["model"] in ("rician", "rayleigh") or channel["model"].startswith("tdl-"):
         spread = (
             "independent sub-channels"
             if channel["selectivity"] == "subchannel"
@@ -203,7 +213,7 @@ def write_report(results: Results, folder: Path) -> None:
         name: list(_round_figures(results, name)) for name in list(results.traces)[:_MOST_TRACED]
     }
     _draw_all([*overall, *itertools.chain(*rounds.values())], figures)
-    headings, rows, label_columns = summary_table(results)
+    headings, rows, label_columns = summary_table(results.table, swept_keys(results))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("airpool.report", "."),
         autoescape=True,

@@ -140,20 +140,24 @@ def plot_grid(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
 
 def plot_channel(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
     """Each sensor's channel gain as it is known, with the truncated subcarriers marked."""
-    (trace, ofdm), ax = traced(results, scheme), axes_or_new(ax)
-    gain_db = _decibels(np.abs(trace.arrays["known_channel"][:16]) ** 2, 1e-5)
-    cut, band = trace.arrays["truncated"][: len(gain_db)], _band_mhz(ofdm)
-    ax.plot(band, gain_db.T, color=COLOURS[0], linewidth=0.7, alpha=0.6)
-    ax.plot(
-        np.broadcast_to(band, cut.shape)[cut],
-        gain_db[cut],
-        "x",
-        color=COLOURS[1],
-        markersize=3,
-        label=f"under the threshold ({cut.sum()} of {cut.size})",
+    (trace, ofdm), ax = traced(results, scheme, "known_channel"), axes_or_new(ax)
+    gain_db, band = (
+        _decibels(np.abs(trace.arrays["known_channel"][:16]) ** 2, 1e-5),
+        _band_mhz(ofdm),
     )
+    ax.plot(band, gain_db.T, color=COLOURS[0], linewidth=0.7, alpha=0.6)
     ax.set(xlabel="frequency from the carrier (MHz)", ylabel="channel gain |h|² (dB)")
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    if "truncated" in trace.arrays:
+        cut = trace.arrays["truncated"][: len(gain_db)]
+        ax.plot(
+            np.broadcast_to(band, cut.shape)[cut],
+            gain_db[: len(cut)][cut],
+            "x",
+            color=COLOURS[1],
+            markersize=3,
+            label=f"under the threshold ({cut.sum()} of {cut.size})",
+        )
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
     return ax
 
 

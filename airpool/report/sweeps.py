@@ -1,6 +1,6 @@
 """Curves and heat maps of the results table."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,17 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from airpool.mac.columns import kind_of
 from airpool.report.style import COLOURS, MARKERS, axes_or_new, axis_label, literal
-from airpool.simulation.results.measures import MEASURES
-from airpool.simulation.results.summary import label, swept_keys
-from airpool.simulation.results.table import MOST_LOST, Results
+from airpool.simulation.results.summary import label
+from airpool.simulation.results.table import MOST_LOST, Results, swept_keys
 from airpool.support.errors import InputError
 
 _MOST_LINES = 12
-_PARTIAL = f"over {100 * MOST_LOST:g} % of values lost"
+_RINGS = {
+    "lost": (MOST_LOST, "o", f"over {100 * MOST_LOST:g} % of values lost"),
+    "over_budget": (0, "s", "over the power budget"),
+}
 _LEGEND_CHARACTERS = 66  # that fit across a panel
 
 
@@ -54,9 +57,10 @@ def _held(results: Results, keys: Sequence[str]) -> tuple[pd.DataFrame, str]:
 
 
 def _scale(results: Results, column: str) -> tuple[float, str]:
-    if column not in MEASURES:
-        raise InputError(f"{column!r} is not a measured column; choose from {', '.join(MEASURES)}")
-    percent = MEASURES[column] == "count"
+    measured = [name for name in results.table.columns if f"{name}_low" in results.table]
+    if column not in measured:
+        raise InputError(f"{column!r} is not a measured column; choose from {', '.join(measured)}")
+    percent = kind_of(column) == "count"
     return (100, f"{axis_label(column)} (%)") if percent else (1, axis_label(column))
 
 
@@ -64,7 +68,7 @@ def _series(
     results: Results, x: str | None, ax: Axes
 ) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
     """The rows and style of each line: one a scheme, and a value of the other swept keys if those
-    are few. The paper's equations are dashed."""
+    are few. Equations are dashed."""
     schemes = results.record["scenario"]["schemes"]
     others = [key for key in varying_keys(results) if key != x]
     table = results.table
@@ -81,7 +85,7 @@ def _series(
         ]
         groups = own.groupby(mine, sort=False) if mine else [((), own)]
         for variant, (values, rows) in enumerate(groups):
-            dashed = schemes[name]["kind"].endswith("-paper")
+            dashed = own["guard_ms"].isna().all()
             yield (
                 rows.drop_duplicates(x or "scheme"),
                 {
@@ -130,12 +134,16 @@ def _mark_ideal(results: Results, ax: Axes) -> None:
         ax.axhline(100 * ideal[0], color="black", linestyle=":", linewidth=1, label="error-free")
 
 
-def _ring_partial(ax: Axes, rows: pd.DataFrame, x: Any, y: Any) -> None:
-    """A link that drops sensors finishes sooner, which must not pass for speed."""
-    if (partial := rows["lost"] > MOST_LOST).any():
-        named = _PARTIAL in ax.get_legend_handles_labels()[1]
-        style: Any = {"facecolors": "none", "edgecolors": "black", "linewidths": 0.8}
-        ax.scatter(x[partial], y[partial], 130, label=None if named else _PARTIAL, **style)
+def _ring(ax: Axes, rows: pd.DataFrame, x: Any, y: Any, reasons: Iterable[str]) -> None:
+    """Dropping sensors or spending more power must not pass for a better scheme."""
+    for reason in reasons:
+        most, marker, text = _RINGS[reason]
+        if reason in rows and (ringed := rows[reason] > most).any():
+            named = text in ax.get_legend_handles_labels()[1]
+            style: Any = {"facecolors": "none", "edgecolors": "black", "linewidths": 0.8}
+            ax.scatter(
+                x[ringed], y[ringed], 130, marker=marker, label=None if named else text, **style
+            )
 
 
 def plot_metric(
@@ -162,8 +170,8 @@ def plot_metric(
                 elinewidth=0.7,
                 **style,
             )
-            if column in ("latency_ms", "payload_ms"):
-                _ring_partial(ax, rows, at, rows[column])
+            timed = column in ("latency_ms", "payload_ms")
+            _ring(ax, rows, at, factor * rows[column], ["over_budget"] + ["lost"] * timed)
     if places is not None:
         ax.set_xticks(
             range(len(places)),
@@ -199,7 +207,7 @@ def plot_tradeoff(results: Results, column: str = "accuracy", *, ax: Axes | None
             elinewidth=0.5,
             **style,
         )
-        _ring_partial(ax, rows, rows["latency_ms"], factor * rows[column])
+        _ring(ax, rows, rows["latency_ms"], factor * rows[column], _RINGS)
         if along and len(results.table) <= _MOST_LINES and rows["latency_ms"].nunique() > 1:
             for end in (rows.iloc[0], rows.iloc[-1]):
                 at, below = (end["latency_ms"], factor * end[column]), end.name == rows.index[0]

@@ -1,5 +1,6 @@
 """What one round looked like, kept for figures and recordings. Nothing reads it during a round."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,10 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airpool.support.arraytypes import Samples
+from airpool.support.checks import shaped_array
 
 TRACED_SENSORS = 16
 MAX_SENSOR_SAMPLES = 2**16
 MAX_SERVER_SAMPLES = 2**24
+_GRID_SYMBOLS, _POINTS = 256, 4096
+_SHOWN = ("raw_points", "equalised_points", "ideal_points", "truncated")
 
 
 @dataclass
@@ -28,6 +32,20 @@ class Trace:
         for name, array in arrays.items():
             if name not in self.arrays:
                 self.arrays[name] = np.array(array)
+
+    def keep_shown(self, arrays: Mapping[str, Any], subcarriers: int) -> None:
+        """What a scheme adds to its own figures."""
+        for name, array in arrays.items():
+            if name not in _SHOWN:
+                raise ValueError(f"the figures show {', '.join(_SHOWN)}, and not {name!r}")
+            axes = {"sensors": None, "subcarriers": subcarriers} if name == "truncated" else {}
+            checked = shaped_array(name, array, axes or {"...": None})
+            self.keep_first(**{name: checked.astype(bool) if axes else checked.ravel()[:_POINTS]})
+
+    def keep_grid(self, grid: Samples) -> None:
+        """Add the server's [symbols, subcarriers] to the first ones of the payload."""
+        kept = self.arrays.get("grid", grid[:0])
+        self.arrays["grid"] = np.concatenate([kept, grid[: _GRID_SYMBOLS - len(kept)]])
 
     def keep_server(self, start: int, samples: Samples) -> None:
         if start < MAX_SERVER_SAMPLES:

@@ -79,10 +79,10 @@ def test_nothing_is_tuned_on_scored_objects(tmp_path):
     for scale in (1, 7):
         np.savez(tmp_path / f"{scale}.npz", features=scale * FEATURES[:5], calibration=FEATURES[5:])
         prepared = study(keys, {"source.path": tmp_path / f"{scale}.npz"})
-        quantiser = prepared.scheme(0, "qam")._quantiser
+        quantiser = prepared.fitted(0, "qam").scheme._quantiser
         receivers.append(
             (
-                prepared.scheme(0, "air").receiver.as_json(),
+                prepared.fitted(0, "air").scheme.receiver.as_json(),
                 quantiser.step.tolist(),
                 quantiser.centres.tolist(),
             )

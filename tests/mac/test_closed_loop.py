@@ -4,9 +4,10 @@ import types
 import numpy as np
 import pytest
 
-from airpool.mac.frame.clock import Frame
-from airpool.phy.air.medium import Air, Scene
+from airpool.mac.frame.batch import FrameBatch
+from airpool.phy.air.medium import Air
 from airpool.phy.channel.fading import Fade
+from airpool.simulation.running.cell import Cell
 from airpool.support.streams import Streams
 from tests.support import (
     ANALOG,
@@ -49,7 +50,7 @@ def test_latency_is_the_sum_of_its_parts_and_a_cold_start_adds_acquisition():
 def test_frequency_error_is_within_3_db_of_the_cramer_rao_bound(snr_db):
     place = cell({"channel.model": "awgn", "link.snr_db": snr_db})
     errors_hz = np.concatenate(
-        [air.residuals(frame.synchronise().correction)[0] for frame, air in rounds(place, 100)]
+        [air.residuals(frame.synchronise().correction)[0][0] for frame, air in rounds(place, 100)]
     )
     # For a known signal of unknown phase, var ω ≥ σ²/(2·Σ|x|²·(t − t̄)²), over all three beacons.
     times = (place.link.acquisition.times[:, None] + np.arange(864)).ravel()
@@ -63,8 +64,8 @@ def test_frequency_error_is_within_3_db_of_the_cramer_rao_bound(snr_db):
 def estimation_errors(place, count):
     errors = []
     for frame, air in rounds(place, count):
-        known = frame.sound(place.link.sounder.groups, feed_back=False)
-        true = air.response(np.arange(12), frame.lock.correction, frame.now - 2 * 288)
+        known = frame.estimate(feed_back=False)
+        true = air.response(np.arange(12), frame.lock.correction, frame.clock.now - 2 * 288)
         errors.append(np.mean(abs(known.estimated - true)[frame.lock.locked] ** 2))
     return np.array(errors)
 
@@ -193,18 +194,18 @@ def reachable(root):
 )
 def test_sensors_and_server_need_only_samples_and_cannot_reach_the_truth(keys):
     prepared, streams = study(keys, {"channel.speed_mps": 3}), Streams((1,))
-    place, scheme = prepared.cell(0), prepared.scheme(0, prepared.scheme_names[0])
-    features = prepared.source(0).features(0, streams)
+    place, scheme = prepared.cell(0), prepared.fitted(0, prepared.scheme_names[0]).scheme
+    features = prepared.source(0).features(range(1), [streams])
     live, air = place.open_rounds([streams])
     assert live._oracle is None
     recorder = Tape(air)
-    recorded = scheme.run(features, Frame(place.link, recorder, None), None)
+    recorded = scheme.run_batch(features, FrameBatch(place.link, recorder, None), [None])
 
-    replay = Frame(place.link, Tape(heard=recorder.heard), None)
-    assert (scheme.run(features, replay, None).pooled == recorded.pooled).all()
+    replay = FrameBatch(place.link, Tape(heard=recorder.heard), None)
+    np.testing.assert_array_equal(scheme.run_batch(features, replay, [None]), recorded)
     assert not [
         item
         for item in reachable((scheme, replay))
-        if isinstance(item, Air | Scene | Fade | Streams)
+        if isinstance(item, Air | Cell | Fade | Streams)
     ]
     assert [item for item in reachable(live) if isinstance(item, Fade)]  # the search does work

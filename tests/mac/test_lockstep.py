@@ -3,9 +3,7 @@
 import numpy as np
 import pytest
 
-from airpool.simulation.results.measures import INDEX
-from airpool.simulation.running.study import Chunk
-from tests.support import ANALOG, PERFECT, study
+from tests.support import ANALOG, PERFECT, simulated, study
 
 FLAWS = {
     "rf.linewidth_hz": 5,
@@ -18,9 +16,9 @@ FLAWS = {
 
 def together_and_alone(*keys):
     prepared = study(ANALOG, {"schemes.air.alpha": 2.5}, *keys)
-    assert prepared.scheme(0, "air").rounds_at_once >= 7
-    alone = [prepared.simulate(Chunk(0, number, 1)).values for number in range(7)]
-    return prepared.simulate(Chunk(0, 0, 7)).values, np.concatenate(alone)
+    assert prepared.fitted(0, "air").batch_rounds >= 7
+    together, alone = simulated(prepared, 0, 7), [simulated(prepared, n, 1) for n in range(7)]
+    return together, {name: np.concatenate([each[name] for each in alone]) for name in alone[0]}
 
 
 @pytest.mark.parametrize(
@@ -39,11 +37,11 @@ def together_and_alone(*keys):
     ],
 )
 def test_every_measure_is_identical(keys):
-    np.testing.assert_array_equal(*together_and_alone(keys))
+    np.testing.assert_equal(*together_and_alone(keys))
 
 
 @pytest.mark.parametrize("sensors", [1, 12])
 def test_also_when_some_sensors_or_whole_rounds_stay_silent(sensors):
     together, alone = together_and_alone(FLAWS, {"sensors": sensors, "sync.downlink_gain_db": -22})
-    assert 0 < together[..., INDEX["missed"]].mean() < 1
-    np.testing.assert_array_equal(together, alone)
+    assert 0 < together["missed"].mean() < 1
+    np.testing.assert_equal(together, alone)

@@ -5,7 +5,7 @@ from scipy import special, stats
 
 from airpool import InputError
 from airpool.phy.channel.gain_law import RiceLaw, inverse_moment, share_below
-from airpool.phy.channel.models import MODELS
+from airpool.phy.channel.models import open_fading
 from airpool.phy.channel.settings import ChannelSettings
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
 from tests.support import ANALOG, PERFECT, SIGMAS, assert_mean, noise, row
@@ -16,7 +16,7 @@ K_FACTOR = 10**0.4
 
 def model(sensors=1, **settings):
     settings = ChannelSettings(**settings)
-    return MODELS[settings.model](settings, OFDM, sensors)
+    return open_fading(settings, OFDM, sensors)
 
 
 def responses(channel, draws, times=(0.0,)):

@@ -7,8 +7,7 @@ from airpool.phy.air import fused_uplink
 from airpool.phy.air.meter import Meter
 from airpool.phy.air.superposition import Paths
 from airpool.phy.modem.ofdm import Burst, Ofdm, OfdmSettings
-from airpool.simulation.running.study import Chunk
-from tests.support import ANALOG, DIGITAL, PERFECT, noise, study
+from tests.support import ANALOG, DIGITAL, PERFECT, noise, simulated, study
 
 LONG = {"source.size": 4000, "schemes.air.alpha": 2}
 
@@ -31,17 +30,17 @@ def test_it_is_the_convolution_of_the_equation(size, used, prefix, symbols, tap_
     paths = Paths(taps, 1e9, still + delay, still, still, phase, 8)
     waves = np.exp(2j * np.pi * np.outer(ofdm.bins, np.arange(-prefix, size)) / size) / size**0.5
     sent = (grid * precoder[:, None]) @ waves
-    heard, meter = noise(rng, sent[0].size), Meter(size + prefix)
+    heard, meter = noise(rng, sent[0].size), Meter(size + prefix, 3)
     expected = heard.astype(complex)
     for k in range(3):
         filtered = np.pad(np.convolve(sent[k].ravel(), taps[1 + k, 0]), 2000)
         expected += np.exp(1j * phase[1 + k]) * filtered[2000 - delay :][: len(heard)]
 
     assert fused_uplink.applies(ofdm, paths, len(heard))
-    fused_uplink.transmit(ofdm, Burst(grid, precoder), paths, 1, meter, heard)
+    meter.record(np.arange(3), fused_uplink.transmit(ofdm, Burst(grid, precoder), paths, 1, heard))
     np.testing.assert_allclose(heard, expected, atol=2e-5)
     power = abs(sent) ** 2
-    assert meter.energy == pytest.approx(power.sum(), rel=1e-5)
+    assert meter.payload_energy == pytest.approx(power.sum(axis=(1, 2)), rel=1e-5)
     ratios = power.max(axis=2) / power.mean(axis=(1, 2))[:, None]
     assert meter.peak_ratio() == pytest.approx(ratios.max(), rel=1e-5)  # of under 100 symbols
 
@@ -71,9 +70,10 @@ def test_it_is_the_convolution_of_the_equation(size, used, prefix, symbols, tap_
     ],
 )
 def test_it_is_used_only_where_it_changes_no_measure(keys, fused):
-    prepared, chunk = study(ANALOG, PERFECT, LONG, keys), Chunk(0, 0, 2)
+    prepared = study(ANALOG, PERFECT, LONG, keys)
     with mock.patch.object(fused_uplink, "transmit", wraps=fused_uplink.transmit) as transmit:
-        usual = prepared.simulate(chunk).values
+        usual = simulated(prepared, 0, 2)
     with mock.patch.object(fused_uplink, "applies", return_value=False):
-        np.testing.assert_allclose(usual, prepared.simulate(chunk).values, rtol=1e-4)
+        for name, values in simulated(prepared, 0, 2).items():
+            np.testing.assert_allclose(usual[name], values, rtol=1e-4, err_msg=name)
     assert transmit.called == fused

@@ -14,7 +14,7 @@ FULL_BAND = {"ofdm.subcarriers": 224}
 def send(frame, symbols, seed=1):
     subcarriers = frame.link.radios.ofdm.subcarriers
     grid = np.exp(2j * np.pi * np.random.default_rng(seed).random((1, symbols, subcarriers)))
-    return grid[0], frame.send(np.arange(1), grid.__getitem__, symbols)[0]
+    return grid[0], frame.send(grid[None])[0, 0]
 
 
 def interference(sent, heard):
@@ -27,7 +27,7 @@ def test_a_frequency_offset_gives_the_closed_form_interference_and_rotation():
     place = cell(AWGN, ALONE, FULL_BAND, {"sync.residual_cfo_hz": 6000, "channel.carrier_hz": 1e12})
     for frame, air in rounds(place, 4):
         sent, heard = send(frame, 200)
-        offset_hz = air.residuals(frame.lock.correction)[0][0]
+        offset_hz = air.residuals(frame.lock.correction)[0][0, 0]
         kept = np.sinc(offset_hz / 44642.857) ** 2
         leaked, _ = interference(sent, heard)
         assert_mean(leaked, 1 - kept, slack=0.03 * (1 - kept))  # empty bins leak nothing
@@ -42,7 +42,7 @@ def test_one_ppm_error_moves_both_carrier_and_sample_clock():
     )
     for frame, air in rounds(place, 3):
         sent, heard = send(frame, 100)
-        error = air.residuals(frame.lock.correction)[0][0] / 1e6
+        error = air.residuals(frame.lock.correction)[0][0, 0] / 1e6
         change = np.angle(heard[-1] / sent[-1] * sent[0] / heard[0])
         slope, common = np.polyfit(place.link.radios.ofdm.bins, change, 1)
         assert slope * 256 / (2 * np.pi) == pytest.approx(error * 99 * 288, abs=3e-3)
@@ -78,7 +78,7 @@ def test_iq_imbalance_has_the_closed_form_image():
     gain, phase = 10 ** (1 / 20), np.radians(4)
     frame, _ = next(rounds(cell(AWGN, ALONE, {"rf.iq_gain_db": 1, "rf.iq_phase_deg": 4}), 1))
     tone = np.eye(192)[None, [20]]
-    heard = abs(frame.send(np.arange(1), tone.__getitem__, 1)[0, 0]) ** 2
+    heard = abs(frame.send(tone[None])[0, 0, 0]) ** 2
     image = (1 + gain**2 - 2 * gain * np.cos(phase)) / (1 + gain**2 + 2 * gain * np.cos(phase))
     assert heard[171] / heard[20] == pytest.approx(image, rel=1e-3)
     assert heard.sum() == pytest.approx(1, rel=1e-4)
@@ -88,7 +88,10 @@ def test_iq_imbalance_has_the_closed_form_image():
 def test_quantisation_noise_is_a_twelfth_of_the_squared_step(key):
     frame, air = next(rounds(cell(AWGN, ALONE, {key: 7, "rf.headroom_db": 15}), 1))
     sent, heard = send(frame, 100)
-    error = abs(heard - sent * air.response(np.arange(1), frame.lock.correction, 0)) ** 2
+    error = (
+        abs(heard - sent * air.response(np.arange(1), frame.lock.correction, np.zeros(1))[0, 0])
+        ** 2
+    )
     step = 2 * 10 ** (15 / 20) * np.sqrt(0.75 / 2) / 2**7
     assert_mean(error.mean(axis=1), 2 * step**2 / 12, slack=step**2 / 1000)
 

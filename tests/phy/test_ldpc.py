@@ -72,7 +72,8 @@ def test_certain_inputs_do_not_overflow():
 
 
 def test_the_code_is_built_without_importing_tensorflow():
-    code = "import sys, airpool.phy.modem.ldpc as m; m.ldpc_code(100, 2); print('tensorflow' in sys.modules)"
+    code = "import sys, airpool.phy.modem.ldpc as m; m.ldpc_code(100, 2)"
+    code += "; print('tensorflow' in sys.modules)"
     assert in_new_process(code).strip() == "False"
 
 

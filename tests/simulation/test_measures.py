@@ -2,16 +2,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from airpool.simulation.results.measures import INDEX, MEASURES, Tally
+from airpool.simulation.results.measures import Tally
 from tests.support import ANALOG, AWGN, DIGITAL, PERFECT, assert_share, row, table
 
 
 def estimate(name, values, chunk=7):
-    tally = Tally.empty(1)
+    tally = Tally(1, 1)
     for first in range(0, len(values), chunk):
-        block = np.full((len(values[first : first + chunk]), 1, len(MEASURES)), np.nan)
-        block[:, 0, INDEX[name]] = values[first : first + chunk]
-        tally.add(block)
+        tally.add({name: np.array(values[first : first + chunk], float)[:, None]})
     return tally.estimate(0, name)
 
 

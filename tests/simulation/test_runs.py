@@ -56,7 +56,7 @@ def wait_until(condition):
 
 def test_processes_and_threads_give_the_estimates_of_one_worker(alone, monkeypatch):
     assert_identical(table(KEYS, workers=2), alone)
-    monkeypatch.setattr(Study, "is_self_contained", False)
+    monkeypatch.setattr(Study, "survives_fork", False)
     assert_identical(table(KEYS, workers=3), alone)
 
 
@@ -65,31 +65,6 @@ def test_a_point_does_not_depend_on_its_neighbours(alone):
         table(KEYS, {"link.snr_db": 10, "schemes": {"qam": {"kind": "digital"}}}).payload_ms[0]
         == alone.payload_ms[3]
     )
-
-
-def test_dask_gives_the_same_estimates_although_a_worker_is_killed(alone):
-    from distributed import Client, LocalCluster
-
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with (
-        LocalCluster(**options, silence_logs=50) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        victims = list(client.run(os.getpid).values())[:1]
-
-        def kill_once(done, total):
-            if done and victims:
-                os.kill(victims.pop(), signal.SIGKILL)
-
-        assert_identical(
-            table(KEYS, scheduler=cluster.scheduler_address, progress=kill_once), alone
-        )
-    assert not victims
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
@@ -138,25 +113,6 @@ def test_a_full_disk_and_a_damaged_chunk_lose_nothing(tmp_path, monkeypatch):
     chunks[0].write_bytes(chunks[0].read_bytes()[:100])
     assert_identical(table(EQUATION, out=tmp_path), table(EQUATION))
     assert not (tmp_path / "chunks").exists()
-
-
-def test_a_run_that_another_build_began_is_continued_with_a_lasting_warning(tmp_path, monkeypatch):
-    def stop_at(rounds):
-        def progress(done, total):
-            if done >= rounds:
-                raise KeyboardInterrupt
-
-        with pytest.raises(KeyboardInterrupt):
-            table(EQUATION, out=tmp_path, progress=progress)
-
-    with monkeypatch.context() as older:
-        older.setattr(folder, "_code_hash", lambda: "older")
-        older.setattr(folder, "__version__", "0.0.1")
-        stop_at(64)
-    stop_at(128)
-    assert_identical(table(EQUATION, out=tmp_path), table(EQUATION))
-    (warning,) = airpool.load_results(tmp_path).warnings
-    assert "version 0.0.1" in warning
 
 
 def test_a_folder_is_never_mixed_or_silently_replaced(tmp_path):
@@ -215,7 +171,7 @@ def test_the_files_follow_the_contract(tmp_path):
     assert stored.bler.isna().tolist() == [True, False] * 2
     assert_identical(airpool.load_results(tmp_path).table, results.table)
     record = json.loads((tmp_path / "run.json").read_text(), parse_constant=pytest.fail)
-    assert (record["format_version"], record["scenario"]["ofdm"]["fft_size"]) == (1, 256)
+    assert (record["format_version"], record["scenario"]["ofdm"]["fft_size"]) == (2, 256)
     assert record["versions"]["numpy"] == np.__version__
     assert (
         scipy.io.loadmat(tmp_path / "results.mat")["mse"].ravel().tolist()
@@ -225,7 +181,7 @@ def test_the_files_follow_the_contract(tmp_path):
     np.testing.assert_allclose(
         rounds.groupby(["link.snr_db", "scheme"]).mse.mean(), results.table.mse, rtol=1e-7
     )
-    (tmp_path / "run.json").write_text(json.dumps(record | {"format_version": 2}))
+    (tmp_path / "run.json").write_text(json.dumps(record | {"format_version": 3}))
     with pytest.raises(InputError, match="upgrade airpool"):
         airpool.load_results(tmp_path)
 

@@ -1,7 +1,9 @@
 import contextlib
 import re
+import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -89,7 +91,6 @@ def test_a_file_as_people_save_it_means_the_same(tmp_path, content):
         ("[0, 7.5]", f"{list(range(101))}\nseed = {list(range(100))}", "over the limit of 10,000"),
         ("[ofdm]", "[link]\npower_dbm = 3\n[ofdm]", "remove one"),
         ('"link.snr_db"', '"schemes.ari.alpha"', "there is no scheme ari"),
-        ('[source]\nkind = "gaussian"  # a "quoted" # remark\nsize = 64', "", "source is missing"),
         ("# Café", "#" * 2**20, "over the limit of 1 MiB"),
     ],
     ids=lambda value: value[:20],
@@ -129,6 +130,37 @@ def test_overrides_end_or_replace_a_sweep(tmp_path):
         [2, 2],
         [2, "search"],
     ]
+
+
+def test_a_run_needs_a_source():
+    with pytest.raises(InputError, match="source is missing"):
+        Study(load_scenario(ANALOG))
+
+
+def test_a_dict_means_what_the_file_does_and_is_left_as_it_was(tmp_path):
+    given = tomllib.loads(CLEAN) | {
+        "sweep": {"link.snr_db": np.array([0, 7.5])},
+        "seed": np.int8(1),
+    }
+    clean, loaded = load(tmp_path, CLEAN), load_scenario(given, {"ofdm.subcarriers": 192})
+    assert (loaded.points, loaded.swept) == (clean.points, clean.swept)
+    assert given["ofdm"] == {"fft_size": 256}
+    assert "sweep" in given
+
+
+@pytest.mark.parametrize(
+    ("keys", "named"),
+    [
+        ({"ofdm.fft_size": 100}, False),
+        ({"source.kind": "features", "source.path": "nowhere.npz"}, False),
+        ({"link.distance_m": [1, 2], "sweep.sensors": [3, 2]}, True),
+        ({"sweep.ofdm.fft_size": [100, 120]}, True),
+    ],
+)
+def test_an_error_names_a_sweep_point_only_if_the_sweep_matters(keys, named):
+    with pytest.raises(InputError) as refusal:
+        Study(scenario(ANALOG, {"sweep.link.snr_db": [0, 5], "sweep.seed": [1, 2]}, keys))
+    assert ("(at " in str(refusal.value)) == named
 
 
 def test_the_last_sweep_point_is_checked_before_any_work():

@@ -53,19 +53,20 @@ class Layout:
     def symbols(self) -> int:
         return math.ceil(self.count * self.repeats / (self.subcarriers * self.per_subcarrier))
 
-    def blank(self, rows: int) -> Features:
-        """[rows, slots], for the caller to put signed symbols in the first `count` slots."""
-        slots = np.empty((rows, self.symbols * self.subcarriers * self.per_subcarrier), np.float32)
-        slots[:, self.count * self.repeats :] = 0
+    def blank(self, *leading: int) -> Features:
+        """[..., slots], for the caller to put signed symbols in the first `count` slots."""
+        width = self.subcarriers * self.per_subcarrier
+        slots = np.empty((*leading, self.symbols * width), np.float32)
+        slots[..., self.count * self.repeats :] = 0
         return slots
 
     def grid(self, slots: Features) -> NDArray[Any]:
-        """Add the repeats, and view as [rows, symbols, subcarriers]."""
+        """Add the repeats, and view as [..., symbols, subcarriers]."""
         for copy in range(1, self.repeats):
-            rolled = np.roll(slots[:, : self.count], self.shifts[copy], axis=1)
-            slots[:, copy * self.count : (copy + 1) * self.count] = rolled
+            rolled = np.roll(slots[..., : self.count], self.shifts[copy], axis=-1)
+            slots[..., copy * self.count : (copy + 1) * self.count] = rolled
         values = slots.view(np.complex64) if self.per_subcarrier == 2 else slots
-        return values.reshape(len(slots), self.symbols, self.subcarriers)
+        return values.reshape(*slots.shape[:-1], self.symbols, self.subcarriers)
 
     def gather(self, grid: Samples) -> Features:
         """The server's grid [symbols, subcarriers] to the sum of each symbol's repeats."""

@@ -57,15 +57,16 @@ class Precoding:
 
     def channels(self, csi: Csi, sensors: Indices, distortion: float) -> Channels:
         radios = self._link.radios
+        estimated, fed_back = csi.estimated[:, 0], csi.fed_back[:, 0]
         amplitude = np.sqrt(radios.path_gains[sensors])[:, None]
         if self.equalise:
-            strength = np.mean(np.abs(csi.estimated / amplitude) ** 2, axis=1, keepdims=True)
-            usable = np.broadcast_to(strength > self._link.truncation, csi.estimated.shape).copy()
+            strength = np.mean(np.abs(estimated / amplitude) ** 2, axis=1, keepdims=True)
+            usable = np.broadcast_to(strength > self._link.truncation, estimated.shape).copy()
             precoder = (usable * math.sqrt(radios.budget)).astype(np.complex64)
         else:
-            precoder, short = self._inversion.precoder(csi.fed_back / amplitude)
+            precoder, short = self._inversion.precoder(fed_back / amplitude)
             precoder, usable = precoder * self._amplitudes[sensors, None], ~short
-        gain = (csi.estimated * precoder).astype(np.complex64)
+        gain = (estimated * precoder).astype(np.complex64)
         arriving = np.mean(np.abs(gain) ** 2, axis=1, keepdims=True)
         own = csi.error[:, None] * np.abs(precoder) ** 2 + max(distortion, 1e-6) * arriving
         return Channels(precoder, gain, own.astype(np.float32), max(radios.noise, 1e-20), usable)

@@ -58,6 +58,13 @@ def paper_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
     return Quantiser.spanning(bits, task.lowest[sent].min(), task.highest[sent].max())
 
 
+def unit_quantiser(bits: int, signed: bool) -> Quantiser:
+    """For values up to 1 in size. Signed ones give up a level, so that zero is one."""
+    if not signed or bits == 1:
+        return Quantiser.spanning(bits, -float(signed), 1.0)
+    return Quantiser.spanning(bits, -1.0, 1 + 1 / (2 ** (bits - 1) - 1))
+
+
 def tuned_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
     """Clipped at the quantile of least `Trial.loss`, and read back as conditional means."""
     trial = Trial(task, sent, TRIAL_VALUES)
@@ -66,15 +73,15 @@ def tuned_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
 
     def build(quantile: float) -> tuple[Quantiser, Features]:
         high = clip_levels.at(quantile).astype(float)
-        plain = Quantiser.spanning(bits, -high if task.lowest.min() < 0 else 0.0, high)
+        uniform = Quantiser.spanning(bits, -high if task.lowest.min() < 0 else 0.0, high)
         # Under max pooling only each dimension's largest value matters, so only those are fitted.
         seen = trial.pooled[:, None] if task.pooling.kind == "max" else trial.features
-        levels = plain.levels(seen)
-        totals = np.bincount(levels.ravel(), ((seen - plain.low) / plain.step).ravel(), 2**bits)
+        levels = uniform.levels(seen)
+        totals = np.bincount(levels.ravel(), ((seen - uniform.low) / uniform.step).ravel(), 2**bits)
         centres = (totals + np.arange(2**bits)) / (
             np.bincount(levels.ravel(), minlength=2**bits) + 1
         )
-        fitted = replace(plain, centres=centres.astype(np.float32))
+        fitted = replace(uniform, centres=centres.astype(np.float32))
         pooled = task.pooling.exact(fitted.values(levels))
         correction = best_correction(trial, pooled, groups)
         return replace(fitted, correction=correction), correction(pooled)

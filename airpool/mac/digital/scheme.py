@@ -1,152 +1,151 @@
 """The digital air interface: quantise, code, send over OFDMA, and pool at the server."""
 
 from collections import Counter
-from typing import Annotated, Any, Literal, Self
+from typing import Any
 
 import numpy as np
-from pydantic import BeforeValidator, model_validator
 
+from airpool.mac.columns import decibels
+from airpool.mac.context import Context
 from airpool.mac.digital.adaptation import McsRule
 from airpool.mac.digital.harq import Receiver, Sender, effort
 from airpool.mac.digital.packets import EntropyPacker, FixedPacker, Packer
-from airpool.mac.digital.quantiser import paper_quantiser, tuned_quantiser
-from airpool.mac.digital.uplink import GroupUplink, rehearse
-from airpool.mac.frame.clock import Frame
+from airpool.mac.digital.quantiser import Levels, paper_quantiser, tuned_quantiser, unit_quantiser
+from airpool.mac.digital.rehearsal import rehearse
+from airpool.mac.digital.settings import DigitalSettings
+from airpool.mac.digital.uplink import GroupUplink
+from airpool.mac.frame.single import Frame
 from airpool.mac.frame.sounding import Group
-from airpool.mac.scheme import Context, Outcome, Scheme, SchemeSettings, setup_bits
+from airpool.mac.scheme import setup_bits
 from airpool.pooling.task import select, thinned
 from airpool.pooling.theory import digital_latency_s
 from airpool.pooling.tuned import TRIAL_VALUES
-from airpool.support.arraytypes import Features
-from airpool.support.settings import setting
+from airpool.support.arraytypes import Features, Floats
 
 _GRANT_BITS = 24  # share, modulation and rate
-_MAX_TUNED_BITS = 12
 
 
-def _whole(value: Any) -> Any:
-    return int(value) if isinstance(value, str) and value.strip().isdecimal() else value
+class _DigitalBase(DigitalSettings):
+    centred = True
 
-
-class DigitalSettings(SchemeSettings):
-    """Coded QAM over OFDMA. `digital-paper` is error-free at the paper's latency,
-    K·N·Q/(B·log₂(1 + K·SNR)), and reads only `design`, `bits` and `keep`."""
-
-    kind: Literal["digital", "digital-paper"] = setting(..., "")
-    design: Literal["paper", "tuned"] = setting(
-        "paper", "`tuned` clips, entropy codes, and may equalise at the receiver (schemes.md)."
-    )
-    bits: int = setting(6, "Of the quantiser. At most 12 if tuned.", ge=1, le=32)
-    keep: float = setting(1.0, "Share of dimensions sent, the most variable first.", gt=0, le=1)
-    retransmissions: int = setting(4, "Most further attempts after a CRC failure.", ge=0, le=32)
-    power_control: Literal["truncated", "equalised"] | None = setting(
-        None,
-        "Truncated inversion, or even power and an equaliser. "
-        "Unset: `truncated`, or whichever is faster if tuned.",
-    )
-    qam: Annotated[Literal[4, 16, 64, 256, 1024], BeforeValidator(_whole)] | None = setting(
-        None, "Constellation size. Unset: chosen from the SINR."
-    )
-    code_rate: float | None = setting(None, "Unset: chosen from the SINR.", ge=0.05, le=0.93)
-
-    @model_validator(mode="after")
-    def _codable(self) -> Self:
-        if self.design == "tuned" and self.bits > _MAX_TUNED_BITS:
-            raise ValueError(f'design = "tuned" takes at most {_MAX_TUNED_BITS} bits; lower bits')
-        return self
-
-    def build(self, context: Context) -> Scheme:
-        return (DigitalPaper if self.kind == "digital-paper" else Digital)(self, context)
-
-
-class _DigitalBase:
-    def __init__(self, settings: DigitalSettings, context: Context) -> None:
-        self._settings, self._link, task = settings, context.link, context.task
-        self._task, self._sent = task, task.sent(settings.keep)
-        self.facts = {"features_sent": float(len(self._sent))}
-        self.notes: list[str] = []
+    def _fit_quantiser(self, context: Context) -> None:
+        if self.design == "tuned" or self.keep < 1:
+            context.require_calibration('design = "tuned", like keep,')
+        task = self._task = context.task
+        self._link, self._sent = context.link, task.sent(self.keep)
+        self._own_ranges = context.normalised and self.design == "paper"
+        context.report(features_sent=len(self._sent))
         if len(self._sent) == 0:
             return
-        self._packer: Packer
-        if settings.design == "tuned":
-            self._quantiser = tuned_quantiser(task, self._sent, settings.bits)
-            sample = select(thinned(task.sample, TRIAL_VALUES), self._sent)
-            self._packer = EntropyPacker(self._quantiser.levels(sample), settings.bits)
+        self._packer: Packer = FixedPacker(len(self._sent), self.bits)
+        if self._own_ranges:
+            self._quantiser = unit_quantiser(self.bits, context.signed)
+        elif self.design == "paper":
+            self._quantiser = paper_quantiser(task, self._sent, self.bits)
         else:
-            self._quantiser = paper_quantiser(task, self._sent, settings.bits)
-            self._packer = FixedPacker(len(self._sent), settings.bits)
+            self._quantiser = tuned_quantiser(task, self._sent, self.bits)
+            sample = select(thinned(task.sample, TRIAL_VALUES), self._sent)
+            self._packer = EntropyPacker(self._quantiser.levels(sample), self.bits)
+
+    def full_scale(self, vectors: Features) -> Floats:
+        """The peak; or, where only signs are sent, the mean size."""
+        if not self._own_ranges:
+            return super().full_scale(vectors)
+        sizes = np.abs(vectors)
+        signs_only = self.bits == 1 and self._task.pooling.is_signed
+        return np.asarray(sizes.mean(axis=1) if signs_only else sizes.max(axis=1), float)
+
+    def _quantise(self, features: Features) -> tuple[Levels, Features | None]:
+        """The levels [sensors, sent], and each sensor's own range [sensors, 1] if it has one. That
+        is its full scale, which it has reported to the server."""
+        values = select(features, self._sent)
+        if not self._own_ranges:
+            return self._quantiser.levels(values), None
+        ranges = np.maximum(self.full_scale(features), 1e-30).astype(np.float32)[:, None]
+        return self._quantiser.levels(values / ranges), ranges
+
+    def _values(self, levels: Levels, ranges: Features | None) -> Features:
+        values = self._quantiser.values(levels)
+        return values if ranges is None else values * ranges
 
 
 class DigitalPaper(_DigitalBase):
-    def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Outcome:
+    kind = "digital-paper"
+    on_air = False
+
+    def fit(self, context: Context) -> None:
+        self._fit_quantiser(context)
+
+    def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Features:
         if len(self._sent) == 0:
-            return Outcome(self._task.fill)
-        levels = self._quantiser.levels(select(features, self._sent))
-        bits = float(self._settings.bits)
-        if self._settings.design == "tuned":
+            return self._task.fill
+        (levels, ranges), bits = self._quantise(features), float(self.bits)
+        if self.design == "tuned":
             bits = 8 * sum(self._packer.pack(row).size for row in levels) / levels.size
         bandwidth_hz = self._link.radios.ofdm.settings.bandwidth_hz
-        latency_ms = 1e3 * digital_latency_s(
-            len(levels), len(self._sent), bits, bandwidth_hz, self._link.snr
+        frame.assume_latency(
+            1e3
+            * digital_latency_s(len(levels), len(self._sent), bits, bandwidth_hz, self._link.snr)
         )
-        pooled = self._quantiser.corrected(self._task.pooling.exact(self._quantiser.values(levels)))
-        counters = {"payload_ms": latency_ms, "latency_ms": latency_ms, "bits_per_feature": bits}
-        return Outcome(self._task.complete(pooled, self._sent), counters)
+        frame.report(bits_per_feature=bits)
+        pooled = self._quantiser.corrected(self._task.pooling.exact(self._values(levels, ranges)))
+        return self._task.complete(pooled, self._sent)
 
 
 class Digital(_DigitalBase):
-    def __init__(self, settings: DigitalSettings, context: Context) -> None:
-        super().__init__(settings, context)
+    kind = "digital"
+
+    def fit(self, context: Context) -> None:
+        self._fit_quantiser(context)
         if len(self._sent) == 0:
             return
-        self._rule = McsRule(settings.qam and settings.qam.bit_length() - 1, settings.code_rate)
+        self._rule = McsRule(self.qam and self.qam.bit_length() - 1, self.code_rate)
         self._stand_ins = select(self._task.usual, self._sent), select(self._task.fill, self._sent)
-        typical = select(self._task.sample[:16, 0], self._sent)
-        blocks = [self._packer.pack(row) for row in self._quantiser.levels(typical)]
-        modes = [settings.power_control == "equalised"]
-        if settings.power_control is None and settings.design == "tuned":
+        typical, _ = self._quantise(self._task.sample[:16, 0])
+        blocks = [self._packer.pack(row) for row in typical]
+        modes = [self.power_control == "equalised"]
+        if self.power_control is None and self.design == "tuned":
             modes = [False, True]
-        self.plan = rehearse(
+        self._plan = rehearse(
             self._link,
-            context.rehearsal,
+            context.rehearse,
             modes,
             bits=8 * float(np.mean([each.size for each in blocks])),
             block_bits=8 * float(np.mean([each.shape[1] for each in blocks])),
         )
         if len(modes) > 1:
-            chosen = "an equaliser" if self.plan.precoding.equalise else "inversion"
-            self.notes.append(f"Rehearsals chose {chosen}.")
+            chosen = "an equaliser" if self._plan.precoding.equalise else "inversion"
+            context.note(f"Rehearsals chose {chosen}.")
         numbers = 2 + len(np.unique(self._quantiser.step)) + self._packer.settings_count
-        self.facts["setup_ms"] = self._link.setup_ms(
-            setup_bits(self._task, len(self._sent), numbers)
-        )
+        context.announce(setup_bits(self._task, len(self._sent), numbers))
 
-    def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Outcome:
+    def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Features:
         if len(self._sent) == 0:
-            return Outcome(self._task.fill)
-        levels = self._quantiser.levels(select(features, self._sent))
+            return self._task.fill
+        levels, ranges = self._quantise(features)
         arrived, known = np.empty_like(levels), np.empty(levels.shape, bool)
         tally: Counter[str] = Counter()
-        for group in frame.link.sounder.groups:
+        for group in self._link.sounder.groups:
             blocks = [self._packer.pack(levels[sensor]) for sensor in group.sensors]
             for sensor, end in zip(
                 group.sensors, self._serve(frame, group, blocks, tally), strict=True
             ):
                 arrived[sensor], known[sensor] = self._packer.unpack(end.blocks, end.intact)
         pooled = self._task.pooling.of_those_known(
-            self._quantiser.values(arrived), known, *self._stand_ins
+            self._values(arrived, ranges), known, *self._stand_ins
         )
         pooled = np.where(known.any(axis=0), self._quantiser.corrected(pooled), pooled)
-        counters = {
-            "lost": 1 - float(known.mean()),
-            "truncated": tally["truncated"] / len(levels),
-            "bits_per_feature": tally["bits"] / levels.size,
-        }
+        frame.acknowledge(known.any(axis=1))
+        frame.report(
+            lost=1 - float(known.mean()),
+            truncated=min(tally["truncated"] / len(levels), 1),
+            bits_per_feature=tally["bits"] / levels.size,
+        )
         if tally["blocks"]:
-            counters["bler"] = tally["failed"] / tally["blocks"]
+            frame.report(bler=tally["failed"] / tally["blocks"])
         if tally["weight"]:
-            counters["evm_db"] = tally["error"] / tally["weight"]
-        return Outcome(self._task.complete(pooled, self._sent), counters)
+            frame.report(evm_db=decibels(tally["error"] / tally["weight"]))
+        return self._task.complete(pooled, self._sent)
 
     def _serve(self, frame: Frame, group: Group, blocks: list[Any], tally: Any) -> list[Receiver]:
         """Give one group the band until its blocks are through or out of attempts."""
@@ -155,12 +154,11 @@ class Digital(_DigitalBase):
             Receiver(sensor, *own.shape) for sensor, own in zip(group.sensors, blocks, strict=True)
         ]
         block_bits = np.array([end.block_bits for end in receivers], float)
-        uplink = GroupUplink(self.plan, frame, group)
+        uplink = GroupUplink(self._link, self._plan, frame, group)
         if self._packer.announce_bits:
-            frame.synchronise()
             frame.signal(len(blocks) * self._packer.announce_bits, uplink=True)
         attempts = np.zeros(len(blocks), int)  # by sensor: one may have sat out a fade
-        for turn in range(1 + self._settings.retransmissions):
+        for turn in range(1 + self.retransmissions):
             waiting = np.array([len(end.waiting) for end in receivers])
             bits = waiting * block_bits * [effort(attempt) for attempt in attempts]
             grants = self._rule.grant(uplink.channels(), bits, block_bits, uplink.turns)

@@ -1,6 +1,5 @@
-"""Carrying a group's QAM symbols over OFDMA, and rehearsing to find how best to do it."""
+"""Carrying a group's QAM symbols over OFDMA."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,17 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from airpool.mac.digital import ofdma
-from airpool.mac.digital.adaptation import Channels, McsRule, Precoding, boost_for
-from airpool.mac.frame.clock import Frame, sounding_symbols, stated_interval
+from airpool.mac.digital.adaptation import Channels, Precoding, boost_for
 from airpool.mac.frame.link import Link
-from airpool.mac.frame.sounding import Csi, Group
+from airpool.mac.frame.single import Frame
+from airpool.mac.frame.sounding import Group
 from airpool.support.arraytypes import Features, Floats, Indices, Samples
 
-_MAX_BURST_SYMBOLS = 4096
-_FEWEST_REHEARSED, _USUAL_REHEARSED = 64, 384  # symbols
-_TRACKINGS = ((61, 64), (61, 24), (31, 32), (31, 12), (13, 16), (7, 12), (3, 6))
-_DISTORTION_QUANTILE = 0.75
-_HOPELESS = 10.0
+MAX_BURST_SYMBOLS = 4096
 
 
 @dataclass(frozen=True)
@@ -35,9 +30,10 @@ class UplinkPlan:
 class GroupUplink:
     """One group's turn on the air."""
 
-    def __init__(self, plan: UplinkPlan, frame: Frame, group: Group) -> None:
+    def __init__(self, link: Link, plan: UplinkPlan, frame: Frame, group: Group) -> None:
         self._plan, self._frame, self._group = plan, frame, group
-        self.turns = frame.link.radios.sensors / len(group.sensors)
+        self._ofdm = link.radios.ofdm
+        self.turns = link.radios.sensors / len(group.sensors)
         self.truncated: list[float] = []
         self._age, self._sent = math.inf, 0
 
@@ -45,14 +41,13 @@ class GroupUplink:
         """The server's view, from a fresh sounding if the last one is too old."""
         if self._age >= self._plan.interval:
             precoding = self._plan.precoding
-            self.csi = self._frame.sound([self._group], feed_back=not precoding.equalise)
+            self.csi = self._frame.estimate(self._group.sensors, feed_back=not precoding.equalise)
             self._channels = precoding.channels(
                 self.csi, self._group.sensors, self._plan.distortion
             )
             self.truncated.append(1 - float(self._channels.usable.mean()))
             self._age = 0
-            if self._frame.trace:
-                self._frame.trace.keep_first(truncated=~self._channels.usable)
+            self._frame.show(truncated=~self._channels.usable)
         return self._channels
 
     def burst(
@@ -62,17 +57,17 @@ class GroupUplink:
         channels = self._channels
         places, symbols = ofdma.allocate(shares, channels.usable, needs, self._sent, most)
         active = np.flatnonzero([len(own) for own in places])
-
-        def grid_of(rows: Indices) -> Samples:
-            grid = np.zeros((len(rows), symbols, channels.usable.shape[1]), np.complex64)
-            for row, sensor in zip(grid, active[rows], strict=True):
-                row.reshape(-1)[places[sensor]] = symbols_of(sensor, len(places[sensor]))
-            return grid
-
+        values = [symbols_of(sensor, len(places[sensor])) for sensor in active.tolist()]
         precoder = (
             channels.precoder * np.sqrt(boost_for(shares, self.turns), dtype=np.float32)[:, None]
         )
-        (grid,) = self._frame.send(self._group.sensors[active], grid_of, symbols, precoder[active])
+        (grid,) = self._frame.send_ofdma(
+            values,
+            [places[sensor] for sensor in active],
+            symbols,
+            self._group.sensors[active],
+            precoder=precoder[active],
+        )
         self._age += symbols
         self._sent += symbols
         return grid, places
@@ -85,13 +80,13 @@ class GroupUplink:
         """
         heard = [(np.zeros(len(s), np.complex64), np.zeros(len(s), np.float32)) for s in streams]
         done, total = np.zeros(len(streams), np.intp), np.array([len(s) for s in streams])
-        boost, ofdm = boost_for(shares, self.turns), self._frame.link.radios.ofdm
+        boost, ofdm = boost_for(shares, self.turns), self._ofdm
         while (done < total).any():
             channels = self.channels()
             left = (total - done) * channels.usable.any(axis=1)
             if not left.any():
                 break
-            most = int(min(self._plan.interval - self._age, _MAX_BURST_SYMBOLS))
+            most = int(min(self._plan.interval - self._age, MAX_BURST_SYMBOLS))
             expected = np.minimum(left, shares * most * ofdm.subcarriers)
             spacings = [self._plan.tracking.spacing_for(count) for count in expected]
             needs = np.array([ofdma.places_for(*pair) for pair in zip(left, spacings, strict=True)])
@@ -118,117 +113,11 @@ class GroupUplink:
                 span = slice(done[sensor], done[sensor] + len(points))
                 heard[sensor][0][span], heard[sensor][1][span] = points, precision
                 done[sensor] += len(points)
-                if self._frame.trace:
+                if self._frame.is_traced:
                     raw = grid.reshape(-1)[places[sensor][:4096]]
-                    self._frame.trace.keep_first(
-                        grid=grid[:256],
+                    self._frame.show(
                         raw_points=raw,
-                        equalised_points=points[:4096],
+                        equalised_points=points,
                         ideal_points=np.unique(streams[sensor][:16384]),
                     )
         return heard
-
-
-def rehearse(
-    link: Link,
-    rehearsal: Callable[[int], Frame],
-    equalise: Sequence[bool],
-    bits: float,
-    block_bits: float,
-) -> UplinkPlan:
-    """The plan that would carry `bits` from each sensor of a group soonest.
-
-    This stands for the outer loop of a real link. Known symbols are sent in rounds that are never
-    scored, and the server measures the error that each way of tracking them leaves.
-    """
-    group = link.sounder.groups[0]
-    efficiency = 0.75 * math.log2(1 + link.radios.sensors * min(link.snr, 100))  # roughly
-    expected = bits * len(group.sensors) / (link.radios.ofdm.subcarriers * efficiency)
-    if (stated := stated_interval(link)) is not None:
-        intervals = [stated]
-    elif link.radios.doppler_hz > 0:
-        radian = 1 / (2 * math.pi * link.radios.doppler_hz * link.radios.ofdm.symbol_s)
-        intervals = sorted({max(2, round(angle * radian)) for angle in (0.04, 0.1, 0.25, 0.6)})
-    else:
-        intervals = [math.inf]
-    trackings = (
-        [ofdma.Tracking()]
-        if link.is_still
-        else [ofdma.Tracking(*pair, link.timing_jumps) for pair in _TRACKINGS]
-    )
-    # Ageing grows all through a burst, so a moving channel is rehearsed for the whole of one.
-    longest = _FEWEST_REHEARSED if link.is_still else _USUAL_REHEARSED
-    if link.radios.doppler_hz > 0:
-        longest = _MAX_BURST_SYMBOLS
-    candidates = []
-    for mode, interval in itertools.product(equalise, intervals):
-        plan = UplinkPlan(Precoding(link, mode), interval, trackings[0])
-        symbols = int(min(np.clip(expected, _FEWEST_REHEARSED, longest), interval))
-        rounds = int(np.clip(48 // len(group.sensors), 4, 16))
-        heard = [_Rehearsed(plan, rehearsal(index), group, symbols) for index in range(rounds)]
-        for tracking in trackings:
-            errors = [error for each in heard for error in each.distortions(tracking)]
-            # No rate helps a sensor that is lost outright, so it must not slow the others.
-            errors = [error for error in errors if error < _HOPELESS] or errors
-            distortion = max(float(np.quantile(errors or [0], _DISTORTION_QUANTILE)), 0.0)
-            payload = np.mean([each.symbols_needed(distortion, bits, block_bits) for each in heard])
-            if spacing := tracking.spacing_for(
-                symbols * link.radios.ofdm.subcarriers / len(group.sensors)
-            ):
-                payload *= spacing / (spacing - 1)
-            pauses = max(payload / interval, 1) * sounding_symbols(link, [group], not mode)
-            candidates.append(
-                (payload + pauses, replace(plan, tracking=tracking, distortion=distortion))
-            )
-    return min(candidates, key=lambda candidate: candidate[0])[1]
-
-
-class _Rehearsed:
-    """One burst of known symbols from every sensor of a group, on equal shares."""
-
-    def __init__(self, plan: UplinkPlan, frame: Frame, group: Group, symbols: int) -> None:
-        uplink, count = GroupUplink(plan, frame, group), len(group.sensors)
-        self._plan, self._sensors, self._ofdm = plan, group.sensors, frame.link.radios.ofdm
-        self._channels = uplink.channels()
-        self._csi: Csi = uplink.csi
-        frame.signal(1)
-        shares = np.full(count, 1 / count)
-        self._boost = boost_for(shares, uplink.turns)
-        needs = np.full(count, symbols * self._ofdm.subcarriers)
-        self._grid, self._places = uplink.burst(
-            shares, needs, symbols, lambda sensor, n: np.resize(ofdma.pilot_sequence(sensor), n)
-        )
-
-    def distortions(self, tracking: ofdma.Tracking) -> list[float]:
-        found = []
-        gains, noise = self._channels.gain_at(self._boost), self._channels.noise_at(self._boost)
-        for sensor, places in enumerate(self._places):
-            if len(places) < 4:
-                continue
-            gain = gains[sensor]
-            own = replace(tracking, spacing=tracking.spacing_for(len(places)))
-            known = ofdma.pilot_sequence(sensor)
-            points, _ = ofdma.receive(
-                self._grid, places, known, gain, noise[sensor], own, self._ofdm
-            )
-            pilots = slice(own.spacing // 2, None, own.spacing) if own.spacing else slice(0)
-            sent, at = (
-                np.delete(np.resize(known, len(places)), pilots),
-                np.delete(places, pilots) % len(gain),
-            )
-            power = np.abs(gain[at]) ** 2
-            # A tracker that has lost the signal leaves points of modest size that say nothing.
-            points /= max(np.vdot(sent * power, points).real / max(power.sum(), 1e-30), 1e-3)
-            excess = np.sum(np.abs(points - sent) ** 2 * power - noise[sensor, at], dtype=float)
-            found.append(min(excess / max(float(power.sum()), 1e-30), 100.0))
-        return found
-
-    def symbols_needed(self, distortion: float, bits: float, block_bits: float) -> float:
-        channels = self._plan.precoding.channels(self._csi, self._sensors, distortion)
-        _, efficiencies = McsRule().efficiencies(
-            channels, self._boost, np.full(len(self._boost), block_bits)
-        )
-        rates = (np.maximum(efficiencies, 1e-3) * channels.usable.sum(axis=1))[
-            channels.usable.any(axis=1)
-        ]
-        return float(np.mean(bits / rates)) * len(self._boost) if len(rates) else 0.0

@@ -26,7 +26,7 @@ _RANGING_THRESHOLD = 16.0  # peak over noise
 
 @dataclass(frozen=True)
 class Lock:
-    """Each sensor's corrections, and whether it may transmit. The server does not see this."""
+    """Each sensor's corrections, and whether it may transmit [rounds, sensors]."""
 
     correction: ClockCorrection
     locked: Mask
@@ -83,30 +83,32 @@ class Acquisition:
 
     def acquire(self, medium: Medium, rounds: int, trace: Trace | None = None) -> Lock:
         radios, beacon, elapsed = self._radios, self.beacon, self.times - self.times[0]
-        slots = np.tile(self._slots, rounds)
-        listen_from = np.zeros(len(slots), np.intp)
+        shape, length = (rounds, radios.sensors), len(self.sent)
         latest = radios.search_span + self._margin
-        heard = medium.downlink(self.sent, int(self.times[0]), listen_from, latest + len(self.sent))
-        first = synchroniser.detect(heard, beacon, latest)
+        taken_from = np.zeros((len(self.times), *shape), np.intp)
+        heard = medium.downlink(self.sent, int(self.times[0]), taken_from[0], latest + length)
+        first = synchroniser.detect(heard.reshape(-1, heard.shape[-1]), beacon, latest)
+        start, coarse = first.start.reshape(shape), first.frequency.reshape(shape)
         if trace:
-            trace.keep_first(timing_metric=np.abs(synchroniser.timing_metric(heard[:16], beacon)))
+            metric = synchroniser.timing_metric(heard[0, :16], beacon)
+            trace.keep_first(timing_metric=np.abs(metric))
 
         def correction(frequency: Floats, advance: Floats | float) -> ClockCorrection:
             offset = frequency / radios.cycles_per_sample  # −e/(1 + e) for a clock error e
             trim = 1 / (1 + np.clip(offset, -0.5, 0.5)) - 1
-            return ClockCorrection(first.start - (self.times[0] + advance) * (1 + trim), trim)
+            return ClockCorrection(start - (self.times[0] + advance) * (1 + trim), trim)
 
-        rough = correction(first.frequency, 0.0)
-        due = rough.origin + self.times[:, None] * (1 + rough.trim)  # [beacons, sensors]
-        taken_from = np.rint(due).astype(np.intp)
+        rough = correction(coarse, 0.0)
+        due = rough.origin + self.times[:, None, None] * (1 + rough.trim)  # [beacons, *shape]
+        taken_from[1:] = np.rint(due[1:])
         captures = np.zeros((len(self.times), *heard.shape), np.complex64)
-        captures[0], taken_from[0] = heard, listen_from
+        captures[0] = heard
         for index, time in enumerate(self.times[1:].tolist(), 1):
             if time == 0:
-                echoes = medium.ranging(self._probe, rough, slots, self._margin, self._slot)
-                ranged, advance = self._measure_advance(echoes)
-            captures[index, :, : len(self.sent)] = medium.downlink(
-                self.sent, time, taken_from[index], len(self.sent)
+                echoes = medium.ranging(self._probe, rough, self._slots, self._margin, self._slot)
+                ranged, advance = self._measure_advance(echoes[:, :, 0])
+            captures[index, ..., :length] = medium.downlink(
+                self.sent, time, taken_from[index], length
             )
         tones = synchroniser.beacon_tones(
             captures.reshape(due.size, -1),
@@ -115,24 +117,22 @@ class Acquisition:
             np.tile(first.frequency, len(due)),
             beacon,
         )
-        short, long = (each.reshape(*due.shape, -1) for each in tones)
-        found, _ = synchroniser.confirm(tones[1][len(slots) :], beacon)
+        short, long = (each.reshape(len(due), start.size, -1) for each in tones)
+        found, _ = synchroniser.confirm(tones[1][start.size :], beacon)
         phases = np.angle(np.vecdot(short[0], short) + np.vecdot(long[0], long)).astype(float)
-        frequency = first.frequency + synchroniser.frequency_from_phases(
-            phases.T, elapsed.astype(float)
-        )
-        locked = first.found & ranged & found.reshape(-1, len(slots)).all(axis=0)
-        return Lock(correction(frequency, advance), locked)
+        fine = synchroniser.frequency_from_phases(phases.T, elapsed.astype(float)).reshape(shape)
+        locked = first.found.reshape(shape) & ranged & found.reshape(-1, *shape).all(axis=0)
+        return Lock(correction(coarse + fine, advance), locked)
 
     def _measure_advance(self, echoes: Samples) -> tuple[Mask, Floats]:
         """At the server: whether each slot holds the probe, and how late its strongest path is."""
         lags = self._slot - len(self._probe) + 1
         spectrum = scipy.fft.fft(echoes, self._transform) * self._matched
-        size = np.abs(scipy.fft.ifft(spectrum, overwrite_x=True)[:, :lags])
-        peak = size[:, 1:-1].argmax(axis=1) + 1
-        around = np.take_along_axis(size, peak[:, None] + [-1, 0, 1], 1)
+        size = np.abs(scipy.fft.ifft(spectrum, overwrite_x=True)[..., :lags])
+        peak = size[..., 1:-1].argmax(axis=-1) + 1
+        around = np.take_along_axis(size, peak[..., None] + [-1, 0, 1], -1)
         noise = self._radios.noise * float(np.vdot(self._probe, self._probe).real)
         late = peak + synchroniser.parabolic_peak(around) - self._margin
-        return around[:, 1] ** 2 > _RANGING_THRESHOLD * noise, np.rint(
+        return around[..., 1] ** 2 > _RANGING_THRESHOLD * noise, np.rint(
             late / _ADVANCE_STEP
         ) * _ADVANCE_STEP

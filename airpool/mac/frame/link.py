@@ -80,6 +80,7 @@ class Link:
     acquisition: Acquisition
     sounder: Sounder
     feedback_bps: float
+    power_dbm: float | None
     window_lead: int  # samples by which the server's FFT window starts inside the prefix
 
     @property
@@ -156,6 +157,7 @@ def plan_link(
         Acquisition(radios, feedback_bps),
         Sounder(csi, radios, profile),
         feedback_bps,
+        settings.power_dbm,
         window_lead=int(max(ofdm.prefix - profile.delays.max(), 0) // 2),
     )
 

@@ -24,7 +24,7 @@ class Inversion:
     capped: bool = False
 
     def precoder(self, channel: Gains) -> tuple[Samples, Mask]:
-        """The precoder for estimates [sensors, subcarriers], and where it falls short."""
+        """The precoder for estimates [..., subcarriers], and where it falls short."""
         gain = np.square(channel.real) + np.square(channel.imag)
         short = gain < max(self.threshold, 1e-30)
         divisor = np.maximum(gain, max(self.threshold, 1e-30))

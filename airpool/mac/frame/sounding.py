@@ -53,8 +53,8 @@ class CsiSettings(Settings):
 
 @dataclass(frozen=True)
 class Csi:
-    """Channels [sensors, subcarriers] as the server estimated them and as it fed them back, and
-    the variance [sensors] that it expects of its error."""
+    """Channels [..., sensors, antennas, subcarriers] as the server `estimated` them and as they
+    were `fed_back` to the sensors, and the variance [sensors] that it expects of its `error`."""
 
     estimated: Gains
     fed_back: Gains
@@ -81,6 +81,7 @@ class Sounder:
         self.symbols = settings.pilot_symbols or max(4, math.ceil(len(members[0]) / 3))
         self._alike: dict[bytes, tuple[Samples, ChannelEstimator]] = {}
         self.groups = [self._group(sensors) for sensors in members]
+        self.group_of = np.argsort(by_strength) % count
 
     def _group(self, sensors: Indices) -> Group:
         if self.settings.mode == "perfect":
@@ -114,19 +115,17 @@ class Sounder:
         return float(np.concatenate(errors).mean()) if errors else 0.0
 
     def feedback_size(self, group: Group) -> int:
-        """Bits for one group."""
+        """Bits for one sensor of this group."""
         if group.estimator is None:
             return 0
         coefficients = 2 * group.estimator.rank * self.settings.feedback_bits
-        return len(group.sensors) * (
-            coefficients + _SCALE_BITS + _DELAY_BITS * group.estimator.searches
-        )
+        return coefficients + _SCALE_BITS + _DELAY_BITS * group.estimator.searches
 
     def learn(self, estimator: ChannelEstimator, received: Samples) -> Csi:
-        estimate = estimator.estimate(received)
+        """From the server's grids [rounds, antennas, symbols, subcarriers]."""
+        estimate = estimator.estimate(received[:, 0])
         fed_back = estimator.response(quantised(estimate, self.settings.feedback_bits))
-        error = np.tile(estimator.error, len(received))
-        return Csi(estimator.response(estimate), fed_back, error)
+        return Csi(estimator.response(estimate)[:, :, None], fed_back[:, :, None], estimator.error)
 
 
 def quantised(estimate: Estimate, bits: int) -> Estimate:

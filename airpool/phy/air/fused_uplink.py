@@ -16,10 +16,9 @@ import numpy as np
 from airpool.kernels import fft, inlined, kernel_for, lane_fft, simd
 from airpool.kernels.simd import FLOAT_LANES
 from airpool.kernels.simd import NARROW_LANES as LANES
-from airpool.phy.air.meter import Meter
 from airpool.phy.air.superposition import Paths
 from airpool.phy.modem.ofdm import Burst, Ofdm
-from airpool.support.arraytypes import Indices, Samples
+from airpool.support.arraytypes import Features, Indices, Samples
 
 _FEWEST_SYMBOLS = 2 * LANES
 _ROWS = 2 * FLOAT_LANES // LANES  # filtered at a time
@@ -38,10 +37,9 @@ def applies(ofdm: Ofdm, paths: Paths, length: int) -> bool:
     )
 
 
-def transmit(
-    ofdm: Ofdm, burst: Burst, paths: Paths, first: int, meter: Meter, out: Samples
-) -> None:
-    """Add `burst`, sent over paths `first` onward, to `out` [time]."""
+def transmit(ofdm: Ofdm, burst: Burst, paths: Paths, first: int, out: Samples) -> Features:
+    """Add `burst`, sent over paths `first` onward, to `out` [time]. Returns the readings for
+    `Meter.record`."""
     floats, precoder = ofdm.kernel_inputs(burst)
     if first + len(floats) > len(paths.delay):
         raise ValueError("there are more grids than paths")
@@ -58,7 +56,7 @@ def transmit(
         readings,
         out.view(np.float32),
     )
-    meter.record(readings)
+    return readings
 
 
 @functools.lru_cache(8)

@@ -3,13 +3,15 @@ oscillators and delays.
 
 Frame time is the server's, in samples. Sensor k's counter reads c_k + (1 + e_k)·t at frame time
 t, and its carrier is (1 + e_k) times the server's, with a phase of its own.
+
+Inside, the radio links of all rounds form one list, so that a kernel takes any of them at once.
 """
 
 import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -21,7 +23,8 @@ from airpool.phy.air.meter import Meter
 from airpool.phy.air.superposition import Paths, propagate_apart, superpose
 from airpool.phy.channel import interpolation
 from airpool.phy.channel.fading import Fading
-from airpool.phy.radios import Bursts, ClockCorrection, Radios
+from airpool.phy.modem.ofdm import Burst
+from airpool.phy.radios import ClockCorrection, Radios, Transmission
 from airpool.support.arraytypes import Floats, Gains, Indices, Samples
 from airpool.support.streams import Streams
 from airpool.support.trace import Trace
@@ -31,35 +34,34 @@ _FUSED_SAMPLES = 2**20  # the same, where they are never stored
 _DOPPLER_PER_KNOT = 0.08  # radians
 
 
-@dataclass(frozen=True)
-class Scene:
-    """What stays from round to round. `flights` [sensors] are one-way delays in samples;
-    `first_beacon` is the frame time at which sensors first listen."""
-
-    radios: Radios
-    fading: Fading
-    flights: Floats
-    first_beacon: int
-
-
 class Air:
     """Implements `Medium` for sensors and server, and `Oracle` for the stand-ins. Each round draws
-    from its own `streams`, so it is the same whichever others are beside it."""
+    from its own `streams`, so it is the same whichever others are beside it.
+
+    `flights` [sensors] are one-way delays in samples; `first_beacon` is the frame time at which
+    sensors first listen.
+    """
 
     def __init__(
-        self, scene: Scene, streams: Sequence[Streams], trace: Trace | None = None
+        self,
+        radios: Radios,
+        fading: Fading,
+        flights: Floats,
+        first_beacon: int,
+        streams: Sequence[Streams],
+        trace: Trace | None = None,
     ) -> None:
-        radios = self._radios = scene.radios
-        self._ofdm, self._fading = radios.ofdm, scene.fading
+        self._radios, self._ofdm, self._fading = radios, radios.ofdm, fading
         self._streams, self._trace = streams, trace
         self._uses: Counter[str] = Counter()
         self._everyone = np.arange(len(streams) * radios.sensors)
+        self._links = self._everyone.reshape(len(streams), -1)
         own = self._everyone % radios.sensors
         self._path_gains = radios.path_gains[own]
         self._reach = interpolation.reach_for(self._ofdm.occupancy)
-        self._fade = scene.fading.draw(self._generators("fading"), radios.sensors)
+        self._fade = fading.draw(self._generators("fading"), radios.sensors)
         self._still_taps: Samples | None = None
-        if self._fade.rates is None and scene.fading.profile.bands is None:
+        if self._fade.rates is None and fading.profile.bands is None:
             self._still_taps = self._taps(self._everyone, np.zeros((1, 1)))
         rngs = self._generators("radios")
         uniform = np.concatenate([rng.random((4, radios.sensors)) for rng in rngs], 1)
@@ -67,9 +69,9 @@ class Air:
         (error, phase, listening, position), (residual, jitter) = uniform, gaussian
         self._error = (2 * error - 1) * radios.sync.oscillator_ppm * 1e-6
         self._phase = 2 * np.pi * phase
-        self._flight = scene.flights[own] + position
+        self._flight = flights[own] + position
         heard_at = listening * (radios.search_span - 1)
-        self._counter = heard_at - (scene.first_beacon + self._flight) * (1 + self._error)
+        self._counter = heard_at - (first_beacon + self._flight) * (1 + self._error)
         self._residual = residual * radios.sync.residual_cfo_hz / radios.carrier_hz
         self._jitter = jitter * radios.jitter
         self._exact: ClockCorrection | None = None
@@ -77,10 +79,10 @@ class Air:
             rf.PhaseNoise(radios.rf, self._ofdm.sample_rate_hz, radios.sensors, rng)
             for rng in (self._generators("phase noise") if radios.rf.has_phase_noise else ())
         ]
-        self.meters = [Meter(self._ofdm.symbol_length) for _ in streams]
+        self.meters = [Meter(self._ofdm.symbol_length, radios.sensors) for _ in streams]
 
     def downlink(self, samples: Samples, sent: int, listen_from: Indices, length: int) -> Samples:
-        begins = (listen_from - self._counter) / (1 + self._error)
+        begins = (listen_from.ravel() - self._counter) / (1 + self._error)
         drift = self._error / (1 + self._error)
         turns = -2 * np.pi * self._radios.cycles_per_sample
         paths = self._paths(
@@ -96,127 +98,134 @@ class Air:
         propagate_apart(samples, paths, heard)
         if self._phase_noise:
             heard *= self._phase_noise_of(self._everyone, begins, length).conj()
-        return self._digitise(heard)
+        return self._digitise(heard).reshape(*self._links.shape, length)
 
     def ranging(
         self, samples: Samples, correction: ClockCorrection, slots: Indices, early: int, length: int
     ) -> Samples:
-        heard = self._noise("ranging", len(slots), length)
-        paths = self._uplink_paths(self._everyone, correction, slots, length, early, 0.0)
-        propagate_apart(self._radiate(samples[None])[0], paths, heard)
-        return self._digitise(heard)
+        starts, probe = np.tile(slots, len(self._streams)), self._radiate(samples[None])
+        heard = self._noise("ranging", len(starts), length)
+        paths = self._uplink_paths(self._everyone, correction, starts, length, early, 0.0, False)
+        propagate_apart(probe[0], paths, heard)
+        if self._radios.sync.lock == "cold":
+            for meter in self.meters:
+                meter.measure_overhead(self._links[0], probe)
+        return self._digitise(heard).reshape(*self._links.shape, 1, length)
 
-    def uplink(
-        self,
-        sensors: Indices,
-        bursts: Bursts,
-        correction: ClockCorrection,
-        start: int,
-        length: int,
-        early: int,
-        part: str,
-    ) -> Samples:
-        jitter, spans = self._jitter[sensors], self._spans(sensors)
+    def uplink(self, sent: Transmission, correction: ClockCorrection, early: int) -> Samples:
+        rounds, rows = np.nonzero(sent.active)
+        sensors, length = sent.sensors[rows], sent.symbols * self._ofdm.symbol_length
+        links = self._links[rounds, sensors]
+        jitter, spans = self._jitter[links], self._spans(links)
         if self._radios.sync.jitter_per == "burst":
-            for rng, span in zip(self._next(f"{part} jitter"), spans, strict=True):
+            for rng, span in zip(self._next(f"{sent.part} jitter"), spans, strict=True):
                 jitter[span] = rng.normal(0, self._radios.jitter, span.stop - span.start)
-        paths = self._uplink_paths(sensors, correction, start, length, early, jitter)
-        heard = self._noise(part, len(spans), length)
-        plain = self._radios.rf.sends_exactly and self._fading.profile.bands is None
-        fused = plain and part == "payload" and not self._trace
+        paths = self._uplink_paths(links, correction, sent.start[rounds], length, early, jitter)
+        heard = self._noise(sent.part, len(spans), length)
+        exact = self._radios.rf.sends_exactly and self._fading.profile.bands is None
+        fused = exact and sent.part == "payload" and not self._trace
         fused = fused and fused_uplink.applies(self._ofdm, paths, length)
         size = max(1, (_FUSED_SAMPLES if fused else _BATCH_SAMPLES) // length)
-        for span, row, meter in zip(spans, heard, self.meters, strict=True):
+        for number, (span, meter) in enumerate(zip(spans, self.meters, strict=True)):
             for first in range(span.start, span.stop, size):
                 chosen = slice(first, min(first + size, span.stop))
+                burst = _burst(sent, number, rows[chosen])
                 if fused:
-                    fused_uplink.transmit(self._ofdm, bursts(chosen), paths, first, meter, row)
+                    readings = fused_uplink.transmit(self._ofdm, burst, paths, first, heard[number])
+                    meter.record(sensors[chosen], readings)
                     continue
-                intended = self._ofdm.modulate(*bursts(chosen))
+                intended = self._ofdm.modulate(*burst)
                 radiated = self._radiate(intended)
-                if part == "payload":
-                    meter.measure(intended, radiated)
-                superpose(self._launched(radiated, sensors[chosen], start), paths, row, first)
-        if self._trace and part == "pilots":
-            self._trace.keep_first(
-                true_channel=self.response(sensors, correction, start + length // 2)
-            )
-        return self._digitise(heard)
+                if sent.part == "payload":
+                    meter.measure(sensors[chosen], intended, radiated)
+                else:
+                    meter.measure_overhead(sensors[chosen], radiated)
+                launched = self._launched(radiated, links[chosen], int(sent.start[number]))
+                superpose(launched, paths, heard[number], first)
+        if self._trace and sent.part == "pilots":
+            middle = sent.start[rounds] + length // 2
+            self._trace.keep_first(true_channel=self._response(links, correction, middle))
+        return self._digitise(heard)[:, None]
 
     def exact_correction(self) -> ClockCorrection:
-        self._exact = ClockCorrection(
-            self._counter - self._flight * (1 + self._error), self._error.copy()
-        )
+        origin = self._counter - self._flight * (1 + self._error)
+        self._exact = ClockCorrection(origin[self._links], self._error[self._links])
         return self._exact
 
     def common_trigger(self) -> ClockCorrection:
-        return ClockCorrection(self._counter.copy(), np.zeros(len(self._error)))
+        return ClockCorrection(self._counter[self._links], np.zeros(self._links.shape))
 
-    def response(self, sensors: Indices, correction: ClockCorrection, time: int) -> Gains:
-        """The gain [sensors, subcarriers] from each sensor's grid to the server's at `time`."""
-        jitter = self._jitter[sensors] * (self._radios.sync.jitter_per == "round")
-        paths = self._uplink_paths(sensors, correction, time, 1, 0, jitter)
+    def response(self, sensors: Indices, correction: ClockCorrection, time: Indices) -> Gains:
+        links = self._links[:, sensors]
+        response = self._response(links.ravel(), correction, time.repeat(len(sensors)))
+        return response.reshape(*links.shape, 1, -1)
+
+    def residuals(self, correction: ClockCorrection) -> tuple[Floats, Floats]:
+        """What each sensor's corrections leave [rounds, sensors]: CFO (Hz) and the lateness of its
+        first path (s)."""
+        rate, late = self._timing(self._links, correction, 0)
+        late_s = (late + self._jitter[self._links]) / self._ofdm.sample_rate_hz
+        return rate * self._radios.carrier_hz, late_s
+
+    def _response(self, links: Indices, correction: ClockCorrection, times: Indices) -> Gains:
+        jitter = self._jitter[links] * (self._radios.sync.jitter_per == "round")
+        paths = self._uplink_paths(links, correction, times, 1, 0, jitter)
         taps = paths.taps * phasors(paths.phase)[:, None, None]
         response = (taps @ self._ofdm.tap_responses(taps.shape[2]))[:, 0]
         if paths.delay.any():
             response *= self._ofdm.delay_response(paths.delay)
         if self._phase_noise:
-            response *= self._phase_noise_of(sensors, time, 1)
+            response *= self._phase_noise_of(links, times, 1)
         if self._fading.profile.bands is not None:
-            response *= self._band_gains(sensors, np.array([float(time)]))[:, 0]
+            response *= self._band_gains(links, times[:, None].astype(float))[:, 0]
         return np.asarray(response)
 
-    def residuals(self, correction: ClockCorrection) -> tuple[Floats, Floats]:
-        """What each sensor's corrections leave: frequency (Hz) and lateness of its first path
-        (s)."""
-        rate, late = self._timing(self._everyone, correction, 0)
-        return rate * self._radios.carrier_hz, (late + self._jitter) / self._ofdm.sample_rate_hz
-
     def _timing(
-        self, sensors: Indices, correction: ClockCorrection, start: Indices | int
+        self, links: Indices, correction: ClockCorrection, start: Indices | int
     ) -> tuple[Floats, Floats]:
         """Each sensor's relative clock error after trimming, and how late frame time `start`
         arrives."""
         if correction is self._exact:
-            return self._residual[sensors], self._residual[sensors] * -start
+            return self._residual[links], self._residual[links] * -start
         error, trim, residual = (
-            self._error[sensors],
-            correction.trim[sensors],
-            self._residual[sensors],
+            self._error[links],
+            correction.trim.take(links),
+            self._residual[links],
         )
-        sent = (correction.origin[sensors] - self._counter[sensors] + start * (1 + trim)) / (
+        sent = (correction.origin.take(links) - self._counter[links] + start * (1 + trim)) / (
             1 + error
         )
-        late = sent + self._flight[sensors] - start * (1 + residual)
+        late = sent + self._flight[links] - start * (1 + residual)
         return (error - trim) / (1 + trim) + residual, late
 
     def _uplink_paths(
         self,
-        sensors: Indices,
+        links: Indices,
         correction: ClockCorrection,
-        start: Indices | int,
+        start: Indices,
         length: int,
         early: int,
         jitter: Floats | float,
+        by_band: bool = True,
     ) -> Paths:
-        rate, late = self._timing(sensors, correction, start)
+        rate, late = self._timing(links, correction, start)
         frequency = 2 * np.pi * self._radios.cycles_per_sample * rate
-        begins = np.atleast_1d(start - early).astype(float)
+        begins = (start - early).astype(float)
         return self._paths(
-            sensors,
+            links,
             begins,
             length,
             delay=(late + jitter + early) * (1 + rate),
             drift=-rate,
             frequency=frequency,
-            phase=self._phase[sensors] + frequency * begins,
+            phase=self._phase[links] + frequency * begins,
             turned_first=True,
-            by_band=isinstance(start, int),
+            by_band=by_band,
         )
 
     def _paths(
         self,
-        sensors: Indices,
+        links: Indices,
         begins: Floats,
         length: int,
         *,
@@ -236,14 +245,14 @@ class Air:
             spacing = min(max(_DOPPLER_PER_KNOT / doppler, 1.0), length)
             knots = math.ceil(length / spacing) + 1
         if self._still_taps is not None:
-            taps = self._still_taps[sensors]
+            taps = self._still_taps[links]
         elif self._fading.profile.bands is None:
-            taps = self._taps(sensors, begins[:, None] + spacing * np.arange(knots))
+            taps = self._taps(links, begins[:, None] + spacing * np.arange(knots))
         else:
             power = np.mean(
-                np.abs(self._fade.gains(sensors, np.zeros((1, 1)))) ** 2, -1, keepdims=True
+                np.abs(self._fade.gains(links, np.zeros((1, 1)))) ** 2, -1, keepdims=True
             )
-            power = self._path_gains[sensors, None, None] * (1 if by_band else power)
+            power = self._path_gains[links, None, None] * (1 if by_band else power)
             taps = np.sqrt(power).astype(np.complex64)
         if turned_first and frequency.any():
             lags = self._fading.first_tap + np.arange(taps.shape[2])
@@ -251,29 +260,29 @@ class Air:
         delay = delay + self._fading.first_tap
         return Paths(taps, spacing, delay, drift, frequency, phase, self._reach)
 
-    def _taps(self, sensors: Indices, times: Floats) -> Samples:
-        taps = self._fade.gains(sensors, times) @ self._fading.taps_of_paths
-        return np.asarray(taps * np.sqrt(self._path_gains[sensors, None, None]), np.complex64)
+    def _taps(self, links: Indices, times: Floats) -> Samples:
+        taps = self._fade.taps(links, times, self._fading.taps_of_paths)
+        return np.asarray(taps * np.sqrt(self._path_gains[links, None, None]), np.complex64)
 
-    def _band_gains(self, sensors: Indices, times: Floats) -> Gains:
-        return self._fade.gains(sensors, times[None])[..., self._fading.profile.bands]
+    def _band_gains(self, links: Indices, times: Floats) -> Gains:
+        return self._fade.gains(links, times)[..., self._fading.profile.bands]
 
-    def _fade_bands(self, samples: Samples, sensors: Indices, start: int) -> Samples:
+    def _fade_bands(self, samples: Samples, links: Indices, start: int) -> Samples:
         """Sub-channel fading acts on each OFDM symbol as a circular filter."""
         spectra = scipy.fft.fft(self._ofdm.bodies(samples))
         centres = start + (np.arange(spectra.shape[1]) + 0.5) * self._ofdm.symbol_length
-        spectra[..., self._ofdm.bins] *= self._band_gains(sensors, centres)
+        spectra[..., self._ofdm.bins] *= self._band_gains(links, centres[None])
         return self._ofdm.with_prefix(scipy.fft.ifft(spectra))
 
-    def _launched(self, samples: Samples, sensors: Indices, start: int) -> Samples:
+    def _launched(self, samples: Samples, links: Indices, start: int) -> Samples:
         """What enters the paths: after phase noise, and any sub-channel fading."""
         if self._phase_noise:
-            samples = samples * self._phase_noise_of(sensors, start, samples.shape[1])
+            samples = samples * self._phase_noise_of(links, start, samples.shape[1])
         if self._trace:
-            for sensor, row in zip(sensors, samples, strict=True):
+            for sensor, row in zip(links, samples, strict=True):
                 self._trace.keep_sensor(int(sensor), start, row)
         if self._fading.profile.bands is not None:
-            samples = self._fade_bands(samples, sensors, start)
+            samples = self._fade_bands(samples, links, start)
         return samples
 
     def _radiate(self, samples: Samples) -> Samples:
@@ -287,20 +296,18 @@ class Air:
             return rf.convert(samples, settings.adc_bits, settings.headroom_db)
         return samples
 
-    def _phase_noise_of(self, sensors: Indices, start: Floats | float, length: int) -> Samples:
-        """The phasors [sensors, length] of phase noise."""
-        own, starts = sensors % self._radios.sensors, np.broadcast_to(start, len(sensors))
-        turns = np.empty((len(sensors), length), np.complex64)
-        for process, span in zip(self._phase_noise, self._spans(sensors), strict=True):
+    def _phase_noise_of(self, links: Indices, start: Any, length: int) -> Samples:
+        """The phasors [links, length] of phase noise."""
+        own, starts = links % self._radios.sensors, np.broadcast_to(start, len(links))
+        turns = np.empty((len(links), length), np.complex64)
+        for process, span in zip(self._phase_noise, self._spans(links), strict=True):
             if span.stop > span.start:
                 turns[span] = process.advance(own[span], starts[span], length)
         return turns
 
-    def _spans(self, sensors: Indices) -> list[slice]:
-        """The part of `sensors` that belongs to each round."""
-        rounds = sensors // self._radios.sensors
-        if (rounds[1:] < rounds[:-1]).any():
-            raise ValueError("sensors must be listed round by round")
+    def _spans(self, links: Indices) -> list[slice]:
+        """The part of `links` that belongs to each round."""
+        rounds = links // self._radios.sensors
         edges = np.searchsorted(rounds, range(len(self._streams) + 1))
         return list(itertools.starmap(slice, itertools.pairwise(edges.tolist())))
 
@@ -318,3 +325,11 @@ class Air:
 
     def _generators(self, *purpose: int | str) -> list[np.random.Generator]:
         return [streams.generator(*purpose) for streams in self._streams]
+
+
+def _burst(sent: Transmission, number: int, rows: Indices) -> Burst:
+    """Some rows of one round. Neighbours are taken as a slice, which copies nothing."""
+    unbroken = rows[-1] - rows[0] == len(rows) - 1
+    chosen = slice(rows[0], rows[-1] + 1) if unbroken else rows
+    precoder = None if sent.precoder is None else sent.precoder[number, chosen]
+    return Burst(sent.grids[number][chosen], precoder)

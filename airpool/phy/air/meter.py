@@ -1,27 +1,28 @@
-"""Instruments at the sensors' antennas: payload power, peaks and distortion."""
+"""Instruments at the sensors' antennas: energy, peaks and distortion."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from airpool.kernels import kernel, simd
-from airpool.support.arraytypes import Features, Samples
+from airpool.support.arraytypes import Features, Indices, Samples
 
 
-@dataclass
 class Meter:
-    symbol_length: int
-    wanted: float = 0.0
-    distortion: float = 0.0
-    _bursts: list[Features] = field(default_factory=list)
+    """One round's readings. Energies are sums of |x|² over samples, by sensor."""
 
-    def measure(self, intended: Samples, radiated: Samples) -> None:
-        """Take in a burst [sensors, whole symbols], before and after the transmit chain."""
+    def __init__(self, symbol_length: int, sensors: int) -> None:
+        self.symbol_length = symbol_length
+        self.payload_energy, self.overhead_energy = np.zeros((2, sensors))
+        self.wanted = self.distortion = 0.0
+        self._bursts: list[Features] = []
+
+    def measure(self, sensors: Indices, intended: Samples, radiated: Samples) -> None:
+        """Take in a payload burst [sensors, whole symbols], before and after the transmit chain."""
         count, length = radiated.shape
         readings = np.empty((2, count, length // self.symbol_length), np.float32)
         _peaks_and_energies(np.ascontiguousarray(radiated).view(np.float32), *readings)
-        self.record(readings)
+        self.record(sensors, readings)
         if radiated is not intended:
             for before, after in zip(intended, radiated, strict=True):
                 if (power := np.vdot(before, before).real) > 0:
@@ -29,13 +30,13 @@ class Meter:
                     self.wanted += float(np.vdot(linear, linear).real)
                     self.distortion += float(np.vdot(after - linear, after - linear).real)
 
-    def record(self, readings: Features) -> None:
-        """Take in a burst's peak power and energy [2, sensors, symbols]."""
+    def record(self, sensors: Indices, readings: Features) -> None:
+        """Take in a payload burst's peak power and energy [2, sensors, symbols]."""
         self._bursts.append(readings)
+        self.payload_energy[sensors] += readings[1].sum(axis=1, dtype=float)
 
-    @property
-    def energy(self) -> float:
-        return sum(float(energies.sum(dtype=float)) for _, energies in self._bursts)
+    def measure_overhead(self, sensors: Indices, radiated: Samples) -> None:
+        self.overhead_energy[sensors] += np.vecdot(radiated, radiated).real
 
     def peak_ratio(self) -> float | None:
         """The peak that 1 % of symbols exceed, over their sensor's mean power in the burst."""

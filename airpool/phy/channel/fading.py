@@ -29,6 +29,15 @@ class Profile:
     law: GainLaw
     bands: Indices | None = None
 
+    @classmethod
+    def of_paths(cls, gains: Gains, delays: Floats, law: GainLaw) -> "Profile":
+        """The mean power of many draws' paths, to the nearest quarter of a sample."""
+        quarters = np.broadcast_to(np.round(4 * delays).astype(np.intp), gains.shape)
+        powers = np.bincount(quarters.ravel(), np.abs(gains.ravel()) ** 2).astype(float)
+        powers = powers / powers.sum() if powers.any() else np.ones(1)
+        present = np.flatnonzero(powers)
+        return cls(present / 4, powers[present], law)
+
     @property
     def rms_delay(self) -> float:
         mean = self.powers @ self.delays
@@ -40,10 +49,14 @@ class Profile:
 
 @dataclass(frozen=True)
 class Fade:
-    """Channels: path p of sensor k is Σ_m amplitudes[k,p,m]·exp(j·rates[k,p,m]·n)."""
+    """Channels: path p of link k is Σ_m amplitudes[k,p,m]·exp(j·rates[k,p,m]·n).
+
+    `pulses` [links, paths, taps] replaces the model's `taps_of_paths` where delays differ by draw.
+    """
 
     amplitudes: Gains
     rates: Floats | None = None  # radians per sample; None for a still channel
+    pulses: Floats | None = None
 
     def gains(self, sensors: Indices, times: Floats) -> Gains:
         """[sensors, times, paths] at `times` [sensors or 1, times] in samples."""
@@ -59,6 +72,11 @@ class Fade:
             gains[rows] = (turns @ amplitudes)[..., 0].swapaxes(1, 2)
         return gains
 
+    def taps(self, sensors: Indices, times: Floats, taps_of_paths: Floats) -> Gains:
+        """`gains` on the sample grid [sensors, times, taps]."""
+        pulses = taps_of_paths if self.pulses is None else self.pulses[sensors]
+        return np.asarray(self.gains(sensors, times) @ pulses)
+
 
 class Fading(Protocol):
     """A channel model. `taps_of_paths` [paths, taps] puts paths on the sample grid, where the
@@ -67,10 +85,26 @@ class Fading(Protocol):
     profile: Profile
     taps_of_paths: Floats
     first_tap: int
+    doppler_hz: float  # the largest shift
+    notes: list[str]
+    warnings: list[str]
 
     def draw(self, rngs: Sequence[np.random.Generator], sensors: int) -> Fade:
         """The channels of `sensors` sensors from each generator in turn."""
         ...
+
+
+class StillFading:
+    """Another model's draws, held as they are at time 0."""
+
+    def __init__(self, moving: Fading) -> None:
+        self._moving, self.profile, self.doppler_hz = moving, moving.profile, 0.0
+        self.taps_of_paths, self.first_tap = moving.taps_of_paths, moving.first_tap
+        self.notes, self.warnings = moving.notes, moving.warnings
+
+    def draw(self, rngs: Sequence[np.random.Generator], sensors: int) -> Fade:
+        fade = self._moving.draw(rngs, sensors)
+        return Fade(fade.amplitudes.sum(axis=2, keepdims=True), None, fade.pulses)
 
 
 def check_delay(samples: float) -> None:

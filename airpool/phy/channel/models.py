@@ -9,6 +9,7 @@ from airpool.phy import sionna_tables
 from airpool.phy.channel import interpolation
 from airpool.phy.channel.fading import Fade, Fading, Profile, check_delay
 from airpool.phy.channel.gain_law import GainLaw, RiceLaw, SampledLaw
+from airpool.phy.channel.plugin import Channel, DrawnFading
 from airpool.phy.channel.settings import ChannelSettings
 from airpool.phy.channel.stored import StoredFading
 from airpool.phy.modem.ofdm import Ofdm
@@ -41,6 +42,9 @@ class RandomFading:
         self._direct = np.sqrt(
             direct * ((np.arange(len(self._scattered)) == 0) | (bands is not None))
         )
+        self.doppler_hz = doppler_hz
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
         self._doppler = 2 * np.pi * doppler_hz / ofdm.sample_rate_hz
         reach = interpolation.reach_for(ofdm.occupancy)
         self.first_tap, count = interpolation.tap_grid(delays, reach)
@@ -111,10 +115,16 @@ def _file(settings: ChannelSettings, ofdm: Ofdm, sensors: int) -> Fading:
     return StoredFading(settings.path, ofdm, sensors)
 
 
-MODELS: dict[str, Callable[[ChannelSettings, Ofdm, int], Fading]] = {
+_MODELS: dict[str, Callable[[ChannelSettings, Ofdm, int], Fading]] = {
     "awgn": _awgn,
     "rayleigh": _rice,
     "rician": _rice,
     **{f"tdl-{letter}": _tdl for letter in "abcde"},
     "file": _file,
 }
+
+
+def open_fading(settings: ChannelSettings, ofdm: Ofdm, sensors: int) -> Fading:
+    if isinstance(settings, Channel):
+        return DrawnFading(settings, ofdm, sensors)
+    return _MODELS[settings.model](settings, ofdm, sensors)

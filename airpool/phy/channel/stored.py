@@ -35,6 +35,9 @@ class StoredFading:
             pulse = interpolation.windowed_sinc(grid - delays[..., index, None], reach)
             self._taps += gains[..., index, None] * pulse
         self.taps_of_paths: Floats = np.eye(count)
+        self.doppler_hz = 0.0
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
 
         step = max(1, gains.shape[0] * gains.shape[1] * ofdm.subcarriers // _LAW_VALUES)
         power = np.abs(self._taps[::step] @ ofdm.delay_response(grid)) ** 2

@@ -164,12 +164,12 @@ class ChannelEstimator:
         return np.asarray((best + parabolic_peak(np.sqrt(np.abs(around)))) / self._oversampling)
 
     def response(self, estimate: Estimate) -> Gains:
-        """[rounds × sensors, subcarriers]. Sensors hold the basis too, so they can do this from
+        """[rounds, sensors, subcarriers]. Sensors hold the basis too, so they can do this from
         feedback."""
         response = (estimate.coefficients[:, :, None].astype(np.complex64) @ self._basis)[:, :, 0]
         if self.searches:
             response *= self._ofdm.delay_response(estimate.delay)
-        return np.reshape(response, (estimate.delay.size, -1))
+        return np.asarray(response)
 
 
 def _prior_factor(ofdm: Ofdm, profile: Profile, blur: float) -> Gains:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from airpool.simulation.results.table import Results
+import pandas as pd
 
 _COLUMNS = {
     "accuracy": "accuracy %",
@@ -15,13 +15,11 @@ _COLUMNS = {
 }
 
 
-def swept_keys(results: Results) -> list[str]:
-    return list(results.record["points"][0])
-
-
 def formatted(row: Any, column: str) -> str:
     if math.isnan(row[column]):
         return "–"
+    if column == "over_budget":
+        return f"{row['tx_power_max_db']:+.1f} dB, over budget" * bool(row[column])
     if column == "accuracy":
         return (
             f"{100 * row[column]:.1f} "
@@ -36,12 +34,13 @@ def label(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def summary_table(results: Results) -> tuple[list[str], list[list[str]], int]:
+def summary_table(table: pd.DataFrame, swept: list[str]) -> tuple[list[str], list[list[str]], int]:
     """Headings, rows, and how many of the first columns are labels."""
-    names = [*swept_keys(results), "scheme"]
-    columns = [column for column in _COLUMNS if results.table[column].notna().any()]
+    names = [*swept, "scheme"]
+    columns = [column for column in _COLUMNS if table[column].notna().any()]
+    columns += ["over_budget"] * bool("over_budget" in table and table["over_budget"].any())
     rows = [
         [*(label(row[name]) for name in names), *(formatted(row, column) for column in columns)]
-        for row in results.table.to_dict("records")
+        for row in table.to_dict("records")
     ]
-    return [*names, *(_COLUMNS[column] for column in columns)], rows, len(names)
+    return [*names, *(_COLUMNS.get(column, "power") for column in columns)], rows, len(names)

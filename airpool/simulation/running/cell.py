@@ -1,22 +1,29 @@
-"""A sweep point's simulated cell, and the one place where its truth meets the frame."""
+"""A server, its sensors and the air between: the one place where the truth meets a scheme."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any
 
 import numpy as np
 
-from airpool.mac.frame.clock import Frame
+from airpool.mac.context import Context
+from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link, flight_samples, plan_link
-from airpool.mac.scheme import Lockstep, Outcome, Scheme, rounds_at_once
-from airpool.phy.air.medium import Air, Scene
-from airpool.phy.channel.models import MODELS
+from airpool.mac.scheme import Scheme
+from airpool.phy.air.medium import Air
+from airpool.phy.channel.fading import Fading, StillFading
+from airpool.phy.channel.models import open_fading
 from airpool.phy.channel.settings import ChannelSettings
 from airpool.phy.modem.ofdm import Ofdm
-from airpool.phy.radios import SyncSettings
+from airpool.phy.radios import Radios, SyncSettings
 from airpool.phy.rf import RfSettings
+from airpool.pooling.task import Task
+from airpool.simulation.running.readings import Readings, read_instruments
 from airpool.simulation.scenario.schema import Point
-from airpool.support.arraytypes import Features
+from airpool.support.arraytypes import Features, Floats
+from airpool.support.checks import finite_array, read_only
+from airpool.support.errors import InputError
+from airpool.support.plugins import calling
 from airpool.support.streams import Streams
 from airpool.support.trace import Trace
 
@@ -24,102 +31,106 @@ _CLEAR_GAIN = 100.0
 
 
 @dataclass(frozen=True)
+class Fitted:
+    """A scheme that is ready for one sweep point, and what it said while it was fitted."""
+
+    scheme: Scheme
+    batch_rounds: int
+    columns: dict[str, float]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
 class Cell:
+    """`link` is what sensors and server know. The rest is the air's: `flights` [sensors] are
+    one-way delays in samples."""
+
     link: Link
-    scene: Scene
+    radios: Radios
+    fading: Fading
+    flights: Floats
 
     @classmethod
-    def of(cls, point: Point, sensors: int) -> "Cell":
-        ofdm, channel = Ofdm(point.ofdm), point.channel
-        model = MODELS[channel.model](channel, ofdm, sensors)
+    def of(cls, point: Point, sensors: int, fading: Fading | None = None) -> "Cell":
+        ofdm = Ofdm(point.ofdm)
+        fading = fading or open_fading(point.channel, ofdm, sensors)
         link = plan_link(
             point.link,
             point.csi,
             point.sync,
             point.rf,
             ofdm,
-            model.profile,
-            channel.carrier_hz,
-            channel.doppler_hz,
+            fading.profile,
+            point.channel.carrier_hz,
+            fading.doppler_hz,
             sensors,
         )
-        flights = flight_samples(point.link.distances_m(sensors), ofdm)
-        return cls(link, Scene(link.radios, model, flights, int(link.acquisition.times[0])))
+        return cls(link, link.radios, fading, flight_samples(point.link.distances_m(sensors), ofdm))
 
     def open_rounds(
         self, streams: Sequence[Streams], trace: Trace | None = None
-    ) -> tuple[Frame, Air]:
+    ) -> tuple[FrameBatch, Air]:
         """A round for each of `streams`, side by side. A traced round must be alone."""
-        air = Air(self.scene, streams, trace)
-        closed_loop = self.link.radios.sync.mode == self.link.sounder.settings.mode == "estimated"
-        return Frame(self.link, air, None if closed_loop else air, len(streams), trace), air
+        first_beacon = int(self.link.acquisition.times[0])
+        air = Air(self.radios, self.fading, self.flights, first_beacon, streams, trace)
+        closed_loop = self.radios.sync.mode == self.link.sounder.settings.mode == "estimated"
+        return FrameBatch(self.link, air, None if closed_loop else air, len(streams), trace), air
+
+    def fit(self, settings: Scheme, task: Task, seed: int) -> Fitted:
+        rehearsals, scheme = Streams((seed, "rehearsal")), settings.model_copy(deep=True)
+
+        def rehearsal(numbers: range) -> FrameBatch:
+            return self.open_rounds([rehearsals.child(number) for number in numbers])[0]
+
+        context = Context(task, self.link, rehearsal, rehearsals.generator("fit"))
+        with calling(scheme, "fit"):
+            scheme.fit(context)
+            batch_rounds = max(int(scheme.batch_rounds), 1)
+        return Fitted(scheme, batch_rounds, context.columns, context.notes)
+
+    def run(
+        self, scheme: Scheme, features: Features, frames: FrameBatch, streams: Sequence[Streams]
+    ) -> Features:
+        """`features` [rounds, sensors, N] to the checked estimates [rounds, N]."""
+        rngs = [own.generator("equation noise") for own in streams]
+        method = "run" if type(scheme).run_batch is Scheme.run_batch else "run_batch"
+        with calling(scheme, method):
+            pooled: Any = scheme.run_batch(read_only(features), frames, rngs)
+            if not hasattr(pooled, "__len__") or len(pooled) != len(features):
+                raise InputError(f"there must be a pooled vector for each of {len(rngs)} rounds")
+            axes = {"N": features.shape[2]}
+            return np.array([finite_array("the pooled vector", own, axes, True) for own in pooled])
 
     def carry(
         self,
         scheme: Scheme,
-        features: Sequence[Features],
+        features: Features,
         streams: Sequence[Streams],
         trace: Trace | None = None,
-    ) -> Iterator[Outcome]:
-        """Run a round for each of `features` [sensors, N], and add the instruments' readings."""
-        step = rounds_at_once(scheme)
-        for first in range(0, len(streams), step):
-            frame, air = self.open_rounds(streams[first : first + step], trace)
-            if step > 1:
-                outcomes = cast(Lockstep, scheme).run_together(
-                    features[first : first + step], frame
-                )
-            else:
-                rng = streams[first].generator("equation noise")
-                outcomes = [scheme.run(features[first], frame, rng)]
-            for outcome, readings in zip(outcomes, self._readings(frame, air), strict=True):
-                yield Outcome(outcome.pooled, readings | outcome.counters)
-
-    def _readings(self, frame: Frame, air: Air) -> list[dict[str, float]]:
-        """What the instruments show after each round. Nothing here reaches sensors or server."""
-        if frame.lock is None:
-            return [{"payload_ms": 0.0, "latency_ms": 0.0}] * frame.rounds
-        radios, locked = self.link.radios, frame.lock.locked
-        frequency_hz, lateness_s = air.residuals(frame.lock.correction)
-        if frame.trace:
-            frame.trace.keep_first(residual_hz=frequency_hz, lateness_s=lateness_s, locked=locked)
-        counts = locked.reshape(frame.rounds, -1).sum(axis=1).tolist()
-        squares = (frequency_hz**2 * locked).reshape(frame.rounds, -1).sum(axis=1).tolist()
-        allowed = radios.budget * radios.ofdm.occupancy * radios.sensors * frame.spent["payload"]
-        air_time, readings = frame.air_time_ms(), []
-        for meter, count, square in zip(air.meters, counts, squares, strict=True):
-            found = air_time | {"missed": 1 - count / radios.sensors}
-            if count:
-                found["residual_cfo_hz"] = square / count
-            if allowed:
-                found["tx_power_db"] = meter.energy / allowed
-            if (peak := meter.peak_ratio()) is not None:
-                found["papr_db"] = peak
-            if meter.wanted:
-                found["tx_evm_db"] = meter.distortion / meter.wanted
-            readings.append(found)
-        return readings
+    ) -> tuple[Features, Readings]:
+        frames, air = self.open_rounds(streams, trace)
+        return self.run(scheme, features, frames, streams), read_instruments(frames, air, trace)
 
 
 def simpler_cells(point: Point, cell: Cell) -> list[Cell]:
-    """Three steps towards `cell`: no disturbance, noise, then fading under ideal radios."""
+    """Three steps towards `cell`: no disturbance, noise, then still fading under ideal radios."""
     ideal = {
         "csi": point.csi.model_copy(update={"mode": "perfect"}),
         "sync": SyncSettings(mode="perfect"),
         "rf": RfSettings(),
     }
     steps = (
-        (ChannelSettings(model="awgn"), np.inf),
-        (ChannelSettings(model="awgn"), cell.link.snr_db),
-        (point.channel.model_copy(update={"speed_mps": 0.0}), cell.link.snr_db),
+        (ChannelSettings(model="awgn"), np.inf, None),
+        (ChannelSettings(model="awgn"), cell.link.snr_db, None),
+        (point.channel, cell.link.snr_db, StillFading(cell.fading)),
     )
     cells = []
-    for channel, snr_db in steps:
+    for channel, snr_db, fading in steps:
         link = point.link.model_copy(update={"snr_db": snr_db, "power_dbm": None})
         simpler = point.model_copy(update=ideal | {"channel": channel, "link": link})
-        cells.append(Cell.of(simpler, cell.link.radios.sensors))
+        cells.append(Cell.of(simpler, cell.radios.sensors, fading))
     # A scheme keeps its own threshold, which may lie above 1. Inversion undoes this extra gain.
-    for index, plain in enumerate(cells[:2]):
-        radios = replace(plain.scene.radios, path_gains=_CLEAR_GAIN * plain.scene.radios.path_gains)
-        cells[index] = replace(plain, scene=replace(plain.scene, radios=radios))
+    for index, clear in enumerate(cells[:2]):
+        gains = _CLEAR_GAIN * clear.radios.path_gains
+        cells[index] = replace(clear, radios=replace(clear.radios, path_gains=gains))
     return cells

@@ -4,15 +4,17 @@ early stop do not depend on the workers, or on whether the run was interrupted."
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from airpool.simulation.results.folder import Folder
 from airpool.simulation.results.measures import Tally
-from airpool.simulation.running.study import Chunk, ChunkResult, Study
+from airpool.simulation.running.chunks import Chunk, ChunkResult
+from airpool.simulation.running.study import Study
 from airpool.simulation.running.workers import Workers
 from airpool.simulation.scenario.schema import StopSettings
+from airpool.support.build import CODE_HASH
 
 Progress = Callable[[int, int], None]  # rounds settled, of all
 
@@ -25,26 +27,47 @@ class PointState:
     chunks: Iterator[Chunk]
     unissued: int
     finished: bool = False
+    by_earlier_build: bool = False
     facts: list[dict[str, float]] = field(default_factory=list)
     notes: list[list[str]] = field(default_factory=list)
     early: dict[int, ChunkResult] = field(default_factory=dict)  # done before their turn, by round
 
+    def add(self, result: ChunkResult, rounds: int, stop: StopSettings) -> None:
+        """Take in the next chunk of a point that has at most `rounds`."""
+        self.tally.add(result.columns, result.power)
+        self.facts, self.notes = result.facts, result.notes
+        self.finished = self.tally.rounds == rounds or _is_narrow(self.tally, stop)
 
-def chunks_of(study: Study, point: int) -> Iterator[Chunk]:
-    outline = study.outlines[point]
-    for first in range(0, outline.rounds, outline.chunk_rounds):
-        yield Chunk(point, first, min(outline.chunk_rounds, outline.rounds - first))
+
+def _start(study: Study, point: int, folder: Folder | None) -> PointState:
+    """A point that one earlier build has finished is kept. One that it has only begun starts
+    again, since builds may differ in what they correct."""
+    outline, stop = study.outlines[point], study.scenario.points[point].stop
+
+    def fresh() -> PointState:
+        tally = Tally(len(study.scheme_names), outline.sensors)
+        return PointState(tally, outline.chunks_of(point), outline.chunks)
+
+    kept, builds = fresh(), set()
+    while folder and not kept.finished and (saved := folder.load(next(kept.chunks))):
+        builds.add(saved.build)
+        if len(builds) > 1 or saved.build == CODE_HASH:
+            break
+        kept.add(saved, outline.rounds, stop)
+    return replace(kept, unissued=0, by_earlier_build=True) if kept.finished else fresh()
 
 
 def run_chunks(
     study: Study, workers: Workers, folder: Folder | None, progress: Progress
 ) -> list[PointState]:
-    states = [
-        PointState(Tally.empty(len(study.scheme_names)), chunks_of(study, point), outline.chunks)
-        for point, outline in enumerate(study.outlines)
-    ]
-    total, settled = sum(outline.rounds for outline in study.outlines), 0
-    unstarted, working_on, busy = iter(states), dict[int, PointState](), Counter[int]()
+    states = [_start(study, point, folder) for point in range(len(study.outlines))]
+    sizes = [outline.rounds for outline in study.outlines]
+    total, settled = sum(sizes), sum(itertools.compress(sizes, [s.finished for s in states]))
+    unstarted, working_on, busy = (
+        (s for s in states if not s.finished),
+        dict[int, PointState](),
+        Counter[int](),
+    )
 
     def next_for(slot: int) -> Chunk | None:
         """Stay with a point; then start a new one; then help with the one that has most left."""
@@ -62,23 +85,20 @@ def run_chunks(
         state, rounds = states[chunk.point], study.outlines[chunk.point].rounds
         state.early[chunk.first] = result
         while not state.finished and state.tally.rounds in state.early:
-            due = state.early.pop(state.tally.rounds)
-            state.tally.add(due.values)
-            state.facts, state.notes = due.facts, due.notes
-            stop = study.scenario.points[chunk.point].stop
-            state.finished = state.tally.rounds == rounds or _is_narrow(state.tally, stop)
-            settled += len(due.values) + (rounds - state.tally.rounds) * state.finished
+            before, stop = state.tally.rounds, study.scenario.points[chunk.point].stop
+            state.add(state.early.pop(before), rounds, stop)
+            settled += (rounds if state.finished else state.tally.rounds) - before
         if state.finished:
             state.early.clear()
             state.unissued = 0
         progress(settled, total)
 
-    progress(0, total)
+    progress(settled, total)
     while settled < total:
         slots = workers.slots()
         for depth, slot in itertools.product(range(_CHUNKS_PER_SLOT), range(slots)):
             while busy[slot] <= depth and (chunk := next_for(slot)):
-                if saved := folder and folder.load(chunk):
+                if folder and (saved := folder.load(chunk)) and saved.build == CODE_HASH:
                     take_in(chunk, saved)
                 else:
                     workers.submit(slot, chunk)
@@ -94,7 +114,7 @@ def run_chunks(
 def _is_narrow(tally: Tally, stop: StopSettings) -> bool:
     if stop.half_width is None or tally.rounds < stop.min_rounds:
         return False
-    value, low, high = np.array([tally.estimate(i, stop.metric) for i in range(len(tally.mean))]).T
+    value, low, high = np.array([tally.estimate(i, stop.metric) for i in range(tally.schemes)]).T
     allowed = stop.half_width * (np.abs(value) if stop.relative else 1)
     measured = ~np.isnan(value)
     return bool(measured.any() and ((high - low) / 2 <= allowed)[measured].all())

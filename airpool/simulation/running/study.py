@@ -1,68 +1,42 @@
 """A scenario with its inputs loaded: all that a worker needs to simulate any chunk of rounds."""
 
 import hashlib
-import itertools
-import math
+import sys
+from collections import defaultdict
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from pathlib import Path
 
 import numpy as np
 
 from airpool.inference.networks.numpy_runner import NumpyNetwork
-from airpool.inference.sources import Source, open_source
+from airpool.inference.networks.server import load_network
+from airpool.inference.sources import Source, SourceSettings, open_source
 from airpool.kernels.elementary import error_and_energy
+from airpool.mac.columns import CAUSES
 from airpool.mac.frame.link import link_warnings
-from airpool.mac.scheme import Context, Scheme, rounds_at_once
+from airpool.mac.scheme import seal
+from airpool.phy.channel.fading import Fading
+from airpool.phy.channel.models import open_fading
+from airpool.phy.modem.ofdm import Ofdm
+from airpool.pooling.functions import Pooling
 from airpool.pooling.task import Classifier, Task
-from airpool.simulation.results.measures import CAUSES, INDEX, MEASURES
-from airpool.simulation.running.cell import Cell, simpler_cells
-from airpool.simulation.scenario.loading import Scenario, blaming
+from airpool.simulation.plugins.identity import installed_modules
+from airpool.simulation.running.cell import Cell, Fitted, simpler_cells
+from airpool.simulation.running.chunks import Chunk, ChunkResult, Outline
+from airpool.simulation.running.readings import Readings
+from airpool.simulation.running.scoring import is_lopsided, score
+from airpool.simulation.scenario.loading import Scenario, blaming, checked_at_each_point
 from airpool.simulation.scenario.schema import Point
 from airpool.support.arraytypes import Features, Floats
-from airpool.support.errors import InputError
+from airpool.support.build import CODE_HASH
+from airpool.support.errors import InputError, located
+from airpool.support.plugins import is_built_in
 from airpool.support.recent import Recent
 from airpool.support.streams import Streams
 from airpool.support.trace import Trace
 
 _ENDLESS_ROUNDS = 200
-_CHUNK_VALUES = 2**23
-_CHUNK_ROUNDS = (2, 64)
-
-
-class Chunk(NamedTuple):
-    point: int
-    first: int
-    rounds: int
-
-
-@dataclass(frozen=True)
-class ChunkResult:
-    """`values` is [rounds, schemes, measures]; `facts` and `notes` are by scheme."""
-
-    values: Floats
-    facts: list[dict[str, float]]
-    notes: list[list[str]]
-
-
-@dataclass(frozen=True)
-class Outline:
-    """A point's size, and what can be said of it before it runs."""
-
-    sensors: int
-    size: int
-    rounds: int
-    objects: int
-    notes: list[str]
-    warnings: list[str]
-
-    @property
-    def chunk_rounds(self) -> int:
-        return int(np.clip(_CHUNK_VALUES // (self.sensors * self.size), *_CHUNK_ROUNDS))
-
-    @property
-    def chunks(self) -> int:
-        return -(-self.rounds // self.chunk_rounds)
+_THREADED = {"tensorflow", "torch", "jax"}
 
 
 class Study:
@@ -71,23 +45,34 @@ class Study:
     def __init__(self, scenario: Scenario, classifier: Classifier | None = None) -> None:
         self.scenario, self._classifier = scenario, classifier
         self.scheme_names = list(scenario.points[0].schemes)
-        self._stored: dict[Hashable, Source] = {}  # these travel to workers; the rest is rebuilt
+        self.plugins = list(dict.fromkeys(cls for each in scenario.points for cls in each.plugins))
+        self.installed_plugins = installed_modules(self.plugins)
+        # What was read from files travels to workers. The rest is rebuilt there.
+        self._stored: dict[Hashable, Source] = {}
+        self._servers: dict[Path, Classifier] = {}
+        self._channels: dict[Hashable, Fading] = {}
         self._drawn, self._tasks, self._cells = Recent(2), Recent(2), Recent(32)
         self._schemes = Recent(8 * len(self.scheme_names))
-        self.outlines = []
-        for index, swept in enumerate(scenario.swept):
-            with blaming(scenario.origin, swept):
-                self.outlines.append(self._outline(index))
+        self.outlines = checked_at_each_point(scenario.origin, scenario.swept, self._outline)
 
-    def _source_key(self, point: Point) -> tuple[Any, ...]:
+    def _source_key(self, point: Point) -> tuple[SourceSettings, int | None, Pooling, Streams]:
+        if point.source is None:
+            raise InputError(
+                'source is missing; add a [source] table, for instance with kind = "shapes"'
+            )
         shuffle = point.source.shuffle or point.stop.half_width is not None
         settings = point.source.model_copy(update={"shuffle": shuffle})
         return settings, point.sensors, point.pooling_function, Streams((point.seed, "source"))
 
+    def _server(self, path: Path) -> Classifier:
+        if path not in self._servers:
+            self._servers[path] = load_network(path)
+        return self._servers[path]
+
     def source(self, index: int) -> Source:
         key = self._source_key(self.scenario.points[index])
         if key not in self._stored:
-            source = self._drawn.get(key, lambda: open_source(*key, self._classifier))  # type: ignore[call-arg]
+            source = self._drawn.get(key, lambda: open_source(*key, self._classifier, self._server))
             if source.scored is None:
                 return source
             self._stored[key] = source
@@ -103,33 +88,30 @@ class Study:
         )
 
     def cell(self, index: int) -> Cell:
-        sensors = len(self.source(index).calibration.sensors)
-        return self._cells.get(index, lambda: Cell.of(self.scenario.points[index], sensors))
+        point, sensors = self.scenario.points[index], len(self.source(index).calibration.sensors)
+        key = (point.channel.path, point.ofdm, sensors) if point.channel.model == "file" else None
+        if key and key not in self._channels:
+            self._channels[key] = open_fading(point.channel, Ofdm(point.ofdm), sensors)
+        return self._cells.get(index, lambda: Cell.of(point, sensors, self._channels.get(key)))
 
-    def scheme(self, index: int, name: str) -> Scheme:
-        point, cell = self.scenario.points[index], self.cell(index)
-        rehearsals = Streams((point.seed, "rehearsal"))
+    def fitted(self, index: int, name: str) -> Fitted:
+        point = self.scenario.points[index]
 
-        def build() -> Scheme:
-            context = Context(
-                self.task(index),
-                cell.link,
-                lambda i: cell.open_rounds([rehearsals.child(i)])[0],
-            )
-            return point.schemes[name].build(context)
+        def build() -> Fitted:
+            with blaming(f"scheme {name}", self.scenario.swept[index]), located("in fit"):
+                fitted = self.cell(index).fit(point.schemes[name], self.task(index), point.seed)
+            seal(fitted.scheme)
+            return fitted
 
         return self._schemes.get((index, name), build)
 
     @property
-    def is_self_contained(self) -> bool:
-        """Whether simulating calls nothing but airpool, numpy and scipy."""
-        classifiers = [
-            self.source(index).classifier
-            for index, point in enumerate(self.scenario.points)
-            if point.source.server
-        ]
-        return self._classifier is None and all(
-            isinstance(each, NumpyNetwork) for each in classifiers
+    def survives_fork(self) -> bool:
+        """Whether simulating calls no framework that keeps threads of its own."""
+        return (
+            self._classifier is None
+            and all(isinstance(each, NumpyNetwork) for each in self._servers.values())
+            and not (self.plugins and sys.modules.keys() & _THREADED)
         )
 
     def classifier_signature(self) -> str:
@@ -149,10 +131,9 @@ class Study:
         point, source = self.scenario.points[index], self.source(index)
         _, sensors, size = source.calibration.shape
         rounds = point.rounds or (len(source.scored) if source.scored else _ENDLESS_ROUNDS)
-        notes, warnings = (
-            list(source.notes),
-            source.warnings + link_warnings(self.cell(index).link),
-        )
+        cell = self.cell(index)
+        notes = source.notes + cell.fading.notes
+        warnings = source.warnings + cell.fading.warnings + link_warnings(cell.link)
         objects = len(source.scored) if source.scored else rounds
         if rounds > objects:
             notes.append(
@@ -162,7 +143,7 @@ class Study:
         elif (
             source.labels is not None
             and source.classifier is not None
-            and _is_lopsided(source.labels, rounds)
+            and is_lopsided(source.labels, rounds)
         ):
             warnings.append(
                 f"Only the first {rounds} of {objects} objects are scored, and their classes are "
@@ -171,7 +152,7 @@ class Study:
         lacks = {"agreement": source.classifier is None}
         lacks["accuracy"] = lacks["agreement"] or source.labels is None
         lacks["bler"] = not any(
-            getattr(each, "kind", "") == "digital" for each in point.schemes.values()
+            each.kind == "digital" or not is_built_in(type(each)) for each in point.schemes.values()
         )
         if point.stop.half_width and lacks.get(point.stop.metric):
             raise InputError(
@@ -181,105 +162,83 @@ class Study:
         return Outline(sensors, size, rounds, objects, notes, warnings)
 
     def simulate(self, chunk: Chunk) -> ChunkResult:
-        index = chunk.point
-        source, cell = self.source(index), self.cell(index)
-        schemes = [self.scheme(index, name) for name in self.scheme_names]
-        values = np.full((chunk.rounds, len(schemes), len(MEASURES)), np.nan)
-        pooled: list[Features] = []
-        batches = -(-chunk.rounds // max(map(rounds_at_once, schemes)))
+        index, shape = chunk.point, (chunk.rounds, len(self.scheme_names))
+        source, fitted = self.source(index), [self.fitted(index, n) for n in self.scheme_names]
+        columns: dict[str, Floats] = defaultdict(lambda: np.full(shape, np.nan))
+        power, estimates = np.empty((*shape, self.outlines[index].sensors)), []
+        batches = -(-chunk.rounds // max(each.batch_rounds for each in fitted))
         for rows in np.array_split(np.arange(chunk.rounds), batches):
-            numbers = (chunk.first + rows).tolist()
-            estimates = self._measure(index, schemes, numbers, values[rows[0] :])
+            numbers = range(chunk.first + int(rows[0]), chunk.first + int(rows[-1]) + 1)
+            features = source.features(numbers, self._streams(index, numbers))
+            vectors = [self.scenario.points[index].pooling_function.exact(features)]
+            for column, name in enumerate(self.scheme_names):
+                pooled, readings = self._measure(index, name, numbers, features, vectors[0])
+                for key, values in readings.columns.items():
+                    columns[key][rows, column] = values
+                power[rows, column] = readings.power
+                vectors.append(pooled)
             if source.classifier is not None:
-                pooled += itertools.chain(*zip(*estimates, strict=True))
-        if pooled:
-            _score(source, chunk, np.array(pooled), values)
-        facts = [{"snr_db": cell.link.snr_db, **scheme.facts} for scheme in schemes]
-        return ChunkResult(values, facts, [scheme.notes for scheme in schemes])
+                estimates.append(np.stack(vectors, axis=1))
+        if estimates:
+            columns |= score(source, chunk, np.concatenate(estimates))
+        facts = [{"snr_db": self.cell(index).link.snr_db, **each.columns} for each in fitted]
+        return ChunkResult(dict(columns), power, facts, [each.notes for each in fitted], CODE_HASH)
+
+    def _streams(self, index: int, numbers: range) -> list[Streams]:
+        return [Streams((self.scenario.points[index].seed, "round", each)) for each in numbers]
 
     def _measure(
-        self, index: int, schemes: list[Scheme], numbers: list[int], values: Floats
-    ) -> list[list[Features]]:
-        """Run these rounds into the first rows of `values`. Returns their pooled vectors: the
-        exact ones, then each scheme's."""
-        point, source, cell = (
-            self.scenario.points[index],
-            self.source(index),
-            self.cell(index),
-        )
-        simpler = []
-        if point.output.error_budget:
+        self, index: int, name: str, numbers: range, features: Features, exact: Features
+    ) -> tuple[Features, Readings]:
+        point, cell = self.scenario.points[index], self.cell(index)
+        pooled, readings = self._carry(cell, index, name, numbers, features)
+        readings.columns["mse"] = _mse(pooled, exact)
+        if point.output.error_budget and "missed" in readings.columns:
             simpler = self._cells.get((index, "simpler"), lambda: simpler_cells(point, cell))
-        streams = [Streams((point.seed, "round", number)) for number in numbers]
-        features, exact = [], []
-        for number, own in zip(numbers, streams, strict=True):
-            features.append(source.features(number, own))
-            exact.append(point.pooling_function.exact(features[-1]))
-        estimates = [exact]
-        for column, scheme in enumerate(schemes):
-            paired = [each.carry(scheme, features, streams) for each in simpler]
-            estimates.append([])
-            for row, outcome in enumerate(cell.carry(scheme, features, streams)):
-                counters = outcome.counters | {"mse": _mse(outcome.pooled, exact[row])}
-                if simpler and "missed" in counters:
-                    steps = [_mse(next(each).pooled, exact[row]) for each in paired]
-                    counters |= zip(CAUSES, np.diff([0, *steps, counters["mse"]]), strict=True)
-                values[row, column].put([INDEX[name] for name in counters], list(counters.values()))
-                estimates[-1].append(outcome.pooled)
-        return estimates
+            steps = [
+                _mse(self._carry(c, index, name, numbers, features)[0], exact) for c in simpler
+            ]
+            causes = np.diff([*steps, readings.columns["mse"]], axis=0, prepend=0)
+            readings.columns.update(zip(CAUSES, causes, strict=True))
+        return pooled, readings
+
+    def _carry(
+        self,
+        cell: Cell,
+        index: int,
+        name: str,
+        numbers: range,
+        features: Features,
+        trace: Trace | None = None,
+    ) -> tuple[Features, Readings]:
+        """These rounds of one scheme, as many at once as it takes."""
+        fitted, parts = self.fitted(index, name), []
+        for first in range(0, len(numbers), fitted.batch_rounds):
+            rows = slice(first, first + fitted.batch_rounds)
+            own = numbers[rows]
+            rounds = f"round {own[0]}" if len(own) == 1 else f"rounds {own[0]} to {own[-1]}"
+            with blaming(f"scheme {name}, {rounds}", self.scenario.swept[index]):
+                streams = self._streams(index, own)
+                parts.append(cell.carry(fitted.scheme, features[rows], streams, trace))
+        if len(parts) == 1:
+            return parts[0]
+        pooled, readings = zip(*parts, strict=True)
+        return np.concatenate(pooled), Readings.joined(readings)
 
     def traces(self) -> dict[str, Trace]:
         """The first round of the traced point again, for each scheme that has a waveform."""
-        index, traces = self.scenario.traced, {}
-        point = self.scenario.points[index]
-        streams = Streams((point.seed, "round", 0))
-        features = self.source(index).features(0, streams)
+        index, first, traces = self.scenario.traced, range(1), {}
+        features = self.source(index).features(first, self._streams(index, first))
+        exact = self.scenario.points[index].pooling_function.exact(features[0])
         for name in self.scheme_names:
             trace = Trace()
-            (outcome,) = self.cell(index).carry(
-                self.scheme(index, name), [features], [streams], trace
-            )
+            pooled, _ = self._carry(self.cell(index), index, name, first, features, trace)
             if "grid" in trace.arrays:
-                trace.keep_first(
-                    pooled=outcome.pooled, exact=point.pooling_function.exact(features)
-                )
+                trace.keep_first(pooled=pooled[0], exact=exact)
                 traces[name] = trace
         return traces
 
 
-def _mse(estimate: Features, exact: Features) -> float:
-    mse = error_and_energy(estimate, exact)[0] / len(exact)
-    if not math.isfinite(mse):
-        raise FloatingPointError("a scheme gave a pooled value that is not finite")
-    return mse
-
-
-def _score(source: Source, chunk: Chunk, pooled: Features, values: Floats) -> None:
-    assert source.classifier is not None
-    scores = np.asarray(source.classifier(pooled), float)
-    if np.isnan(scores).any():
-        raise InputError(
-            "the classifier gave NaN scores, so no class can be chosen; check its weights"
-        )
-    classes = scores.argmax(axis=1).reshape(chunk.rounds, -1)
-    ideal, linked = classes[:, :1], classes[:, 1:]
-    values[..., INDEX["agreement"]] = linked == ideal
-    if source.labels is not None:
-        labels = source.labels.take(
-            np.arange(chunk.first, chunk.first + chunk.rounds), mode="wrap"
-        )[:, None]
-        values[..., INDEX["accuracy"]], values[..., INDEX["ideal_accuracy"]] = (
-            linked == labels,
-            ideal == labels,
-        )
-        values[..., INDEX["accuracy_loss"]] = (
-            values[..., INDEX["ideal_accuracy"]] - values[..., INDEX["accuracy"]]
-        )
-
-
-def _is_lopsided(labels: Any, rounds: int) -> bool:
-    """Whether the first objects' class counts are far from what a random choice would give."""
-    expected = np.bincount(labels) * rounds / len(labels)
-    found = np.bincount(labels[:rounds], minlength=len(expected))
-    statistic = np.sum((found - expected)[expected > 0] ** 2 / expected[expected > 0])
-    return bool(statistic > len(expected) + 6 * np.sqrt(2 * len(expected)))
+def _mse(estimates: Features, exact: Features) -> Floats:
+    errors = [error_and_energy(*pair)[0] for pair in zip(estimates, exact, strict=True)]
+    return np.asarray(np.divide(errors, exact.shape[1]))

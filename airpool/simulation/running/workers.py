@@ -5,21 +5,16 @@ process prepares a point's schemes for itself.
 """
 
 import traceback
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from contextlib import contextmanager
 from multiprocessing import connection
 from typing import Any, Protocol
 
-from threadpoolctl import threadpool_limits
-
-from airpool import __version__
-from airpool.simulation.running.study import Chunk, ChunkResult, Study
-from airpool.support.errors import InputError
+from airpool.simulation.running.chunks import Chunk, ChunkResult
+from airpool.simulation.running.cluster import open_cluster
+from airpool.simulation.running.study import Study
 from airpool.support.processes import available_cores, can_fork, start_fork
-
-_CONNECT_TIMEOUT_S = 10
 
 Finished = tuple[int, Chunk, ChunkResult]  # with its slot
 
@@ -41,7 +36,7 @@ class _Futures:
         self,
         slots: Callable[[], int],
         submit: Callable[[int, Chunk], Any],
-        wait: Callable[..., Any],
+        wait: Callable[[list[Any]], Iterable[Any]],
     ) -> None:
         self.slots, self._submit, self._wait = slots, submit, wait
         self._running: dict[Any, tuple[int, Chunk]] = {}
@@ -50,7 +45,7 @@ class _Futures:
         self._running[self._submit(slot, chunk)] = slot, chunk
 
     def collect(self) -> list[Finished]:
-        done = self._wait(list(self._running), return_when="FIRST_COMPLETED").done
+        done = self._wait(list(self._running))
         return [(*self._running.pop(future), future.result()) for future in done]
 
 
@@ -98,63 +93,15 @@ def _serve(study: Study, pipe: Any) -> None:
             pipe.send((chunk, error))
 
 
-def _same(study: Study) -> Study:
-    return study
-
-
-def _simulate_remotely(
-    study: Study, point: int, first: int, rounds: int, version: str
-) -> ChunkResult:
-    if version != __version__:
-        raise InputError(f"a worker has airpool {__version__} but the run has {version}")
-    threadpool_limits(1)
-    return study.simulate(Chunk(point, first, rounds))
-
-
-@contextmanager
-def _cluster(study: Study, address: str) -> Iterator[Workers]:
-    try:
-        import distributed
-    except ImportError:
-        raise InputError(
-            "--scheduler needs Dask; install airpool with its [cluster] extra"
-        ) from None
-    try:
-        client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"--scheduler {address}: no Dask scheduler answers there ({error})"
-        ) from None
-    with client, client.as_current(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        # A task's result, unlike scattered data, is made again if every worker that held it dies.
-        shared = client.submit(_same, study, key=f"airpool-study-{client.id}")
-        threads: list[str] = []
-
-        def slots() -> int:
-            threads[:] = [
-                name for name, count in sorted(client.nthreads().items()) for _ in range(count)
-            ]
-            return max(len(threads), 1)
-
-        def submit(slot: int, chunk: Chunk) -> Any:
-            home = {"workers": [threads[slot]], "allow_other_workers": True} if threads else {}
-            return client.submit(
-                _simulate_remotely, shared, *chunk, __version__, pure=False, **home
-            )
-
-        yield _Futures(slots, submit, distributed.wait)
-
-
 @contextmanager
 def start_workers(study: Study, workers: int | None, scheduler: str | None) -> Iterator[Workers]:
     """Processes are forked where that is possible and no foreign classifier would run in them.
     Otherwise threads do the work; the kernels release the GIL."""
     count = min(workers or available_cores(), sum(outline.chunks for outline in study.outlines))
     if scheduler is not None:
-        with _cluster(study, scheduler) as cluster:
-            yield cluster
-    elif count > 1 and can_fork() and study.is_self_contained:
+        with open_cluster(study, scheduler) as cluster:
+            yield _Futures(cluster.slots, cluster.submit, cluster.wait)
+    elif count > 1 and can_fork() and study.survives_fork:
         forks = _Forks(study, count)
         try:
             yield forks
@@ -164,7 +111,9 @@ def start_workers(study: Study, workers: int | None, scheduler: str | None) -> I
         pool = futures.ThreadPoolExecutor(count, thread_name_prefix="airpool")
         try:
             yield _Futures(
-                lambda: count, lambda _, chunk: pool.submit(study.simulate, chunk), futures.wait
+                lambda: count,
+                lambda _, chunk: pool.submit(study.simulate, chunk),
+                lambda running: futures.wait(running, return_when="FIRST_COMPLETED").done,
             )
         finally:
             pool.shutdown(cancel_futures=True)

@@ -4,24 +4,26 @@ import copy
 import itertools
 import math
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from airpool.simulation.plugins.loading import load_installed_plugins
 from airpool.simulation.scenario.examples import example_path
 from airpool.simulation.scenario.schema import Point
 from airpool.simulation.scenario.text import parse_key, read_document
 from airpool.simulation.scenario.validation import shown, validate_point
-from airpool.support.errors import InputError
+from airpool.support.errors import InputError, located
 
 MAX_POINTS = 10_000
 _PATH_KEYS = (("source", "path"), ("source", "labels"), ("source", "server"), ("channel", "path"))
 
 _Key = tuple[str, ...]
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,14 +43,41 @@ class Scenario:
         )
 
 
-@contextmanager
-def blaming(origin: str, swept: Mapping[str, Any]) -> Iterator[None]:
+def blaming(origin: str, swept: Mapping[str, Any]) -> AbstractContextManager[None]:
     """Put the file and sweep point in front of an input error."""
+    return located(origin + f" (at {describe(swept)})" * bool(swept))
+
+
+def checked_at_each_point(
+    origin: str, swept: Sequence[Mapping[str, Any]], check: Callable[[int], _T]
+) -> list[_T]:
+    """`check` of every point's number. An error names its point, unless changing any swept key
+    leaves it the same: then the sweep is not at fault."""
+    checked = []
+    for index, values in enumerate(swept):
+        try:
+            checked.append(check(index))
+        except InputError as error:
+            general = not index and all(
+                _fails_alike(check, other, error) for other in _neighbours(swept)
+            )
+            with blaming(origin, {} if general else values):
+                raise
+    return checked
+
+
+def _neighbours(swept: Sequence[Mapping[str, Any]]) -> list[int]:
+    """The last point, and those that differ from the first in one key."""
+    changes = [sum(values[key] != swept[0][key] for key in values) for values in swept]
+    return [i for i, count in enumerate(changes) if i and (count == 1 or i == len(swept) - 1)]
+
+
+def _fails_alike(check: Callable[[int], Any], index: int, error: InputError) -> bool:
     try:
-        yield
-    except InputError as error:
-        at = f" (at {describe(swept)})" if swept else ""
-        raise InputError(f"{origin}{at}: {error}") from None
+        check(index)
+    except InputError as other:
+        return str(other) == str(error)
+    return False
 
 
 def describe(swept: Mapping[str, Any]) -> str:
@@ -56,51 +85,76 @@ def describe(swept: Mapping[str, Any]) -> str:
 
 
 def load_scenario(
-    path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
+    path: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
 ) -> Scenario:
-    """Read and check a scenario file, or the shipped example of that name.
+    """Read and check a scenario: a file, the shipped example of that name, or a dict with the same
+    tables and keys.
 
     `overrides` maps dotted keys to values, as `--set` does. Setting a swept key ends its sweep.
     Raises `InputError`.
+
+    >>> import airpool
+    >>> keys = {"source": {"kind": "gaussian"}, "schemes": {"air": {"kind": "analog"}}}
+    >>> airpool.load_scenario(keys, {"sweep.link.snr_db": [0, 10, 20]})
+    <Scenario scenario: 3 points, 1 schemes>
     """
-    file = Path(os.path.expanduser(path))
-    folder = file.parent
-    if not file.is_file():
-        if file.name != str(path):
-            raise InputError(
-                f"{path}: {'is a folder, not a scenario' if file.is_dir() else 'no such file'}"
-            )
-        file, folder = example_path(file.name), Path()
-    document = read_document(file)
-    with blaming(str(path), {}):
+    if isinstance(path, Mapping):
+        name, origin, folder = "scenario", "scenario", Path()
+        with located(origin):
+            given = _builtin(path)
+        document = {key: value for key, value in given.items() if "." not in key}
+        changes = [(key, value) for key, value in given.items() if "." in key]
+    else:
+        file, folder = _find(path)
+        name, origin, document, changes = file.stem, str(path), read_document(file), []
+    with located(origin):
         sweep = _take_sweep(document)
-        for name, value in (overrides or {}).items():
-            _override(document, sweep, parse_key(name), _plain(value), folder)
+        for key, value in [*changes, *_builtin(overrides or {}).items()]:
+            _override(document, sweep, parse_key(key), value, folder)
         _check_sweep(sweep)
-    points, swept = [], []
-    for values in itertools.product(*sweep.values()):
+    load_installed_plugins()
+    stated = [dict(zip(sweep, each, strict=True)) for each in itertools.product(*sweep.values())]
+
+    def point(index: int) -> Point:
         own = copy.deepcopy(document)
-        with blaming(str(path), dict(zip(map(".".join, sweep), values, strict=True))):
-            for key, value in zip(sweep, values, strict=True):
-                _assign(own, key, value)
-            points.append(validate_point(own, folder))
-        swept.append(
-            {
-                ".".join(key): _resolved(points[-1], key, v)
-                for key, v in zip(sweep, values, strict=True)
-            }
-        )
-    with blaming(str(path), {}):
-        return Scenario(
-            file.stem, str(path), tuple(points), tuple(swept), _traced(points[0], swept)
-        )
+        for key, value in stated[index].items():
+            _assign(own, key, value)
+        return validate_point(own, folder)
+
+    dotted = [{".".join(key): value for key, value in each.items()} for each in stated]
+    points = checked_at_each_point(origin, dotted, point)
+    swept = [
+        {".".join(key): _resolved(checked, key, value) for key, value in each.items()}
+        for checked, each in zip(points, stated, strict=True)
+    ]
+    with located(origin):
+        return Scenario(name, origin, tuple(points), tuple(swept), _traced(points[0], swept))
 
 
-def _plain(value: Any) -> Any:
+def _find(path: str | os.PathLike[str]) -> tuple[Path, Path]:
+    """The file, and the folder that its paths are relative to."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"a scenario is a file, an example's name or a dict, not {path!r:.60}")
+    file = Path(os.path.expanduser(path))
+    if file.is_file():
+        return file, file.parent
+    if file.name != str(path):
+        raise InputError(
+            f"{path}: {'is a folder, not a scenario' if file.is_dir() else 'no such file'}"
+        )
+    return example_path(file.name), Path()
+
+
+def _builtin(value: Any) -> Any:
+    """A copy in the types that TOML has."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, Mapping):
+        if odd := [key for key in value if not isinstance(key, str)]:
+            raise InputError(f"keys must be text, not {odd[0]!r}")
+        return {key: _builtin(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
+        return [_builtin(item) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from airpool.inference import sources
-from airpool.mac.registry import SCHEMES
+from airpool.mac.registry import BUILT_IN
 from airpool.phy.channel.fading import MAX_DELAY_SAMPLES
 from airpool.simulation.scenario.loading import MAX_POINTS
 from airpool.simulation.scenario.schema import TABLES, Point
@@ -23,7 +23,7 @@ _OPENING = """# Scenario reference
 
 <!-- Written by `make reference` from the schema. Edit the schema, not this file. -->
 
-A scenario is a TOML file. Only `[source]` and one `[schemes.NAME]` are required:
+A scenario is a TOML file. Only `[source]` and one `[schemes.NAME]`, with its `kind`, are required:
 
 ```toml
 [source]
@@ -86,9 +86,9 @@ def _section(title: str, model: type[Settings]) -> str:
 def reference() -> str:
     sections = [_OPENING, _section("Top level", Point)]
     sections += [_section(f"[{name}]", model) for name, model in TABLES.items()]
-    for model in dict.fromkeys(SCHEMES.values()):
-        kinds = ", ".join(kind for kind, each in SCHEMES.items() if each is model)
-        sections.append(_section(f"[schemes.NAME]: {kinds}", model))
+    for family, schemes in BUILT_IN.items():
+        kinds = ", ".join(scheme.kind for scheme in schemes)
+        sections.append(_section(f"[schemes.NAME]: {kinds}", family))
     limits = {
         "scenario file": f"{MAX_FILE_BYTES // 2**20} MiB",
         "sweep points": f"{MAX_POINTS:,}",

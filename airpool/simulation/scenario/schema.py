@@ -1,20 +1,21 @@
 """The scenario's keys: each layer's own settings, composed."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, SerializeAsAny, model_validator
+from pydantic import Field, SerializationInfo, SerializeAsAny, field_serializer
 
 from airpool.inference.sources import MAX_SENSORS, SourceSettings
 from airpool.mac.frame.link import LinkSettings
 from airpool.mac.frame.sounding import CsiSettings
-from airpool.mac.scheme import SchemeSettings
+from airpool.mac.scheme import Scheme
 from airpool.phy.channel.settings import ChannelSettings
 from airpool.phy.modem.ofdm import OfdmSettings
 from airpool.phy.radios import SyncSettings
 from airpool.phy.rf import RfSettings
 from airpool.pooling.functions import Pooling
 from airpool.pooling.theory import MAX_ALPHA
-from airpool.support.settings import Settings, setting
+from airpool.support.plugins import is_built_in
+from airpool.support.settings import Settings, leaves, setting
 
 FORMAT_VERSION = 1
 MAX_ROUNDS = 10**9
@@ -73,22 +74,29 @@ class Point(Settings):
     )
     hybrid_alpha: float = setting(2.0, "`hybrid`: α of (Σ f^α / K)^(1/α).", ge=1, le=MAX_ALPHA)
     weights: tuple[_Weight, ...] = setting((), "`weighted`: one for each sensor.")
-    source: SourceSettings
+    source: SourceSettings | None = None
     ofdm: OfdmSettings = Field(default_factory=OfdmSettings)
     link: LinkSettings = Field(default_factory=LinkSettings)
-    channel: ChannelSettings = Field(default_factory=ChannelSettings)
+    channel: SerializeAsAny[ChannelSettings] = Field(default_factory=ChannelSettings)
     csi: CsiSettings = Field(default_factory=CsiSettings)
     sync: SyncSettings = Field(default_factory=SyncSettings)
     rf: RfSettings = Field(default_factory=RfSettings)
-    schemes: dict[str, SerializeAsAny[SchemeSettings]]
+    schemes: dict[str, Scheme]
     stop: StopSettings = Field(default_factory=StopSettings)
     output: OutputSettings = Field(default_factory=OutputSettings)
 
-    @model_validator(mode="after")
-    def _has_weights(self) -> Self:
-        if self.pooling == "weighted" and not self.weights:
-            raise ValueError('pooling = "weighted" needs weights, one for each sensor')
-        return self
+    @field_serializer("schemes")
+    def _with_kinds(self, schemes: dict[str, Scheme], info: SerializationInfo) -> dict[str, Any]:
+        return {
+            name: {"kind": scheme.kind} | scheme.model_dump(exclude_defaults=info.exclude_defaults)
+            for name, scheme in schemes.items()
+        }
+
+    @property
+    def plugins(self) -> list[type]:
+        """The classes of its schemes and channel that are not airpool's own."""
+        classes = dict.fromkeys(type(each) for each in (*self.schemes.values(), self.channel))
+        return [cls for cls in classes if not is_built_in(cls)]
 
     @property
     def pooling_function(self) -> Pooling:
@@ -97,7 +105,8 @@ class Point(Settings):
 
 
 TABLES: dict[str, type[Settings]] = {
-    name: field.annotation
+    name: model
     for name, field in Point.model_fields.items()
-    if isinstance(field.annotation, type) and issubclass(field.annotation, Settings)
+    for model in leaves(field.annotation)
+    if name != "schemes" and isinstance(model, type) and issubclass(model, Settings)
 }

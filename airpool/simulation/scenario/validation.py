@@ -10,8 +10,12 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from airpool.mac.registry import SCHEMES
+from airpool.phy.channel.plugin import CHANNELS
+from airpool.phy.channel.settings import ChannelSettings
+from airpool.simulation.plugins.loading import plugin_hint
 from airpool.simulation.scenario.schema import TABLES, Point
 from airpool.support.errors import InputError
+from airpool.support.plugins import explained, is_built_in
 from airpool.support.settings import Settings, leaves
 
 MAX_SCHEMES = 64
@@ -31,7 +35,25 @@ def validate_point(document: dict[str, Any], folder: Path) -> Point:
     if len(schemes) > MAX_SCHEMES:
         raise InputError(f"schemes has {len(schemes)} entries, over the limit of {MAX_SCHEMES}")
     checked = {name: _scheme(name, table, folder) for name, table in schemes.items()}
-    return _validated(Point, document | {"schemes": checked}, (), folder)
+    return _validated(
+        Point, document | {"schemes": checked} | _channel(document, folder), (), folder
+    )
+
+
+def _channel(document: dict[str, Any], folder: Path) -> dict[str, Settings]:
+    """The checked [channel], if its model is a user's own."""
+    table = document.get("channel")
+    if not isinstance(table, dict) or not isinstance(table.get("model"), str):
+        return {}
+    model = table["model"].strip().lower()
+    if model in CHANNELS:
+        return {
+            "channel": _validated(CHANNELS[model], table | {"model": model}, ("channel",), folder)
+        }
+    if model not in (built_in := leaves(ChannelSettings.model_fields["model"].annotation)):
+        choices = _choices(model, [*built_in, *CHANNELS])
+        raise InputError(f"channel.model = {shown(table['model'])}: {choices}{plugin_hint()}")
+    return {}
 
 
 def _scheme(name: str, table: Any, folder: Path) -> Settings:
@@ -46,8 +68,10 @@ def _scheme(name: str, table: Any, folder: Path) -> Settings:
     kind = str(table.get("kind", name)).strip().lower()
     if kind not in SCHEMES:
         stated = f"= {shown(table['kind'])} is not known" if "kind" in table else "is missing"
-        raise InputError(f"schemes.{name}.kind {stated}; {_choices(kind, SCHEMES)}")
-    return _validated(SCHEMES[kind], table | {"kind": kind}, ("schemes", name), folder)
+        choices = _choices(kind, SCHEMES) + plugin_hint()
+        raise InputError(f"schemes.{name}.kind {stated}; {choices}")
+    keys = {key: value for key, value in table.items() if key != "kind"}
+    return _validated(SCHEMES[kind], keys, ("schemes", name), folder)
 
 
 def _validated(
@@ -57,6 +81,10 @@ def _validated(
         return model.model_validate(table, context={"folder": folder})
     except ValidationError as invalid:
         errors = sorted(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    except Exception as error:  # a user's own validator may raise anything
+        if is_built_in(model):
+            raise
+        raise InputError(f"{'.'.join(prefix)}: {explained(error)}") from error
     location, value = [str(part) for part in errors[0]["loc"]], table
     inner: type[Settings] = model
     if len(location) > 1 and model is Point and location[0] in TABLES:
@@ -65,9 +93,7 @@ def _validated(
         raise InputError(_unknown(prefix, location[0], inner))
     key = ".".join([*prefix, *location[:1]])
     if errors[0]["type"] == "missing":
-        raise InputError(
-            f'{key} is missing; add a [{key}] table, for instance with kind = "shapes"'
-        )
+        raise InputError(f"{key} is missing, and has no default; set it")
     if not location or (model is Point and location[0] in TABLES and not prefix):
         cause = "must be a table" if errors[0]["type"] == "model_type" else _reason(errors[0])
         raise InputError(f"{key}: {cause}" if key else cause)
@@ -97,7 +123,7 @@ def _remedy(errors: list[Any], given: Any, annotation: Any, key: str) -> str:
     ]
     if isinstance(given, str) and re.fullmatch(r"\s*[-+]?\d+,\d+\s*", given):
         return "a comma is ambiguous here; write a decimal point (1.5) or no separator (1500)"
-    if isinstance(given, list) and "tuple" not in str(annotation):
+    if isinstance(given, list) and not re.search("tuple|list|Sequence", str(annotation)):
         return f'takes one value; to try several, put "{key}" = [...] under [sweep]'
     if words:
         return "; or ".join([*dict.fromkeys(reasons), _choices(str(given).lower(), words)])
@@ -111,7 +137,8 @@ def _choices(given: str, words: Iterable[str]) -> str:
 
 
 def _unknown(prefix: tuple[str, ...], name: str, owner: type[Settings]) -> str:
-    here = {key: ".".join((*prefix, key)) for key in owner.model_fields}
+    keys = ["kind"] * (prefix[:1] == ("schemes",)) + list(owner.model_fields)
+    here = {key: ".".join((*prefix, key)) for key in keys}
     anywhere = {
         key: f"{table}.{key}" for table, model in TABLES.items() for key in model.model_fields
     }

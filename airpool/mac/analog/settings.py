@@ -1,0 +1,39 @@
+"""The keys of the analog schemes."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from airpool.mac.scheme import Scheme
+from airpool.pooling import theory
+from airpool.support.settings import setting
+
+_Alpha = Annotated[float, Field(ge=1, le=theory.MAX_ALPHA)]
+_Threshold = Annotated[float, Field(gt=0, le=1e12)]
+
+
+class AnalogSettings(Scheme):
+    """AirPooling. `analog-paper` is the paper's equation: noise of variance σ², no fading and a
+    latency of N/B. It ignores `packing`, `power_control` and `threshold`."""
+
+    design: Literal["paper", "tuned"] = setting(
+        "paper", "`tuned` clips, and fits the server's estimator to the noise (schemes.md)."
+    )
+    alpha: _Alpha | Literal["search", "closed-form", "calibrated"] = setting(
+        "search",
+        "For max pooling: 1 to 100; the best on calibration objects; Theorem 2; or the paper's "
+        "c₁α + c₂. Other pooling functions fix their own.",
+    )
+    packing: Literal["real", "iq"] = setting("real", "One feature a subcarrier, or two.")
+    power_control: Literal["truncated", "capped"] | None = setting(
+        None,
+        "Under the threshold a sensor is silent, or sends at the threshold's power. "
+        "Unset: `truncated`, or `capped` if tuned.",
+    )
+    threshold: _Threshold | Literal["least-error"] | None = setting(
+        None,
+        "This scheme's own threshold, within the same budget. "
+        "Unset: `link.truncation`, or `least-error` if tuned.",
+    )
+    repeats: int = setting(1, "Times that each feature is sent.", ge=1, le=64)
+    keep: float = setting(1.0, "Share of dimensions sent, the most variable first.", gt=0, le=1)

@@ -1,0 +1,41 @@
+"""The keys of the digital schemes."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, model_validator
+
+from airpool.mac.scheme import Scheme
+from airpool.support.settings import setting
+
+_MAX_TUNED_BITS = 12
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, str) and value.strip().isdecimal() else value
+
+
+class DigitalSettings(Scheme):
+    """Coded QAM over OFDMA. `digital-paper` is error-free at the paper's latency,
+    K·N·Q/(B·log₂(1 + K·SNR)), and reads only `design`, `bits` and `keep`."""
+
+    design: Literal["paper", "tuned"] = setting(
+        "paper", "`tuned` clips, entropy codes, and may equalise at the receiver (schemes.md)."
+    )
+    bits: int = setting(6, "Of the quantiser. At most 12 if tuned.", ge=1, le=32)
+    keep: float = setting(1.0, "Share of dimensions sent, the most variable first.", gt=0, le=1)
+    retransmissions: int = setting(4, "Most further attempts after a CRC failure.", ge=0, le=32)
+    power_control: Literal["truncated", "equalised"] | None = setting(
+        None,
+        "Truncated inversion, or even power and an equaliser. "
+        "Unset: `truncated`, or whichever is faster if tuned.",
+    )
+    qam: Annotated[Literal[4, 16, 64, 256, 1024], BeforeValidator(_whole)] | None = setting(
+        None, "Constellation size. Unset: chosen from the SINR."
+    )
+    code_rate: float | None = setting(None, "Unset: chosen from the SINR.", ge=0.05, le=0.93)
+
+    @model_validator(mode="after")
+    def _codable(self) -> Self:
+        if self.design == "tuned" and self.bits > _MAX_TUNED_BITS:
+            raise ValueError(f'design = "tuned" takes at most {_MAX_TUNED_BITS} bits; lower bits')
+        return self

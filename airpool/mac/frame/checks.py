@@ -1,0 +1,57 @@
+"""Checking what a scheme hands to the frame, since the kernels trust their input."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airpool.phy.radios import Allocation
+from airpool.support.arraytypes import Indices
+from airpool.support.checks import finite_array
+
+_MOST_SYMBOLS = 2**22
+
+
+def chosen_sensors(sensors: Any, count: int) -> Indices:
+    """All of them, or those that a list of numbers or a mask names."""
+    if sensors is None:
+        return np.arange(count)
+    given = np.asarray(sensors)
+    if given.dtype == bool and given.shape == (count,):
+        return np.flatnonzero(given)
+    if given.ndim == 1 and (given.dtype.kind in "iu" or given.size == 0):
+        numbers = given.astype(np.intp)
+        if len(set(numbers.tolist()).intersection(range(count))) == len(numbers):
+            return numbers
+    raise ValueError(
+        f"sensors must list different numbers from 0 to {count - 1}, or be a mask of {count} "
+        f"booleans, not {given!r}"
+    )
+
+
+def checked_grids(grids: Any, leading: dict[str, int], subcarriers: int) -> NDArray[Any]:
+    axes = {**leading, "symbols": None, "subcarriers": subcarriers}
+    checked = finite_array("grids", grids, axes)
+    if checked.shape[-2] == 0:
+        raise ValueError("grids must hold at least one symbol")
+    return checked
+
+
+def checked_allocation(
+    values: Sequence[Any], places: Sequence[Any], sensors: int, symbols: int, subcarriers: int
+) -> Allocation:
+    if not len(values) == len(places) == sensors:
+        raise ValueError(f"values and places must each hold an array for {sensors} sensors")
+    if not isinstance(symbols, int | np.integer) or not 0 < symbols <= _MOST_SYMBOLS:
+        raise ValueError(f"symbols must be a whole number from 1 to {_MOST_SYMBOLS:,}")
+    held, limit = [np.asarray(own) for own in places], symbols * subcarriers
+    for own in held:
+        whole = own.ndim == 1 and own.dtype.kind in "iu"
+        if not whole or (own.size and not 0 <= own.min() <= own.max() < limit):
+            raise ValueError(f"a sensor's places must be whole numbers from 0 to {limit - 1}")
+    filled = [
+        finite_array("values", own, {"places": len(at)})
+        for own, at in zip(values, held, strict=True)
+    ]
+    return Allocation(filled, held, int(symbols), subcarriers)

@@ -1,0 +1,1 @@
+"""The public faces of the radio blocks. They check what the kernels would trust."""

@@ -1,0 +1,160 @@
+"""OFDM, QAM and the LDPC code. Every method takes any number of leading axes."""
+
+from typing import Any
+
+import numpy as np
+
+from airpool.phy.blocks.arguments import checked_bits, checked_settings, rows_of, whole_number
+from airpool.phy.modem import ldpc, ofdm, qam
+from airpool.support.arraytypes import Bytes, Features, Floats, Samples
+from airpool.support.checks import finite_array, shaped_array
+from airpool.support.errors import InputError
+
+
+class Ofdm:
+    """x[n] = Σ_k X[k]·exp(j2πkn/F)/√F, with a cyclic prefix. The arguments are the keys of [ofdm].
+
+    Subcarriers run from the lowest frequency to the highest, at `frequencies_hz`.
+
+    >>> from airpool import phy
+    >>> ofdm = phy.Ofdm(fft_size=64, subcarriers=52, cyclic_prefix=16, bandwidth_hz=16.25e6)
+    >>> samples = ofdm.modulate(np.ones((3, 52)))
+    >>> samples.shape, ofdm.sample_rate_hz
+    ((240,), 20000000.0)
+    >>> np.allclose(ofdm.demodulate(samples), 1, atol=1e-5)
+    True
+    """
+
+    def __init__(
+        self,
+        fft_size: int = 256,
+        subcarriers: int = 192,
+        cyclic_prefix: int = 32,
+        bandwidth_hz: float = 10e6,
+    ) -> None:
+        settings = checked_settings(
+            ofdm.OfdmSettings,
+            fft_size=fft_size,
+            subcarriers=subcarriers,
+            cyclic_prefix=cyclic_prefix,
+            bandwidth_hz=bandwidth_hz,
+            subchannels=1,
+        )
+        self._modem = modem = ofdm.Ofdm(settings)
+        self.fft_size: int = modem.fft_size
+        self.subcarriers: int = modem.subcarriers
+        self.cyclic_prefix: int = modem.prefix
+        self.bandwidth_hz: float = settings.bandwidth_hz
+        self.sample_rate_hz: float = modem.sample_rate_hz
+        self.frequencies_hz: Floats = np.asarray(modem.bins * modem.spacing_hz)
+
+    def modulate(self, grid: Any) -> Samples:
+        """[..., symbols, subcarriers] to samples [..., time]."""
+        axes = {"...": None, "symbols": None, "subcarriers": self._modem.subcarriers}
+        grid = finite_array("grid", grid, axes)
+        shape = (*grid.shape[:-2], grid.shape[-2] * self._modem.symbol_length)
+        if grid.size == 0:
+            return np.zeros(shape, np.complex64)
+        return self._modem.modulate(grid.reshape(-1, *grid.shape[-2:])).reshape(shape)
+
+    def demodulate(self, samples: Any) -> Samples:
+        """Samples [..., time] that begin with a prefix, to [..., symbols, subcarriers]."""
+        samples = finite_array("samples", samples, {"...": None, "time": None})
+        symbols, rest = divmod(samples.shape[-1], self._modem.symbol_length)
+        if rest:
+            raise InputError(
+                f"{samples.shape[-1]} samples are not whole symbols of "
+                f"{self._modem.symbol_length}; cut off the last {rest}"
+            )
+        if samples.size == 0:
+            return np.zeros((*samples.shape[:-1], symbols, self._modem.subcarriers), np.complex64)
+        return self._modem.demodulate(samples.astype(np.complex64, copy=False))
+
+
+def modem_of(block: Ofdm) -> ofdm.Ofdm:
+    """The simulator's own form of a block, for the other blocks."""
+    if not isinstance(block, Ofdm):
+        raise InputError(f"ofdm must be an airpool.phy.Ofdm, not {type(block).__name__}")
+    keys = ("fft_size", "subcarriers", "cyclic_prefix", "bandwidth_hz")
+    stated = {key: getattr(block, key) for key in keys}
+    return ofdm.Ofdm(checked_settings(ofdm.OfdmSettings, subchannels=1, **stated))
+
+
+class Qam:
+    """Gray QAM of 4 to 1024 `points` and unit mean power, labelled as in 3GPP TS 38.211 §5.1.
+
+    >>> from airpool import phy
+    >>> qam = phy.Qam(16)
+    >>> symbols = qam.modulate([0, 0, 1, 1, 1, 0, 0, 0])
+    >>> np.round(symbols * 10**0.5).tolist()
+    [(3+3j), (-1+1j)]
+    >>> (qam.demodulate(symbols, noise=0.1) < 0).astype(int).tolist()
+    [0, 0, 1, 1, 1, 0, 0, 0]
+    """
+
+    def __init__(self, points: int) -> None:
+        sizes = [2**order for order in qam.ORDERS]
+        if points not in sizes:
+            raise InputError(f"points must be one of {sizes}, not {points!r}")
+        self._order = int(points).bit_length() - 1
+
+    @property
+    def bits_per_symbol(self) -> int:
+        return self._order
+
+    def modulate(self, bits: Any) -> Samples:
+        """Bits [..., symbols × bits_per_symbol], a symbol's side by side, to [..., symbols]."""
+        bits = checked_bits(bits, None)
+        count, rest = divmod(bits.shape[-1], self._order)
+        if rest:
+            raise InputError(f"{bits.shape[-1]} bits are not whole symbols of {self._order}")
+        planes = bits.reshape(len(rows_of(bits)), count, self._order).swapaxes(1, 2)
+        return qam.modulate(planes).reshape(*bits.shape[:-1], count)
+
+    def demodulate(self, symbols: Any, noise: Any) -> Features:
+        """[..., symbols] to the max-log ln P(0)/P(1) of each bit. `noise` is the complex noise
+        variance: one number, or one for each symbol."""
+        symbols = finite_array("symbols", symbols, {"...": None, "symbols": None})
+        variance = shaped_array("noise", noise, {"...": None})
+        if variance.dtype.kind == "c" or not (variance >= 1e-20).all():
+            raise InputError("noise must be a positive variance, of 1e-20 or more")
+        try:
+            precision = np.broadcast_to(1 / variance, symbols.shape)
+        except ValueError:
+            raise InputError(f"noise {variance.shape} does not fit {symbols.shape}") from None
+        llrs = qam.demodulate(rows_of(symbols), rows_of(precision), self._order)
+        return llrs.swapaxes(1, 2).reshape(*symbols.shape[:-1], symbols.shape[-1] * self._order)
+
+
+class Ldpc:
+    """The 5G code of TS 38.212 §5.3.2, from `k` bits (12 to 8,448) to `n`. It is rate matched from
+    the start of the circular buffer, and not interleaved.
+
+    >>> from airpool import phy
+    >>> code, bits = phy.Ldpc(k=100, n=300), np.arange(100) % 2
+    >>> llrs = 4 - 8.0 * code.encode(bits)
+    >>> llrs[::3] = 0  # a third is erased
+    >>> bool((code.decode(llrs) == bits).all())
+    True
+    """
+
+    def __init__(self, k: int, n: int) -> None:
+        self._k = whole_number("k", k, 12, ldpc.MAX_BITS)
+        self._n = whole_number("n", n, self._k + 1, 2**24)
+        self._code = ldpc.ldpc_code(self._k, ldpc.base_graph_for(self._k, self._k / self._n))
+
+    def encode(self, bits: Any) -> Bytes:
+        """[..., k] to [..., n]."""
+        bits = checked_bits(bits, self._k)
+        return self._code.encode(rows_of(bits), self._n).reshape(*bits.shape[:-1], self._n)
+
+    def decode(self, llrs: Any, iterations: int = 20) -> Bytes:
+        """ln P(0)/P(1) [..., n] to bits [..., k], by layered, corrected min-sum."""
+        axes = {"...": None, "n": self._n}
+        llrs = shaped_array("llrs", llrs, axes)
+        sure = llrs if llrs.dtype.kind != "f" else np.clip(llrs, -1e4, 1e4)  # ±inf is a sure bit
+        llrs = finite_array("llrs", sure, axes, real=True)
+        if llrs.size == 0:
+            return np.zeros((*llrs.shape[:-1], self._k), np.uint8)
+        bits = self._code.decode(rows_of(llrs), whole_number("iterations", iterations, 1, 10_000))
+        return bits.reshape(*llrs.shape[:-1], self._k)

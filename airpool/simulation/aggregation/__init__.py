@@ -1,0 +1,1 @@
+"""A link in the user's own loop."""

@@ -1,0 +1,54 @@
+"""The pieces that a run is cut into. Their size is part of the stored format."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from airpool.support.arraytypes import Floats
+
+_CHUNK_VALUES = 2**23
+_CHUNK_ROUNDS = (2, 64)
+
+
+class Chunk(NamedTuple):
+    point: int
+    first: int
+    rounds: int
+
+
+@dataclass(frozen=True)
+class ChunkResult:
+    """`columns` are each [rounds, schemes], and `power` is [rounds, schemes, sensors]. `facts` and
+    `notes` are by scheme. `build` is the hash of the code that simulated it."""
+
+    columns: dict[str, Floats]
+    power: Floats | None
+    facts: list[dict[str, float]]
+    notes: list[list[str]]
+    build: str
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A point's size, and what can be said of it before it runs."""
+
+    sensors: int
+    size: int
+    rounds: int
+    objects: int
+    notes: list[str]
+    warnings: list[str]
+
+    @property
+    def chunk_rounds(self) -> int:
+        return int(np.clip(_CHUNK_VALUES // (self.sensors * self.size), *_CHUNK_ROUNDS))
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.rounds // self.chunk_rounds)
+
+    def chunks_of(self, point: int) -> Iterator[Chunk]:
+        for first in range(0, self.rounds, self.chunk_rounds):
+            yield Chunk(point, first, min(self.chunk_rounds, self.rounds - first))

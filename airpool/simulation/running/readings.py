@@ -1,0 +1,85 @@
+"""What the instruments show after a round. Nothing here reaches sensors or server."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from airpool.mac.columns import kind_of
+from airpool.mac.frame.batch import FrameBatch
+from airpool.phy.air.medium import Air
+from airpool.support.arraytypes import Floats, Mask
+from airpool.support.errors import InputError
+from airpool.support.trace import Trace
+
+
+@dataclass(frozen=True)
+class Readings:
+    """`columns` are each [rounds], NaN where a round has no value; those in decibels are power
+    ratios here, and RMS values are squares. `power` [rounds, sensors] is the payload's over the
+    budget, and `heard` says whose values reached the server."""
+
+    columns: dict[str, Floats]
+    power: Floats
+    heard: Mask
+
+    @classmethod
+    def joined(cls, parts: Sequence["Readings"]) -> "Readings":
+        def column(name: str) -> Floats:
+            return np.concatenate(
+                [part.columns.get(name, np.full(len(part.power), np.nan)) for part in parts]
+            )
+
+        names = dict.fromkeys(name for part in parts for name in part.columns)
+        return cls(
+            {name: column(name) for name in names},
+            np.concatenate([part.power for part in parts]),
+            np.concatenate([part.heard for part in parts]),
+        )
+
+
+def read_instruments(frames: FrameBatch, air: Air, trace: Trace | None) -> Readings:
+    radios, clock, lock = frames.link.radios, frames.clock, frames.lock
+    reported = {
+        name: 10 ** (values / 10) if kind_of(name) == "decibel" else values
+        for name, values in frames.columns.items()
+    }
+    if lock is None:
+        latency_ms = np.full(frames.rounds, frames.assumed_ms or 0.0)
+        columns = reported | {"payload_ms": latency_ms, "latency_ms": latency_ms}
+        return Readings(columns, np.full(frames.delivered.shape, np.nan), frames.delivered)
+    if frames.assumed_ms is not None:
+        raise InputError("a scheme that uses the air cannot also assume its latency")
+    cfo_hz, lateness_s = air.residuals(lock.correction)
+    if trace:
+        trace.keep_first(residual_hz=cfo_hz[0], lateness_s=lateness_s[0], locked=lock.locked[0])
+    locked, per_sample = lock.locked.sum(axis=1), radios.budget * radios.ofdm.occupancy
+    payload = np.array([meter.payload_energy for meter in air.meters])
+    overhead = np.array([meter.overhead_energy for meter in air.meters])
+    power = _ratio(payload, per_sample * clock.spent["payload"][:, None])
+    # Sensors take turns in a message to the server, each at its budget.
+    samples = (payload + overhead).mean(axis=1) / per_sample
+    samples += clock.uplink_signalling / radios.sensors
+    columns = clock.air_time_ms() | {
+        "missed": 1 - locked / radios.sensors,
+        "residual_cfo_hz": _ratio((cfo_hz**2 * lock.locked).sum(axis=1), locked),
+        "tx_power_db": power.mean(axis=1),
+        "papr_db": np.array([meter.peak_ratio() for meter in air.meters], float),
+        "tx_evm_db": _ratio(*np.array([(each.distortion, each.wanted) for each in air.meters]).T),
+        "energy_ms": 1e3 * samples / radios.ofdm.sample_rate_hz,
+    }
+    if frames.link.power_dbm is not None:
+        columns["energy_uj"] = columns["energy_ms"] * 10 ** (frames.link.power_dbm / 10)
+    return Readings(reported | columns, power, frames.transmitted & frames.delivered)
+
+
+def as_shown(column: str, values: Floats) -> Floats:
+    """Rounds' values in their column's own unit."""
+    if kind_of(column) == "decibel":
+        return 10 * np.log10(np.maximum(values, 1e-30))
+    return np.sqrt(values) if kind_of(column) == "rms" else values
+
+
+def _ratio(above: Any, below: Any) -> Floats:
+    return np.asarray(above / np.where(below > 0, below, np.nan))

@@ -1,0 +1,38 @@
+"""Classifying the pooled vectors."""
+
+from typing import Any
+
+import numpy as np
+
+from airpool.inference.sources import Source
+from airpool.simulation.running.chunks import Chunk
+from airpool.support.arraytypes import Features, Floats
+from airpool.support.errors import InputError
+
+
+def score(source: Source, chunk: Chunk, pooled: Features) -> dict[str, Floats]:
+    """The columns [rounds, schemes] from pooled vectors [rounds, 1 + schemes, N], exact first."""
+    assert source.classifier is not None
+    scores = np.asarray(source.classifier(pooled.reshape(-1, pooled.shape[2])), float)
+    if np.isnan(scores).any():
+        raise InputError(
+            "the classifier gave NaN scores, so no class can be chosen; check its weights"
+        )
+    classes = scores.argmax(axis=1).reshape(chunk.rounds, -1)
+    ideal, linked = classes[:, :1], classes[:, 1:]
+    columns = {"agreement": (linked == ideal).astype(float)}
+    if source.labels is not None:
+        numbers = np.arange(chunk.first, chunk.first + chunk.rounds)
+        right = (classes == source.labels.take(numbers, mode="wrap")[:, None]).astype(float)
+        columns["accuracy"] = right[:, 1:]
+        columns["ideal_accuracy"] = np.repeat(right[:, :1], linked.shape[1], axis=1)
+        columns["accuracy_loss"] = columns["ideal_accuracy"] - columns["accuracy"]
+    return columns
+
+
+def is_lopsided(labels: Any, rounds: int) -> bool:
+    """Whether the first objects' class counts are far from what a random choice would give."""
+    expected = np.bincount(labels) * rounds / len(labels)
+    found = np.bincount(labels[:rounds], minlength=len(expected))
+    statistic = np.sum((found - expected)[expected > 0] ** 2 / expected[expected > 0])
+    return bool(statistic > len(expected) + 6 * np.sqrt(2 * len(expected)))

@@ -1,0 +1,96 @@
+"""Users' own classes: finding them by kind, and pointing at the line where one went wrong."""
+
+import dis
+import inspect
+import linecache
+import sysconfig
+import traceback
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from pydantic import ConfigDict
+
+from airpool.support.errors import InputError
+from airpool.support.settings import Settings
+
+_PACKAGE = Path(__file__).parents[1]
+_LIBRARIES = {Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")}
+
+
+class Plugin(Settings):
+    """Annotated attributes are keys of the scenario; other constants stay on the class."""
+
+    model_config = ConfigDict(
+        defer_build=False,
+        ignored_types=(int, float, complex, str, tuple, list, dict, np.ndarray, np.generic),
+    )
+
+    kind: ClassVar[str]
+
+
+def register(cls: type[Plugin], known: dict[str, Any], taken: Collection[str]) -> None:
+    """Enter a class under its own `kind`, if it has one. As in a notebook, the latest definition
+    counts, but a built-in one is never replaced."""
+    annotated = "kind" in cls.model_fields and "kind" in inspect.get_annotations(cls)
+    kind = cls.model_fields["kind"].default if annotated else vars(cls).get("kind")
+    if kind is None:
+        return
+    if not isinstance(kind, str) or not kind.strip():
+        raise InputError(f'{cls.__name__}.kind must be a word, as in kind = "mine"')
+    word = kind.strip().lower()
+    if word in taken and not is_built_in(cls):
+        raise InputError(f'{cls.__name__}.kind = "{kind}" is one of airpool\'s own; choose another')
+    known[word] = cls
+
+
+def is_built_in(cls: type) -> bool:
+    return cls.__module__.partition(".")[0] == "airpool"
+
+
+def is_library(file: str) -> bool:
+    """Whether a source file is airpool's, Python's or an installed package's."""
+    parents = set(Path(file).parents)
+    installed = any(parent.name in ("site-packages", "dist-packages") for parent in parents)
+    return (
+        installed or file.startswith("<frozen") or not parents.isdisjoint({_PACKAGE, *_LIBRARIES})
+    )
+
+
+def place(file: str, line: int) -> str:
+    text = linecache.getline(file, line).strip()
+    return f"{file}, line {line}" + f": `{text}`" * bool(text)
+
+
+def explained(error: BaseException, own_files: Any = ()) -> str:
+    """The error, and the last line of the user's own code on the way to it."""
+    cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    own = [
+        step
+        for step in traceback.extract_tb(error.__traceback__)
+        if step.filename in own_files or not is_library(step.filename)
+    ]
+    return f"{cause} ({place(own[-1].filename, own[-1].lineno or 0)})" if own else cause
+
+
+@contextmanager
+def calling(plugin: Plugin, method: str) -> Iterator[None]:
+    """Around a call of a user's method and the checks of what it returns. Any failure becomes an
+    `InputError` that names their line."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        if is_built_in(type(plugin)) or isinstance(error, MemoryError):
+            raise
+        code = getattr(inspect.unwrap(getattr(plugin, method)), "__code__", None)
+        message = explained(error, [code.co_filename] if code else [])
+        if code and message == str(error):  # the method has returned, and its result is at fault
+            returns = [
+                place(code.co_filename, step.positions.lineno or 0)
+                for step in dis.get_instructions(code)
+                if step.opname.startswith("RETURN_") and step.positions
+            ]
+            message += f" ({'; or '.join(dict.fromkeys(returns))})"
+        raise InputError(message) from error
