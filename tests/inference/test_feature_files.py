@@ -82,7 +82,7 @@ def test_nothing_is_tuned_on_scored_objects(tmp_path):
         quantiser = prepared.fitted(0, "qam").scheme._quantiser
         receivers.append(
             (
-                prepared.fitted(0, "air").scheme.receiver.as_json(),
+                prepared.fitted(0, "air").scheme._receiver.as_json(),
                 quantiser.step.tolist(),
                 quantiser.centres.tolist(),
             )
