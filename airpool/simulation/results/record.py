@@ -1,0 +1,133 @@
+"""run.json: what a run is, and whether a stored one is the same run."""
+
+import hashlib
+import importlib.metadata
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from airpool import __version__
+from airpool.simulation.plugins.identity import Footprint
+from airpool.simulation.running.study import Study
+from airpool.simulation.scenario.loading import Scenario
+from airpool.simulation.scenario.schema import Point
+from airpool.support.build import CODE_HASH
+from airpool.support.files import sha256
+
+FORMAT_VERSION = 2
+UNIDENTIFYING = {
+    *(("output", key) for key in ("figures", "iq", "mat")),
+    *(("source", key) for key in ("path", "labels", "server")),
+    ("channel", "path"),
+}
+_DEFAULTS_OF_FORMAT_1: dict[tuple[str, ...], Any] = {("csi", "feedback_bits"): 8}
+_PACKAGES = ("numpy", "scipy", "numba", "sionna-no-rt", "constriction", "keras", "tensorflow")
+
+_Key = tuple[str, ...]
+
+
+def _input_files(point: Point) -> dict[str, Path]:
+    channel = point.channel
+    assert point.source is not None
+    return point.source.files | (
+        {"channel.path": channel.path} if channel.path and channel.model == "file" else {}
+    )
+
+
+def describe_run(scenario: Scenario) -> dict[str, Any]:
+    """The part of run.json that is known beforehand, less what `identify_run` adds."""
+    installed = {"airpool": __version__}
+    for name in _PACKAGES:
+        try:
+            installed[name] = importlib.metadata.version(name)
+        except importlib.metadata.PackageNotFoundError:
+            continue
+    return {
+        "format_version": FORMAT_VERSION,
+        "status": "running",
+        "name": scenario.name,
+        "scenario": _jsonable(scenario.points[scenario.traced].model_dump()),
+        "points": _jsonable(list(scenario.swept)),
+        "traced_point": scenario.traced,
+        "versions": installed,
+    }
+
+
+def identify_run(study: Study) -> dict[str, Any]:
+    """Hashes of the inputs, and the `identity` that decides whether a folder can be continued. It
+    leaves out where files lie and what is drawn."""
+    scenario = study.scenario
+    paths = {path for point in scenario.points for path in _input_files(point).values()}
+    hashes = {path: sha256(path) for path in sorted(paths)}
+    inputs = hashlib.sha256()
+    for point in scenario.points:
+        files = {key: hashes[path] for key, path in _input_files(point).items()}
+        inputs.update(repr(files).encode())
+    stated = scenario.points[scenario.traced].model_dump(exclude_defaults=True)
+    return {
+        "inputs": {str(path): f"sha256:{digest}" for path, digest in hashes.items()},
+        "plugins": [cls.__qualname__ for cls in study.plugins],
+        "identity": {
+            "stated": [list(key) for key in _leaves(stated)],
+            "plugins": Footprint(study.plugins).digest,
+            "inputs": inputs.hexdigest() + study.classifier_signature(),
+            "code": CODE_HASH,
+        },
+    }
+
+
+def _jsonable(value: Any) -> Any:
+    """Paths become text, and so does infinity, which JSON lacks."""
+    return json.loads(json.dumps(value, default=str), parse_constant=lambda word: word[:-5].lower())
+
+
+def _leaves(table: Mapping[str, Any], prefix: _Key = ()) -> dict[_Key, Any]:
+    found: dict[_Key, Any] = {}
+    for name, value in table.items():
+        key = (*prefix, name)
+        found |= _leaves(value, key) if isinstance(value, dict) else {key: value}
+    return found
+
+
+def _is_same_scenario(earlier: dict[str, Any], record: dict[str, Any]) -> bool:
+    """The traced point and the swept values fix every point. A key that the earlier build did not
+    have must be at its default."""
+    theirs, ours = _leaves(earlier.get("scenario", {})), _leaves(record["scenario"])
+    stated = {tuple(key) for key in record["identity"]["stated"]}
+    if earlier["format_version"] == 1:
+        for key, default in _DEFAULTS_OF_FORMAT_1.items():
+            if key not in stated and theirs.get(key) == default:
+                ours[key] = default
+    compared = {key for key in stated | theirs.keys() if key[:2] not in UNIDENTIFYING}
+    return (
+        all(key in theirs and key in ours and theirs[key] == ours[key] for key in compared)
+        and list(earlier["scenario"]["schemes"]) == list(record["scenario"]["schemes"])
+        and [list(each.items()) for each in earlier["points"]]
+        == [list(each.items()) for each in record["points"]]
+    )
+
+
+def difference(earlier: dict[str, Any], record: dict[str, Any]) -> str | None:
+    """What the `earlier` run holds that makes it another run, if anything."""
+    theirs, ours = earlier.get("identity", {}), record["identity"]
+    if not theirs or not _is_same_scenario(earlier, record):
+        return "the results of another scenario"
+    if theirs.get("inputs") != ours["inputs"]:
+        changed = [
+            name
+            for name, digest in record["inputs"].items()
+            if earlier["inputs"].get(name) != digest
+        ]
+        return f"results from before an input file changed ({', '.join(changed)})"
+    if theirs.get("plugins", "") != ours["plugins"]:
+        return f"results from before a plug-in's code changed ({', '.join(record['plugins'])})"
+    return None
+
+
+def other_builds(earlier: dict[str, Any], record: dict[str, Any]) -> list[str]:
+    """The versions of airpool, other than this very code, that have simulated the earlier run."""
+    versions = set(earlier.get("earlier_versions", []))
+    if earlier["identity"].get("code") != record["identity"]["code"]:
+        versions.add(earlier["versions"]["airpool"])
+    return sorted(versions)
