@@ -132,5 +132,7 @@ def _derived(study: "Study", index: int) -> dict[str, str]:
         "truncated": f"{100 * share_below(link.profile.law, link.truncation):.3g} %",
         "real-packed payload": f"{math.ceil(outline.size / ofdm.subcarriers) * symbol_ms:.3f} ms",
         "one sounding": f"{sounding_symbols(link, link.sounder.groups) * symbol_ms:.3f} ms",
+        "feedback bits": link.sounder.feedback_bits or "none",
+        "memory for a worker": f"about {outline.worker_bytes / 1e9:.1f} GB",
     }
     return {name: str(value) for name, value in quantities.items()}

@@ -31,6 +31,7 @@ MAX_SENSORS = 4096
 MAX_ROUND_VALUES = 2**27  # sensors × N
 _DEFAULT_SENSORS = 12
 _RANDOM_CALIBRATION_VALUES = 2**22
+_DRAWN_CALIBRATION = Streams((1, "source"))
 _SET_ASIDE_SHARE, _MOST_SET_ASIDE = 0.2, 512
 
 _DRAWS: dict[str, Callable[[np.random.Generator, Features], Any]] = {
@@ -123,6 +124,7 @@ class Source:
     draw: str = ""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    classes: int | None = None
 
     def features(self, numbers: range, streams: Sequence[Streams]) -> Features:
         """[rounds, sensors, N] of the rounds with these numbers; objects repeat in order."""
@@ -164,7 +166,8 @@ def open_source(
             _RANDOM_CALIBRATION_VALUES // (sensors * settings.size), math.ceil(48 / sensors), 2
         )
         drawn = np.empty((min(count, 2**16), sensors, settings.size), np.float32)
-        _DRAWS[settings.kind](streams.generator("calibration"), drawn)
+        # Like a file's, it is the same under every seed: no interval covers its luck.
+        _DRAWS[settings.kind](_DRAWN_CALIBRATION.generator("calibration"), drawn)
         source = Source(_whole(drawn, None), None, draw=settings.kind)
     elif settings.kind == "features":
         source = _from_file(settings, sensors, pooling, streams)
@@ -186,6 +189,7 @@ def open_source(
         classes = class_count(
             classifier, size * (sensors if pooling.kind == "concatenation" else 1), name
         )
+        source = replace(source, classes=classes)
         if source.labels is not None and source.labels.max() >= classes:
             raise InputError(
                 f"{name}: scores {classes} classes but the labels reach {source.labels.max()}; "

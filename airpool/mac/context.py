@@ -1,6 +1,7 @@
 """What a scheme may know before its rounds."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +13,11 @@ from airpool.pooling.task import Classifier, Task
 from airpool.support.arraytypes import Features, Floats
 from airpool.support.checks import read_only
 from airpool.support.errors import InputError
+
+PLANS = 8
+_REHEARSALS_APART = 10**9
+
+_Plan = TypeVar("_Plan")
 
 
 class Context:
@@ -28,6 +34,7 @@ class Context:
         link: Link,
         rehearsal: Callable[[range], FrameBatch],
         rng: np.random.Generator,
+        plans: int = 1,
     ) -> None:
         self.task, self.link, self._rehearsal = task, link, rehearsal
         radios = link.radios
@@ -46,7 +53,8 @@ class Context:
         self.bandwidth_hz: float = radios.ofdm.settings.bandwidth_hz
         self.symbol_s: float = radios.ofdm.symbol_s
         self.doppler_hz: float = radios.doppler_hz
-        self.rng = rng
+        self.rng, self._plans = rng, plans
+        self.plans_made = 1
         self.columns: dict[str, float] = {}
         self.notes: list[str] = []
 
@@ -68,11 +76,23 @@ class Context:
         """Several of those rounds, side by side."""
         return self._rehearsal(numbers)
 
+    def plan_by_rehearsal(self, plan: Callable[[Callable[[int], Frame]], _Plan]) -> list[_Plan]:
+        """Several results of `plan(rehearse)`, each from rehearsals of its own. Rounds that take
+        theirs with `frame.choose` have intervals that cover the rehearsals' luck too."""
+
+        def apart(turn: int) -> _Plan:
+            return plan(lambda number: self.rehearse(number + turn * _REHEARSALS_APART))
+
+        self.plans_made = self._plans
+        return [apart(turn) for turn in range(self._plans)]
+
     def announce(self, bits: float) -> None:
         """Count what the server tells the sensors once, before all rounds, in `setup_ms`."""
         if not 0 <= bits < 2**40:
             raise ValueError(f"a message must have 0 or more bits, not {bits!r}")
-        self.columns["setup_ms"] = self.columns.get("setup_ms", 0) + self.link.setup_ms(bits)
+        self.columns["setup_ms"] = self.columns.get(
+            "setup_ms", 0
+        ) + self.link.signalling.broadcast_ms(bits)
 
     def report(self, **columns: float) -> None:
         """Result columns that hold for the whole point: the scheme's own, `alpha` or

@@ -7,6 +7,7 @@ import numpy as np
 
 from airpool.mac.context import Context
 from airpool.mac.frame.batch import FrameBatch
+from airpool.mac.frame.link import Link
 from airpool.mac.frame.single import Frame
 from airpool.pooling.task import Task
 from airpool.support.arraytypes import Features, Floats
@@ -76,6 +77,11 @@ class Scheme(Plugin):
         """For `open_link`: by how much each of `vectors` [sensors, N] must be divided for this
         scheme to carry it. By default that is its RMS, as `context.calibration` then has 1."""
         return root_mean_square(vectors)
+
+    def round_bytes(self, link: Link, size: int) -> float:
+        """About the memory of one round of `size` features, so that a run which cannot fit is
+        refused at once. It is called before `fit`."""
+        return 0.0
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in type(self).model_fields:

@@ -156,10 +156,17 @@ class Medium(Protocol):
         ...
 
     def ranging(
-        self, samples: Samples, correction: ClockCorrection, slots: Indices, early: int, length: int
+        self,
+        samples: Samples,
+        correction: ClockCorrection,
+        active: Mask,
+        slots: Indices,
+        early: int,
+        length: int,
     ) -> Samples:
-        """Each sensor sends alone, at its frame time in `slots` [sensors]. The server records
-        from `early` samples before that. Returns [rounds, sensors, antennas, length]."""
+        """Each `active` [rounds, sensors] sensor sends alone, at its frame time in `slots`
+        [sensors]. The server records from `early` samples before that. Returns [rounds, sensors,
+        antennas, length]."""
         ...
 
     def uplink(self, sent: Transmission, correction: ClockCorrection, early: int) -> Samples:

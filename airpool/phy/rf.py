@@ -9,7 +9,7 @@ import scipy.fft
 
 from airpool.kernels import kernel
 from airpool.kernels.elementary import normal, phasors
-from airpool.support.arraytypes import Floats, Indices, Samples
+from airpool.support.arraytypes import Features, Floats, Indices, Samples
 from airpool.support.settings import Settings, setting
 
 
@@ -29,6 +29,9 @@ class RfSettings(Settings):
     pll_bandwidth_hz: float = setting(1e5, "Its 3 dB corner.", gt=0, le=1e9)
     iq_gain_db: float = setting(0.0, "Sensors' gain of I over Q.", ge=-20, le=20)
     iq_phase_deg: float = setting(0.0, "Sensors' quadrature error.", ge=-45, le=45)
+    gain_error_db: float = setting(
+        0.0, "RMS error of a sensor's gain between its pilots and its payload.", ge=0, le=20
+    )
     dac_bits: int | None = setting(None, "Sensors' DAC resolution. Unset: exact.", ge=1, le=24)
     adc_bits: int | None = setting(None, "Every receiver's resolution. Unset: exact.", ge=1, le=24)
     headroom_db: float | None = setting(
@@ -38,6 +41,19 @@ class RfSettings(Settings):
         ge=-20,
         le=60,
     )
+
+    @property
+    def flaws(self) -> dict[str, float]:
+        """The impairments that are switched on, without the keys that only shape them."""
+        shaping = ("smoothness", "oversampling", "pll_bandwidth_hz", "headroom_db")
+        stated = self.model_dump(exclude_defaults=True)
+        return {key: value for key, value in stated.items() if key not in shaping}
+
+    @property
+    def bytes_per_sample(self) -> int:
+        """About the memory that sending and hearing a burst takes."""
+        amplifier = 32 * self.oversampling * (self.backoff_db is not None)
+        return 24 + max(amplifier, 32 * (not self.sends_exactly), 24 * bool(self.adc_bits))
 
     @property
     def has_phase_noise(self) -> bool:
@@ -82,6 +98,12 @@ def convert(samples: Samples, bits: int, headroom_db: float | None) -> Samples:
     step = np.float32(loading / half) * rms
     levels = np.clip(np.floor(rails / np.where(step > 0, step, 1)), -half, half - 1)
     return np.asarray((levels + np.float32(0.5)) * step, np.float32).view(np.complex64)
+
+
+def gain_errors(settings: RfSettings, sensors: int, rng: np.random.Generator) -> Features:
+    """Log-normal amplitudes [sensors] of unit mean power."""
+    deviation = settings.gain_error_db * math.log(10) / 20
+    return np.exp(deviation * rng.standard_normal(sensors) - deviation**2).astype(np.float32)
 
 
 def iq_imbalance(samples: Samples, gain_db: float, phase_deg: float) -> Samples:

@@ -1,11 +1,12 @@
 """AirPooling's pre- and post-processing."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import fdtri
 
 from airpool.kernels import kernel, simd
 from airpool.kernels.elementary import normal, powers, raised, rectified_power
@@ -19,15 +20,21 @@ from airpool.support.checks import read_only
 _BLOCK = 512  # dimensions that stay in the nearest cache
 _UNCLIPPED = 1e30
 _BETA_VALUES = 2**22
+_UNLIKE_BY_CHANCE = 1e-3
 
 
 @dataclass(frozen=True)
 class Disturbance:
     """The link as the server can expect it: the variance of the real noise on a sum of unit-power
-    symbols, and the share of symbols that sensors withhold."""
+    symbols, and the share of symbols that sensors withhold.
+
+    `loads` is the share of its budget that unit-power symbols cost each sensor. Unset, the budget
+    binds only the sensors' mean power.
+    """
 
     noise: float
     withheld: float = 0.0
+    loads: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -161,20 +168,19 @@ def fit_encoder(
     alpha: float,
     scale: Features,
     groups: Any,
+    loads: Floats | None,
     ceiling: float = _UNCLIPPED,
 ) -> Encoder:
     """Centre each of `groups` [N] and give symbols unit power, from terms [objects, sensors, N].
 
     A group's share of the power goes with its RMS, which is what minimises a linear receiver's
-    MSE. Where sensors differ, each is centred alone and the strongest has unit power.
+    MSE. Where sensors differ by construction, each is centred alone. With `loads`, as in
+    `Disturbance`, the sensor that needs the most has exactly its budget.
     """
     size = terms.shape[2]
     raw = Encoder(alpha, scale, ceiling, np.zeros((1, size), np.float32), np.ones(size, np.float32))
     first, second = np.zeros((2, *terms.shape[1:]))
-    step = max(1, 2**18 // terms[0].size)
-    for start in range(0, len(terms), step):
-        batch = terms[start : start + step]
-        values = raw.symbols(batch.reshape(-1, size)).reshape(batch.shape)
+    for values in _encoded(raw, terms):
         first += values.sum(axis=0)
         second += np.einsum("okn,okn->kn", values, values)
     if not pooling.sensors_differ:
@@ -186,11 +192,44 @@ def fit_encoder(
     )
     variance = np.maximum(mean_square - eta**2, 1e-6 * mean_square.mean() + 1e-60)
     nu = np.sqrt(np.sqrt(variance.mean(axis=0)) / scale)
-    nu *= np.sqrt(np.mean(variance / nu**2, axis=1).max())
-    return Encoder(alpha, scale, ceiling, eta.astype(np.float32, "C"), nu.astype(np.float32))
+    nu *= np.sqrt(np.mean(variance / nu**2, axis=1).mean())
+    encoder = Encoder(alpha, scale, ceiling, eta.astype(np.float32, "C"), nu.astype(np.float32))
+    if loads is None:
+        return encoder
+    power = np.concatenate([np.vecdot(each, each) for each in _encoded(encoder, terms)])
+    most = float(np.max(relative_powers(power.astype(float)) * loads))
+    return replace(encoder, nu=encoder.nu * np.float32(math.sqrt(most or 1)))
 
 
-def paper_codec(features: Features, pooling: Pooling, alpha: float) -> Codec:
+def _encoded(encoder: Encoder, terms: Features) -> Iterator[Features]:
+    """The symbols of terms [objects, sensors, N], a few objects at a time."""
+    step = max(1, 2**18 // terms[0].size)
+    for start in range(0, len(terms), step):
+        batch = terms[start : start + step]
+        yield encoder.symbols(batch.reshape(-1, terms.shape[2])).reshape(batch.shape)
+
+
+def relative_powers(power: Floats) -> Floats:
+    """Each sensor's mean power over that of all, from samples [objects, sensors].
+
+    The largest of K means lies above the truth by chance alone. So sensors count as alike unless
+    their shares of an object's power differ beyond doubt, by Fisher's test.
+    """
+    objects, sensors = power.shape
+    means = power.mean(axis=0) / max(float(power.mean()), 1e-300)
+    if objects < 2 or sensors < 2:
+        return means if power.any() else np.ones(sensors)
+    shares = power / np.maximum(power.sum(axis=1, keepdims=True), 1e-300)
+    between = objects * float(np.var(shares.mean(axis=0), ddof=1))
+    rest = shares - shares.mean(axis=0) - shares.mean(axis=1, keepdims=True) + shares.mean()
+    freedom = (objects - 1) * (sensors - 1)
+    limit = fdtri(sensors - 1, freedom, 1 - _UNLIKE_BY_CHANCE) * np.sum(rest**2) / freedom
+    return means if between > limit else np.ones(sensors)
+
+
+def paper_codec(
+    features: Features, pooling: Pooling, alpha: float, loads: Floats | None = None
+) -> Codec:
     """ĝ = [(Σ f^α + ξ)⁺/β]^(1/α), with one η and ν for all dimensions, fitted on
     [objects, sensors, N]. Features are divided by their largest value
     first, which changes nothing but keeps the powers in range."""
@@ -198,7 +237,7 @@ def paper_codec(features: Features, pooling: Pooling, alpha: float) -> Codec:
     _, sensors, size = terms.shape
     peak = max(float(terms.max()), -float(terms.min())) or 1.0
     encoder = fit_encoder(
-        terms, pooling, alpha, np.full(size, peak, np.float32), np.zeros(size, np.intp)
+        terms, pooling, alpha, np.full(size, peak, np.float32), np.zeros(size, np.intp), loads
     )
     beta = optimal_beta(thinned(terms, _BETA_VALUES), alpha) if pooling.kind == "max" else sensors
     decode = PowerRoot(encoder, sensors, float(beta), pooling.is_signed)
@@ -211,14 +250,11 @@ def simulate_sum(encoder: Encoder, terms: Features, withheld: float) -> tuple[Fe
     The draws are the same at every call, so that candidates are compared on equal luck.
     """
     rng = np.random.Generator(np.random.SFC64(0))
-    objects, sensors, size = terms.shape
-    sums = np.empty((objects, size), np.float32)
-    step = max(1, 2**18 // terms[0].size)
-    for start in range(0, objects, step):
-        batch = terms[start : start + step]
-        symbols = encoder.symbols(batch.reshape(-1, size))
+    parts = []
+    for symbols in _encoded(encoder, terms):
         symbols.reshape(-1)[rng.integers(symbols.size, size=_hits(symbols.size, withheld))] = 0
-        sums[start : start + step] = symbols.reshape(-1, sensors, size).sum(axis=1)
+        parts.append(symbols.sum(axis=1))
+    sums = np.concatenate(parts)
     return sums, normal(rng, sums.shape)
 
 

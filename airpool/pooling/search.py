@@ -44,11 +44,13 @@ def decompose_error(features: Any, alpha: float, snr: float, pooling: str = "max
     return Decomposition(*(float(np.mean(np.square(a - b), dtype=float)) for a, b in pairs))
 
 
-def error_curves(features: Features, noises: Sequence[float], withheld: float = 0.0) -> Floats:
+def error_curves(
+    features: Features, noises: Sequence[float], withheld: float = 0.0, loads: Floats | None = None
+) -> Floats:
     """Max-pooling MSE [alphas, noises] along `ALPHAS`, up to where every curve has turned up."""
     exact, rows = _MAX.exact(features), []
     for alpha in ALPHAS:
-        codec = paper_codec(features, _MAX, alpha)
+        codec = paper_codec(features, _MAX, alpha, loads)
         sums, noise = simulate_sum(codec.encoder, features, withheld)
         errors = (codec.decode(sums + noise * np.float32(math.sqrt(n))) - exact for n in noises)
         rows.append([np.mean(np.square(error), dtype=float) for error in errors])
@@ -58,7 +60,7 @@ def error_curves(features: Features, noises: Sequence[float], withheld: float = 
 
 
 def least_error_alpha(features: Features, link: Disturbance) -> float:
-    return float(ALPHAS[error_curves(features, [link.noise], link.withheld).argmin()])
+    return float(ALPHAS[error_curves(features, [link.noise], link.withheld, link.loads).argmin()])
 
 
 def search_alpha(features: Any, snr: float) -> float:

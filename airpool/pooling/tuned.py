@@ -175,7 +175,9 @@ def tuned_codec(task: Task, sent: Indices, link: Disturbance, alpha: float | Non
     levels = ClipLevels(terms, groups)
 
     def build(alpha: float, quantile: float) -> tuple[Codec, Features]:
-        encoder = fit_encoder(terms, task.pooling, alpha, levels.at(quantile), groups, ceiling=1.0)
+        encoder = fit_encoder(
+            terms, task.pooling, alpha, levels.at(quantile), groups, link.loads, 1.0
+        )
         sums, noise = simulate_sum(encoder, terms, link.withheld)
         received = sums + noise * np.float32(math.sqrt(link.noise))
         decode = _fit_regression(encoder, task.sensors, received, trial.pooled, link.noise)

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 
 from airpool.mac.columns import CAUSES
 from airpool.phy.channel.settings import ChannelSettings
+from airpool.phy.rf import RfSettings
 from airpool.report import bars, signals, sweeps
 from airpool.report.style import PANEL_INCHES, save_figure
 from airpool.simulation.results.summary import formatted, summary_table
@@ -183,12 +184,9 @@ def _assumptions(record: dict[str, Any], snr_db: float) -> dict[str, str]:
             else f"{channel['delay_spread_ns']:g} ns spread"
         )
         fading += f", {spread}, {channel['speed_mps']:g} m/s"
-    helpers = ("smoothness", "oversampling", "pll_bandwidth_hz")
-    flaws = [
-        f"{key} = {value:g}"
-        for key, value in point["rf"].items()
-        if key not in helpers and (value or (key == "backoff_db" and value is not None))
-    ]
+    rf = RfSettings(**point["rf"])
+    stated = rf.flaws | ({} if rf.headroom_db is None else {"headroom_db": rf.headroom_db})
+    flaws = [f"{key} = {value:g}" for key, value in stated.items()]
     extras = [f", {key} = {sync[key]:g}" for key in ("residual_cfo_hz", "jitter_ns") if sync[key]]
     return {
         "Task": f"{point['pooling']} pooling of {record['size']:,} features from "

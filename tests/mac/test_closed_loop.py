@@ -27,9 +27,14 @@ PAPER_SIZE = {"source.size": 17911, "pooling": "average", "rounds": 60}
 
 
 def test_the_default_loop_is_within_a_decibel_of_perfect_and_none_is_not():
-    perfect, closed = row(ANALOG, PAPER_SIZE, PERFECT), row(ANALOG, PAPER_SIZE)
+    floorless = PAPER_SIZE | {
+        "schemes.air.threshold": "least-error",
+        "schemes.air.power_control": "capped",
+    }
+    perfect, closed = row(ANALOG, floorless, PERFECT), row(ANALOG, floorless)
+    one_pilot = row(ANALOG, floorless, {"csi.pilot_symbols": 1})
     uncorrected = row(ANALOG, PAPER_SIZE, {"sync.mode": "none", "rounds": 10})
-    assert 0 < decibels(closed.mse / perfect.mse) < 1
+    assert 0 < decibels(closed.mse / perfect.mse) < 1 < decibels(one_pilot.mse / perfect.mse)
     assert closed.latency_ms < 1.25 * closed.payload_ms
     assert decibels(uncorrected.mse / closed.mse) > 10
     assert perfect.latency_ms == perfect.payload_ms == pytest.approx(94 * 0.0216)
@@ -52,7 +57,7 @@ def test_frequency_error_is_within_3_db_of_the_cramer_rao_bound(snr_db):
     errors_hz = np.concatenate(
         [air.residuals(frame.synchronise().correction)[0][0] for frame, air in rounds(place, 100)]
     )
-    # For a known signal of unknown phase, var ω ≥ σ²/(2·Σ|x|²·(t − t̄)²), over all three beacons.
+    # For a known signal of unknown phase, var ω ≥ σ²/(2·Σ|x|²·(t − t̄)²), over all the beacons.
     times = (place.link.acquisition.times[:, None] + np.arange(864)).ravel()
     bound = (
         10 ** (-snr_db / 10) / (2 * 0.75 * len(times) * times.var()) * (40e6 / 3 / (2 * np.pi)) ** 2

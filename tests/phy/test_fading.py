@@ -4,7 +4,7 @@ import scipy.io
 from scipy import special, stats
 
 from airpool import InputError
-from airpool.phy.channel.gain_law import RiceLaw, inverse_moment, share_below
+from airpool.phy.channel.gain_law import RiceLaw, share_below
 from airpool.phy.channel.models import open_fading
 from airpool.phy.channel.settings import ChannelSettings
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
@@ -17,6 +17,10 @@ K_FACTOR = 10**0.4
 def model(sensors=1, **settings):
     settings = ChannelSettings(**settings)
     return open_fading(settings, OFDM, sensors)
+
+
+def inverse_moment(law, threshold):
+    return law.expect(np.reciprocal, threshold, np.inf)[0]
 
 
 def responses(channel, draws, times=(0.0,)):
@@ -80,6 +84,17 @@ def test_doppler_has_clarkes_autocorrelation(name):
     h = responses(model(model=name, speed_mps=30), 5000, lags_s * OFDM.sample_rate_hz)[..., 0]
     for index, lag_s in enumerate(lags_s):
         assert_mean((h[:, index] * h[:, 0].conj()).real, special.j0(2 * np.pi * 350.24 * lag_s))
+
+
+@pytest.mark.parametrize(("letter", "direct"), [("d", 0.8878), ("e", 0.8942)])
+def test_a_tdl_direct_path_is_shifted_by_seven_tenths_of_the_doppler(letter, direct):
+    lag_s, turn = 1e-3, 2 * np.pi * 350.24e-3
+    h = responses(
+        model(model=f"tdl-{letter}", speed_mps=30), 3000, (0, lag_s * OFDM.sample_rate_hz)
+    )
+    products = h[:, 1, 0] * h[:, 0, 0].conj()
+    assert_mean(products.real, direct * np.cos(0.7 * turn) + (1 - direct) * special.j0(turn))
+    assert_mean(products.imag, direct * np.sin(0.7 * turn))
 
 
 def test_moving_and_still_channels_start_from_the_same_fade():

@@ -142,7 +142,7 @@ def test_sparse_sending_is_dense_sending():
         lambda frame: frame.send(grids, [3, 1]),
         lambda frame: frame.send_ofdma([values, [4, 4]], [places, [0, 1]], 2, [3, 1]),
     ):
-        row(doing(lambda frame, send=send: heard.append(send(frame))), {"rounds": 1})
+        row(PERFECT, doing(lambda frame, send=send: heard.append(send(frame))), {"rounds": 1})
     np.testing.assert_array_equal(heard[0], heard[-1])
 
 
@@ -159,7 +159,7 @@ def test_sounding_and_signalling_cost_their_air_time():
     assert whole.pilots_ms == quiet.pilots_ms == pytest.approx(2 * half.pilots_ms)
     assert whole.feedback_ms == pytest.approx(2 * half.feedback_ms, abs=2 * SYMBOL_MS)
     assert quiet.feedback_ms == 0
-    message = row(doing(lambda frame: frame.signal(2160 - 1)), keys)
+    message = row(doing(lambda frame: frame.signal(2159)), keys)
     assert message.feedback_ms == pytest.approx(10 * SYMBOL_MS)
 
 

@@ -42,7 +42,7 @@ def choose_codec(
         alpha = search.least_error_alpha(thinned(sample, _SEARCH_VALUES), link)
     if alpha > 8 and link.noise < 1e-10:
         notes.append("At this alpha, rounding in 32-bit samples (near 130 dB) limits the error.")
-    return paper_codec(sample, task.pooling, alpha), notes
+    return paper_codec(sample, task.pooling, alpha, link.loads), notes
 
 
 def choose_inversion(settings: AnalogSettings, link: Link, noise: float, error: float) -> Inversion:

@@ -65,7 +65,8 @@ class AnalogPaper(_AnalogBase):
 
     def fit(self, context: Context) -> None:
         self._noise = context.noise / self.repeats
-        self._fit_codec(context, context.task.sent(self.keep), Disturbance(self._noise))
+        loads = np.ones(context.sensors) if context.link.holds_each else None
+        self._fit_codec(context, context.task.sent(self.keep), Disturbance(self._noise, 0, loads))
         self._latency_ms = 1e3 * len(self._sent) * self.repeats / context.bandwidth_hz
 
     def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Features:
@@ -83,11 +84,14 @@ class Analog(_AnalogBase):
     def fit(self, context: Context) -> None:
         link, task = context.link, context.task
         share = 1.0 if self.packing == "iq" else 0.5  # of complex noise that meets one feature
-        noise, error = share * context.noise, share * link.sounder.mean_error
+        noise = share * context.noise
+        error = share * (link.sounder.mean_error + link.sounder.rounding_error)
         self._inversion = choose_inversion(self, link, noise / self.repeats, error / self.repeats)
         noise += context.sensors * error * context.budget
         expected = Disturbance(
-            noise / self._inversion.level / self.repeats, link.power.withheld(self._inversion)
+            noise / self._inversion.level / self.repeats,
+            link.power.withheld(self._inversion),
+            link.power.loads(self._inversion) if link.holds_each else None,
         )
         sent = evenly_loud(task.sent(self.keep), task.usual.mean(axis=0), context.subcarriers)
         self._fit_codec(context, sent, expected)
@@ -109,6 +113,12 @@ class Analog(_AnalogBase):
                 sent,
                 task.fill,
             )
+
+    def round_bytes(self, link: Link, size: int) -> float:
+        values, ofdm = size * self.keep * self.repeats, link.radios.ofdm
+        symbols = values / ofdm.subcarriers / (2 if self.packing == "iq" else 1)
+        burst = min(symbols, interval_symbols(link, self.packing)) * ofdm.symbol_length
+        return (4 * link.radios.sensors + 8) * values + burst * link.radios.rf.bytes_per_sample
 
     @property
     def batch_rounds(self) -> int:

@@ -8,12 +8,10 @@ import numpy as np
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.power import Inversion
 from airpool.mac.frame.sounding import Csi
-from airpool.phy.modem import qam
+from airpool.phy.modem import mcs, qam
 from airpool.support.arraytypes import Features, Floats, Indices, Mask, Samples
 
 MIN_EFFICIENCY = 0.05  # bits per symbol; 5G's most robust setting is 0.06
-_LOW_RATE_GAP_DB = 0.6  # more, from 0 dB down, where repetition takes over from coding
-_JUDGED_SUBCARRIERS = 48
 _ROUNDS_OF_SHARING = 4
 
 
@@ -93,27 +91,17 @@ class McsRule:
     def efficiencies(
         self, channels: Channels, boost: Floats, block_bits: Floats
     ) -> tuple[Indices, Floats]:
-        judged = slice(None, None, max(1, channels.gain.shape[1] // _JUDGED_SUBCARRIERS))
+        judged = slice(None, None, max(1, channels.gain.shape[1] // mcs.JUDGED_SUBCARRIERS))
         if np.any(channels.usable[:, judged].any(axis=1) != channels.usable.any(axis=1)):
             judged = slice(None)
-        usable = channels.usable[:, judged]
-        sinr_db = channels.sinr_db(boost, judged) - gap_db(block_bits)[:, None]
-        sinr_db -= _LOW_RATE_GAP_DB * np.clip(-sinr_db / 4, 0, 1)
-        orders = np.array([self.order] if self.order else qam.ORDERS)
-        carried = np.array(
-            [(qam.capacity(order, sinr_db) * usable).sum(axis=1) for order in orders]
-        )
-        carried /= np.maximum(usable.sum(axis=1), 1)
-        if self.code_rate:
-            fixed = orders * self.code_rate
-            best = np.maximum((carried >= fixed[:, None]) * np.arange(len(orders))[:, None], 0).max(
-                axis=0
-            )
-            return orders[best], fixed[best]
-        carried = np.minimum(carried, orders[:, None] * np.where(block_bits > 500, 0.92, 0.8))
-        # A higher order must be clearly better: at a low rate its max-log demapper loses more.
-        best = (carried * (1 - 0.01 * orders[:, None])).argmax(axis=0)
-        return orders[best], carried[best, np.arange(len(best))]
+        orders = (self.order,) if self.order else qam.ORDERS
+        sinr_db = channels.sinr_db(boost, judged)
+        carried = mcs.carried_bits(sinr_db, channels.usable[:, judged], block_bits, orders)
+        if not self.code_rate:
+            return mcs.best_mcs(carried, block_bits, orders)
+        fixed = np.multiply(orders, self.code_rate)
+        best = ((carried >= fixed[:, None]) * np.arange(len(orders))[:, None]).max(axis=0)
+        return np.take(orders, best), fixed[best]
 
     def grant(self, channels: Channels, bits: Floats, block_bits: Floats, turns: float) -> Grants:
         """Share the band so that sensors with `bits` to send finish together.
@@ -137,10 +125,10 @@ class McsRule:
         return Grants(shares, orders, np.maximum(efficiencies, MIN_EFFICIENCY / 2))
 
 
+def rough_efficiency(link: Link) -> float:
+    """Bits per symbol, before anything is measured."""
+    return 0.75 * math.log2(1 + link.radios.sensors * min(link.snr, 100))
+
+
 def boost_for(shares: Floats, turns: float) -> Floats:
     return turns / np.where(shares > 0, shares, 1)
-
-
-def gap_db(block_bits: Floats) -> Floats:
-    """How far above the modulation's capacity this decoder loses about 1 % of blocks."""
-    return np.asarray(0.75 + 24 / np.sqrt(block_bits))

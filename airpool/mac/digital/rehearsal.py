@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from airpool.mac.digital import ofdma
-from airpool.mac.digital.adaptation import McsRule, Precoding, boost_for
+from airpool.mac.digital.adaptation import McsRule, Precoding, boost_for, rough_efficiency
 from airpool.mac.digital.uplink import MAX_BURST_SYMBOLS, GroupUplink, UplinkPlan
 from airpool.mac.frame.clock import sounding_symbols, stated_interval
 from airpool.mac.frame.link import Link
@@ -34,8 +34,7 @@ def rehearse(
     scored, and the server measures the error that each way of tracking them leaves.
     """
     group = link.sounder.groups[0]
-    efficiency = 0.75 * math.log2(1 + link.radios.sensors * min(link.snr, 100))  # roughly
-    expected = bits * len(group.sensors) / (link.radios.ofdm.subcarriers * efficiency)
+    expected = bits * len(group.sensors) / (link.radios.ofdm.subcarriers * rough_efficiency(link))
     if (stated := stated_interval(link)) is not None:
         intervals = [stated]
     elif link.radios.doppler_hz > 0:

@@ -7,13 +7,14 @@ import numpy as np
 
 from airpool.mac.columns import decibels
 from airpool.mac.context import Context
-from airpool.mac.digital.adaptation import McsRule
+from airpool.mac.digital.adaptation import MIN_EFFICIENCY, McsRule, rough_efficiency
 from airpool.mac.digital.harq import Receiver, Sender, effort
 from airpool.mac.digital.packets import EntropyPacker, FixedPacker, Packer
 from airpool.mac.digital.quantiser import Levels, paper_quantiser, tuned_quantiser, unit_quantiser
 from airpool.mac.digital.rehearsal import rehearse
 from airpool.mac.digital.settings import DigitalSettings
-from airpool.mac.digital.uplink import GroupUplink
+from airpool.mac.digital.uplink import MAX_BURST_SYMBOLS, GroupUplink
+from airpool.mac.frame.link import Link
 from airpool.mac.frame.single import Frame
 from airpool.mac.frame.sounding import Group
 from airpool.mac.scheme import setup_bits
@@ -106,16 +107,14 @@ class Digital(_DigitalBase):
         modes = [self.power_control == "equalised"]
         if self.power_control is None and self.design == "tuned":
             modes = [False, True]
-        self._plan = rehearse(
-            self._link,
-            context.rehearse,
-            modes,
-            bits=8 * float(np.mean([each.size for each in blocks])),
-            block_bits=8 * float(np.mean([each.shape[1] for each in blocks])),
+        bits = 8 * float(np.mean([each.size for each in blocks]))
+        block_bits = 8 * float(np.mean([each.shape[1] for each in blocks]))
+        self._plans = context.plan_by_rehearsal(
+            lambda rehearsal: rehearse(self._link, rehearsal, modes, bits, block_bits)
         )
         if len(modes) > 1:
-            chosen = "an equaliser" if self._plan.precoding.equalise else "inversion"
-            context.note(f"Rehearsals chose {chosen}.")
+            chosen = {"an equaliser" if p.precoding.equalise else "inversion" for p in self._plans}
+            context.note(f"Rehearsals chose {' or '.join(sorted(chosen))}.")
         numbers = 2 + len(np.unique(self._quantiser.step)) + self._packer.settings_count
         context.announce(setup_bits(self._task, len(self._sent), numbers))
 
@@ -147,6 +146,14 @@ class Digital(_DigitalBase):
             frame.report(evm_db=decibels(tally["error"] / tally["weight"]))
         return self._task.complete(pooled, self._sent)
 
+    def round_bytes(self, link: Link, size: int) -> float:
+        """A group's bits, symbols and equalised symbols, and one sensor's LLRs."""
+        group, bits = len(link.sounder.groups[0].sensors), size * self.keep * self.bits
+        symbols = bits / max(rough_efficiency(link), MIN_EFFICIENCY)
+        burst = min(group * symbols / link.radios.ofdm.subcarriers, MAX_BURST_SYMBOLS)
+        samples = burst * link.radios.ofdm.symbol_length
+        return group * (bits + 20 * symbols) + 12 * bits + samples * link.radios.rf.bytes_per_sample
+
     def _serve(self, frame: Frame, group: Group, blocks: list[Any], tally: Any) -> list[Receiver]:
         """Give one group the band until its blocks are through or out of attempts."""
         senders = [Sender(*pair) for pair in zip(group.sensors, blocks, strict=True)]
@@ -154,9 +161,9 @@ class Digital(_DigitalBase):
             Receiver(sensor, *own.shape) for sensor, own in zip(group.sensors, blocks, strict=True)
         ]
         block_bits = np.array([end.block_bits for end in receivers], float)
-        uplink = GroupUplink(self._link, self._plan, frame, group)
+        uplink = GroupUplink(self._link, frame.choose(self._plans), frame, group)
         if self._packer.announce_bits:
-            frame.signal(len(blocks) * self._packer.announce_bits, uplink=True)
+            uplink.announce(self._packer.announce_bits)
         attempts = np.zeros(len(blocks), int)  # by sensor: one may have sat out a fade
         for turn in range(1 + self.retransmissions):
             waiting = np.array([len(end.waiting) for end in receivers])
@@ -164,8 +171,8 @@ class Digital(_DigitalBase):
             grants = self._rule.grant(uplink.channels(), bits, block_bits, uplink.turns)
             served = np.flatnonzero(grants.shares)
             if len(served):
-                acknowledgements = sum(map(len, blocks)) if turn else 0
-                frame.signal(len(served) * _GRANT_BITS + acknowledgements)
+                acknowledgements = np.array([len(blocks[i]) for i in served]) * bool(turn)
+                frame.signal(_GRANT_BITS + acknowledgements, group.sensors[served])
                 streams = [np.zeros(0, np.complex64)] * len(blocks)
                 for i in served:
                     symbols = senders[i].symbols_per_block(grants.efficiencies[i], attempts[i])

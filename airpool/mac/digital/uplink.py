@@ -50,6 +50,13 @@ class GroupUplink:
             self._frame.show(truncated=~self._channels.usable)
         return self._channels
 
+    def announce(self, bits: int) -> None:
+        """A message from each sensor. With an equaliser it follows the pilots, which set its rate;
+        otherwise it goes before them, to save turning the air twice more."""
+        if self._plan.precoding.equalise:
+            self.channels()
+        self._frame.signal(bits, self._group.sensors, uplink=True)
+
     def burst(
         self, shares: Floats, needs: Indices, most: int, symbols_of: Callable[[int, int], Samples]
     ) -> tuple[Samples, list[Indices]]:

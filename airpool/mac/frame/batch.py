@@ -33,8 +33,9 @@ class FrameBatch:
         oracle: Oracle | None,
         rounds: int = 1,
         trace: Trace | None = None,
+        first_round: int = 0,
     ) -> None:
-        self.link, self.rounds = link, rounds
+        self.link, self.rounds, self.first_round = link, rounds, first_round
         self._medium, self._oracle, self._trace = medium, oracle, trace
         self._ofdm, self._sensors = link.radios.ofdm, link.radios.sensors
         self.clock = Clock(link, rounds, trace)
@@ -44,6 +45,10 @@ class FrameBatch:
         self.delivered: Mask = np.ones((rounds, self._sensors), bool)
         self.transmitted: Mask = np.zeros((rounds, self._sensors), bool)
         self._queued: tuple[float, float] | None = None
+        # The server's view: whom it can talk to, and their gains on some subcarriers.
+        self._present = self._ranged = np.ones((rounds, self._sensors), bool)
+        judged = len(self._ofdm.bins[link.signalling.judged])
+        self._gains = np.tile(link.signalling.unmeasured_gains[:, None], (rounds, 1, judged))
 
     def synchronise(self) -> Lock:
         """Lock the sensors, unless these rounds already have."""
@@ -60,11 +65,15 @@ class FrameBatch:
                 exact = mode == "perfect"
                 clocks = self._oracle.exact_correction() if exact else self._oracle.common_trigger()
                 self.lock = Lock(clocks, np.ones(clocks.trim.shape, bool))
+            if ranges := self.lock.ranges:
+                self._gains[...] = ranges.gain[..., None]
+                self._present = self._ranged = ranges.present
         return self.lock
 
     @property
     def present(self) -> Mask:
-        return self.synchronise().locked.copy()
+        self.synchronise()
+        return self._present.copy()
 
     def sound(self, sensors: Any = None) -> Gains:
         return self.estimate(sensors).fed_back
@@ -81,17 +90,20 @@ class FrameBatch:
             channel = self._oracle.response(sensors, correction, middle)
             csi = Csi(channel, channel.copy(), np.zeros(len(sensors)))
         else:
-            csi, bits = self._send_pilots(sensors)
+            csi = self._send_pilots(sensors)
+            self._take_in(sensors, csi)
             if feed_back:
-                self.signal(bits)
+                self.signal(sounder.feedback_sizes[sensors], sensors)
+        if not (there := self._present[:, sensors]).all():
+            csi.estimated[~there] = csi.fed_back[~there] = 0
         if self._trace:
             first = np.isin(sensors, sounder.groups[sounder.group_of[sensors].min()].sensors)
             shown = np.flatnonzero(first)[np.argsort(sensors[first])]
             self._trace.keep_first(sounded=sensors[shown], known_channel=csi.fed_back[0, shown, 0])
         return csi
 
-    def _send_pilots(self, sensors: Indices) -> tuple[Csi, int]:
-        """Group by group. Also returns the size of the feedback in bits."""
+    def _send_pilots(self, sensors: Indices) -> Csi:
+        """Group by group."""
         sounder, wanted = self.link.sounder, np.zeros(self._sensors, bool)
         wanted[sensors] = True
         groups: list[Group] = [group for group in sounder.groups if wanted[group.sensors].any()]
@@ -108,30 +120,47 @@ class FrameBatch:
         sounded = np.concatenate([group.sensors for group in groups])
         row_of[sounded] = np.arange(len(sounded))
         rows = row_of[sensors]
-        csi = Csi(
+        return Csi(
             np.concatenate([part.estimated for part in parts], axis=1)[:, rows],
             np.concatenate([part.fed_back for part in parts], axis=1)[:, rows],
             np.concatenate([part.error for part in parts])[rows],
         )
-        sizes = (wanted[group.sensors].sum() * sounder.feedback_size(group) for group in groups)
-        return csi, int(sum(sizes))
 
-    def signal(self, bits: float, *, uplink: bool = False) -> None:
-        if not 0 <= bits < 2**40:
-            raise ValueError(f"a message must have 0 or more bits, not {bits!r}")
+    def _take_in(self, sensors: Indices, csi: Csi) -> None:
+        """An estimate that noise alone could have given is no channel."""
+        signalling, sounder = self.link.signalling, self.link.sounder
+        gains = np.abs(csi.estimated[:, :, 0, signalling.judged]).astype(float) ** 2
+        audible = gains.mean(axis=2) > sounder.noise_only_gains[sensors]
+        if sounder.settings.estimator == "ls":  # which keeps all of the noise
+            gains = np.maximum(gains - csi.error[:, None], 0)
+        self._gains[:, sensors] = gains
+        self._present = self._present.copy()
+        self._present[:, sensors] = self._ranged[:, sensors] & audible & signalling.reaches(gains)
+
+    def signal(self, bits: Any, sensors: Any = None, *, uplink: bool = False) -> None:
+        sensors = chosen_sensors(sensors, self._sensors)
+        sizes = shaped_array("bits", bits, {"...": None}).astype(float)
+        if sizes.shape not in ((), (len(sensors),), (self.rounds, len(sensors))):
+            raise ValueError(f"bits must be one number, or one for each of {len(sensors)} sensors")
+        if not ((sizes >= 0) & (sizes < 2**40)).all():
+            raise ValueError(f"a message must have 0 or more bits, not {sizes.min()}")
+        own, common = np.zeros((2, self.rounds, self._sensors))
+        (own if sizes.ndim or uplink else common)[:, sensors] = sizes
         self.synchronise()
         if self.link.sounder.settings.mode == "perfect":
             return
         if self._queued and not uplink:
             (reports, answer), self._queued = self._queued, None
             self.signal(reports, uplink=True)
-            bits += answer
-        self.clock.signal(self.link.feedback_symbols(bits) * self._ofdm.symbol_length, uplink)
+            common += answer
+        there = self._present
+        symbols = self.link.signalling.symbols(self._gains, own * there, common * there, uplink)
+        self.clock.signal(symbols * self._ofdm.symbol_length, uplink)
 
-    def queue_exchange(self, uplink_bits: float, downlink_bits: float) -> None:
-        """Reports from the sensors and the server's answer, which must come before any payload.
+    def queue_exchange(self, report_bits: float, answer_bits: float) -> None:
+        """A report from each sensor and the server's answer, which must come before any payload.
         They ride with the next message from the server, or else go alone."""
-        self._queued = uplink_bits, downlink_bits
+        self._queued = report_bits, answer_bits
 
     def send(self, grids: Any, sensors: Any = None, *, precoder: Any = None) -> Samples:
         sensors = chosen_sensors(sensors, self._sensors)

@@ -69,9 +69,9 @@ def sounding_symbols(link: Link, groups: Sequence[Group], feed_back: bool = True
         return 0.0
     symbols = float(len(groups) * link.sounder.symbols)
     if feed_back:
-        symbols += link.feedback_symbols(
-            sum(len(group.sensors) * link.sounder.feedback_size(group) for group in groups)
-        )
+        sizes = [(len(group.sensors), link.sounder.feedback_size(group)) for group in groups]
+        seconds = sum(count * bits / link.signalling.usual_bps(bits) for count, bits in sizes)
+        symbols += math.ceil(seconds / radios.ofdm.symbol_s)
         symbols += (
             (2 * radios.sync.turnaround_us + csi.feedback_delay_us) * 1e-6 / radios.ofdm.symbol_s
         )

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from airpool.mac.frame.acquisition import Acquisition
 from airpool.mac.frame.power import PowerControl, inversion_cost
+from airpool.mac.frame.signalling import Signalling
 from airpool.mac.frame.sounding import CsiSettings, Sounder
 from airpool.phy.channel import interpolation
 from airpool.phy.channel.fading import MAX_DELAY_SAMPLES, Profile
@@ -22,7 +23,6 @@ from airpool.support.errors import InputError
 from airpool.support.settings import Settings, setting
 
 THERMAL_NOISE_DBM_PER_HZ = -174.0
-_MAX_FEEDBACK_BITS_PER_HZ = 8.0
 
 _Distance = Annotated[float, Field(gt=0, le=1e7)]
 
@@ -37,6 +37,9 @@ class LinkSettings(Settings):
     )
     truncation: float = setting(
         0.05, "Threshold on \\|h\\|². With the SNR it fixes every scheme's budget.", ge=0, le=1e12
+    )
+    budget: Literal["each", "shared"] = setting(
+        "each", "Whether every sensor keeps to the budget on average, or only their mean does."
     )
     power_dbm: float | None = setting(None, "A sensor's average transmit power.", ge=-200, le=200)
     distance_m: _Distance | tuple[_Distance, ...] = setting(
@@ -79,8 +82,9 @@ class Link:
     power: PowerControl
     acquisition: Acquisition
     sounder: Sounder
-    feedback_bps: float
+    signalling: Signalling
     power_dbm: float | None
+    holds_each: bool  # every sensor to the budget, and not only their mean
     window_lead: int  # samples by which the server's FFT window starts inside the prefix
 
     @property
@@ -93,17 +97,11 @@ class Link:
         radios, sync = self.radios, self.radios.sync
         exact = sync.mode == "perfect" or (sync.mode == "none" and sync.oscillator_ppm == 0)
         moving = radios.doppler_hz or sync.residual_cfo_hz or radios.rf.has_phase_noise
-        return exact and not moving and not self.timing_jumps
+        return exact and not (moving or self.timing_jumps or radios.rf.gain_error_db)
 
     @property
     def timing_jumps(self) -> bool:
         return self.radios.jitter > 0 and self.radios.sync.jitter_per == "burst"
-
-    def feedback_symbols(self, bits: float) -> int:
-        return math.ceil(bits / self.feedback_bps / self.radios.ofdm.symbol_s)
-
-    def setup_ms(self, bits: float) -> float:
-        return 1e3 * self.feedback_symbols(bits) * self.radios.ofdm.symbol_s
 
 
 def plan_link(
@@ -146,19 +144,20 @@ def plan_link(
     radios = Radios(
         ofdm, sync, rf, carrier_hz, doppler_hz, noise, budget, path_gains, longest_flight
     )
-    bits_per_hz = min(downlink_capacity(radios) / 2, _MAX_FEEDBACK_BITS_PER_HZ)
-    feedback_bps = 1e6 * (csi.feedback_mbps or 0) or bits_per_hz * ofdm.settings.bandwidth_hz
+    signalling = Signalling(radios, profile.law, csi.feedback_mbps and 1e6 * csi.feedback_mbps)
+    lead = int(max(ofdm.prefix - profile.delays.max(), 0) // 2)
     return Link(
         radios,
         profile,
         snr_db,
         settings.truncation,
         PowerControl(profile.law, path_gains, budget),
-        Acquisition(radios, feedback_bps),
+        Acquisition(radios, profile, lead, signalling.usual_bps(24)),
         Sounder(csi, radios, profile),
-        feedback_bps,
+        signalling,
         settings.power_dbm,
-        window_lead=int(max(ofdm.prefix - profile.delays.max(), 0) // 2),
+        settings.budget == "each",
+        lead,
     )
 
 
@@ -200,7 +199,7 @@ def link_warnings(link: Link) -> list[str]:
             "cannot lock."
         )
     capacity_bps = downlink_capacity(radios) * ofdm.settings.bandwidth_hz
-    if link.feedback_bps > capacity_bps:
+    if (link.signalling.fixed_bps or 0) > capacity_bps:
         found.append(
             f"csi.feedback_mbps exceeds the downlink's capacity of {capacity_bps / 1e6:.3g}."
         )

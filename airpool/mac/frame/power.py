@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from airpool.phy.channel.gain_law import GainLaw, inverse_moment, share_below
+from airpool.phy.channel.gain_law import GainLaw, share_below
 from airpool.support.arraytypes import Floats, Gains, Mask, Samples
 
 _THRESHOLDS = np.geomspace(1e-6, 4, 67)
@@ -47,6 +47,11 @@ class PowerControl:
         cost = inversion_cost(self.law, self.path_gains, threshold, capped)
         return Inversion(threshold, self.budget / cost, capped)
 
+    def loads(self, inversion: Inversion) -> Floats:
+        """The share of its budget that each sensor spends on symbols of unit power."""
+        costs = inversion_costs(self.law, self.path_gains, inversion.threshold, inversion.capped)
+        return costs / costs.max() if costs.any() else np.ones(len(costs))
+
     def withheld(self, inversion: Inversion) -> float:
         """The mean square share of a symbol that fails to arrive."""
         gains, counts = np.unique(self.path_gains, return_counts=True)
@@ -70,18 +75,24 @@ class PowerControl:
         return min(candidates, key=lambda c: sensors * self.withheld(c) + disturbance / c.level)
 
 
+def inversion_costs(
+    law: GainLaw, path_gains: Floats, threshold: float, capped: bool = False
+) -> Floats:
+    """Each sensor's mean transmit power for a unit level."""
+    costs = np.zeros(len(path_gains))
+    for gain in np.unique(path_gains):
+        cost = law.expect(np.reciprocal, threshold / gain, math.inf) / gain
+        if capped and threshold > 0:
+            cost = cost + law.expect(np.ones_like, 0, threshold / gain) / threshold
+        costs = np.where(path_gains == gain, cost, costs)
+    return costs
+
+
 def inversion_cost(
     law: GainLaw, path_gains: Floats, threshold: float, capped: bool = False
 ) -> float:
-    """Mean transmit power for a unit level, of the sensor that needs the most.
-
-    If nothing would ever be sent this is the peak, 1/threshold, so that a budget still exists.
-    """
-    costs = []
-    for gain in np.unique(path_gains):
-        cost = inverse_moment(law, threshold / gain) / gain
-        if capped and threshold > 0:
-            cost += share_below(law, threshold / gain) / threshold
-        costs.append(cost)
+    """That of the sensor that needs the most. If nothing would ever be sent it is the peak,
+    1/threshold, so that a budget still exists."""
+    most = float(inversion_costs(law, path_gains, threshold, capped).max())
     peak = 1 / threshold if threshold > 0 else 1.0
-    return float(max(costs)) if max(costs) > 1e-12 * min(peak, 1.0) else peak
+    return most if most > 1e-12 * min(peak, 1.0) else peak

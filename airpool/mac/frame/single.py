@@ -1,7 +1,7 @@
 """One round on the air, as a scheme sees it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from airpool.mac.frame.checks import checked_allocation, checked_grids, chosen_s
 from airpool.mac.frame.sounding import Csi
 from airpool.support.arraytypes import Gains, Indices, Mask, Samples
 from airpool.support.checks import finite_array, shaped_array
+
+_Plan = TypeVar("_Plan")
 
 
 class Frame:
@@ -27,13 +29,18 @@ class Frame:
 
     @property
     def present(self) -> Mask:
-        """The sensors [sensors] that have locked to the server. The others stay silent."""
+        """The sensors [sensors] that the server knows it can talk to, from ranging and their
+        latest pilots. The channels of the others are given as 0."""
         return np.asarray(self._batch.present[0])
 
     @property
     def elapsed_ms(self) -> float:
         """The air time spent so far."""
         return 1e3 * int(self._batch.clock.now[0]) / self._radios.ofdm.sample_rate_hz
+
+    def choose(self, plans: Sequence[_Plan]) -> _Plan:
+        """This round's one of `context.plan_by_rehearsal`. Rounds take them in turn."""
+        return plans[self._batch.first_round % len(plans)]
 
     def sound(self, sensors: Any = None) -> Gains:
         """Send pilots and feedback. Returns the channels [sensors, antennas, subcarriers] as the
@@ -77,9 +84,11 @@ class Frame:
             precoder = finite_array("precoder", precoder, axes)[None]
         return np.asarray(self._batch.send_checked(sensors, grids, symbols, precoder)[0])
 
-    def signal(self, bits: float, *, uplink: bool = False) -> None:
-        """Spend the air time of an error-free message from the server, or to it."""
-        self._batch.signal(bits, uplink=uplink)
+    def signal(self, bits: Any, sensors: Any = None, *, uplink: bool = False) -> None:
+        """Spend the air time of error-free messages from the server, or to it, at the rate that
+        each sensor's channel allows. An array gives each sensor's own `bits`. One number is a
+        broadcast, or with `uplink` what each sensor sends."""
+        self._batch.signal(bits, sensors, uplink=uplink)
 
     def report(self, **columns: float) -> None:
         """This round's value of the scheme's own result columns, or of `truncated`, `bler`,

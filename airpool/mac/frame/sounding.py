@@ -14,8 +14,9 @@ from airpool.support.settings import Settings, setting
 
 _SCALE_BITS = 8
 _SCALE_STEP_DB = 0.75
-_DELAY_BITS = 16
-_DELAY_STEP = 1 / 64  # samples
+_DELAY_BITS = 20
+_MOST_BITS = 24
+_ROUNDING_SHARE = 0.25
 
 
 class CsiSettings(Settings):
@@ -35,11 +36,16 @@ class CsiSettings(Settings):
         ge=1,
         le=1024,
     )
-    feedback_bits: int = setting(8, "For each real number fed back.", ge=2, le=24)
+    feedback_bits: int | None = setting(
+        None,
+        "For each real number fed back. Unset: the fewest whose rounding adds at most a quarter to "
+        "the estimate's error.",
+        ge=2,
+        le=_MOST_BITS,
+    )
     feedback_mbps: float | None = setting(
         None,
-        "Rate of error-free signalling. Unset: half the downlink's Shannon capacity, and at most "
-        "8 bit/s/Hz.",
+        "Rate of error-free signalling. Unset: what the code reaches on each sensor's channel.",
         ge=1e-3,
         le=1e6,
     )
@@ -82,6 +88,24 @@ class Sounder:
         self._alike: dict[bytes, tuple[Samples, ChannelEstimator]] = {}
         self.groups = [self._group(sensors) for sensors in members]
         self.group_of = np.argsort(by_strength) % count
+        # What an estimate's error is expected to be on a channel of unit gain, and its rounding.
+        self.mean_error = self.rounding_error = 0.0
+        self.feedback_bits = 0
+        self.feedback_sizes, self.noise_only_gains = np.zeros((2, radios.sensors))
+        if estimators := [group.estimator for group in self.groups if group.estimator]:
+            self._plan_feedback(estimators)
+
+    def _plan_feedback(self, estimators: list[ChannelEstimator]) -> None:
+        self.mean_error = float(np.concatenate([each.error for each in estimators]).mean())
+        # A step of 1/top of the largest part leaves a twelfth of its square on each part.
+        coarsest = max(each.largest_part_power for each in estimators) / 6
+        top = math.sqrt(coarsest / (_ROUNDING_SHARE * self.mean_error))
+        enough = min(max(math.ceil(math.log2(top + 1)) + 1, 4), _MOST_BITS)
+        self.feedback_bits = self.settings.feedback_bits or enough
+        self.rounding_error = min(coarsest / (2 ** (self.feedback_bits - 1) - 1) ** 2, 1.0)
+        for group, estimator in zip(self.groups, estimators, strict=True):
+            self.feedback_sizes[group.sensors] = self.feedback_size(group)
+            self.noise_only_gains[group.sensors] = estimator.noise_only_gain
 
     def _group(self, sensors: Indices) -> Group:
         if self.settings.mode == "perfect":
@@ -108,23 +132,17 @@ class Sounder:
             )
         return Group(sensors, *self._alike[gains.tobytes()])
 
-    @property
-    def mean_error(self) -> float:
-        """The expected variance of an estimate's error."""
-        errors = [group.estimator.error for group in self.groups if group.estimator]
-        return float(np.concatenate(errors).mean()) if errors else 0.0
-
     def feedback_size(self, group: Group) -> int:
         """Bits for one sensor of this group."""
         if group.estimator is None:
             return 0
-        coefficients = 2 * group.estimator.rank * self.settings.feedback_bits
+        coefficients = 2 * group.estimator.rank * self.feedback_bits
         return coefficients + _SCALE_BITS + _DELAY_BITS * group.estimator.searches
 
     def learn(self, estimator: ChannelEstimator, received: Samples) -> Csi:
         """From the server's grids [rounds, antennas, symbols, subcarriers]."""
         estimate = estimator.estimate(received[:, 0])
-        fed_back = estimator.response(quantised(estimate, self.settings.feedback_bits))
+        fed_back = estimator.response(quantised(estimate, self.feedback_bits))
         return Csi(estimator.response(estimate)[:, :, None], fed_back[:, :, None], estimator.error)
 
 
@@ -138,6 +156,4 @@ def quantised(estimate: Estimate, bits: int) -> Estimate:
     top = 2 ** (bits - 1) - 1
     step = 10 ** (code * _SCALE_STEP_DB / 20) / top
     levels = np.clip(np.rint(parts / step), -top, top)
-    return Estimate(
-        (levels * step).view(np.complex128), np.rint(estimate.delay / _DELAY_STEP) * _DELAY_STEP
-    )
+    return Estimate((levels * step).view(np.complex128), estimate.delay)

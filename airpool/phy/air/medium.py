@@ -11,6 +11,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from airpool.phy.channel import interpolation
 from airpool.phy.channel.fading import Fading
 from airpool.phy.modem.ofdm import Burst
 from airpool.phy.radios import ClockCorrection, Radios, Transmission
-from airpool.support.arraytypes import Floats, Gains, Indices, Samples
+from airpool.support.arraytypes import Features, Floats, Gains, Indices, Mask, Samples
 from airpool.support.streams import Streams
 from airpool.support.trace import Trace
 
@@ -79,6 +80,12 @@ class Air:
             rf.PhaseNoise(radios.rf, self._ofdm.sample_rate_hz, radios.sensors, rng)
             for rng in (self._generators("phase noise") if radios.rf.has_phase_noise else ())
         ]
+        self._gain_errors: Features | None = None
+        if radios.rf.gain_error_db:
+            rngs = self._generators("gain error")
+            self._gain_errors = np.array(
+                [rf.gain_errors(radios.rf, radios.sensors, r) for r in rngs]
+            )
         self.meters = [Meter(self._ofdm.symbol_length, radios.sensors) for _ in streams]
 
     def downlink(self, samples: Samples, sent: int, listen_from: Indices, length: int) -> Samples:
@@ -101,18 +108,30 @@ class Air:
         return self._digitise(heard).reshape(*self._links.shape, length)
 
     def ranging(
-        self, samples: Samples, correction: ClockCorrection, slots: Indices, early: int, length: int
+        self,
+        samples: Samples,
+        correction: ClockCorrection,
+        active: Mask,
+        slots: Indices,
+        early: int,
+        length: int,
     ) -> Samples:
         starts, probe = np.tile(slots, len(self._streams)), self._radiate(samples[None])
         heard = self._noise("ranging", len(starts), length)
         paths = self._uplink_paths(self._everyone, correction, starts, length, early, 0.0, False)
-        propagate_apart(probe[0], paths, heard)
+        propagate_apart(probe[0], replace(paths, taps=paths.taps * active.reshape(-1, 1, 1)), heard)
         if self._radios.sync.lock == "cold":
-            for meter in self.meters:
-                meter.measure_overhead(self._links[0], probe)
+            for meter, own in zip(self.meters, active, strict=True):
+                meter.measure_overhead(np.flatnonzero(own), probe)
         return self._digitise(heard).reshape(*self._links.shape, 1, length)
 
     def uplink(self, sent: Transmission, correction: ClockCorrection, early: int) -> Samples:
+        if self._gain_errors is not None and sent.part == "payload":
+            gains = self._gain_errors[:, sent.sensors, None]
+            ones = np.ones(self._ofdm.subcarriers, np.complex64)
+            sent = replace(
+                sent, precoder=gains * (ones if sent.precoder is None else sent.precoder)
+            )
         rounds, rows = np.nonzero(sent.active)
         sensors, length = sent.sensors[rows], sent.symbols * self._ofdm.symbol_length
         links = self._links[rounds, sensors]

@@ -43,6 +43,12 @@ class Profile:
         mean = self.powers @ self.delays
         return math.sqrt(self.powers @ (self.delays - mean) ** 2)
 
+    def is_flat(self, occupancy: float) -> bool:
+        """Whether it fades, and nearly alike over this share of the sample rate."""
+        low, high = self.law.quantiles([0.05, 0.95])
+        one_band = self.bands is None or not self.bands.any()
+        return bool(one_band and self.rms_delay * occupancy < 0.1 and high > 4 * low)
+
     def power_beyond(self, delay: float) -> float:
         return float(self.powers[self.delays > delay + 1e-6].sum())
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.special import i0e
+from scipy.special import chndtrix, i0e
 
 from airpool.support.arraytypes import Floats
 
@@ -16,6 +16,10 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 class GainLaw(Protocol):
     def expect(self, function: Callable[[Floats], Any], low: float, high: float) -> Floats:
         """E[function(g); low ≤ g < high], for each sensor or one value for all."""
+        ...
+
+    def quantiles(self, shares: Any) -> Floats:
+        """The gains that these shares of all subcarriers lie under."""
         ...
 
 
@@ -38,6 +42,9 @@ class RiceLaw:
         density = np.exp(-(((size - direct) / spread) ** 2)) * i0e(2 * size * direct / spread**2)
         return np.array([np.sum(function(gain) * gain * density * _WEIGHTS) * half / spread**2])
 
+    def quantiles(self, shares: Any) -> Floats:
+        return np.asarray(chndtrix(shares, 2, 2 * self.k_factor) / (2 * self.k_factor + 2))
+
 
 @dataclass(frozen=True)
 class SampledLaw:
@@ -48,12 +55,10 @@ class SampledLaw:
         values = function(np.maximum(self.gains, 1e-30))
         return np.asarray(np.where(inside, values, 0).mean(axis=1))
 
+    def quantiles(self, shares: Any) -> Floats:
+        return np.asarray(np.quantile(self.gains, shares))
+
 
 def share_below(law: GainLaw, threshold: float) -> float:
     """P(g < threshold)."""
     return min(float(law.expect(np.ones_like, 0, threshold).mean()), 1.0)
-
-
-def inverse_moment(law: GainLaw, threshold: float) -> float:
-    """E[1/g; g ≥ threshold], for the sensor that needs the most."""
-    return float(law.expect(np.reciprocal, threshold, math.inf).max())

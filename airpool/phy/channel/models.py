@@ -16,12 +16,14 @@ from airpool.phy.modem.ofdm import Ofdm
 from airpool.support.arraytypes import Floats, Gains, Indices
 
 _SINUSOIDS = 16
+_TDL_DIRECT_SHIFT = 0.7  # TR 38.901 §7.7.2
 _PROFILE_FLOOR = 1e-3
 
 
 class RandomFading:
     """Gaussian scattered paths with Clarke's Doppler spectrum, and a direct path on the first
-    (with `bands`, on each) of uniform phase and angle of arrival."""
+    (with `bands`, on each) of uniform phase. Its Doppler shift is `direct_shift` times the largest,
+    or else that of a uniform angle of arrival."""
 
     def __init__(
         self,
@@ -30,7 +32,9 @@ class RandomFading:
         scattered: Floats,
         doppler_hz: float,
         bands: Indices | None = None,
+        direct_shift: float | None = None,
     ) -> None:
+        self._direct_shift = direct_shift
         check_delay(float(delays.max()))
         direct = max(1 - float(scattered.sum()), 0.0)
         powers = scattered + direct * (np.arange(len(delays)) == 0)
@@ -69,6 +73,8 @@ class RandomFading:
         free = gaussians(_SINUSOIDS)
         free = deviation * (free - free.mean(axis=-1, keepdims=True)) / math.sqrt(_SINUSOIDS)
         angles = np.concatenate([rng.uniform(0, np.pi, (*shape, _SINUSOIDS + 1)) for rng in rngs])
+        if self._direct_shift is not None:
+            angles[..., -1] = math.acos(self._direct_shift)
         amplitudes = np.concatenate([free + scattered / _SINUSOIDS, direct], axis=-1)
         return Fade(amplitudes, self._doppler * np.cos(angles))
 
@@ -107,7 +113,7 @@ def _rice(settings: ChannelSettings, ofdm: Ofdm, sensors: int) -> Fading:
 def _tdl(settings: ChannelSettings, ofdm: Ofdm, sensors: int) -> Fading:
     table = sionna_tables.tdl_profile(settings.model[-1])
     delays = table.delays * settings.delay_spread_ns * 1e-9 * ofdm.sample_rate_hz
-    return RandomFading(ofdm, delays, table.powers, settings.doppler_hz)
+    return RandomFading(ofdm, delays, table.powers, settings.doppler_hz, None, _TDL_DIRECT_SHIFT)
 
 
 def _file(settings: ChannelSettings, ofdm: Ofdm, sensors: int) -> Fading:

@@ -6,6 +6,7 @@ bit interleaver of TS 38.212 §5.4.2.2, which puts its first bits in the most re
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -80,9 +81,14 @@ def _demap(pairs: Any, precision: Any, unit: Any, llrs: Any) -> None:
                     folded[i] = half - size
 
 
-def capacity(order: int, snr_db: Any) -> Floats:
-    """Bits per symbol that a bit-interleaved code can carry on AWGN (the BICM capacity)."""
-    return np.asarray(np.interp(snr_db, _CAPACITY_GRID_DB, _capacity_table(order)))
+def capacities(orders: Sequence[int], snr_db: Floats) -> Floats:
+    """Bits per symbol [orders, ...] that a bit-interleaved code can carry on AWGN (BICM)."""
+    grid = _CAPACITY_GRID_DB
+    place = np.clip((snr_db - grid[0]) / (grid[1] - grid[0]), 0, len(grid) - 1 - 1e-9)
+    below = place.astype(np.intp)
+    tables = np.array([_capacity_table(order) for order in orders])
+    rise = np.diff(tables).take(below, axis=1) * (place - below)
+    return np.asarray(tables.take(below, axis=1) + rise)
 
 
 @functools.cache

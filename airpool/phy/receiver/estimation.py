@@ -2,9 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.fft
+from numpy.typing import NDArray
+from scipy.special import erf, gammainccinv
 
 from airpool.phy.channel.fading import Profile
 from airpool.phy.modem.ofdm import Ofdm
@@ -15,7 +18,10 @@ from airpool.support.arraytypes import Floats, Gains, Indices, Samples
 # When the early paths fade the search locks onto a late one. These shifts, in RMS delays, are
 # tried.
 _NUDGES = np.array([0, -0.75, -1.5, -2.5, -4])
+_WIDEST_BLUR, _MOST_NUDGES = 1.2, 48  # samples; a wider prior needs more pilots and feedback
 _KEPT_OVER_ERROR = 0.2  # a basis vector is kept while its power exceeds this share of its noise
+_DELAY_STEP = 1 / 1024  # samples; a delay is fed back exactly
+_SILENCE_TAKEN = 0.01  # the chance that noise alone passes for a channel
 _NOISE_FLOOR = 1e-7  # of the float32 sample path
 
 
@@ -50,6 +56,10 @@ class ChannelEstimator:
     With the prior covariance U·Λ·Uᴴ, pilot energy W on each subcarrier and matched output z, the
     LMMSE coefficients are (UᴴWU + σ²Λ⁻¹)⁻¹·Uᴴz. Least squares is z/W on the pilots, and straight
     lines between them.
+
+    By sensor, `error` is the expected variance of an estimate's error, and `noise_only_gain` the
+    mean |ĥ|² up to which it may be nothing but noise. `largest_part_power` is the mean square of a
+    unit channel's largest real coefficient, times what an error in each adds to a subcarrier.
     """
 
     def __init__(
@@ -69,9 +79,8 @@ class ChannelEstimator:
         self.searches = timing_spread > 0 and profile.bands is None
         blur = timing_spread
         if self.searches:
-            blur = min(
-                0.002 + 0.5 * profile.rms_delay, math.hypot(timing_spread, profile.rms_delay)
-            )
+            self._nudges, blur = _nudges(profile)
+            blur = min(blur, math.hypot(timing_spread, profile.rms_delay))
             self._prepare_search(profile, timing_spread, energy)
         self._pilot_bins: Indices | None = None
         self._likelihood: Samples | None = None
@@ -91,7 +100,6 @@ class ChannelEstimator:
         if self.searches and profile.rms_delay > 0:
             # The likelihood of a delay is ‖Lᴴ·Uᴴ·z‖² with z turned back by it, and L·Lᴴ the
             # inverse.
-            self._nudges = profile.rms_delay * _NUDGES
             whitened = (vectors @ np.linalg.cholesky(inverse)).conj().swapaxes(1, 2)
             self._turned_back = ofdm.delay_response(-self._nudges)
             turned = whitened[:, None] * self._turned_back[:, None]
@@ -104,6 +112,11 @@ class ChannelEstimator:
             noise * np.trace(inverse, axis1=1, axis2=2).real + left_out
         ) / ofdm.subcarriers
         self.rank = rank
+        self.largest_part_power = _largest_part_power(powers[:rank]) * rank / ofdm.subcarriers
+        passed = noise / ofdm.subcarriers * inverse @ gram @ inverse.conj().swapaxes(1, 2)
+        self.noise_only_gain = _noise_only_gain(
+            np.trace(passed, axis1=1, axis2=2).real, np.sum(np.abs(passed) ** 2, axis=(1, 2))
+        )
 
     def _prepare_least_squares(self, energy: Floats, noise: float, profile: Profile) -> None:
         self.rank = int(np.count_nonzero(energy, axis=1).max(initial=1))
@@ -115,7 +128,10 @@ class ChannelEstimator:
             for column, unit in enumerate(np.eye(len(own))):
                 self._basis[sensor, column] = np.interp(self._ofdm.bins, self._ofdm.bins[own], unit)
         variances = noise * np.take_along_axis(self._scale, self._pilot_bins, 1)
-        self.error = np.sum(variances * np.mean(np.abs(self._basis) ** 2, axis=2), axis=1)
+        reach = np.mean(np.abs(self._basis) ** 2, axis=2)
+        self.error = np.sum(variances * reach, axis=1)
+        self.largest_part_power = _largest_part_power(np.ones(4)) * float(reach.sum(axis=1).max())
+        self.noise_only_gain = _noise_only_gain(self.error, self.error**2 * 1.2 / self.rank)
 
     def _prepare_search(self, profile: Profile, spread: float, energy: Floats) -> None:
         self._oversampling = (
@@ -140,10 +156,12 @@ class ChannelEstimator:
             matched += self._matched[:, symbol] * received[:, None, symbol]
         delay = np.zeros(matched.shape[:2])
         if self.searches:
-            delay = self._search(matched.reshape(delay.size, -1)).reshape(delay.shape)
+            delay = _on_grid(self._search(matched.reshape(delay.size, -1))).reshape(delay.shape)
             matched *= self._ofdm.delay_response(-delay)
         if self._likelihood is not None:
-            parts = (self._likelihood @ matched[..., None]).reshape(*delay.shape, len(_NUDGES), -1)
+            parts = (self._likelihood @ matched[..., None]).reshape(
+                *delay.shape, len(self._nudges), -1
+            )
             best = np.vecdot(parts, parts).real.argmax(axis=-1)
             delay += self._nudges[best]
             matched *= self._turned_back[best]
@@ -170,6 +188,35 @@ class ChannelEstimator:
         if self.searches:
             response *= self._ofdm.delay_response(estimate.delay)
         return np.asarray(response)
+
+
+def _nudges(profile: Profile) -> tuple[Floats, float]:
+    """The shifts to try from the searched delay, and the RMS timing error that they leave. A long
+    profile gets more of them, both ways, as any of its clusters may be this draw's strongest."""
+    rms, span = profile.rms_delay, float(profile.delays.max())
+    if 0.5 * rms <= _WIDEST_BLUR:
+        return _on_grid(rms * _NUDGES), 0.002 + 0.5 * rms
+    early, late = min(4 * rms, span), min(2 * rms, span)
+    step = max(2 * _WIDEST_BLUR, (early + late) / _MOST_NUDGES)
+    return _on_grid(step * np.arange(-round(early / step), round(late / step) + 1)), step / 2
+
+
+def _on_grid(delays: NDArray[Any]) -> Floats:
+    return np.asarray(np.rint(delays / _DELAY_STEP) * _DELAY_STEP)
+
+
+def _largest_part_power(powers: Floats) -> float:
+    """E max(Re², Im²) over complex Gaussian coefficients of these powers."""
+    levels = np.linspace(0, 16 * powers.max(), 1025)
+    above = 1 - np.prod(erf(np.sqrt(levels[:, None] / powers)) ** 2, axis=1)
+    return float(np.trapezoid(above, levels))
+
+
+def _noise_only_gain(mean: Floats, square: Floats) -> Floats:
+    """The mean gain [sensors] that noise alone seldom gives an estimate. It is a sum of exponential
+    terms, whose means add up to `mean` and their squares to `square`: nearly a gamma variable."""
+    mean, square = np.maximum(mean, 1e-100), np.maximum(square, 1e-200)
+    return np.asarray(gammainccinv(mean**2 / square, _SILENCE_TAKEN) * square / mean)
 
 
 def _prior_factor(ofdm: Ofdm, profile: Profile, blur: float) -> Gains:

@@ -24,6 +24,7 @@ from airpool.simulation.aggregation.normalising import (
 )
 from airpool.simulation.results.measures import Tally, is_over_budget
 from airpool.simulation.running.cell import Cell
+from airpool.simulation.running.memory_needs import check_memory, worker_bytes
 from airpool.simulation.running.readings import Readings, as_shown, read_instruments
 from airpool.simulation.scenario.loading import Scenario
 from airpool.simulation.scenario.schema import Point
@@ -125,7 +126,7 @@ class OpenLink:
             full_scale = functools.partial(_full_scale, scheme)
             normalised = normalise(checked, factors, present, shift, full_scale)
             if scheme.on_air:
-                self._signal(frames, int(present.sum()), shift)
+                self._signal(frames, shift)
             (pooled,) = cell.run(scheme, normalised.features[None], frames, streams)
             readings = read_instruments(frames, air, None)
         self._rounds += 1
@@ -171,17 +172,15 @@ class OpenLink:
             return None if self._settings.centred else 0.0
         return float(vectors.lowest.min(initial=0, where=present))
 
-    def _signal(self, frames: FrameBatch, sensors: int, shift: float | None) -> None:
+    def _signal(self, frames: FrameBatch, shift: float | None) -> None:
         """Each sensor reports its scale, and its mean or least value; the server answers with the
         common scale. Where it must first announce a shift, that takes an exchange of its own."""
-        reports = (
-            sensors * NUMBER_BITS * (2 if shift is None or self._point.pooling == "max" else 1)
-        )
+        numbers = 2 if shift is None or self._point.pooling == "max" else 1
         if shift:
-            frames.signal(reports, uplink=True)
+            frames.signal(numbers * NUMBER_BITS, uplink=True)
             frames.signal(NUMBER_BITS)
-            reports = sensors * NUMBER_BITS
-        frames.queue_exchange(reports, NUMBER_BITS)
+            numbers = 1
+        frames.queue_exchange(numbers * NUMBER_BITS, NUMBER_BITS)
 
     def _open_cell(self, sensors: int) -> Cell:
         cell = Cell.of(self._point, sensors)
@@ -191,6 +190,9 @@ class OpenLink:
         return cell
 
     def _fit(self, sensors: int, size: int, negative: bool) -> Scheme:
+        check_memory(
+            {self._name: worker_bytes(self._point, self._cell(sensors).link, size)[self._name]}
+        )
         signed = negative and self._is_sum
         pooling = Pooling("average") if self._is_sum else self._point.pooling_function
         calibration = (
@@ -228,7 +230,10 @@ class OpenLink:
         sensors = readings.power.shape[1]
         tally = self._power.get(sensors) or self._power.setdefault(sensors, Tally(1, sensors))
         tally.add({"tx_power_db": readings.power.mean(axis=1)[:, None]}, readings.power[:, None])
-        if tally.rounds.bit_count() == 1 and is_over_budget(tally.loudest_sensor_db(0)):
+        if tally.rounds.bit_count() > 1:
+            return
+        each = self._point.link.budget == "each"
+        if is_over_budget(tally.loudest_sensor_db(0) if each else tally.estimate(0, "tx_power_db")):
             warnings.warn(f"scheme {self._name} is over the power budget", stacklevel=3)
 
 

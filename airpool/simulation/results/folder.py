@@ -1,9 +1,5 @@
 """A run's folder: claiming it, saving finished chunks, and recognising an earlier run in it."""
 
-from airpool.simulation.results.record import FORMAT_VERSION, difference, other_builds
-import functools
-import hashlib
-import importlib.metadata
 import itertools
 import json
 import shutil
@@ -16,16 +12,11 @@ from typing import Any
 import filelock
 import numpy as np
 
-from airpool import __version__
-from airpool.support.errors import InputError
-from airpool.support.files import PARTIAL_PREFIX, read_json, replacing, sha256, write_json
 from airpool.mac.columns import MEASURES
-from airpool.support.build import CODE_HASH
-from airpool.simulation.plugins.identity import Footprint
-from airpool.simulation.scenario.loading import Scenario
-from airpool.simulation.scenario.schema import Point
-from airpool.simulation.running.study import Study
+from airpool.simulation.results.record import FORMAT_VERSION, difference, other_builds
 from airpool.simulation.running.chunks import Chunk, ChunkResult
+from airpool.support.errors import InputError
+from airpool.support.files import PARTIAL_PREFIX, read_json, replacing, write_json
 
 _OUTPUTS = (
     "results.csv",
@@ -127,6 +118,8 @@ class Folder:
             "facts": result.facts,
             "notes": result.notes,
             "build": result.build,
+            "plans": result.plans,
+            "warnings": result.warnings,
         }
         with replacing(self._chunk_path(chunk)) as partial:
             np.savez(
@@ -153,6 +146,8 @@ class Folder:
                     about["facts"],
                     about["notes"],
                     about.get("build", ""),
+                    about.get("plans", []),
+                    about.get("warnings", []),
                 )
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None

@@ -1,30 +1,17 @@
 """A finished run: its table, and what must be said about it."""
 
 import html
-from airpool.simulation.results.summary import summary_table
-import csv
 import json
-import os
-import re
-import zipfile
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from airpool.support.errors import InputError
-from airpool.support.files import check_format, read_json, replacing, write_json
-from airpool.simulation.results.folder import Folder
-from airpool.simulation.results.record import FORMAT_VERSION
-from airpool.mac.columns import FACTS, MEASURES, kind_of
-from airpool.simulation.results.measures import wilson
-from airpool.simulation.running.runner import PointState
+from airpool.simulation.results.summary import summary_table
 from airpool.simulation.scenario.loading import describe
-from airpool.simulation.running.study import Study
 from airpool.support.trace import Trace
 
 MOST_LOST = 0.01

@@ -1,7 +1,7 @@
 """A server, its sensors and the air between: the one place where the truth meets a scheme."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,10 @@ from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link, flight_samples, plan_link
 from airpool.mac.scheme import Scheme
 from airpool.phy.air.medium import Air
-from airpool.phy.channel.fading import Fading, StillFading
+from airpool.phy.channel.fading import Fading
 from airpool.phy.channel.models import open_fading
-from airpool.phy.channel.settings import ChannelSettings
 from airpool.phy.modem.ofdm import Ofdm
-from airpool.phy.radios import Radios, SyncSettings
-from airpool.phy.rf import RfSettings
+from airpool.phy.radios import Radios
 from airpool.pooling.task import Task
 from airpool.simulation.running.readings import Readings, read_instruments
 from airpool.simulation.scenario.schema import Point
@@ -27,8 +25,6 @@ from airpool.support.plugins import calling
 from airpool.support.streams import Streams
 from airpool.support.trace import Trace
 
-_CLEAR_GAIN = 100.0
-
 
 @dataclass(frozen=True)
 class Fitted:
@@ -36,6 +32,7 @@ class Fitted:
 
     scheme: Scheme
     batch_rounds: int
+    plans: int
     columns: dict[str, float]
     notes: list[str]
 
@@ -68,25 +65,27 @@ class Cell:
         return cls(link, link.radios, fading, flight_samples(point.link.distances_m(sensors), ofdm))
 
     def open_rounds(
-        self, streams: Sequence[Streams], trace: Trace | None = None
+        self, streams: Sequence[Streams], trace: Trace | None = None, first_round: int = 0
     ) -> tuple[FrameBatch, Air]:
         """A round for each of `streams`, side by side. A traced round must be alone."""
         first_beacon = int(self.link.acquisition.times[0])
         air = Air(self.radios, self.fading, self.flights, first_beacon, streams, trace)
         closed_loop = self.radios.sync.mode == self.link.sounder.settings.mode == "estimated"
-        return FrameBatch(self.link, air, None if closed_loop else air, len(streams), trace), air
+        return FrameBatch(
+            self.link, air, None if closed_loop else air, len(streams), trace, first_round
+        ), air
 
-    def fit(self, settings: Scheme, task: Task, seed: int) -> Fitted:
+    def fit(self, settings: Scheme, task: Task, seed: int, plans: int = 1) -> Fitted:
         rehearsals, scheme = Streams((seed, "rehearsal")), settings.model_copy(deep=True)
 
         def rehearsal(numbers: range) -> FrameBatch:
             return self.open_rounds([rehearsals.child(number) for number in numbers])[0]
 
-        context = Context(task, self.link, rehearsal, rehearsals.generator("fit"))
+        context = Context(task, self.link, rehearsal, rehearsals.generator("fit"), plans)
         with calling(scheme, "fit"):
             scheme.fit(context)
             batch_rounds = max(int(scheme.batch_rounds), 1)
-        return Fitted(scheme, batch_rounds, context.columns, context.notes)
+        return Fitted(scheme, batch_rounds, context.plans_made, context.columns, context.notes)
 
     def run(
         self, scheme: Scheme, features: Features, frames: FrameBatch, streams: Sequence[Streams]
@@ -107,30 +106,7 @@ class Cell:
         features: Features,
         streams: Sequence[Streams],
         trace: Trace | None = None,
+        first_round: int = 0,
     ) -> tuple[Features, Readings]:
-        frames, air = self.open_rounds(streams, trace)
+        frames, air = self.open_rounds(streams, trace, first_round)
         return self.run(scheme, features, frames, streams), read_instruments(frames, air, trace)
-
-
-def simpler_cells(point: Point, cell: Cell) -> list[Cell]:
-    """Three steps towards `cell`: no disturbance, noise, then still fading under ideal radios."""
-    ideal = {
-        "csi": point.csi.model_copy(update={"mode": "perfect"}),
-        "sync": SyncSettings(mode="perfect"),
-        "rf": RfSettings(),
-    }
-    steps = (
-        (ChannelSettings(model="awgn"), np.inf, None),
-        (ChannelSettings(model="awgn"), cell.link.snr_db, None),
-        (point.channel, cell.link.snr_db, StillFading(cell.fading)),
-    )
-    cells = []
-    for channel, snr_db, fading in steps:
-        link = point.link.model_copy(update={"snr_db": snr_db, "power_dbm": None})
-        simpler = point.model_copy(update=ideal | {"channel": channel, "link": link})
-        cells.append(Cell.of(simpler, cell.radios.sensors, fading))
-    # A scheme keeps its own threshold, which may lie above 1. Inversion undoes this extra gain.
-    for index, clear in enumerate(cells[:2]):
-        gains = _CLEAR_GAIN * clear.radios.path_gains
-        cells[index] = replace(clear, radios=replace(clear.radios, path_gains=gains))
-    return cells

@@ -1,7 +1,7 @@
 """The pieces that a run is cut into. Their size is part of the stored format."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -20,14 +20,17 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True)
 class ChunkResult:
-    """`columns` are each [rounds, schemes], and `power` is [rounds, schemes, sensors]. `facts` and
-    `notes` are by scheme. `build` is the hash of the code that simulated it."""
+    """`columns` are each [rounds, schemes], and `power` is [rounds, schemes, sensors]. `facts`,
+    `notes` and the number of rehearsed `plans` are by scheme. `build` is the hash of the code that
+    simulated it."""
 
     columns: dict[str, Floats]
     power: Floats | None
     facts: list[dict[str, float]]
     notes: list[list[str]]
     build: str
+    plans: list[int] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,9 @@ class Outline:
     size: int
     rounds: int
     objects: int
+    classes: int | None
+    signalling_step_ms: float
+    worker_bytes: float
     notes: list[str]
     warnings: list[str]
 

@@ -30,13 +30,17 @@ class PointState:
     by_earlier_build: bool = False
     facts: list[dict[str, float]] = field(default_factory=list)
     notes: list[list[str]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     early: dict[int, ChunkResult] = field(default_factory=dict)  # done before their turn, by round
 
     def add(self, result: ChunkResult, rounds: int, stop: StopSettings) -> None:
         """Take in the next chunk of a point that has at most `rounds`."""
-        self.tally.add(result.columns, result.power)
+        self.tally.add(result.columns, result.power, result.plans)
+        self.warnings += result.warnings
         self.facts, self.notes = result.facts, result.notes
-        self.finished = self.tally.rounds == rounds or _is_narrow(self.tally, stop)
+        self.finished = self.tally.rounds == rounds or _is_narrow(
+            self.tally, stop, result.power is None
+        )
 
 
 def _start(study: Study, point: int, folder: Folder | None) -> PointState:
@@ -45,7 +49,7 @@ def _start(study: Study, point: int, folder: Folder | None) -> PointState:
     outline, stop = study.outlines[point], study.scenario.points[point].stop
 
     def fresh() -> PointState:
-        tally = Tally(len(study.scheme_names), outline.sensors)
+        tally = Tally(len(study.scheme_names), outline.sensors, outline.signalling_step_ms)
         return PointState(tally, outline.chunks_of(point), outline.chunks)
 
     kept, builds = fresh(), set()
@@ -111,10 +115,13 @@ def run_chunks(
     return states
 
 
-def _is_narrow(tally: Tally, stop: StopSettings) -> bool:
+def _is_narrow(tally: Tally, stop: StopSettings, by_format_1: bool) -> bool:
+    """Runs of format 1 stopped by Student's interval alone."""
     if stop.half_width is None or tally.rounds < stop.min_rounds:
         return False
-    value, low, high = np.array([tally.estimate(i, stop.metric) for i in range(tally.schemes)]).T
+    value, low, high = np.array(
+        [tally.estimate(i, stop.metric, not by_format_1) for i in range(tally.schemes)]
+    ).T
     allowed = stop.half_width * (np.abs(value) if stop.relative else 1)
     measured = ~np.isnan(value)
     return bool(measured.any() and ((high - low) / 2 <= allowed)[measured].all())

@@ -1,5 +1,6 @@
 """A scenario with its inputs loaded: all that a worker needs to simulate any chunk of rounds."""
 
+import functools
 import hashlib
 import sys
 from collections import defaultdict
@@ -13,6 +14,7 @@ from airpool.inference.networks.server import load_network
 from airpool.inference.sources import Source, SourceSettings, open_source
 from airpool.kernels.elementary import error_and_energy
 from airpool.mac.columns import CAUSES
+from airpool.mac.context import PLANS
 from airpool.mac.frame.link import link_warnings
 from airpool.mac.scheme import seal
 from airpool.phy.channel.fading import Fading
@@ -21,8 +23,10 @@ from airpool.phy.modem.ofdm import Ofdm
 from airpool.pooling.functions import Pooling
 from airpool.pooling.task import Classifier, Task
 from airpool.simulation.plugins.identity import installed_modules
-from airpool.simulation.running.cell import Cell, Fitted, simpler_cells
+from airpool.simulation.running.cell import Cell, Fitted
 from airpool.simulation.running.chunks import Chunk, ChunkResult, Outline
+from airpool.simulation.running.diagnosis import DIAGNOSED_ROUNDS, diagnose, simpler_cells
+from airpool.simulation.running.memory_needs import check_memory, worker_bytes
 from airpool.simulation.running.readings import Readings
 from airpool.simulation.running.scoring import is_lopsided, score
 from airpool.simulation.scenario.loading import Scenario, blaming, checked_at_each_point
@@ -36,6 +40,7 @@ from airpool.support.streams import Streams
 from airpool.support.trace import Trace
 
 _ENDLESS_ROUNDS = 200
+_FLAT_ROUNDS = 100
 _THREADED = {"tensorflow", "torch", "jax"}
 
 
@@ -98,8 +103,11 @@ class Study:
         point = self.scenario.points[index]
 
         def build() -> Fitted:
+            plans = min(PLANS, self.outlines[index].rounds)
             with blaming(f"scheme {name}", self.scenario.swept[index]), located("in fit"):
-                fitted = self.cell(index).fit(point.schemes[name], self.task(index), point.seed)
+                fitted = self.cell(index).fit(
+                    point.schemes[name], self.task(index), point.seed, plans
+                )
             seal(fitted.scheme)
             return fitted
 
@@ -149,6 +157,13 @@ class Study:
                 f"Only the first {rounds} of {objects} objects are scored, and their classes are "
                 "unlike the whole set's; set source.shuffle = true."
             )
+        if rounds < _FLAT_ROUNDS and cell.link.profile.is_flat(
+            point.ofdm.subcarriers / point.ofdm.fft_size
+        ):
+            warnings.append(
+                "Under flat fading a few deep fades make most of the error and delay, so with "
+                f"under {_FLAT_ROUNDS} rounds the intervals may be too narrow."
+            )
         lacks = {"agreement": source.classifier is None}
         lacks["accuracy"] = lacks["agreement"] or source.labels is None
         lacks["bler"] = not any(
@@ -159,7 +174,19 @@ class Study:
                 f'stop.metric = "{point.stop.metric}" is not measured in this scenario; '
                 "choose another"
             )
-        return Outline(sensors, size, rounds, objects, notes, warnings)
+        check_memory(needs := worker_bytes(point, cell.link, size))
+        step_ms = 0.0 if point.csi.feedback_mbps else 1e3 * cell.radios.ofdm.symbol_s
+        return Outline(
+            sensors,
+            size,
+            rounds,
+            objects,
+            source.classes,
+            step_ms,
+            max(needs.values()),
+            notes,
+            warnings,
+        )
 
     def simulate(self, chunk: Chunk) -> ChunkResult:
         index, shape = chunk.point, (chunk.rounds, len(self.scheme_names))
@@ -182,7 +209,33 @@ class Study:
         if estimates:
             columns |= score(source, chunk, np.concatenate(estimates))
         facts = [{"snr_db": self.cell(index).link.snr_db, **each.columns} for each in fitted]
-        return ChunkResult(dict(columns), power, facts, [each.notes for each in fitted], CODE_HASH)
+        notes, plans = [each.notes for each in fitted], [each.plans for each in fitted]
+        warnings = self._diagnose(index, columns) if chunk.first == 0 else []
+        return ChunkResult(dict(columns), power, facts, notes, CODE_HASH, plans, warnings)
+
+    def _diagnose(self, index: int, columns: dict[str, Floats]) -> list[str]:
+        """Whether each scheme's first rounds went far worse than under ideal radios, and why."""
+        point, cell = self.scenario.points[index], self.cell(index)
+        numbers = range(min(len(columns["mse"]), DIAGNOSED_ROUNDS))
+        found = []
+        for column, name in enumerate(self.scheme_names):
+            own = {key: values[: len(numbers), column] for key, values in columns.items()}
+            # A link that knows what it has lost, and has lost nothing, is as good as it can be.
+            if "missed" not in own or np.isnan(own["missed"]).all() or np.all(own.get("lost") == 0):
+                continue
+            features = self.source(index).features(numbers, self._streams(index, numbers))
+            mse_in = functools.partial(self._mean_mse, index, name, numbers, features)
+            if cause := diagnose(point, cell, float(own["mse"].mean()), mse_in):
+                found.append(f"{name}: {cause}")
+        return found
+
+    def _mean_mse(
+        self, index: int, name: str, numbers: range, features: Features, cell: Cell
+    ) -> float:
+        pooled, _ = self._carry(cell, index, name, numbers, features)
+        return float(
+            _mse(pooled, self.scenario.points[index].pooling_function.exact(features)).mean()
+        )
 
     def _streams(self, index: int, numbers: range) -> list[Streams]:
         return [Streams((self.scenario.points[index].seed, "round", each)) for each in numbers]
@@ -219,7 +272,7 @@ class Study:
             rounds = f"round {own[0]}" if len(own) == 1 else f"rounds {own[0]} to {own[-1]}"
             with blaming(f"scheme {name}, {rounds}", self.scenario.swept[index]):
                 streams = self._streams(index, own)
-                parts.append(cell.carry(fitted.scheme, features[rows], streams, trace))
+                parts.append(cell.carry(fitted.scheme, features[rows], streams, trace, own[0]))
         if len(parts) == 1:
             return parts[0]
         pooled, readings = zip(*parts, strict=True)

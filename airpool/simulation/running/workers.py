@@ -13,6 +13,7 @@ from typing import Any, Protocol
 
 from airpool.simulation.running.chunks import Chunk, ChunkResult
 from airpool.simulation.running.cluster import open_cluster
+from airpool.simulation.running.memory_needs import workers_that_fit
 from airpool.simulation.running.study import Study
 from airpool.support.processes import available_cores, can_fork, start_fork
 
@@ -98,6 +99,7 @@ def start_workers(study: Study, workers: int | None, scheduler: str | None) -> I
     """Processes are forked where that is possible and no foreign classifier would run in them.
     Otherwise threads do the work; the kernels release the GIL."""
     count = min(workers or available_cores(), sum(outline.chunks for outline in study.outlines))
+    count = min(count, workers_that_fit(max(each.worker_bytes for each in study.outlines)))
     if scheduler is not None:
         with open_cluster(study, scheduler) as cluster:
             yield _Futures(cluster.slots, cluster.submit, cluster.wait)

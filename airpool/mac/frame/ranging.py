@@ -1,0 +1,86 @@
+"""Ranging: each sensor sends one symbol in a slot of its own, and the server times it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from airpool.phy.channel.fading import Profile
+from airpool.phy.modem.preamble import Preamble
+from airpool.phy.radios import Radios
+from airpool.phy.receiver.synchroniser import parabolic_peak
+from airpool.support.arraytypes import Floats, Indices, Mask, Samples
+
+_ADVANCE_STEP = 1 / 16  # samples
+_THRESHOLD = 16.0  # peak over noise
+_PATH_OVER_NOISE = 10.0
+_TAPER, _SIDELOBES = 6.0, 1e-4  # Kaiser's β, and the power that it leaves beside a path
+
+
+@dataclass(frozen=True)
+class Ranges:
+    """What the server learns [rounds, sensors]: who is `present`, each one's timing `advance` in
+    samples, and the power `gain` of its strongest path."""
+
+    present: Mask
+    advance: Floats
+    gain: Floats
+
+
+class Ranging:
+    """`lead` is how far the server's FFT window starts inside the prefix. It records each slot from
+    `early` samples before its time."""
+
+    def __init__(self, radios: Radios, profile: Profile, beacon: Preamble, lead: int) -> None:
+        self._radios, self._beacon, self._lead, ofdm = radios, beacon, lead, radios.ofdm
+        self.probe = beacon.samples[-ofdm.symbol_length :] * np.float32(math.sqrt(radios.budget))
+        self._span = math.ceil(profile.delays.max())
+        self._usual = round(float(profile.delays[profile.powers.argmax()]))
+        self.early = max(ofdm.prefix, 4)
+        # A sensor times itself by its strongest path, so that path's delay counts twice.
+        latest = math.ceil(2 * radios.longest_flight) + 2 * self._span
+        self.slot = len(self.probe) + latest + 2 * self.early
+        self._transform = scipy.fft.next_fast_len(self.slot)
+        self._matched = scipy.fft.fft(self.probe, self._transform).conj()
+
+    def measure(self, echoes: Samples) -> Ranges:
+        """From the slots' samples [rounds, sensors, time]."""
+        spectrum = scipy.fft.fft(echoes, self._transform) * self._matched
+        lags = self.slot - len(self.probe) + 1
+        size = np.abs(scipy.fft.ifft(spectrum, overwrite_x=True)[..., :lags])
+        peak = size[..., 1:-1].argmax(axis=-1) + 1
+        around = np.take_along_axis(size, peak[..., None] + [-1, 0, 1], -1)
+        energy, power = (
+            float(np.vdot(self.probe, self.probe).real),
+            around[..., 1].astype(float) ** 2,
+        )
+        late = peak + parabolic_peak(around) - self.early
+        if self._span > self._lead:  # or else every path fits, whichever is the strongest
+            late -= self._place_of_peak(echoes, peak)
+        return Ranges(
+            power > _THRESHOLD * self._radios.noise * energy,
+            np.rint(late / _ADVANCE_STEP) * _ADVANCE_STEP,
+            np.maximum(power - self._radios.noise * energy, 0) / energy**2,
+        )
+
+    def _place_of_peak(self, echoes: Samples, peak: Indices) -> Indices:
+        """How long after its due time the strongest path should arrive: where it usually does,
+        unless this draw's other paths would then leave the prefix."""
+        ofdm, inside = self._radios.ofdm, self._radios.ofdm.prefix // 2
+        window = peak[..., None] + ofdm.prefix - inside + np.arange(ofdm.fft_size)
+        tones = scipy.fft.fft(np.take_along_axis(echoes, window, -1), norm="ortho")
+        taper = np.kaiser(ofdm.subcarriers, _TAPER)
+        known = np.zeros(ofdm.fft_size, np.complex64)
+        known[ofdm.bins] = self._beacon.long_tones.conj() * ofdm.delay_response(-inside) * taper
+        power = np.abs(scipy.fft.ifft(tones * known, norm="forward")) ** 2
+        reach = min(self._span, ofdm.fft_size // 2 - 1)
+        delays, strongest = np.arange(-reach, reach + 1), power.max(axis=-1, keepdims=True)
+        floor = _PATH_OVER_NOISE * self._radios.noise * (taper @ taper) + _SIDELOBES * strongest
+        paths = np.maximum(power[..., delays] - floor, 0)
+        places = np.arange(min(self._span, ofdm.fft_size) + 1)
+        arrivals = delays[:, None] + places + self._lead
+        outside = np.maximum(np.maximum(-arrivals, arrivals - ofdm.prefix), 0)
+        interference = (paths[..., None, :] @ outside)[..., 0, :]
+        unseen = floor * abs(places - self._usual)  # a path that faint could be pushed out
+        return np.asarray(np.argmin(interference + unseen, axis=-1))

@@ -1,0 +1,74 @@
+"""What an error-free message costs: the time that a real code takes on that sensor's channel."""
+
+import math
+
+import numpy as np
+
+from airpool.phy.channel.gain_law import GainLaw
+from airpool.phy.modem import mcs
+from airpool.phy.radios import Radios
+from airpool.support.arraytypes import Floats, Indices, Mask
+
+_LEAST_EFFICIENCY = 0.02  # bits per symbol
+_USUAL_BITS = 128.0
+_LONGEST_BLOCK = 8448.0
+
+
+class Signalling:
+    """Messages take turns on the whole band, at the server's power or a sensor's budget. Uplink and
+    downlink share their paths, so the server judges both by the gains that it has measured.
+
+    `fixed_bps`, if it is set, replaces all of that.
+    """
+
+    def __init__(self, radios: Radios, law: GainLaw, fixed_bps: float | None) -> None:
+        self._radios, self.fixed_bps = radios, fixed_bps
+        ofdm = radios.ofdm
+        self.judged = slice(None, None, max(1, ofdm.subcarriers // mcs.JUDGED_SUBCARRIERS))
+        # Before any measurement, the server allows for the usual fade of the worst of K sensors.
+        self.unmeasured_gains = radios.path_gains * law.quantiles([1 / (radios.sensors + 1)])[0]
+        self._usual_gains = law.quantiles((np.arange(16) + 0.5) / 16)
+
+    def _efficiencies(self, gains: Floats, bits: Floats, uplink: bool) -> Floats:
+        """Bits per symbol [...] of messages of `bits` [...] over `gains` [..., subcarriers]."""
+        power = self._radios.budget if uplink else self._radios.downlink_power
+        snr_db = 10 * np.log10(np.maximum(gains * (power / max(self._radios.noise, 1e-30)), 1e-9))
+        blocks = np.clip(bits, 16, _LONGEST_BLOCK)
+        return mcs.best_mcs(mcs.carried_bits(snr_db, None, blocks), blocks)[1]
+
+    def reaches(self, gains: Floats) -> Mask:
+        """Whether even the most robust code gets through to sensors of these gains [..., some
+        subcarriers]. At such a rate only their mean matters."""
+        if self.fixed_bps:
+            return np.ones(gains.shape[:-1], bool)
+        bits, mean = np.full(gains.shape[:-1], _USUAL_BITS), gains.mean(axis=-1, keepdims=True)
+        return self._efficiencies(mean, bits, False) >= _LEAST_EFFICIENCY
+
+    def symbols(self, gains: Floats, own: Floats, common: Floats, uplink: bool) -> Indices:
+        """OFDM symbols [rounds] for each sensor's `own` bits, and one message of `common` bits that
+        the sensors with any must all get. Both are [rounds, sensors]."""
+        ofdm = self._radios.ofdm
+        if self.fixed_bps:
+            exact = (own.sum(axis=1) + common.max(axis=1)) / self.fixed_bps / ofdm.symbol_s
+        else:
+            exact = np.zeros(len(own))
+            for bits, together in ((own, np.sum), (common, np.max)):
+                if bits.any():
+                    rates = np.maximum(self._efficiencies(gains, bits, uplink), _LEAST_EFFICIENCY)
+                    exact += together(bits / rates, axis=1) / ofdm.subcarriers
+        return np.asarray(np.ceil(exact), np.intp)
+
+    def usual_bps(self, message_bits: float = _USUAL_BITS) -> float:
+        """For planning: the farthest sensor's rate, over its fading."""
+        return self._bps(self._usual_gains, message_bits)
+
+    def broadcast_ms(self, bits: float) -> float:
+        """The whole symbols of a message to all, outside any round."""
+        symbol_s = self._radios.ofdm.symbol_s
+        bps = self._bps(self.unmeasured_gains.min(keepdims=True), bits)
+        return 1e3 * math.ceil(bits / bps / symbol_s) * symbol_s
+
+    def _bps(self, gains: Floats, bits: float) -> float:
+        ofdm = self._radios.ofdm
+        efficiency = max(float(self._efficiencies(gains, np.array(bits), False)), _LEAST_EFFICIENCY)
+        return self.fixed_bps or efficiency * ofdm.subcarriers / ofdm.symbol_s

@@ -1,0 +1,77 @@
+"""The frequency of beacons that are under the noise on each subcarrier.
+
+Correlating one noisy symbol with another then errs by whole cycles between beacons. But the
+channel fills few delays, and there the signal stands well above the noise.
+"""
+
+import numpy as np
+import scipy.fft
+
+from airpool.kernels.elementary import phasors
+from airpool.phy.modem.preamble import Preamble
+from airpool.phy.receiver.synchroniser import frequency_from_phases, parabolic_peak
+from airpool.support.arraytypes import Floats, Indices, Mask, Samples
+
+_SAFE_CORRELATION = 110.0  # SNR of the product of two symbols
+_OVER_NOISE = 2.2  # the mean power from which a delay counts
+_TRIED = 128  # frequencies
+
+
+def is_weak(long_tones: Samples, noise: float, preamble: Preamble) -> Mask:
+    """From the `beacon_tones` [beacons, sensors, subcarriers] of the two long symbols together."""
+    per_tone = sum(np.vecdot(long_tones, long_tones).real.astype(float)) / long_tones[:, 0].size
+    snr = np.maximum(per_tone / (preamble.ofdm.fft_size * max(noise, 1e-30)) - 1, 0) / 2
+    return np.asarray(long_tones.shape[2] * snr**2 < _SAFE_CORRELATION * (1 + 2 * snr))
+
+
+def weak_frequency(
+    captures: Samples,
+    at: Floats,
+    taken_from: Indices,
+    coarse: Floats,
+    elapsed: Floats,
+    preamble: Preamble,
+) -> Floats:
+    """What must be added to `coarse` [sensors], in cycles per sample.
+
+    `captures` [beacons, sensors, time] begin at `taken_from`, and hold a beacon that starts at `at`
+    [beacons, sensors], both on the sensor's counter. `elapsed` [beacons] are the beacons' times.
+    """
+    taps = _impulse_responses(captures, at, taken_from, coarse, preamble)
+    # Python's sums add in one order, however many sensors there are.
+    power = np.sum(sum(np.abs(taps[:, :, 1:]) ** 2), axis=1)
+    floor = _OVER_NOISE * np.median(power, axis=1, keepdims=True)
+    floor = np.minimum(floor, power.max(axis=1, keepdims=True) / 2)
+    taps *= np.sqrt(np.maximum(1 - floor / np.maximum(power, 1e-30), 0))[:, None]
+
+    # First the turn from symbol to symbol, which has no ambiguity; then that between beacons.
+    near = np.sum(sum(np.vecdot(taps[:, :, :-1], taps[:, :, 1:])), axis=1)
+    far = np.asarray(sum(np.vecdot(taps[:, :, 0], taps[:, :, 2])))
+    back = np.exp(-2j * np.pi * np.arange(_TRIED) / _TRIED)
+    fit = (near[:, None] * back + far[:, None] * back**2).real
+    best = fit.argmax(axis=1)
+    around = np.take_along_axis(fit, (best[:, None] + [-1, 0, 1]) % _TRIED, 1)
+    cycles = ((best + parabolic_peak(around)) / _TRIED + 0.5) % 1 - 0.5
+    rough = cycles / (preamble.bodies[2] - preamble.bodies[1])
+    times = np.rint(at)[..., None] + preamble.bodies
+    whole = np.sum(taps * phasors(-2 * np.pi * rough[:, None] * times)[..., None], axis=2)
+    phases = np.angle(np.vecdot(whole[0], whole)).astype(float)
+    return np.asarray(rough + frequency_from_phases(phases.T, elapsed))
+
+
+def _impulse_responses(
+    captures: Samples, at: Floats, taken_from: Indices, frequency: Floats, preamble: Preamble
+) -> Samples:
+    """[beacons, sensors, symbols, delays], with `frequency` removed."""
+    ofdm, whole = preamble.ofdm, np.rint(at).astype(np.intp)
+    early = ofdm.prefix // 2
+    offsets = np.add.outer(preamble.bodies, np.arange(ofdm.fft_size) - early).ravel()
+    counter = whole[..., None] + offsets
+    places = np.clip(counter - taken_from[..., None], 0, captures.shape[2] - 1)
+    windows = np.take_along_axis(captures, places, 2)
+    windows *= phasors(-2 * np.pi * frequency[:, None] * counter)
+    tones = scipy.fft.fft(windows.reshape(*at.shape, 3, -1))
+    known = np.zeros(tones.shape, np.complex64)
+    sent = np.array([preamble.short_tones, preamble.long_tones, preamble.long_tones])
+    known[..., ofdm.bins] = sent.conj() * ofdm.delay_response(whole - at - early)[:, :, None]
+    return np.asarray(scipy.fft.ifft(tones * known, overwrite_x=True))

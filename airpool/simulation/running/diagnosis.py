@@ -1,0 +1,105 @@
+"""Running the same rounds in kinder cells, to tell where an error comes from."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+from airpool.phy.channel.fading import StillFading
+from airpool.phy.channel.settings import ChannelSettings
+from airpool.phy.rf import RfSettings
+from airpool.simulation.running.cell import Cell
+from airpool.simulation.scenario.schema import Point
+
+DIAGNOSED_ROUNDS = 16
+_FAR_WORSE = 2.5
+_CLEAR_GAIN = 100.0
+_MOTION = "the channel's motion"
+
+_Keys = dict[str, Any]
+
+
+def _flaws(point: Point, cell: Cell) -> dict[str, _Keys]:
+    """What the point has that ideal radios lack, by name, with the keys that bring each back."""
+    csi, sync, flaws = point.csi, point.sync, dict[str, _Keys]()
+    if sync.mode != "perfect":
+        flaws[f'synchronisation (sync.mode = "{sync.mode}")'] = {"sync.mode": sync.mode}
+    if csi.mode != "perfect":
+        estimated: _Keys = {"csi.mode": csi.mode}
+        flaws["channel estimation (see csi.pilot_symbols)"] = estimated
+        if csi.feedback_bits:
+            flaws["csi.feedback_bits"] = estimated | {"csi.feedback_bits": csi.feedback_bits}
+    # These act between a sounding and its payload, so they need the time that feedback takes.
+    ageing = {"csi.mode": csi.mode}
+    if cell.radios.doppler_hz:
+        flaws[_MOTION] = ageing
+    for key in ("residual_cfo_hz", "jitter_ns"):
+        if value := getattr(sync, key):
+            flaws[f"sync.{key}"] = ageing | {f"sync.{key}": value}
+    for key, value in point.rf.flaws.items():
+        flaws[f"rf.{key}"] = ageing | {f"rf.{key}": value}
+    return flaws
+
+
+def ideal_cell(point: Point, cell: Cell, kept: _Keys | None = None, moving: bool = False) -> Cell:
+    """`cell` with perfect knowledge, flawless radios and a still channel, but for what is kept."""
+    keys: _Keys = {
+        "csi.mode": "perfect",
+        "csi.feedback_bits": None,
+        "sync.mode": "perfect",
+        "sync.residual_cfo_hz": 0.0,
+        "sync.jitter_ns": 0.0,
+        **{f"rf.{key}": RfSettings.model_fields[key].default for key in point.rf.flaws},
+    }
+    return Cell.of(
+        _changed(point, (keys | (kept or {})).items()),
+        cell.radios.sensors,
+        cell.fading if moving else StillFading(cell.fading),
+    )
+
+
+def _changed(point: Point, keys: Iterable[tuple[str, Any]]) -> Point:
+    for dotted, value in keys:
+        table, key = dotted.split(".")
+        own = getattr(point, table).model_copy(update={key: value})
+        point = point.model_copy(update={table: own})
+    return point
+
+
+def simpler_cells(point: Point, cell: Cell) -> list[Cell]:
+    """Three steps towards `cell`: no disturbance, noise, then still fading under ideal radios."""
+    cells = []
+    for snr_db in (math.inf, cell.link.snr_db):
+        keys = {"link.snr_db": snr_db, "link.power_dbm": None}
+        awgn = _changed(point, keys.items()).model_copy(
+            update={"channel": ChannelSettings(model="awgn")}
+        )
+        clear = ideal_cell(awgn, Cell.of(awgn, cell.radios.sensors))
+        # A scheme keeps its own threshold, which may lie above 1. Inversion undoes this extra gain.
+        gains = _CLEAR_GAIN * clear.radios.path_gains
+        cells.append(replace(clear, radios=replace(clear.radios, path_gains=gains)))
+    return [*cells, ideal_cell(point, cell)]
+
+
+def diagnose(point: Point, cell: Cell, mse: float, mse_in: Callable[[Cell], float]) -> str | None:
+    """If `mse` is far above that of the same rounds under ideal radios, say which flaws do most."""
+    if not (flaws := _flaws(point, cell)):
+        return None
+    ideal = mse_in(ideal_cell(point, cell))
+    if mse <= _FAR_WORSE * ideal:
+        return None
+    alone = {
+        name: mse_in(ideal_cell(point, cell, kept, name == _MOTION)) - ideal
+        for name, kept in flaws.items()
+    }
+    # The others were tried on top of estimation, so its own part is taken from theirs.
+    estimation = next((name for name in flaws if name.startswith("channel estimation")), "")
+    for name in flaws:
+        if estimation and name != estimation and "csi.mode" in flaws[name]:
+            alone[name] -= alone[estimation]
+    most = max(alone.values())
+    if most < (mse - ideal) / (2 * len(flaws)):
+        causes = f"{', '.join(flaws)}, acting together"
+    else:
+        causes = " and ".join(name for name, part in alone.items() if part >= most / 2)
+    return f"its MSE is far above that of ideal radios on a still channel, because of {causes}."
