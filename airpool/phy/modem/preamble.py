@@ -70,9 +70,12 @@ def beacon(ofdm: Ofdm, largest_offset_hz: float) -> Preamble:
     return Preamble(ofdm, samples, period, step, bodies, short, long)
 
 
-def wifi() -> Preamble:
-    """The legacy short and long training fields of IEEE 802.11a, at 20 MS/s."""
-    ofdm = Ofdm(OfdmSettings(bandwidth_hz=16.25e6, fft_size=64, subcarriers=52, cyclic_prefix=16))
+def wifi(sample_rate_hz: float = 20e6) -> Preamble:
+    """The legacy short and long training fields of IEEE 802.11a. At 10 MS/s they are 802.11p's."""
+    occupied_hz = sample_rate_hz * 52 / 64
+    ofdm = Ofdm(
+        OfdmSettings(bandwidth_hz=occupied_hz, fft_size=64, subcarriers=52, cyclic_prefix=16)
+    )
     short = np.zeros(52, np.complex64)
     short[np.flatnonzero(ofdm.bins % 4 == 0)] = [int(f"{sign}1") for sign in _WIFI_SHORT]
     short *= np.sqrt(13 / 6) * (1 + 1j)

@@ -20,8 +20,12 @@ from airpool.phy.modem.preamble import Preamble
 from airpool.support.arraytypes import Floats, Indices, Mask, Samples
 
 _FALSE_ALARM = 1e-9  # for each delay and frequency tried
-_CANDIDATE_METRIC = 0.35
-_SCAN_BATCH = 512
+CANDIDATE_METRIC = 0.35
+_LEAST_METRIC = 0.25  # of a find's short section, and of its long symbols
+_LONG_BALANCE = 0.5  # the weaker long symbol over the stronger
+_PATH_REACH = 8  # samples
+_SCAN_SAMPLES = 2**17  # of the candidates that are refined at once
+_CANCELLED = 1e-9  # a running sum this far under its peak is mostly rounding error
 
 
 @dataclass(frozen=True)
@@ -51,13 +55,21 @@ def timing_metric(captures: Samples, preamble: Preamble) -> Samples:
 def _autocorrelate(captures: Any, lag: int, window: int, metric: Any) -> None:
     for row in range(len(captures)):
         x = captures[row]
-        product, energy = 0j, 0.0
+        product, energy, peak = 0j, 0.0, 0.0
         for n in range(metric.shape[1] + window - 1 if metric.shape[1] else 0):
             a, b = np.complex128(x[n]), np.complex128(x[n + lag])
             product += a.conjugate() * b
             energy += a.real**2 + a.imag**2 + b.real**2 + b.imag**2
+            peak = max(peak, energy)
             if n >= window - 1:
                 first = n - window + 1
+                if energy < _CANCELLED * peak:
+                    product, energy = 0j, 0.0
+                    for again in range(first, n + 1):
+                        a, b = np.complex128(x[again]), np.complex128(x[again + lag])
+                        product += a.conjugate() * b
+                        energy += a.real**2 + a.imag**2 + b.real**2 + b.imag**2
+                    peak = energy
                 metric[row, first] = product * (
                     2 / max(energy, 2 * abs(product.real), 2 * abs(product.imag), 1e-30)
                 )
@@ -75,31 +87,53 @@ def detect(captures: Samples, preamble: Preamble, latest: int) -> Detection:
 
 
 def scan(recording: Samples, preamble: Preamble) -> Detection:
-    """Every preamble in a recording [time], in order."""
+    """Every whole preamble in a recording [time], in order.
+
+    A preamble repeats itself, so it also passes for one a long symbol earlier or later. Of finds
+    that overlap, the one that correlates best with the whole preamble is kept.
+    """
     metric = timing_metric(recording[None], preamble)[0]
-    span = preamble.short_length // 4
+    span, length = max(preamble.short_length // 4, 1), len(preamble.samples)
     size = np.pad(np.abs(metric), (0, -len(metric) % span)).reshape(-1, span)
     rough = size.argmax(axis=1) + span * np.arange(len(size))
-    rough = rough[size.max(axis=1) > _CANDIDATE_METRIC]
-    kept: list[tuple[float, float]] = []
-    for first in range(0, len(rough), _SCAN_BATCH):
-        tried = rough[first : first + _SCAN_BATCH]
+    rough = rough[size.max(axis=1) > CANDIDATE_METRIC]
+    batches, step = [np.empty((4, 0))], max(_SCAN_SAMPLES // length, 1)
+    for first in range(0, len(rough), step):
+        tried = rough[first : first + step]
         finds = _refine(recording[None], np.zeros_like(tried), tried, metric[tried], preamble)
-        # A true find has the short section just where its long symbols say that it is.
-        at = np.clip(np.rint(finds.start).astype(np.intp), 0, len(metric) - 1)
-        sure = finds.found & (np.abs(metric[at]) > 0.85 * _largest_near(metric, at, 4 * span))
-        sure &= (finds.start > -1) & (finds.start < len(recording) - len(preamble.samples) + 1)
-        kept += zip(finds.start[sure], finds.frequency[sure], strict=True)
-    distinct: list[tuple[float, float]] = []
-    for start, frequency in sorted(kept):
-        if not distinct or start > distinct[-1][0] + len(preamble.samples) / 2:
-            distinct.append((start, frequency))
-    starts, frequencies = np.array(distinct).reshape(-1, 2).T
-    return Detection(np.ones(len(starts), bool), starts, frequencies)
+        start, frequency = finds.start[finds.found], finds.frequency[finds.found]
+        batches.append(np.array([start, frequency, *_match(recording, start, frequency, preamble)]))
+    table = np.concatenate(batches, axis=1)
+    start, frequency, match, sound = table[:, np.argsort(table[0], kind="stable")]
+    lows, highs = np.searchsorted(start, [start - 0.75 * length, start + 0.75 * length])
+    best = [low + match[low:high].argmax() for low, high in zip(lows, highs, strict=True)]
+    at = np.clip(np.rint(start).astype(np.intp), 0, len(metric) - 1)
+    kept = (np.arange(len(start)) == best) & (start > -1) & (start < len(recording) - length + 1)
+    kept &= (np.abs(metric[at]) > _LEAST_METRIC) & (sound > 0)
+    return Detection(kept[kept], start[kept], frequency[kept])
 
 
-def _largest_near(metric: Samples, at: Indices, reach: int) -> Floats:
-    return np.array([np.abs(metric[max(n - reach, 0) : n + reach]).max() for n in at])
+def _match(
+    recording: Samples, start: Floats, frequency: Floats, preamble: Preamble
+) -> tuple[Floats, Mask]:
+    """For each find, the energy of its correlation with the whole preamble over the paths near its
+    start, and whether it is sound.
+
+    A sound find has two long symbols that are alike, where the later training fields of 802.11n
+    have one. It also correlates best at its own frequency, which one that is out of range does not.
+    """
+    length, zeros = len(preamble.samples), np.zeros(len(start), np.intp)
+    starts = np.rint(start).astype(np.intp)[:, None] + np.arange(-_PATH_REACH, _PATH_REACH + 1)
+    heard = _windows(recording[None], zeros, starts, length, frequency, zeros)
+    bodies = np.add.outer(preamble.bodies[1:], np.arange(preamble.ofdm.fft_size))
+    pair = heard[:, _PATH_REACH, bodies].astype(complex)
+    each = np.abs(np.vecdot(preamble.samples[bodies], pair))
+    energy = np.vecdot(pair, pair).real.mean(axis=1)
+    sound = np.abs(np.vecdot(pair[:, 0], pair[:, 1])) > _LEAST_METRIC * energy
+    sound &= each.min(axis=1) > _LONG_BALANCE * each.max(axis=1)
+    sizes = np.abs(scipy.fft.fft(heard * preamble.samples.conj()))  # [finds, delays, frequencies]
+    sound &= np.isin(sizes.max(axis=1).argmax(axis=1), [0, 1, length - 1])
+    return np.square(sizes[..., 0], dtype=float).sum(axis=1), sound
 
 
 def _windows(
@@ -170,6 +204,7 @@ def _refine(
     start = rough + (peak - early + size // 2) % size - size // 2
     frequency = agreeing(start, tried[finds, best])
     found, delay = confirm(response(long_symbols(start, frequency)), preamble)
+    delay[delay < early - size / 2] += size  # a prefix as long as the symbol makes it wrap
     return Detection(found, start + delay - early, frequency)
 
 
