@@ -29,8 +29,11 @@ Backbone = StrEnum("Backbone", ["compact", "vgg11"])
 TrainedPooling = StrEnum("TrainedPooling", ["max", "average", "hybrid"])
 Up = StrEnum("Up", ["auto", "x", "y", "z"])
 Shading = StrEnum("Shading", ["lambert", "depth", "silhouette"])
-IqFormat = StrEnum("IqFormat", ["cf32", "ci16"])
-PreambleName = StrEnum("PreambleName", {"auto": "auto", "airpool": "airpool", "wifi": "802.11a"})
+IqFormat = StrEnum("IqFormat", ["cf32", "ci16", "cs8", "cu8"])
+PreambleName = StrEnum(
+    "PreambleName",
+    {"auto": "auto", "airpool": "airpool", "wifi": "802.11a", "vehicular": "802.11p"},
+)
 
 
 def _home(path: Path | None) -> Path | None:
@@ -256,18 +259,28 @@ def extract(
 
 @app.command()
 def inspect(
-    recording: Annotated[Path, _path("A SigMF recording, or raw IQ.")],
+    recording: Annotated[Path, _path("A SigMF recording or archive, or raw IQ.")],
     out: Annotated[
         Path | None, _out("Folder for the figure. Default: results/inspect-NAME.")
     ] = None,
     iq_format: Annotated[IqFormat | None, _word("Of raw IQ, little-endian.", "--format")] = None,
     sample_rate: Annotated[float | None, _number("Of raw IQ, in hertz.", min=1)] = None,
     preamble: Annotated[PreambleName, _word("What to look for.")] = PreambleName.auto,
+    member: Annotated[
+        str | None, Option(metavar="NAME", help="Which recording of an archive that has several.")
+    ] = None,
+    channel: Annotated[
+        int | None, Option(min=0, help="Which channel of a recording that has several, from 0.")
+    ] = None,
 ) -> None:
     """Find the frames in recorded IQ, and plot spectrum, timing and offset."""
-    from airpool.cli import commands
+    from airpool.cli.inspecting import inspect_recording
+    from airpool.recordings.reading import read_recording
 
-    commands.inspect(recording, out, iq_format and iq_format.value, sample_rate, preamble.value)
+    opened = read_recording(recording, iq_format and iq_format.value, sample_rate, member, channel)
+    parts = ["inspect", recording.stem, member and Path(member).name, channel]
+    name = "-".join(str(part) for part in parts if part is not None)
+    inspect_recording(opened, preamble.value, out or Path("results", name))
 
 
 @app.command()

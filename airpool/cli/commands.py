@@ -1,9 +1,7 @@
-"""The data and recording commands, between their arguments and the layers that do the work."""
+"""The data commands, between their arguments and the layers that do the work."""
 
 import itertools
 from pathlib import Path
-
-import numpy as np
 
 from airpool.cli import terminal
 from airpool.inference import extraction
@@ -74,30 +72,3 @@ def extract(
     with terminal.progress_bar("objects") as progress:
         scored, others = extraction.extract(model_dir, data, out, sensors, calibration, progress)
     terminal.say(f"Wrote {out}: {scored} test objects and {others} for calibration.")
-
-
-def inspect(
-    path: Path, out: Path | None, iq_format: str | None, sample_rate_hz: float | None, preamble: str
-) -> None:
-    from airpool.recordings.frames import find_frames
-    from airpool.recordings.reading import read_recording
-    from airpool.report.inspection import write_inspection
-
-    recording = read_recording(path, iq_format, sample_rate_hz)
-    found = find_frames(recording, preamble)
-    out = out or Path("results", f"inspect-{path.stem}")
-    write_inspection(recording, found, out)
-    terminal.say(
-        f"{len(recording.samples):,} samples at {recording.sample_rate_hz / 1e6:.4g} MS/s."
-    )
-    terminal.say(f"Frames found: {len(found.starts)} ({found.name} preamble).")
-    if len(found.starts):
-        rows = [
-            [f"{start:z.1f}", f"{offset:z.0f}"]
-            for start, offset in zip(found.starts, found.offsets_hz, strict=True)
-        ]
-        terminal.table(["start sample", "offset Hz"], rows, 0)
-        terminal.say(f"Mean carrier offset: {np.mean(found.offsets_hz) / 1e3:z.2f} kHz.")
-    if (out / "pooled.npy").exists() and recording.has_receiver:
-        terminal.say(f"Recovered the pooled vector: {out / 'pooled.npy'}")
-    terminal.say(f"Saved in {out}")

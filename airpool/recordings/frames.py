@@ -1,5 +1,6 @@
 """Finding frames in a recording with the sensors' own synchroniser."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -8,11 +9,13 @@ import numpy as np
 from airpool.phy.modem import preamble
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
 from airpool.phy.receiver import synchroniser
-from airpool.recordings.reading import Recording
+from airpool.recordings.levels import levelled, without_dc
+from airpool.recordings.recording import Recording
 from airpool.support.arraytypes import Floats, Samples
 from airpool.support.errors import InputError
 
 _DEFAULT_OFFSET_HZ = 70e3
+_LEAST_RATIO, _MOST_RATIO = 1 / 100, 4  # of a preamble's rate to the recording's
 
 
 @dataclass(frozen=True)
@@ -26,47 +29,90 @@ class Frames:
     metric_rate_hz: float
 
 
-def _candidates(recording: Recording, wanted: str) -> dict[str, preamble.Preamble]:
+@dataclass(frozen=True)
+class Search:
+    """`frames` are those of the preamble that found most, and `others` counts those of the rest.
+    `tried` has a line on each preamble. `dc_offset_db` is as `without_dc` gives it."""
+
+    frames: Frames
+    others: dict[str, int]
+    tried: tuple[str, ...]
+    dc_offset_db: float | None
+
+
+def _beacon(recording: Recording) -> preamble.Preamble:
     try:
         ofdm = Ofdm(OfdmSettings(**recording.about.get("airpool:ofdm", {})))
-        ours = preamble.beacon(
+        return preamble.beacon(
             ofdm, float(recording.about.get("airpool:largest_offset_hz", _DEFAULT_OFFSET_HZ))
         )
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, OverflowError) as error:
         raise InputError(
-            f"{recording.path}: its airpool:ofdm describes no beacon ({error})"
+            f"{recording.name}: its airpool:ofdm describes no beacon ({error})"
         ) from None
-    known = {"airpool": ours, "802.11a": preamble.wifi()}
+
+
+def _candidates(recording: Recording, wanted: str) -> dict[str, preamble.Preamble]:
+    known: dict[str, Callable[[], preamble.Preamble]] = {
+        "airpool": lambda: _beacon(recording),
+        "802.11a": preamble.wifi,
+        "802.11p": lambda: preamble.wifi(10e6),
+    }
     if wanted == "auto" and "airpool:ofdm" in recording.about:
         wanted = "airpool"
-    return known if wanted == "auto" else {wanted: known[wanted]}
+    return {name: make() for name, make in known.items() if wanted in ("auto", name)}
 
 
-def _at_rate(recording: Recording, rate_hz: float) -> tuple[Samples, float]:
-    """The samples at (nearly) this rate, and the factor by which their rate changed."""
-    ratio = Fraction(rate_hz / recording.sample_rate_hz).limit_denominator(500)
-    if not 1 / 100 <= ratio <= 4:
+def _scan(name: str, known: preamble.Preamble, samples: Samples, rate_hz: float) -> Frames:
+    # The nearest ratio of small numbers, which over the preamble's length is within half a sample.
+    ratio = Fraction(known.ofdm.sample_rate_hz / rate_hz).limit_denominator(
+        max(500, len(known.samples))
+    )
+    if ratio != 1:
+        from scipy.signal import resample_poly
+
+        samples = resample_poly(samples, ratio.numerator, ratio.denominator).astype(np.complex64)
+    found, rate_hz = synchroniser.scan(samples, known), rate_hz * ratio
+    metric = np.abs(synchroniser.timing_metric(samples[None], known)[0])
+    return Frames(name, found.start / float(ratio), found.frequency * rate_hz, metric, rate_hz)
+
+
+def _outcome(frames: Frames, known: preamble.Preamble, rate_hz: float) -> str:
+    if len(frames.metric) + known.short_length <= len(known.samples):
+        return "longer than the recording"
+    outcome = (
+        f"{len(frames.starts)} found within ±{known.range_hz / 1e3:.0f} kHz of the centre; the "
+        f"timing metric peaks at {frames.metric.max():.2f} and must pass "
+        f"{synchroniser.CANDIDATE_METRIC}"
+    )
+    if (bandwidth_hz := known.ofdm.settings.bandwidth_hz) > rate_hz:
+        outcome += f"; its {bandwidth_hz / 1e6:.4g} MHz are wider than the recording"
+    return outcome
+
+
+def find_frames(recording: Recording, wanted: str = "auto") -> Search:
+    """With "auto", every preamble that the recording's rate can hold is tried."""
+    samples, dc_offset_db = without_dc(levelled(recording.samples))
+    rate_hz, results, tried = recording.sample_rate_hz, [], []
+    candidates = _candidates(recording, wanted)
+    for name, known in candidates.items():
+        ofdm, outcome = known.ofdm, "not tried, being too far from the recording's rate"
+        ratio = ofdm.sample_rate_hz / rate_hz
+        if _LEAST_RATIO <= ratio <= _MOST_RATIO:
+            results.append(_scan(name, known, samples, rate_hz))
+            outcome = _outcome(results[-1], known, rate_hz)
+        tried.append(
+            f"{name} ({ofdm.sample_rate_hz / 1e6:.4g} MS/s, FFT {ofdm.fft_size}): {outcome}"
+        )
+    if not results:
+        listed = ", ".join(
+            f"{name} at {known.ofdm.sample_rate_hz / 1e6:.4g} MS/s"
+            for name, known in candidates.items()
+        )
         raise InputError(
-            f"{recording.path}: at {recording.sample_rate_hz:g} samples a second it cannot hold a "
-            f"{rate_hz / 1e6:.4g} MS/s preamble; the rate is in hertz, as in --sample-rate 20e6"
+            f"{recording.name}: at {rate_hz:g} samples a second it cannot hold a preamble "
+            f"({listed}); the rate is in hertz, as in --sample-rate 20e6"
         )
-    if ratio == 1:
-        return recording.samples, 1.0
-    from scipy.signal import resample_poly
-
-    return resample_poly(recording.samples, ratio.numerator, ratio.denominator).astype(
-        np.complex64
-    ), float(ratio)
-
-
-def find_frames(recording: Recording, wanted: str = "auto") -> Frames:
-    """With "auto", the preamble that finds most frames."""
-    results = []
-    for name, known in _candidates(recording, wanted).items():
-        samples, ratio = _at_rate(recording, known.ofdm.sample_rate_hz)
-        found, rate_hz = synchroniser.scan(samples, known), recording.sample_rate_hz * ratio
-        metric = np.abs(synchroniser.timing_metric(samples[None], known)[0])
-        results.append(
-            Frames(name, found.start / ratio, found.frequency * rate_hz, metric, rate_hz)
-        )
-    return max(results, key=lambda frames: len(frames.starts))
+    best = max(results, key=lambda frames: len(frames.starts))
+    others = {each.name: len(each.starts) for each in results if each is not best}
+    return Search(best, {name: n for name, n in others.items() if n}, tuple(tried), dc_offset_db)

@@ -1,114 +1,101 @@
-"""Reading SigMF or raw samples."""
+"""Opening a recording: SigMF, a SigMF archive, or raw IQ."""
 
+import contextlib
+import dataclasses
 import re
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from airpool.support.arraytypes import Samples
+from airpool.recordings.archives import ARCHIVE_SUFFIXES, DATA, META, in_archive, in_folder
+from airpool.recordings.recording import Recording, check_length, component_type, decode
+from airpool.recordings.sigmf_reading import read_metadata, read_sigmf
 from airpool.support.errors import InputError
-from airpool.support.files import check_format
 
-FORMAT_VERSION = 1
-MAX_SAMPLES = 2**27
-_RAW_SUFFIXES = {
-    ".cf32": "cf32",
-    ".fc32": "cf32",
-    ".cfile": "cf32",
-    ".ci16": "ci16",
-    ".cs16": "ci16",
-    ".sc16": "ci16",
+# SigMF's datatype for each name of a raw format, as --format or as a suffix.
+_RAW_FORMATS = {
+    **dict.fromkeys(["cf32", "fc32", "cfile"], "cf32_le"),
+    **dict.fromkeys(["ci16", "cs16", "sc16"], "ci16_le"),
+    **dict.fromkeys(["cs8", "ci8", "sc8"], "ci8"),
+    "cu8": "cu8",
+}
+_SIGNATURES = {
+    rb"(RIFF|RF64)....WAVE": "WAV",
+    rb"\x93NUMPY": "numpy",
+    rb"MATLAB \d": "MATLAB",
+    rb"\x89HDF\r\n": "HDF5",
+    rb"BLUE(IEEE|EEEI)": "BLUE",
+    rb"\x1f\x8b\x08[\x00\x08]|\xfd7zXZ|PK\x03\x04|BZh\d1AY": "compressed",
 }
 
 
-@dataclass(frozen=True)
-class Recording:
-    path: Path
-    samples: Samples
-    sample_rate_hz: float
-    about: dict[str, Any]  # SigMF's global object
-    annotations: list[dict[str, Any]]
-
-    @property
-    def has_receiver(self) -> bool:
-        return "airpool:receiver" in self.about
-
-
 def read_recording(
-    path: Path, iq_format: str | None = None, sample_rate_hz: float | None = None
+    path: Path,
+    iq_format: str | None = None,
+    sample_rate_hz: float | None = None,
+    member: str | None = None,
+    channel: int | None = None,
 ) -> Recording:
-    stem = re.sub(r"\.sigmf(-meta|-data)?$", "", str(path))
-    if Path(f"{stem}.sigmf-meta").is_file() or (path.suffix == ".sigmf" and path.is_file()):
-        recording = _read_sigmf(
-            path if path.suffix == ".sigmf" and path.is_file() else Path(f"{stem}.sigmf-meta"),
-            sample_rate_hz,
-        )
-    elif not path.is_file():
-        raise InputError(f"{path}: no such file")
-    else:
-        recording = _read_raw(
-            path, iq_format or _RAW_SUFFIXES.get(path.suffix.lower()), sample_rate_hz
-        )
-    sizes = np.abs(recording.samples.view(np.float32))
-    if len(sizes) == 0 or not (sizes < 1e15).all():
-        raise InputError(
-            f"{path}: holds no samples, or values that are not finite signal levels; check --format"
-        )
+    """`member` chooses among an archive's recordings, and `channel` among a recording's."""
+    suffix = path.suffix.lower()
+    try:
+        if suffix in ARCHIVE_SUFFIXES and path.is_file():
+            with in_archive(path, member) as files:
+                recording = read_sigmf(files, sample_rate_hz, channel)
+        elif (meta := _metadata_of(path)) is None and not path.is_file():
+            raise InputError(f"{path}: no such file")
+        elif member is not None:
+            raise InputError(f"{path}: is not an archive, so --member does not apply")
+        elif meta:
+            recording = read_sigmf(in_folder(meta), sample_rate_hz, channel)
+        elif suffix == ".sigmf-collection":
+            raise InputError(f"{path}: is a collection; give one of the {META} files that it lists")
+        elif channel:
+            raise InputError(f"{path}: raw IQ has one channel, so --channel does not apply")
+        else:
+            return _read_raw(path, _RAW_FORMATS.get(iq_format or suffix[1:]), sample_rate_hz)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error})") from None
+    if iq_format and _RAW_FORMATS[iq_format] != recording.datatype:
+        ignored = f"--format is ignored: its core:datatype is {recording.datatype}."
+        return dataclasses.replace(recording, warnings=(*recording.warnings, ignored))
     return recording
 
 
-def _check_length(path: Path, samples: int) -> None:
-    if samples > MAX_SAMPLES:
-        raise InputError(
-            f"{path}: has {samples:,} samples, over the limit of {MAX_SAMPLES:,}; cut out a part"
-        )
+def _metadata_of(path: Path) -> Path | None:
+    """The SigMF metadata of this name, or that of the same stem if it names this dataset."""
+    meta = Path(re.sub(r"\.sigmf(-meta|-data)?$", "", str(path)) + META)
+    if meta.is_file():
+        return meta
+    if path.is_file() and (meta := path.with_suffix(META)).is_file():
+        with contextlib.suppress(InputError):
+            if read_metadata(in_folder(meta)).about.dataset == path.name:
+                return meta
+    return None
 
 
-def _read_raw(path: Path, iq_format: str | None, sample_rate_hz: float | None) -> Recording:
-    if iq_format is None or sample_rate_hz is None:
-        raise InputError(
-            f"{path}: raw IQ does not describe itself; give --format cf32 or ci16, and "
-            "--sample-rate in hertz"
-        )
-    part = np.dtype("<f4" if iq_format == "cf32" else "<i2")
-    count, rest = divmod(path.stat().st_size, 2 * part.itemsize)
+def _read_raw(path: Path, datatype: str | None, sample_rate_hz: float | None) -> Recording:
+    name = str(path)
+    with path.open("rb") as file:
+        head = file.read(16)
+    for signature, kind in _SIGNATURES.items():
+        if re.match(signature, head, re.DOTALL):
+            raise InputError(
+                f"{name}: is a {kind} file, not raw IQ; save the samples alone, or describe the "
+                "file in SigMF with core:dataset and core:header_bytes"
+            )
+    if datatype is None or sample_rate_hz is None:
+        cause = f"has no {META} beside it" if path.suffix == DATA else "is taken as raw IQ"
+        needed = ["--format cf32, ci16, cs8 or cu8"] * (datatype is None)
+        needed += ["--sample-rate in hertz"] * (sample_rate_hz is None)
+        raise InputError(f"{name}: {cause}, so give {', and '.join(needed)}")
+    component = component_type(name, datatype)
+    count, rest = divmod(path.stat().st_size, 2 * component.itemsize)
     if rest:
         raise InputError(
-            f"{path}: its size is not a whole number of {iq_format} samples; check --format"
+            f"{name}: its size is not a whole number of {datatype} samples; it is cut short, or "
+            "needs another --format"
         )
-    _check_length(path, count)
-    values = np.fromfile(path, part).astype(np.float32) * np.float32(
-        1 if iq_format == "cf32" else 2**-15
-    )
-    return Recording(path, values.view(np.complex64), sample_rate_hz, {}, [])
-
-
-def _read_sigmf(path: Path, sample_rate_hz: float | None) -> Recording:
-    import sigmf
-
-    library: Any = sigmf
-    try:
-        file = library.sigmffile.fromfile(str(path), skip_checksum=True)
-        about, annotations = dict(file.get_global_info()), list(file.get_annotations())
-        _check_length(path, int(file.sample_count))
-        if not about["core:datatype"].startswith("c") or about.get("core:num_channels", 1) != 1:
-            raise InputError(f"{path}: must hold one channel of complex samples")
-        samples = np.ascontiguousarray(file.read_samples(), np.complex64)
-        rate = float(sample_rate_hz or about.get("core:sample_rate", 0))
-        check_format(path, about.get("airpool:format_version", 1), FORMAT_VERSION)
-    except InputError:
-        raise
-    except (
-        library.error.SigMFError,
-        OSError,
-        ValueError,
-        KeyError,
-        TypeError,
-        AttributeError,
-    ) as error:
-        raise InputError(f"{path}: is not a readable SigMF recording ({error})") from None
-    if not 0 < rate < np.inf:
-        raise InputError(f"{path}: gives no sample rate; pass --sample-rate")
-    return Recording(path, samples, rate, about, annotations)
+    check_length(name, count)
+    samples = decode(name, np.fromfile(path, component, 2 * count).reshape(-1, 2))
+    return Recording(name, samples, sample_rate_hz, datatype)

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from airpool import __version__
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
-from airpool.recordings.reading import FORMAT_VERSION
+from airpool.recordings.recording import FORMAT_VERSION
+from airpool.recordings.recovery import payload_digest
 from airpool.simulation.results.table import Results
 from airpool.support.files import file_stem, replacing, write_json
 
@@ -26,7 +27,7 @@ def write_recordings(results: Results, folder: Path) -> None:
                 "core:recorder": f"airpool {__version__}",
                 "core:description": f"Simulated: one round of scheme {name}, at the {place}",
                 "core:extensions": [
-                    {"name": "airpool", "version": f"{FORMAT_VERSION}.0.0", "optional": True}
+                    {"name": "airpool", "version": f"{FORMAT_VERSION}.1.0", "optional": True}
                 ],
                 "airpool:format_version": FORMAT_VERSION,
                 "airpool:ofdm": point["ofdm"],
@@ -34,6 +35,10 @@ def write_recordings(results: Results, folder: Path) -> None:
             }
             if place == "server" and trace.receiver:
                 about["airpool:receiver"] = trace.receiver
+                about["airpool:payload_sha256"] = payload_digest(
+                    trace.receiver,
+                    (samples[start:][:n] for part, start, n in trace.parts if part == "payload"),
+                )
             annotations = [
                 {
                     "core:sample_start": start,

@@ -5,17 +5,27 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from airpool.recordings.frames import Frames
-from airpool.recordings.reading import FORMAT_VERSION, Recording
-from airpool.recordings.recovery import pooled_from
+from airpool.recordings.frames import Search
+from airpool.recordings.levels import levelled
+from airpool.recordings.recording import FORMAT_VERSION, Recording
 from airpool.report.signals import draw_spectrum
 from airpool.report.style import COLOURS, save_figure
+from airpool.support.arraytypes import Features
 from airpool.support.files import replacing, write_json
 
 _METRIC_POINTS = 3000
 
 
-def write_inspection(recording: Recording, frames: Frames, folder: Path) -> None:
+def write_inspection(
+    recording: Recording,
+    search: Search,
+    clipped: int,
+    pooled: Features | None,
+    warnings: list[str],
+    folder: Path,
+) -> None:
+    (folder / "pooled.npy").unlink(missing_ok=True)  # another recording's
+    frames = search.frames
     times_ms = 1e3 * frames.starts / recording.sample_rate_hz
     span_ms = (0, 1e3 * len(recording.samples) / recording.sample_rate_hz)
 
@@ -38,7 +48,9 @@ def write_inspection(recording: Recording, frames: Frames, folder: Path) -> None
 
     save_figure(
         folder / "spectrum",
-        lambda ax: draw_spectrum(ax, recording.samples, recording.sample_rate_hz, color=COLOURS[0]),
+        lambda ax: draw_spectrum(
+            ax, levelled(recording.samples), recording.sample_rate_hz, color=COLOURS[0]
+        ),
     )
     save_figure(folder / "timing", timing)
     save_figure(folder / "offset", offset)
@@ -48,8 +60,17 @@ def write_inspection(recording: Recording, frames: Frames, folder: Path) -> None
     ]
     write_json(
         folder / "frames.json",
-        {"format_version": FORMAT_VERSION, "preamble": frames.name, "frames": listed},
+        {
+            "format_version": FORMAT_VERSION,
+            "preamble": frames.name,
+            "first_sample": recording.first_sample,
+            "dc_offset_db": search.dc_offset_db,
+            "clipped_samples": clipped,
+            "tried": search.tried,
+            "warnings": warnings,
+            "frames": listed,
+        },
     )
-    if recording.has_receiver:
+    if pooled is not None:
         with replacing(folder / "pooled.npy") as partial:
-            np.save(partial, pooled_from(recording))
+            np.save(partial, pooled)

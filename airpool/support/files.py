@@ -45,7 +45,7 @@ def read_json(path: Path, newest_format: int) -> dict[str, Any]:
     return content
 
 
-def check_format(path: Path, found: int, newest: int) -> None:
+def check_format(path: Path | str, found: int, newest: int) -> None:
     if found > newest:
         raise InputError(
             f"{path}: format version {found} is newer than this airpool reads ({newest}); "

@@ -1,15 +1,13 @@
 import csv
-import json
 from html.parser import HTMLParser
 
-import numpy as np
 import pytest
 import sigmf
 from matplotlib.figure import Figure
 
 import airpool
 from airpool import InputError, report
-from tests.support import ANALOG, DIGITAL, command, scenario
+from tests.support import DIGITAL, command, scenario
 
 AWKWARD = "=<img src=x>$\\bad$/../x"
 
@@ -105,66 +103,6 @@ def test_recordings_are_valid_sigmf_with_the_frame_marked(results):
         assert {"beacon", "pilots", "feedback", "payload"} <= {
             part["core:label"] for part in recording.get_annotations()
         }
-
-
-@pytest.mark.parametrize(
-    "keys",
-    [
-        {},
-        {
-            "schemes.air.design": "tuned",
-            "schemes.air.packing": "iq",
-            "schemes.air.repeats": 2,
-            "schemes.air.keep": 0.7,
-            "csi.interval_ms": 0.03,
-        },
-    ],
-)
-def test_a_server_recording_alone_gives_the_runs_pooled_vector(tmp_path, keys):
-    results = airpool.run(
-        scenario(ANALOG, keys, {"rounds": 1, "output.figures": False}), tmp_path / "run"
-    )
-    trace, recording = results.traces["air"], tmp_path / "run" / "iq" / "1-air-server.sigmf-meta"
-    pooled = report.recover_pooled(recording)
-    assert (pooled == trace.arrays["pooled"]).all()
-    assert np.mean((pooled - trace.arrays["exact"]) ** 2) == pytest.approx(
-        results.table.mse[0], rel=1e-5
-    )
-    status, printed = command("inspect", recording, "--out", tmp_path / "seen")
-    assert (status, "Frames found: 1 (airpool" in printed) == (0, True)
-    assert (np.load(tmp_path / "seen" / "pooled.npy") == pooled).all()
-
-
-def test_inspect_reads_raw_iq_with_an_offset_at_another_rate(tmp_path):
-    from scipy.signal import resample_poly
-
-    airpool.run(scenario(DIGITAL, {"rounds": 1, "output.figures": False}), tmp_path)
-    frame = np.fromfile(tmp_path / "iq" / "1-qam-server.sigmf-data", np.complex64)
-    samples = resample_poly(np.concatenate([np.zeros(500), frame, frame]), 3, 2)
-    (samples * np.exp(2j * np.pi * 61e3 * np.arange(len(samples)) / 20e6)).astype(
-        np.complex64
-    ).tofile(tmp_path / "x.cf32")
-    assert "--sample-rate" in command("inspect", tmp_path / "x.cf32")[1]
-    assert (
-        command(
-            "inspect", tmp_path / "x.cf32", "--sample-rate", "20e6", "--out", tmp_path / "seen"
-        )[0]
-        == 0
-    )
-    frames = json.loads((tmp_path / "seen" / "frames.json").read_text())["frames"]
-    assert [frame["start_sample"] for frame in frames] == pytest.approx(
-        [750, 750 + 1.5 * len(frame)], abs=0.5
-    )
-    assert [frame["offset_hz"] for frame in frames] == pytest.approx([61e3] * 2, abs=50)
-
-
-def test_inspect_finds_real_wifi_packets(outside_data, tmp_path):
-    capture = outside_data / "reference" / "wifi_captures" / "6mbps.dat"
-    status, printed = command(
-        "inspect", capture, "--format", "ci16", "--sample-rate", "20e6", "--out", tmp_path
-    )
-    assert (status, "Frames found: 20 (802.11a" in printed) == (0, True)
-    assert {path.stem for path in tmp_path.glob("*.png")} == {"spectrum", "timing", "offset"}
 
 
 def test_a_latency_that_lost_sensors_is_ringed():

@@ -1,0 +1,86 @@
+"""The `inspect` command, once its recording is open."""
+
+from pathlib import Path
+
+import numpy as np
+
+from airpool.cli import terminal
+from airpool.recordings.frames import Search, find_frames
+from airpool.recordings.levels import clipped_samples
+from airpool.recordings.recording import Recording
+from airpool.recordings.recovery import pooled_from
+from airpool.report.inspection import write_inspection
+from airpool.support.errors import InputError
+
+
+def inspect_recording(recording: Recording, preamble: str, out: Path) -> None:
+    """A payload that cannot be decoded is an error, but only after the frames are reported."""
+    search, clipped = find_frames(recording, preamble), clipped_samples(recording)
+    warnings, recovery, refusal = list(recording.warnings), None, None
+    if clipped:
+        warnings.append(
+            f"{clipped:,} samples ({100 * clipped / len(recording.samples):.3g} %) clip; lower "
+            "the receiver's gain."
+        )
+    if recording.has_receiver:
+        try:
+            recovery = pooled_from(recording)
+        except InputError as error:
+            refusal = error
+    if recovery and recovery.doubt:
+        warnings.append(
+            f"pooled.npy is unverified: {recovery.doubt}. It is right only if the samples are "
+            "sound, and aligned and scaled as airpool:receiver expects."
+        )
+    write_inspection(
+        recording, search, clipped, recovery.pooled if recovery else None, warnings, out
+    )
+
+    terminal.say(
+        f"{len(recording.samples):,} samples of {recording.datatype} at "
+        f"{recording.sample_rate_hz / 1e6:.4g} MS/s."
+    )
+    _show_frames(search)
+    terminal.remarks(_notes(recording, search), warnings)
+    if recovery and not recovery.doubt:
+        terminal.say(f"Recovered the pooled vector: {out / 'pooled.npy'}")
+    terminal.say(f"Saved in {out}")
+    if refusal:
+        raise refusal
+
+
+def _show_frames(search: Search) -> None:
+    found = search.frames
+    if len(found.starts) == 0:
+        terminal.say("Frames found: 0. Tried:")
+        for line in search.tried:
+            terminal.say(f"  {line}")
+        terminal.say(
+            "Check the format, the sample rate, the tuning, and that I and Q are not swapped."
+        )
+        return
+    terminal.say(f"Frames found: {len(found.starts)} ({found.name} preamble).")
+    rows = [
+        [f"{start:z.1f}", f"{offset:z.0f}"]
+        for start, offset in zip(found.starts, found.offsets_hz, strict=True)
+    ]
+    terminal.table(["start sample", "offset Hz"], rows, 0)
+    terminal.say(f"Mean carrier offset: {np.mean(found.offsets_hz) / 1e3:z.2f} kHz.")
+
+
+def _notes(recording: Recording, search: Search) -> list[str]:
+    notes = [
+        f"It also holds {count} frames of {name}; --preamble {name} lists them."
+        for name, count in search.others.items()
+    ]
+    if search.dc_offset_db is not None:
+        notes.append(
+            f"A DC offset of {search.dc_offset_db:+z.1f} dB, relative to the rest, was removed "
+            "before the search."
+        )
+    if recording.first_sample:
+        notes.append(
+            f"Starts count from the file's first sample; add its core:offset, "
+            f"{recording.first_sample:,}, for SigMF's indices."
+        )
+    return notes

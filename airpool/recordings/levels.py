@@ -1,0 +1,73 @@
+"""What a receiver's front end does to its samples: a DC offset, and clipping."""
+
+import math
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from airpool.recordings.recording import Recording, component_type
+from airpool.support.arraytypes import Features, Floats, Samples
+
+_DC_BLOCK = 256  # samples
+_DC_WINDOW = 33  # blocks
+_PEAK_EXPONENT = 20
+_LEAST_PILE = 4
+_NEAR_LIMIT = 0.98
+
+
+def levelled(samples: Samples) -> Samples:
+    """Scaled by a power of two, so that sums of squares neither overflow nor vanish."""
+    values = samples.view(np.float32)
+    exponent = math.frexp(max(values.max(), -values.min()))[1]
+    return np.asarray(np.ldexp(values, _PEAK_EXPONENT - exponent)).view(np.complex64)
+
+
+def without_dc(samples: Samples) -> tuple[Samples, float | None]:
+    """The samples less their DC offset, and its power in dB over that of the rest, if there is one.
+
+    The offset is the running median of the means of blocks, which follows a drift or a change of
+    gain and is not pulled by bursts. It is left where the means scatter by more than its size.
+    """
+    block = min(max(len(samples) // _DC_WINDOW, 1), _DC_BLOCK)
+    edges = np.arange(len(samples) // block) * block
+    lengths = np.diff(edges, append=len(samples))
+    means = np.add.reduceat(samples, edges) / lengths
+
+    def running_median(values: Floats) -> Floats:
+        return np.asarray(median_filter(values, min(_DC_WINDOW, len(values)), mode="mirror"))
+
+    offset = running_median(means.real) + 1j * running_median(means.imag)
+    offset[np.abs(offset) <= running_median(np.abs(means - offset))] = 0
+    if not offset.any():
+        return samples, None
+    rest = samples - offset.astype(np.complex64).repeat(lengths)
+    power = float(np.abs(offset) ** 2 @ lengths)
+    rest_power = float(np.square(rest.view(np.float32)).sum(dtype=float))
+    return rest, 10 * math.log10(power / max(rest_power, 1e-15 * power))
+
+
+def clipped_samples(recording: Recording) -> int:
+    """How many samples have I or Q at a limit.
+
+    A limit is an end of an integer format's range, or an extreme at which values pile up on both
+    sides of zero, as those of a 12-bit converter do in a file of 16 bits or of floats.
+    """
+    values = recording.samples.view(np.float32)
+    low, high = float(values.min()), float(values.max())
+    alike = min(-low, high) > _NEAR_LIMIT * max(-low, high)
+    if not (alike and _piles_up(values) and _piles_up(-values)):
+        component = component_type(recording.name, recording.datatype)
+        if component.kind == "f":
+            return 0
+        low, high = -1, 1 - 2.0 ** (1 - 8 * component.itemsize)
+    at_limit = (values <= low) | (values >= high)
+    return int(np.count_nonzero(at_limit[::2] | at_limit[1::2]))
+
+
+def _piles_up(values: Features) -> bool:
+    """Whether the largest value is commoner than those just under it together."""
+    top = values.max()
+    under = values < top
+    near = min(_NEAR_LIMIT * top, values.max(where=under, initial=-np.inf))
+    at_top = len(values) - np.count_nonzero(under)
+    return bool(at_top >= _LEAST_PILE + np.count_nonzero(under & (values >= near)))

@@ -1,0 +1,83 @@
+"""A recording in memory, and the encodings of its samples."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airpool.support.arraytypes import Samples
+from airpool.support.errors import InputError
+
+FORMAT_VERSION = 1
+MAX_SAMPLES = 2**27
+_LARGEST_LEVEL = 1e15
+
+
+@dataclass(frozen=True)
+class Annotation:
+    """`start` counts from the first sample that the recording holds, and may lie outside it."""
+
+    label: str
+    start: int
+    count: int | None
+
+
+@dataclass(frozen=True)
+class Recording:
+    """`name` is for messages. `first_sample` is SigMF's index of `samples[0]`, and `intact` whether
+    the samples have the hash that the metadata gives, if it gives one."""
+
+    name: str
+    samples: Samples
+    sample_rate_hz: float
+    datatype: str
+    about: dict[str, Any] = field(default_factory=dict)  # the airpool: keys of the global object
+    annotations: tuple[Annotation, ...] = ()
+    first_sample: int = 0
+    intact: bool | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def has_receiver(self) -> bool:
+        return "airpool:receiver" in self.about
+
+
+def component_type(name: str, datatype: str) -> np.dtype[Any]:
+    """The type of I and of Q in a SigMF datatype. With no byte order, it is little-endian."""
+    spelt = re.fullmatch(r"([cr])(f32|f64|[iu](?:8|16|32))(_le|_be)?", datatype)
+    if not spelt:
+        raise InputError(f"{name}: core:datatype {datatype!r} is none of SigMF's, such as cf32_le")
+    if spelt[1] == "r":
+        raise InputError(f"{name}: holds real samples ({datatype}); airpool needs complex baseband")
+    return np.dtype(f"{'>' if spelt[3] == '_be' else '<'}{spelt[2][0]}{int(spelt[2][1:]) // 8}")
+
+
+def check_length(name: str, samples: int) -> None:
+    if samples == 0:
+        raise InputError(f"{name}: holds no samples")
+    if samples > MAX_SAMPLES:
+        raise InputError(
+            f"{name}: has {samples:,} samples, over the limit of {MAX_SAMPLES:,}; cut out a part"
+        )
+
+
+def decode(name: str, components: NDArray[Any]) -> Samples:
+    """I and Q [time, 2] to samples [time]. Integers are centred, and their full scale is 1."""
+    with np.errstate(all="ignore"):
+        if components.dtype.kind == "f":
+            values = components.astype(np.float32, order="C")
+        else:
+            half = 2 ** (8 * components.itemsize - 1)
+            centred: NDArray[Any] = components.astype(np.result_type(components, np.float32))
+            centred -= half * (components.dtype.kind == "u")
+            centred /= half
+            values = np.ascontiguousarray(centred, np.float32)
+        plausible = np.abs(values) < _LARGEST_LEVEL
+    if not plausible.all():
+        raise InputError(
+            f"{name}: sample {plausible.argmin() // 2:,} is not a finite signal level; the file is "
+            "damaged, or its format is not the one given by --format or core:datatype"
+        )
+    return values.view(np.complex64)[:, 0]
