@@ -1,10 +1,16 @@
 """What the hot loops are written with: compilation, SIMD vectors and fast elementary functions."""
 
+import atexit
 import functools
+import logging
+import os
+import shutil
+import tempfile
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import config
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _jit: Any = functools.partial(numba.njit, fastmath=True, error_model="numpy", no_cfunc_wrapper=True)
@@ -12,7 +18,36 @@ _jit: Any = functools.partial(numba.njit, fastmath=True, error_model="numpy", no
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, cache on disk, and release the GIL. Inputs must be finite."""
-    return cast(_Function, _jit(cache=True, nogil=True)(function))
+    try:
+        return cast(_Function, _jit(cache=True, nogil=True)(function))
+    except RuntimeError:  # numba found no folder that it may write to
+        return cast(_Function, _jit(cache=_use_temporary_cache(), nogil=True)(function))
+
+
+@functools.cache
+def _use_temporary_cache() -> bool:
+    """Cache in a folder that lasts as long as this process, so that its workers still share what
+    they compile. Returns whether there is one."""
+    logging.getLogger("airpool").warning(
+        "Note: airpool compiles its kernels at every start, because it can write neither beside "
+        "its own files nor in a home folder. To keep them, set NUMBA_CACHE_DIR and MPLCONFIGDIR "
+        "to a writable folder."
+    )
+    try:
+        folder = tempfile.mkdtemp(prefix="airpool-")
+    except OSError:
+        return False
+    owner = os.getpid()
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    os.environ["NUMBA_CACHE_DIR"] = folder
+    config.reload_config()
+    os.environ.setdefault("MPLCONFIGDIR", folder)  # or matplotlib complains of the same home
+    return True
 
 
 def kernel_for(size: int) -> Callable[[_Function], _Function]:

@@ -1,20 +1,51 @@
 """Forked helpers, which start at once and share their parent's data and compiled kernels."""
 
+import contextlib
 import ctypes
+import math
 import multiprocessing
 import os
+import re
 import signal
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from multiprocessing.process import BaseProcess
+from pathlib import Path
 from typing import Any
 
 _PR_SET_PDEATHSIG = 1
 
 
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def available_cores(proc: Path = Path("/proc/self")) -> int:
+    """The cores that this process may run on, or its container's CPU quota, rounded up, if less."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min([cores or 1, *map(_quota_cores, _cpu_groups(proc))]))
+
+
+def _cpu_groups(proc: Path) -> Iterator[Path]:
+    """The folders of this process's cgroups, v1 and v2, and of their ancestors that it can see."""
+    try:
+        groups, mounts = (os.fsdecode((proc / n).read_bytes()) for n in ("cgroup", "mountinfo"))
+    except OSError:
+        return
+    for controllers, group in re.findall(r"^\d+:([^:\n]*):(.*)$", groups, re.MULTILINE):
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        kind = r"cgroup \S+ (?:\S+,)?cpu(?:,|$)" if controllers else "cgroup2 "
+        for mount in re.findall(rf"^(?:\S+ ){{3}}(\S+) (\S+) .* - {kind}", mounts, re.MULTILINE):
+            root, folder = (re.sub(r"\\(\d{3})", lambda m: chr(int(m[1], 8)), m) for m in mount)
+            below = Path(group).relative_to(root) if Path(group).is_relative_to(root) else Path()
+            yield from (folder / level for level in (below, *below.parents))
+
+
+def _quota_cores(group: Path) -> float:
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):  # no limit is "max" in v2, and -1 in v1
+            quota, period = map(int, " ".join((group / n).read_text() for n in names).split())
+            if quota > 0 and period > 0:
+                return quota / period
+    return math.inf
 
 
 def can_fork() -> bool:
