@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import trimesh
 
-from airpool.inference.data.meshes import read_triangles
+from airpool.inference.data.mesh_files import read_triangles
 from airpool.inference.data.renderer import Camera, render
 from tests.support import command
 

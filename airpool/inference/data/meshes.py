@@ -1,7 +1,6 @@
 """Finding mesh files in the ModelNet and ShapeNet layouts, and rendering them to a view file."""
 
 import functools
-import io
 import json
 import tempfile
 from collections.abc import Callable
@@ -11,14 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from airpool.inference.data import shapes, views
+from airpool.inference.data.mesh_files import SUFFIXES, read_triangles
 from airpool.inference.data.pictures import visible_files, without_split
 from airpool.inference.data.renderer import Camera, render
 from airpool.support.array_files import writing_arrays
 from airpool.support.arraytypes import Floats
 from airpool.support.errors import InputError
 
-SUFFIXES = (".off", ".obj", ".ply", ".stl")
-MAX_MESH_BYTES = 2**30
 _SHAPENET_STEMS = ("model", "model_normalized")
 _SHAPE_COUNTS = {"train": 4000, "test": 500}
 
@@ -31,22 +29,6 @@ class Mesh:
     split: str
     up: str
     load: Callable[[], Floats]
-
-
-def read_triangles(path: Path) -> Floats:
-    """[triangles, 3, xyz]. Vertices that no face uses play no part."""
-    import trimesh
-
-    if path.stat().st_size > MAX_MESH_BYTES:
-        raise ValueError(f"it is over {MAX_MESH_BYTES // 2**30} GiB")
-    content = io.BytesIO(path.read_bytes().removeprefix(b"\xef\xbb\xbf"))
-    mesh = trimesh.load_mesh(
-        content, file_type=path.suffix[1:].lower(), process=False, skip_materials=True
-    )
-    faces = np.asarray(mesh.faces, np.intp).reshape(-1, 3)
-    if faces.size and not 0 <= faces.min() <= faces.max() < len(mesh.vertices):
-        raise ValueError("a face names a vertex that does not exist")
-    return np.asarray(mesh.vertices, float).reshape(-1, 3)[faces]
 
 
 def find_meshes(root: Path) -> list[Mesh]:
@@ -96,7 +78,7 @@ def _shapenet_titles(root: Path) -> dict[str, str]:
             entry["synsetId"]: f"{entry['name'].split(',')[0]} {entry['synsetId']}"
             for entry in taxonomy
         }
-    except (OSError, ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return {}
 
 
@@ -117,9 +99,9 @@ def render_meshes(
             own = replace(camera, up=mesh.up) if camera.up == "auto" else camera
             try:
                 pixels = render(mesh.load(), own)
-            except Exception as error:  # mesh parsers raise many kinds
+            except (ValueError, OSError, MemoryError) as error:
                 on_mesh(
-                    f"{mesh.origin}: left out, as it is broken: {error or type(error).__name__}"
+                    f"{mesh.origin}: left out, as it is broken: {str(error) or 'out of memory'}"
                 )
                 continue
             spool.write(pixels.tobytes())

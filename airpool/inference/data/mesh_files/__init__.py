@@ -1,0 +1,28 @@
+"""Reading OFF, OBJ, PLY and STL files as triangles."""
+
+from pathlib import Path
+
+from airpool.inference.data.mesh_files.obj import read_obj
+from airpool.inference.data.mesh_files.off import read_off
+from airpool.inference.data.mesh_files.ply import read_ply
+from airpool.inference.data.mesh_files.polygons import triangulated
+from airpool.inference.data.mesh_files.stl import read_stl
+from airpool.support.arraytypes import Floats
+from airpool.support.errors import InputError
+
+_READERS = {".off": read_off, ".obj": read_obj, ".ply": read_ply, ".stl": read_stl}
+SUFFIXES = tuple(_READERS)
+MAX_MESH_BYTES = 2**30
+
+
+def read_triangles(path: Path) -> Floats:
+    """[triangles, 3, xyz]. Vertices that no face uses play no part. The caller names the file in
+    an InputError."""
+    if path.stat().st_size > MAX_MESH_BYTES:
+        raise InputError(f"it is over {MAX_MESH_BYTES // 2**30} GiB")
+    content = path.read_bytes()
+    if not content:
+        raise InputError("it is empty")
+    if content.startswith(b"version https://git-lfs"):
+        raise InputError("it is a Git LFS pointer; fetch the mesh with `git lfs pull`")
+    return triangulated(_READERS[path.suffix.lower()](content))

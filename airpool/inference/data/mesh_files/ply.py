@@ -1,0 +1,154 @@
+"""Stanford PLY, in text or in binary of either byte order."""
+
+import codecs
+import re
+import struct
+from typing import NamedTuple
+
+import numpy as np
+
+from airpool.inference.data.mesh_files.polygons import Polygons, runs
+from airpool.inference.data.mesh_files.text import numbers, plain_text, whole
+from airpool.support.arraytypes import Floats, Indices
+from airpool.support.errors import InputError
+
+_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
+_TYPES = {
+    name: code
+    for code, names in {
+        "b": "char int8",
+        "B": "uchar uint8",
+        "h": "short int16",
+        "H": "ushort uint16",
+        "i": "int int32",
+        "I": "uint uint32",
+        "q": "int64",
+        "Q": "uint64",
+        "e": "float16",
+        "f": "float float32",
+        "d": "double float64",
+    }.items()
+    for name in names.split()
+}
+_CORNER_LISTS = ("vertex_indices", "vertex_index")
+
+
+class _Property(NamedTuple):
+    name: str
+    item: struct.Struct
+    length: struct.Struct | None  # of a list
+
+
+class _Element(NamedTuple):
+    name: str
+    rows: int
+    properties: list[_Property]
+
+
+def read_ply(content: bytes) -> Polygons:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        content = plain_text(content)
+    if not (first := re.match(rb"(?:\xef\xbb\xbf)?\s*ply[ \t]*(\r\n?|\n)", content, re.IGNORECASE)):
+        raise InputError("it does not start with the line 'ply'")
+    newline = rb"\r" if first[1] == b"\r" else rb"\r?\n"  # binary data may start with \n
+    if not (last := re.search(rb"[\r\n][ \t]*end_header[ \t]*" + newline, content)):
+        raise InputError("it is cut short: its header has no end_header")
+    is_text, elements = _read_header(content[first.end() : last.start()])
+    body = content[last.end() :]
+    if is_text:  # read as binary in which every type is a double
+        body = numbers(plain_text(body).split()).tobytes()
+    columns, at = {}, 0
+    for element in elements:
+        offsets, at = _locate(body, at, element)
+        for each, where in zip(element.properties, offsets.T, strict=True):
+            columns[element.name, each.name] = each, where
+    if body[at:].strip(b"" if is_text else b"\r\n"):
+        raise InputError("it holds more data than its header promises")
+    if not all(("vertex", axis) in columns for axis in "xyz"):
+        raise InputError("its vertices have no x, y and z")
+    axes = [columns["vertex", axis] for axis in "xyz"]
+    vertices = np.stack([_gather(body, each.item, where) for each, where in axes], axis=1)
+    sizes, corners = [], []
+    for (kind, name), (each, where) in columns.items():
+        if kind in ("face", "tristrips") and name in _CORNER_LISTS and each.length:
+            lengths = whole(_gather(body, each.length, where))
+            places = runs(where + each.length.size, lengths, each.item.size)
+            listed = whole(_gather(body, each.item, places))
+            if kind == "tristrips":
+                listed = _strip_triangles(listed, lengths)
+                lengths = np.full(len(listed) // 3, 3)
+            sizes.append(lengths)
+            corners.append(listed)
+    if not sizes:
+        raise InputError("it has no faces with a list of vertex_indices; is it a point cloud?")
+    return Polygons(vertices, np.concatenate(sizes), np.concatenate(corners))
+
+
+def _read_header(header: bytes) -> tuple[bool, list[_Element]]:
+    encoding, elements = "", list[_Element]()
+
+    def packing(name: str) -> struct.Struct:
+        code = _TYPES[name]
+        return struct.Struct(_ORDERS[encoding] + ("d" if encoding == "ascii" else code))
+
+    for line in header.decode("ascii", "replace").replace("\r", "\n").split("\n"):
+        try:
+            match line.lower().split():
+                case ["format", encoding, *_]:
+                    packing("int")
+                case ["element", name, rows] if 0 <= int(rows) < 2**40:
+                    elements.append(_Element(name, int(rows), []))
+                case ["property", "list", length, item, name]:
+                    elements[-1].properties.append(_Property(name, packing(item), packing(length)))
+                case ["property", item, name]:
+                    elements[-1].properties.append(_Property(name, packing(item), None))
+                case ["element" | "property", *_]:
+                    raise ValueError
+        except (LookupError, ValueError):
+            raise InputError(f"its header line {line[:60]!a} is not understood") from None
+    return encoding == "ascii", [element for element in elements if element.properties]
+
+
+def _locate(body: bytes, start: int, element: _Element) -> tuple[Indices, int]:
+    """The offsets [rows, properties] of an element's values or lists, and where it ends."""
+    first, end = _walk(body, start, element, min(element.rows, 1))
+    stride = end - start
+    if start + stride * element.rows <= len(body):  # most often all rows are like the first
+        offsets = first + stride * np.arange(element.rows)[:, None]
+        lengths = (
+            _gather(body, each.length, where)
+            for each, where in zip(element.properties, offsets.T, strict=True)
+            if each.length
+        )
+        if all((each == each[:1]).all() for each in lengths):
+            return offsets, start + stride * element.rows
+    return _walk(body, start, element, element.rows)
+
+
+def _walk(body: bytes, at: int, element: _Element, rows: int) -> tuple[Indices, int]:
+    offsets, end = [], len(body)
+    for row in range(rows):
+        for _, item, length in element.properties:
+            offsets.append(at)
+            at += (length or item).size
+            if length and at <= end:
+                (count,) = length.unpack_from(body, offsets[-1])
+                if not count >= 0 or count % 1:
+                    raise InputError(f"{element.name} {row + 1} has a list of {count} items")
+                at += int(count) * item.size
+        if at > end:
+            raise InputError(f"it is cut short at {element.name} {row + 1} of {element.rows}")
+    return np.array(offsets, np.intp).reshape(rows, len(element.properties)), at
+
+
+def _gather(body: bytes, item: struct.Struct, offsets: Indices) -> Floats:
+    at_every_byte = np.ndarray(max(len(body) - item.size + 1, 0), item.format, body, strides=(1,))
+    with np.errstate(invalid="ignore"):  # a NaN is refused later
+        return at_every_byte[offsets].astype(float)
+
+
+def _strip_triangles(listed: Indices, lengths: Indices) -> Indices:
+    """Each three vertices in a row make a triangle, and -1 starts a new strip."""
+    starts = runs(np.cumsum(lengths) - lengths, np.maximum(lengths - 2, 0))
+    triples = listed[starts[:, None] + np.arange(3)]
+    return np.asarray(triples[(triples != -1).all(axis=1)].ravel())
