@@ -8,6 +8,7 @@ from airpool.inference import extraction
 from airpool.inference.data import meshes
 from airpool.inference.data.pictures import open_dataset
 from airpool.inference.data.renderer import Camera
+from airpool.inference.data.views import ViewSet
 from airpool.inference.networks import training
 from airpool.inference.networks.checkpoint import Epoch
 from airpool.support.errors import InputError
@@ -18,6 +19,12 @@ def _check_new_file(out: Path) -> None:
         raise InputError(f"--out {out}: must end in .npz")
     if out.exists():
         raise InputError(f"--out {out}: already exists; choose another name, or remove it")
+
+
+def _dataset(path: Path, skip_incomplete: bool) -> ViewSet:
+    data = open_dataset(path, terminal.warn if skip_incomplete else None)
+    terminal.remarks(data.notes, data.warnings)
+    return data
 
 
 def render(root: Path, camera: Camera, out: Path, seed: int) -> None:
@@ -43,9 +50,7 @@ def train(
             f"validation accuracy {100 * epoch.validation_accuracy:.1f} %"
         )
 
-    card = training.train(
-        open_dataset(dataset, terminal.warn if skip_incomplete else None), settings, out, on_epoch
-    )
+    card = training.train(_dataset(dataset, skip_incomplete), settings, out, on_epoch)
     if air := card["air_validation_accuracy"]:
         terminal.say(
             f"AirPooled validation accuracy: {100 * air['before']:.1f} % before fine-tuning, "
@@ -68,7 +73,7 @@ def extract(
     skip_incomplete: bool,
 ) -> None:
     _check_new_file(out)
-    data = open_dataset(dataset, terminal.warn if skip_incomplete else None)
+    data = _dataset(dataset, skip_incomplete)
     with terminal.progress_bar("objects") as progress:
         scored, others = extraction.extract(model_dir, data, out, sensors, calibration, progress)
     terminal.say(f"Wrote {out}: {scored} test objects and {others} for calibration.")

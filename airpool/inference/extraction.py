@@ -53,6 +53,12 @@ def extract(
     )
     parts = {"features": scored, "calibration": np.sort(others[unseen_first[:calibration]])}
     sensor, done = load_network(model_dir / "sensor.keras"), 0
+    size = sensor(np.zeros(sensor.input_shape, np.float32)).size
+    if len(sensor.input_shape) != 3 or sensor.input_shape[2] not in (1, 3) or size != card["size"]:
+        raise InputError(
+            f"{model_dir / 'sensor.keras'}: turns {sensor.input_shape} into {size} features, not "
+            f"a grey or RGB picture into the {card['size']} that model.json names"
+        )
     with writing_arrays(out) as writer:
         for name, objects in parts.items():
             if len(objects):

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from airpool.inference.data import shapes, views
+from airpool.inference.data.layout import visible_files, without_split
 from airpool.inference.data.mesh_files import SUFFIXES, read_triangles
-from airpool.inference.data.pictures import visible_files, without_split
 from airpool.inference.data.renderer import Camera, render
 from airpool.support.array_files import writing_arrays
 from airpool.support.arraytypes import Floats

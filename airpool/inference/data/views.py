@@ -17,6 +17,7 @@ from airpool.support.files import check_format
 
 FORMAT_VERSION = 1
 TEST_SHARE = 0.2
+_MOST_CLASSES = 2**20
 
 Pixels = NDArray[np.uint8]
 Names = NDArray[np.str_]
@@ -27,7 +28,7 @@ class ViewSet:
     """Labelled objects, each seen in `view_count` views that are read on demand.
 
     `split` holds "train", "val" or "test" for each object. `read_view(object, view)` gives
-    one picture.
+    one picture of eight bits a channel. `notes` and `warnings` tell the user how it was read.
     """
 
     names: Names
@@ -36,6 +37,8 @@ class ViewSet:
     split: Names
     view_count: int
     read_view: Callable[[int, int], Image.Image]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def objects_in(self, split: str) -> Indices:
         return np.flatnonzero(self.split == split)
@@ -83,8 +86,6 @@ def evenly_spaced(available: int, sensors: int) -> Indices:
 def _conform(image: Image.Image, shape: Sequence[int]) -> Pixels:
     """Flatten transparency onto black, pad to a square with the corner's colour, and resize."""
     height, width, channels = shape
-    if image.mode.startswith("I"):  # 16-bit grey, which Pillow would clip to 255
-        image = Image.fromarray((np.asarray(image) // 257).astype(np.uint8))
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "black"), image.convert("RGBA"))
     image = image.convert("L" if channels == 1 else "RGB")
@@ -109,7 +110,9 @@ def split_named(word: str) -> str:
 def read_view_files(paths: Sequence[Path]) -> ViewSet:
     """Join .npz files of views. One called train.npz or test.npz needs no `split` array."""
     parts = [_read_view_file(path) for path in paths]
+    top = max((int(part["labels"].max()) for part in parts if "classes" not in part), default=0)
     for path, part in zip(paths, parts, strict=True):
+        part.setdefault("classes", np.arange(top + 1).astype(str))
         if part["views"].shape[1] != parts[0]["views"].shape[1]:
             raise InputError(f"{path}: has another number of views than {paths[0]}")
         if list(part["classes"]) != list(parts[0]["classes"]):
@@ -127,33 +130,65 @@ def read_view_files(paths: Sequence[Path]) -> ViewSet:
 
 def _read_view_file(path: Path) -> dict[str, NDArray[Any]]:
     arrays = open_arrays(path, "views")
-    check_format(path, int(arrays.get("format_version", 1)), FORMAT_VERSION)
+    version = np.ravel(arrays.get("format_version", 1))
+    if version.size != 1 or version.dtype.kind not in "iuf" or not np.isfinite(version[0]):
+        raise InputError(f"{path}: 'format_version' must be one number")
+    check_format(path, int(version[0]), FORMAT_VERSION)
     for name in ("views", "labels"):
         if name not in arrays:
             raise InputError(f"{path}: has no array '{name}' (it holds {', '.join(arrays)})")
-    views, labels = arrays["views"], arrays["labels"]
-    if views.ndim == 5 and views.shape[-1] == 1:
-        views = arrays["views"] = views[..., 0]
-    if views.dtype != np.uint8 or not (views.ndim == 4 or views.shape[4:] in ((3,), (4,))):
+    views = _checked_views(path, arrays["views"])
+    part: dict[str, NDArray[Any]] = {
+        "views": views,
+        "labels": _checked_labels(path, _vector(arrays["labels"])),
+        "names": np.array([f"{path.stem}_{row}" for row in range(len(views))]),
+        "split": np.full(len(views), split_named(path.stem)),
+    }
+    part |= {n: _words(path, n, arrays[n]) for n in ("classes", "names", "split") if n in arrays}
+    for name in ("labels", "names", "split"):
+        if part[name].shape != (len(views),):
+            raise InputError(
+                f"{path}: '{name}' must have one entry for each of {len(views)} objects"
+            )
+    if "classes" in part and (top := part["labels"].max()) >= len(part["classes"]):
+        raise InputError(f"{path}: label {top} has no entry in 'classes'; labels count from 0")
+    if "classes" in part and len(set(part["classes"])) < len(part["classes"]):
+        raise InputError(f"{path}: 'classes' must name each class once, in the labels' order")
+    if unknown := [word for word in np.unique(part["split"]) if word and not split_named(word)]:
+        raise InputError(f"{path}: split '{unknown[0]}' is none of train, val and test")
+    part["split"] = np.array([split_named(word) for word in part["split"]])
+    return part
+
+
+def _checked_views(path: Path, views: NDArray[Any]) -> Pixels:
+    lacks_an_axis = views.ndim == 4 and views.shape[3] in (1, 3, 4) and views.shape[2] >= 8
+    shaped = views.ndim == 4 or views.shape[4:] in ((1,), (3,), (4,))
+    if views.dtype != np.uint8 or not shaped or lacks_an_axis or views.size == 0:
         raise InputError(
             f"{path}: 'views' must be uint8 [objects, views, height, width] with an optional "
             f"last axis of 3 or 4 colours, not {views.dtype} {views.shape}"
         )
-    if labels.dtype.kind not in "iu" or labels.size == 0 or labels.min() < 0:
-        raise InputError(f"{path}: 'labels' must be class numbers counted from 0")
-    arrays.setdefault("classes", np.arange(labels.max() + 1).astype(str))
-    arrays.setdefault("names", np.array([f"{path.stem}_{row}" for row in range(len(views))]))
-    arrays.setdefault("split", np.full(len(views), split_named(path.stem)))
-    for name in ("labels", "names", "split"):
-        if arrays[name].shape != (len(views),):
-            raise InputError(
-                f"{path}: '{name}' must have one entry for each of {len(views)} objects"
-            )
-    if labels.max() >= len(arrays["classes"]):
-        raise InputError(f"{path}: label {labels.max()} has no entry in 'classes'")
-    for name in ("classes", "names", "split"):
-        arrays[name] = arrays[name].astype(str)
-    if unknown := [word for word in np.unique(arrays["split"]) if word and not split_named(word)]:
-        raise InputError(f"{path}: split '{unknown[0]}' is none of train, val and test")
-    arrays["split"] = np.array([split_named(word) for word in arrays["split"]])
-    return arrays
+    return views[..., 0] if views.shape[4:] == (1,) else views
+
+
+def _checked_labels(path: Path, labels: NDArray[Any]) -> Indices:
+    if labels.dtype.kind in "iuf" and ((labels >= 0) & (labels < _MOST_CLASSES)).all():
+        numbers = labels.astype(np.intp)
+        if (numbers == labels).all():
+            return numbers
+    raise InputError(f"{path}: 'labels' must be class numbers from 0 to {_MOST_CLASSES - 1}")
+
+
+def _vector(array: NDArray[Any]) -> NDArray[Any]:
+    """MATLAB has only rows and columns."""
+    return np.atleast_1d(array.squeeze())
+
+
+def _words(path: Path, name: str, array: NDArray[Any]) -> Names:
+    words = _vector(array)
+    if words.ndim != 1 or words.dtype.kind not in "USiuf":
+        raise InputError(f"{path}: '{name}' must be a list of strings")
+    if words.dtype.kind == "S":
+        words = np.char.decode(words, "utf-8", "replace")
+    words = words.astype(str)
+    return np.char.rstrip(words) if path.suffix.lower() == ".mat" else words  # MATLAB pads

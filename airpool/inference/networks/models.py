@@ -1,5 +1,6 @@
 """The two halves of an MVCNN: pixels to features at a sensor, features to scores at the server."""
 
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -60,9 +61,11 @@ def load_pretrained(sensor: Any, path: Path) -> None:
     `features.<i>.bias`.
     """
     if path.name.endswith((".h5", ".keras")):
+        if path.suffix == ".keras":
+            _check_archive(path)
         try:
             sensor.load_weights(path)
-        except (OSError, ValueError) as error:
+        except Exception as error:  # Keras raises many kinds
             raise InputError(f"{path}: these weights do not fit the backbone ({error})") from None
         return
     arrays = open_arrays(path, "weights")
@@ -95,8 +98,21 @@ def load_keras(path: Path) -> Any:
         raise InputError(
             f"{path}: a model must be a .keras file; save it with model.save('x.keras')"
         )
+    _check_archive(path)
     try:
         return frameworks.keras().saving.load_model(path, compile=False, safe_mode=True)
     except Exception as error:  # Keras raises many kinds for a file it cannot rebuild
         cause = str(error).strip().splitlines()[-1][:300] if str(error).strip() else repr(error)
         raise InputError(f"{path}: Keras cannot load this model in safe mode ({cause})") from None
+
+
+def _check_archive(path: Path) -> None:
+    """Keras reads weights without their checksum, and would run with damaged ones."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if member := archive.testzip():
+                raise ValueError(f"{member} fails its checksum")
+    except Exception as error:  # zipfile raises many kinds
+        raise InputError(
+            f"{path}: is damaged, or is not a .keras archive as Keras 3 saves it ({error})"
+        ) from None

@@ -80,15 +80,7 @@ def read_numpy_network(path: Path) -> NumpyNetwork | None:
             model = json.loads(archive.read("config.json"))
             with h5py.File(io.BytesIO(archive.read("model.weights.h5")), "r") as weights:
                 return _chain(model, weights)
-    except (
-        OSError,
-        KeyError,
-        IndexError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        zipfile.BadZipFile,
-    ):
+    except Exception:  # whatever is unknown or damaged is for Keras to run or to refuse
         return None
 
 
@@ -101,8 +93,13 @@ def _chain(model: dict[str, Any], weights: Any) -> NumpyNetwork:
     entries = model["config"]["layers"]
     _require(model["class_name"] in ("Sequential", "Functional"))
     _require(entries[0]["class_name"] == "InputLayer")
+    for entry in (model, *entries):  # Keras casts to each one's type, even if it does nothing else
+        dtype = entry["config"].get("dtype", "float32")
+        _require((dtype if isinstance(dtype, str) else dtype["config"]["name"]) == "float32")
     if model["class_name"] == "Functional":
-        _require(np.ravel(model["config"]["output_layers"]).tolist()[::3] == [entries[-1]["name"]])
+        outputs = model["config"]["output_layers"]
+        outputs = list(outputs.values()) if isinstance(outputs, dict) else outputs
+        _require(np.ravel(outputs).tolist() == [entries[-1]["name"], "0", "0"])
         for before, entry in itertools.pairwise(entries):
             (call,) = entry["inbound_nodes"]
             _require(call["args"][0]["config"]["keras_history"][0] == before["name"])
@@ -119,7 +116,9 @@ def _chain(model: dict[str, Any], weights: Any) -> NumpyNetwork:
             stored = weights.get(f"layers/{name}/vars", {})
             layers.append(_layer(entry["class_name"], entry["config"], _variables(stored)))
     shape = tuple(int(size) for size in entries[0]["config"]["batch_shape"][1:])
-    return NumpyNetwork(shape, tuple(layers))
+    network = NumpyNetwork(shape, tuple(layers))
+    network(np.zeros(shape, np.float32))  # fails if the weights do not fit
+    return network
 
 
 def _variables(group: Any) -> list[Features]:
@@ -131,13 +130,12 @@ def _variables(group: Any) -> list[Features]:
 
 
 def _layer(kind: str, config: dict[str, Any], variables: list[Features]) -> Layer:
-    dtype = config["dtype"]
-    _require((dtype if isinstance(dtype, str) else dtype["config"]["name"]) == "float32")
     _require(config.get("data_format", "channels_last") == "channels_last")
     activation = config.get("activation", "linear")
     _require(activation in _ACTIVATIONS)
     if kind in ("Dense", "Conv2D"):
         _require(len(variables) == 1 + config["use_bias"] and not config.get("lora_rank"))
+        _require(variables[0].shape[-1] == config["units" if kind == "Dense" else "filters"])
         bias = variables[1] if config["use_bias"] else np.float32(0)
         if kind == "Dense":
             return Layer("dense", variables[0], bias, activation)

@@ -12,6 +12,7 @@ import numpy as np
 from airpool.inference.networks.models import load_keras
 from airpool.inference.networks.numpy_runner import Layer, NumpyNetwork, read_numpy_network
 from airpool.pooling.task import Classifier
+from airpool.support import frameworks
 from airpool.support.arraytypes import Features
 from airpool.support.errors import InputError
 
@@ -24,15 +25,18 @@ class KerasNetwork:
     def __init__(self, path: Path) -> None:
         self._model = load_keras(path)
         self._saved = path.read_bytes()
-        shape = self._model.input_shape
-        if not isinstance(shape, tuple) or None in shape[1:] or len(self._model.outputs) != 1:
+        inputs, outputs = (getattr(self._model, name, None) or [] for name in ("inputs", "outputs"))
+        if len(inputs) != 1 or len(outputs) != 1 or None in inputs[0].shape[1:]:
             raise InputError(f"{path}: the model must have one input of fixed size and one output")
-        self.input_shape: tuple[int, ...] = shape[1:]
+        self.input_shape: tuple[int, ...] = tuple(inputs[0].shape[1:])
 
     def __call__(self, inputs: Any) -> Features:
+        tree = frameworks.keras().tree  # the input and the output may be in a list or a dict
         with _KERAS_LOCK:
             batch = np.asarray(inputs, np.float32).reshape(-1, *self.input_shape)
-            return np.asarray(self._model(batch, training=False), np.float32)
+            packed = tree.pack_sequence_as(getattr(self._model, "input", batch), [batch])
+            (scores,) = tree.flatten(self._model(packed, training=False))
+            return np.asarray(scores, np.float32)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _from_bytes, (self._saved,)
@@ -87,7 +91,7 @@ def recast_concatenation(
     classifier: Classifier | None, sensors: int
 ) -> tuple[Projection, NumpyNetwork]:
     """Split a server of concatenated features into the sensors' part and the rest."""
-    if isinstance(classifier, NumpyNetwork):
+    if isinstance(classifier, NumpyNetwork) and any(e.kind == "dense" for e in classifier.layers):
         flat = len(classifier.input_shape) == 1 or classifier.layers[0].kind == "flatten"
         first, *rest = [layer for layer in classifier.layers if layer.kind != "flatten"]
         if flat and first.kind == "dense":

@@ -26,6 +26,14 @@ FORMAT_VERSION = 1
 _CACHE_BYTES = 2 * 2**30
 _ALL_VIEWS_SHARE = 0.15  # of the epochs, at the end
 _EARLY_VIEWS = 4
+_CARD_TYPES = {
+    "sensors": int,
+    "classes": list,
+    "size": int,
+    "feature_channels": int,
+    "validation_objects": list,
+}
+_SETTING_TYPES = {"seed": int, "pooling": str}
 
 
 @dataclass(frozen=True)
@@ -59,6 +67,11 @@ def train(
     """
     if (out / "model.json").exists():
         raise InputError(f"{out}: already holds a model; choose another --out, or remove it")
+    if len(np.unique(data.labels)) < 2:
+        raise InputError(
+            f"all objects are of the class '{data.classes[data.labels[0]]}', so there is nothing "
+            "to learn; for pictures, give the folder that holds the class folders"
+        )
     data = data.with_split(settings.seed)
     fitted, validation = data.objects_in("train"), data.objects_in("val")
     if len(validation) == 0:
@@ -111,7 +124,12 @@ def train(
 def read_card(model_dir: Path) -> dict[str, Any]:
     if not (model_dir / "model.json").is_file():
         raise InputError(f"{model_dir}: holds no model.json; give the folder that `train` wrote")
-    return read_json(model_dir / "model.json", FORMAT_VERSION)
+    card = read_json(model_dir / "model.json", FORMAT_VERSION)
+    for source, needed in ((card, _CARD_TYPES), (card.get("settings"), _SETTING_TYPES)):
+        for key, kind in needed.items():
+            if not isinstance(source, dict) or not isinstance(source.get(key), kind):
+                raise InputError(f"{model_dir / 'model.json'}: '{key}' is missing or damaged")
+    return card
 
 
 class _Trainer:
