@@ -132,6 +132,11 @@ def test_words_for_masks_may_also_name_classes_and_views(tmp_path, layout, views
     assert_whole(open_dataset(write(tmp_path, layout, views, marked, classes)), classes=classes)
 
 
+def test_an_objects_name_which_seeds_its_split_is_all_before_the_views_number(tmp_path):
+    names = open_dataset(write(tmp_path, "{c}/{c}_{o}_cam_{v}", VIEWS[0])).names
+    assert names.tolist() == [f"{c}/{c}_{o}_cam" for c in ("mug", "vase") for o in (1, 2, 3)]
+
+
 def test_numbered_classes_stay_classes(tmp_path):
     write(tmp_path, "{c}/{c}_{o}_{v}", VIEWS[0], classes=(classes := ("a1", "a2", "b1")))
     assert_whole(open_dataset(tmp_path), classes=classes, objects=range(9))

@@ -82,20 +82,25 @@ def joined_flat(
 ) -> dict[Path, FlatName]:
     """Move fields from the objects' names to the views', as long as they tell views apart: in
     mug1_030_180 and mug1_060_180, both are of mug1."""
+    joined = given = names
     for _ in range(_MOST_FIELDS):
-        parts = {path: _LAST_FIELD.fullmatch(name.object) for path, name in names.items()}
-        tails, stems = defaultdict(set), defaultdict(set)
+        parts = {
+            p: part for p, name in names.items() if (part := _LAST_FIELD.fullmatch(name.object))
+        }
+        if len(parts) < len(names):
+            break
+        tails = defaultdict(set)
         for path, part in parts.items():
-            if part is None:
-                return names
             tails[path.parent, part[1]].add(part[2])
-            stems[path.parent].add(part[1])
-        common, own = _most_share(tails.values()), next(iter(names.values()))
-        several = any(len(each) > 1 for each in stems.values())
-        ends_alike = own.style == "words" and len({name.view for name in names.values()}) == 1
-        labels = len(common) == 1 and several and _CAMERA.fullmatch(min(common))
+        common = _most_share(tails.values())
+        several = len(tails) > len({folder for folder, _ in tails})  # objects in some folder
         numbered = all(field.lstrip("-").isdigit() for field in common)
-        if not (ends_alike or labels or (_are_viewpoints(common) and (several or not numbered))):
+        one_word = len({name.view for name in names.values()}) == 1 and all(
+            name.style == "words" for name in names.values()
+        )  # as in mug1_0_rgb
+        joins = one_word or (_are_viewpoints(common) and (several or not numbered))
+        label = len(common) == 1 and _CAMERA.fullmatch(min(common))  # as in mug1_el_30_az_0
+        if not (joins or label):
             if several and len(common) > 1:
                 stem = next(stem for (_, stem), each in tails.items() if each == common)
                 first, second = sorted(common)[:2]
@@ -108,9 +113,10 @@ def joined_flat(
         names = {
             path: FlatName(part[1], names[path].style, f"{part[2]}_{names[path].view}")
             for path, part in parts.items()
-            if part
         }
-    return names
+        if joins or joined is not given:
+            joined = names
+    return joined
 
 
 def classes_of_folders(stems: dict[str, list[str]]) -> dict[str, str]:
