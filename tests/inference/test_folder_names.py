@@ -16,6 +16,9 @@ from tests.support import command
 SIDES = ["back", "front", "left", "right"]
 VIEWS = [
     ["1", "2", "10", "11"],
+    ["-60", "-30", "30", "60"],
+    ["0", "22.5", "45", "67.5"],
+    ["0.0", "22.5", "45.0", "67.5"],
     ["030-000", "030-180", "060-000", "060-180"],
     ["5_20", "5_100", "30_20", "30_100"],
     ["-30_0", "-30_90", "30_0", "30_90"],
@@ -96,7 +99,7 @@ def test_eth80_loads_as_published_and_as_it_is_often_rearranged(tmp_path, folder
 
 
 def test_two_angles_name_four_views_even_if_the_pictures_are_alike(tmp_path):
-    for path in write(tmp_path, "{c}/{o}/{c}{o}-{v}", VIEWS[1]).rglob("*.png"):
+    for path in write(tmp_path, "{c}/{o}/{c}{o}-{v}", VIEWS[4]).rglob("*.png"):
         save(path, 9, 9)
     assert open_dataset(tmp_path).view_count == 4
 

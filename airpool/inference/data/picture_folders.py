@@ -140,6 +140,7 @@ class _Grouping:
         for view, longer in view_names.extensions(by_stem):
             if names[by_stem[view]].style != "words":
                 raise InputError(self._two_kinds(by_stem[view], by_stem[longer]))
+        names = view_names.with_signs_and_decimals(names)
         names, keys = view_names.joined_flat(names, self.warnings.append), {}
         for path, name in names.items():
             (category,), split = without_split(path.parts[:-1])

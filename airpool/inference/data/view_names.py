@@ -14,6 +14,7 @@ _NUMBERED = re.compile(
     re.IGNORECASE,
 )
 _LAST_FIELD = re.compile(r"(.+?)[._ -](-?[^._ -]+)")
+_SIGNED_OR_DECIMAL = re.compile(r"(.+?)([_ -])(-\d+(?:\.\d+)?|\d+\.\d+)")
 _DIRECTION = re.compile(
     r"(front|back|rear|left|right|top|bottom|side|upper|lower|up|down|high|low|mid|middle|above"
     r"|below|near|far|north|south|east|west|cent(er|re)|view)+",
@@ -59,6 +60,25 @@ def split_flat(stem: str) -> FlatName | None:
     while (match := _LAST_FIELD.fullmatch(name)) and _DIRECTION.fullmatch(match[2]):
         name, view = match[1], f"{match[2]}_{view}"
     return FlatName(name, "words", view)
+
+
+def with_signs_and_decimals(names: dict[Path, FlatName]) -> dict[Path, FlatName]:
+    """mug1_-30 and mug1_22.5 are views of mug1 if it has plainer ones too, or if other objects
+    have the same. Otherwise the hyphen or the point only separates, as in chair_0001.5."""
+    found = {p: match for p in names if (match := _SIGNED_OR_DECIMAL.fullmatch(p.stem))}
+    sizes = Counter((path.parent, name.object) for path, name in names.items())
+    alike = Counter((path.parent, match[3]) for path, match in found.items())
+    angles = {
+        match[3]
+        for path, match in found.items()
+        if sizes[path.parent, match[1]]
+        or (sizes[path.parent, names[path].object] == 1 and alike[path.parent, match[3]] > 1)
+    }
+    return names | {
+        path: FlatName(match[1], match[2] if match[2] != " " else "words", match[3])
+        for path, match in found.items()
+        if match[3] in angles
+    }
 
 
 def _most_share(sets: Collection[Collection[str]]) -> frozenset[str]:
