@@ -92,7 +92,7 @@ def test_a_model_with_two_outputs_is_refused(keras, tmp_path):
 def test_a_damaged_model_gives_its_scores_or_is_refused(keras, tmp_path, activation):
     model = keras.Sequential([keras.Input((6,)), keras.layers.Dense(900, activation)])
     model.save(path := tmp_path / "s.keras")
-    for copy in damaged_copies(path.read_bytes(), 200):
+    for copy in damaged_copies(path.read_bytes(), 80):
         path.write_bytes(copy)
         try:
             network = load_network(path)

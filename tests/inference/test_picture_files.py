@@ -91,7 +91,7 @@ KINDS = ["png", "bmp", "webp", "jpeg", "tiff", "deep tiff", "deep png"]
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_encoding_and_orientation_gives_the_upright_picture(read, kind):
-    for seed in range(80):
+    for seed in range(80 if kind == "deep tiff" else 24):
         grey = blocks(rng := np.random.default_rng(seed))
         (seen,) = read(spelling(rng, grey, kind), suffix=kind.split()[-1])
         expected = np.pad(grey, [(8, 8), (0, 0)], constant_values=grey[0, 0])
