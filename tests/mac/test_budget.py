@@ -120,3 +120,10 @@ def test_a_gain_error_reaches_the_analog_sum_and_digital_tracks_it():
     expected = 0.340845 * (2 - 2 * np.exp(-(deviation**2) / 2)) / 12
     assert abs(air.mse - expected) < SIGMAS * standard_error(air, "mse")
     assert row(AWGN, DIGITAL, keys, {"rounds": 4}).bler < 0.1
+
+
+def test_groups_that_hold_the_air_unequally_long_save_up_no_more_than_they_may():
+    keys = {"sensors": 3, "ofdm.subchannels": 1, "link.distance_m": [20, 40, 300], "link.snr_db": 0}
+    result = row(AWGN, DIGITAL, keys, {"source.size": 3000, "rounds": 4})
+    assert result.tx_power_max_db == pytest.approx(0, abs=0.25)
+    assert result.tx_power_db > -0.5

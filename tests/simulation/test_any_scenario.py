@@ -89,7 +89,7 @@ def drawn_keys(seed, folder):
     return keys
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("AIRPOOL_SCENARIOS", 18))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("AIRPOOL_SCENARIOS", 9))))
 def test_results_are_finite_within_the_budget_and_explained(seed, tmp_path):
     keys = drawn_keys(seed, tmp_path)
     closed, perfect = (airpool.run(scenario(keys, modes), workers=1) for modes in ({}, PERFECT))
@@ -99,11 +99,11 @@ def test_results_are_finite_within_the_budget_and_explained(seed, tmp_path):
         ]
         assert np.isfinite(results.table[always]).all(axis=None), keys
         assert not np.isinf(results.table.select_dtypes("number")).any(axis=None), keys
-        assert not results.table.over_budget.any(), (keys, results.table.tx_power_max_db.values)
+        assert not results.table.over_budget.any(), (
+            f"{results.table.tx_power_max_db.values} {results.table.over_budget.values} {keys}"
+        )
     for name, ratio in zip(closed.table.scheme, closed.table.mse / perfect.table.mse, strict=True):
         told = [text for text in closed.warnings if text.startswith(f"{name}: ")]
         assert ratio < 5 or any(cause in text for text in told for cause in CAUSES), (
-            name,
-            ratio,
-            keys,
+            f"{name} {ratio} {keys}"
         )

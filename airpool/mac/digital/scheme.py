@@ -23,6 +23,7 @@ from airpool.pooling.theory import digital_latency_s
 from airpool.pooling.tuned import TRIAL_VALUES
 from airpool.support.arraytypes import Features, Floats
 
+_REHEARSED_VALUES = 2**21
 _GRANT_BITS = 24  # share, modulation and rate
 
 
@@ -115,8 +116,33 @@ class Digital(_DigitalBase):
         if len(modes) > 1:
             chosen = {"an equaliser" if p.precoding.equalise else "inversion" for p in self._plans}
             context.note(f"Rehearsals chose {' or '.join(sorted(chosen))}.")
+        self._turns = self._rehearse_turns(context)
         numbers = 2 + len(np.unique(self._quantiser.step)) + self._packer.settings_count
         context.announce(setup_bits(self._task, len(self._sent), numbers))
+
+    def _rehearse_turns(self, context: Context) -> Floats:
+        """For each group, one over its share of the payload's time. Where sensors differ in their
+        channels or their bits, that is not its share of the sensors, and is measured."""
+        link, groups = context.link, context.link.sounder.groups
+        turns = context.sensors / np.array([len(group.sensors) for group in groups])
+        mean_gains = context.path_gains * link.profile.law.expect(np.positive, 0, np.inf)
+        if len(groups) == 1 or (np.ptp(mean_gains) == 0 and self.design == "paper"):
+            return turns
+        rounds = int(np.clip(_REHEARSED_VALUES // (context.sensors * context.size), 4, 32))
+        for count in (rounds // 4, rounds):
+            symbols = np.zeros((count, len(groups)))
+            for number in range(count):
+                frame, sample = context.rehearse(number), context.calibration
+                levels, _ = self._quantise(sample[number % len(sample)])
+                for index, group in enumerate(groups):
+                    uplink = GroupUplink(link, self._plans[0], frame, group, turns[index])
+                    blocks = [self._packer.pack(levels[sensor]) for sensor in group.sensors]
+                    self._serve(frame, uplink, group, blocks, Counter())
+                    symbols[number, index] = uplink.symbols_sent
+            if len(symbols := symbols[symbols.any(axis=1)]):
+                shares = np.mean(symbols / symbols.sum(axis=1, keepdims=True), axis=0)
+                turns = 1 / np.maximum(shares, 1 / (2 * context.sensors))
+        return np.asarray(turns)
 
     def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Features:
         if len(self._sent) == 0:
@@ -124,10 +150,11 @@ class Digital(_DigitalBase):
         levels, ranges = self._quantise(features)
         arrived, known = np.empty_like(levels), np.empty(levels.shape, bool)
         tally: Counter[str] = Counter()
-        for group in self._link.sounder.groups:
+        for group, turns in zip(self._link.sounder.groups, self._turns, strict=True):
+            uplink = GroupUplink(self._link, frame.choose(self._plans), frame, group, turns)
             blocks = [self._packer.pack(levels[sensor]) for sensor in group.sensors]
             for sensor, end in zip(
-                group.sensors, self._serve(frame, group, blocks, tally), strict=True
+                group.sensors, self._serve(frame, uplink, group, blocks, tally), strict=True
             ):
                 arrived[sensor], known[sensor] = self._packer.unpack(end.blocks, end.intact)
         pooled = self._task.pooling.of_those_known(
@@ -154,14 +181,15 @@ class Digital(_DigitalBase):
         samples = burst * link.radios.ofdm.symbol_length
         return group * (bits + 20 * symbols) + 12 * bits + samples * link.radios.rf.bytes_per_sample
 
-    def _serve(self, frame: Frame, group: Group, blocks: list[Any], tally: Any) -> list[Receiver]:
+    def _serve(
+        self, frame: Frame, uplink: GroupUplink, group: Group, blocks: list[Any], tally: Any
+    ) -> list[Receiver]:
         """Give one group the band until its blocks are through or out of attempts."""
         senders = [Sender(*pair) for pair in zip(group.sensors, blocks, strict=True)]
         receivers = [
             Receiver(sensor, *own.shape) for sensor, own in zip(group.sensors, blocks, strict=True)
         ]
         block_bits = np.array([end.block_bits for end in receivers], float)
-        uplink = GroupUplink(self._link, frame.choose(self._plans), frame, group)
         if self._packer.announce_bits:
             uplink.announce(self._packer.announce_bits)
         attempts = np.zeros(len(blocks), int)  # by sensor: one may have sat out a fade

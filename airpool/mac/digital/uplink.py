@@ -28,14 +28,17 @@ class UplinkPlan:
 
 
 class GroupUplink:
-    """One group's turn on the air."""
+    """One group's turn on the air. A group that has it for 1/`turns` of the payload may send at
+    `turns` times its budget; unset, it has its share of the sensors."""
 
-    def __init__(self, link: Link, plan: UplinkPlan, frame: Frame, group: Group) -> None:
+    def __init__(
+        self, link: Link, plan: UplinkPlan, frame: Frame, group: Group, turns: float | None = None
+    ) -> None:
         self._plan, self._frame, self._group = plan, frame, group
         self._ofdm = link.radios.ofdm
-        self.turns = link.radios.sensors / len(group.sensors)
+        self.turns = turns or link.radios.sensors / len(group.sensors)
         self.truncated: list[float] = []
-        self._age, self._sent = math.inf, 0
+        self._age, self.symbols_sent = math.inf, 0
 
     def channels(self) -> Channels:
         """The server's view, from a fresh sounding if the last one is too old."""
@@ -62,7 +65,7 @@ class GroupUplink:
     ) -> tuple[Samples, list[Indices]]:
         """Send `symbols_of(sensor, places)`; return the server's grid and each sensor's places."""
         channels = self._channels
-        places, symbols = ofdma.allocate(shares, channels.usable, needs, self._sent, most)
+        places, symbols = ofdma.allocate(shares, channels.usable, needs, self.symbols_sent, most)
         active = np.flatnonzero([len(own) for own in places])
         values = [symbols_of(sensor, len(places[sensor])) for sensor in active.tolist()]
         precoder = (
@@ -76,7 +79,7 @@ class GroupUplink:
             precoder=precoder[active],
         )
         self._age += symbols
-        self._sent += symbols
+        self.symbols_sent += symbols
         return grid, places
 
     def carry(self, streams: Sequence[Samples], shares: Floats) -> list[tuple[Samples, Features]]:
