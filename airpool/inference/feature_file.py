@@ -11,6 +11,7 @@ from airpool.support.array_files import open_arrays
 from airpool.support.arraytypes import Indices
 from airpool.support.errors import InputError
 from airpool.support.files import check_format
+from airpool.support.named_arrays import NamedArrays
 
 FORMAT_VERSION = 1
 _SCAN_VALUES = 2**22
@@ -34,9 +35,10 @@ def read_feature_file(path: Path, labels_path: Path | None, signed: bool) -> Fea
     check_format(path, _whole_number(path, arrays, "format_version") or 1, FORMAT_VERSION)
     if "features" not in arrays:
         raise InputError(
-            f"{path}: has no array 'features' (it holds {', '.join(arrays) or 'none'}); "
+            f"{path}: has no array 'features' (it holds {arrays.listing}); "
             "save [objects, sensors, N] under that name"
         )
+    notes: list[str] = []
     features, calibration = arrays["features"], arrays.get("calibration")
     _check_values(path, "features", features, signed)
     if calibration is not None:
@@ -46,40 +48,45 @@ def read_feature_file(path: Path, labels_path: Path | None, signed: bool) -> Fea
                 f"{path}: 'calibration' {calibration.shape} and 'features' {features.shape} "
                 "must agree in all but the number of objects"
             )
-    labels, notes = arrays.get("labels"), []
-    if labels_path is not None:
-        labels = open_arrays(labels_path, "labels").get("labels")
-        if labels is None:
-            raise InputError(f"{labels_path}: has no array 'labels'")
+    labelled = arrays if labels_path is None else open_arrays(labels_path, "labels")
+    labels = labelled.get("labels")
+    if labels is None and labels_path is not None:
+        raise InputError(f"{labels_path}: has no array 'labels' (it holds {labelled.listing})")
     if labels is not None:
         labels = _checked_labels(labels_path or path, labels, len(features))
     if features.ndim > 3:
         notes.append(f"Each sensor's {features.shape[2:]} features were flattened in C order.")
-    trained_for = str(arrays["pooling"]) if "pooling" in arrays else None
+    try:
+        trained_for = arrays.text("pooling")
+    except InputError as error:
+        trained_for = None
+        notes.append(f"The pooling that the model was trained for was not checked. {error}.")
     channels = _whole_number(path, arrays, "feature_channels")
     return FeatureFile(features, labels, calibration, channels, trained_for, tuple(notes))
 
 
-def _whole_number(path: Path, arrays: dict[str, NDArray[Any]], name: str) -> int | None:
+def _whole_number(path: Path, arrays: NamedArrays, name: str) -> int | None:
     if name not in arrays:
         return None
     array = arrays[name]
-    if array.size != 1 or array.dtype.kind not in "fiu" or not 1 <= array.item() < 2**31:
+    value = array.item() if array.size == 1 and array.dtype.kind in "fiu" else 0
+    if not 1 <= value < 2**31 or value % 1:
         raise InputError(f"{path}: '{name}' must be one positive whole number")
-    return int(array.item())
+    return int(value)
 
 
 def _check_values(path: Path, name: str, array: NDArray[Any], signed: bool) -> None:
-    if array.dtype.kind not in "fiu" or array.ndim < 3 or array.size == 0:
+    if array.dtype.kind not in "fiub" or array.ndim < 3 or array.size == 0:
         raise InputError(
             f"{path}: '{name}' must be real numbers shaped [objects, sensors, N], "
             f"not {array.dtype} {array.shape}"
         )
     step = max(1, _SCAN_VALUES // array[0].size)
     for first in range(0, len(array), step):
-        batch: NDArray[Any] = np.asarray(
-            array[first : first + step], np.float64 if array.itemsize > 4 else np.float32
-        )
+        with np.errstate(all="ignore"):
+            batch: NDArray[Any] = np.asarray(
+                array[first : first + step], np.float64 if array.itemsize > 4 else np.float32
+            )
         bad = ~((batch >= (-_LARGEST_FEATURE if signed else 0)) & (batch <= _LARGEST_FEATURE))
         if bad.any():
             row, sensor, index = np.argwhere(bad.reshape(*bad.shape[:2], -1))[0]
@@ -101,12 +108,12 @@ def _check_values(path: Path, name: str, array: NDArray[Any], signed: bool) -> N
 def _checked_labels(path: Path, labels: NDArray[Any], objects: int) -> Indices:
     if labels.size != objects or labels.squeeze().ndim > 1:
         raise InputError(
-            f"{path}: 'labels' has shape {labels.shape}; give one for each of {objects} objects"
+            f"{path}: 'labels' has shape {labels.shape}; give one for each of {objects} objects, "
+            "which are the first axis of 'features'"
         )
-    labels = labels.ravel()
-    if (
-        labels.dtype.kind not in "fiub"
-        or not ((labels >= 0) & (labels < 2**31) & (labels == np.floor(labels))).all()
-    ):
+    with np.errstate(all="ignore"):
+        labels = labels.ravel().astype(float) if labels.dtype.kind in "fiub" else np.array([-1])
+        whole = (labels >= 0) & (labels < 2**31) & (labels == np.floor(labels))
+    if not whole.all():
         raise InputError(f"{path}: 'labels' must be class numbers counted from 0")
     return np.asarray(labels, np.intp)

@@ -4,8 +4,8 @@ import math
 import shutil
 import struct
 import tempfile
+import warnings
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,86 +16,100 @@ from numpy.typing import NDArray
 
 from airpool.support.errors import InputError
 from airpool.support.files import replacing
+from airpool.support.matlab import read_matlab
+from airpool.support.named_arrays import Entries, NamedArrays, over_limit
 
 MAX_ARRAY_BYTES = 64 * 2**30
 MAX_MAT_BYTES = 4 * 2**30  # MATLAB files cannot be mapped, so they must fit in memory
 _IN_MEMORY_BYTES = 16 * 2**20
-_DAMAGED = (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error, struct.error)
+_CHECKSUMMED_BYTES = 256 * 2**20
+_BLOCK_BYTES = 2**22
 
 
-def open_arrays(path: Path, bare_name: str) -> dict[str, NDArray[Any]]:
+def open_arrays(path: Path, bare_name: str) -> NamedArrays:
     """Every array of a file; large ones are memory-mapped. A .npy file's is `bare_name`."""
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     suffix = path.suffix.lower()
+    if suffix not in (".npy", ".npz", ".mat"):
+        raise InputError(
+            f"{path}: arrays must be in a .npz, .npy or .mat file; "
+            "from PyTorch, save with numpy.savez(path, features=tensor.cpu().numpy())"
+        )
     try:
         if suffix == ".npy":
-            with path.open("rb") as file:
-                _read_header(file, path, bare_name)
-            return {bare_name: np.load(path, mmap_mode="r", allow_pickle=False)}
-        if suffix == ".npz":
-            return _open_npz(path)
-        if suffix == ".mat":
-            return _open_mat(path)
-    except InputError:
-        raise
-    except _DAMAGED as error:
-        raise InputError(f"{path}: is not a readable {suffix} file ({error})") from None
-    raise InputError(
-        f"{path}: arrays must be in a .npz, .npy or .mat file; "
-        "from PyTorch, save with numpy.savez(path, features=tensor.cpu().numpy())"
-    )
+            return NamedArrays(path, {bare_name: _open_npy(path)})
+        entries = _open_npz(path) if suffix == ".npz" else read_matlab(path, MAX_MAT_BYTES)
+        return NamedArrays(path, entries)
+    except Exception as error:  # the parsers of zip, numpy and HDF5 raise many kinds
+        cause = str(error) or type(error).__name__
+        raise InputError(f"{path}: is not a readable {suffix} file ({cause})") from None
 
 
-def _check_size(path: Path, name: str, shape: tuple[int, ...], size: int, limit: int) -> None:
-    if size > limit:
-        raise InputError(
-            f"{path}: array '{name}' of shape {shape} takes {size / 2**30:.0f} GiB, "
-            f"over the limit of {limit // 2**30} GiB for this kind of file"
-        )
-
-
-def _read_header(
-    file: IO[bytes], path: Path, name: str
-) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    major, _ = np.lib.format.read_magic(file)
+def _read_layout(file: IO[bytes], file_bytes: int) -> tuple[dict[str, Any], int] | str:
+    """From a .npy header, the array's layout and its size in bytes, or why it cannot be used."""
     formats = np.lib.format
+    major, _ = formats.read_magic(file)
     read = formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0
-    shape, fortran, dtype = read(file)
+    with warnings.catch_warnings(action="ignore"):  # about headers in old spellings
+        shape, fortran, dtype = read(file)
     if dtype.hasobject:
-        raise InputError(
-            f"{path}: array '{name}' holds pickled Python objects, which airpool never loads; "
+        return (
+            "holds pickled Python objects, which airpool never loads; "
             "save it as a plain numeric or string array"
         )
-    _check_size(path, name, shape, math.prod(shape) * dtype.itemsize, MAX_ARRAY_BYTES)
-    return shape, fortran, dtype
+    size = math.prod(shape) * dtype.itemsize
+    if cause := over_limit(shape, size, MAX_ARRAY_BYTES):
+        return cause
+    if min(shape, default=0) < 0 or file.tell() + size > file_bytes:
+        raise ValueError("an array is shorter than its header says")
+    return {"shape": shape, "dtype": dtype, "order": "F" if fortran else "C"}, size
 
 
-def _open_npz(path: Path) -> dict[str, NDArray[Any]]:
+def _open_npy(path: Path) -> NDArray[Any] | str:
+    with path.open("rb") as file:
+        found = _read_layout(file, path.stat().st_size)
+        if isinstance(found, str):
+            return found
+        return np.memmap(path, mode="r", offset=file.tell(), **found[0])
+
+
+def _open_npz(path: Path) -> Entries:
+    entries: Entries = {}
     with zipfile.ZipFile(path) as archive:
-        return {
-            member.filename.removesuffix(".npy"): _open_member(path, archive, member)
-            for member in archive.infolist()
-            if member.filename.endswith(".npy")
-        }
+        for member in archive.infolist():
+            if b"PK\x01\x02" in member.comment:  # it has swallowed the next entry
+                raise ValueError("its list of arrays is damaged")
+            with archive.open(member) as file:  # which checks the name against its second copy
+                if member.filename.endswith(".npy"):
+                    entries[member.filename[:-4]] = _open_member(path, file, member)
+    return entries
 
 
-def _open_member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> NDArray[Any]:
-    with archive.open(member) as file:
-        shape, fortran, dtype = _read_header(file, path, member.filename.removesuffix(".npy"))
-        size = math.prod(shape) * dtype.itemsize
-        if file.tell() + size > member.file_size:
-            raise ValueError(f"{member.filename} is shorter than its header says")
-        layout: dict[str, Any] = {"shape": shape, "dtype": dtype, "order": "F" if fortran else "C"}
-        if size <= _IN_MEMORY_BYTES:
-            return np.ndarray(buffer=bytearray(file.read(size)), **layout)
-        if member.compress_type == zipfile.ZIP_STORED:
-            offset = _data_offset(path, member) + file.tell()
-            return np.memmap(path, mode="r", offset=offset, **layout)
-        with tempfile.TemporaryFile() as unpacked:  # the mapping outlives the handle
-            shutil.copyfileobj(file, unpacked, 2**22)
-            unpacked.flush()
-            return np.memmap(unpacked, mode="r", **layout)
+def _open_member(path: Path, file: IO[bytes], member: zipfile.ZipInfo) -> NDArray[Any] | str:
+    found = _read_layout(file, member.file_size)
+    if isinstance(found, str):
+        return found
+    layout, size = found
+    if size <= _IN_MEMORY_BYTES:
+        content = bytearray(file.read(size))
+        _verify_checksum(file)
+        return np.ndarray(buffer=content, **layout)
+    if member.compress_type == zipfile.ZIP_STORED:
+        offset = _data_offset(path, member) + file.tell()
+        if size <= _CHECKSUMMED_BYTES:
+            _verify_checksum(file)
+        return np.memmap(path, mode="r", offset=offset, **layout)
+    with tempfile.TemporaryFile() as unpacked:  # the mapping outlives the handle
+        shutil.copyfileobj(file, unpacked, _BLOCK_BYTES)
+        unpacked.flush()
+        return np.memmap(unpacked, mode="r", **layout)
+
+
+def _verify_checksum(member: IO[bytes]) -> None:
+    """zipfile does so on reaching a member's end."""
+    while member.read(_BLOCK_BYTES):
+        pass
 
 
 def _data_offset(path: Path, member: zipfile.ZipInfo) -> int:
@@ -104,36 +118,6 @@ def _data_offset(path: Path, member: zipfile.ZipInfo) -> int:
         file.seek(member.header_offset + 26)
         name_length, extra_length = struct.unpack("<HH", file.read(4))
     return int(member.header_offset + 30 + name_length + extra_length)
-
-
-def _open_mat(path: Path) -> dict[str, NDArray[Any]]:
-    import h5py
-    import scipy.io
-
-    if h5py.is_hdf5(path):  # version 7.3, which stores the axes in reverse
-        with h5py.File(path, "r") as file:
-            stored = {
-                name: file[name]
-                for name in file
-                if isinstance(file.get(name, getlink=True), h5py.HardLink)
-                and isinstance(file[name], h5py.Dataset)
-                and file[name].dtype.kind in "fiu"
-                and not (file[name].external or file[name].is_virtual)
-            }
-            for name, data in stored.items():
-                _check_size(path, name, data.shape[::-1], data.nbytes, MAX_MAT_BYTES)
-            return {name: np.asarray(data).T for name, data in stored.items()}
-    numeric = []
-    try:
-        for name, shape, kind in scipy.io.whosmat(path):
-            if kind in ("double", "single") or "int" in kind:
-                size = math.prod(shape) * np.dtype(kind).itemsize
-                _check_size(path, name, shape, size, MAX_MAT_BYTES)
-                numeric.append(name)
-        loaded = scipy.io.loadmat(path, variable_names=numeric)
-    except (scipy.io.matlab.MatReadError, TypeError, IndexError) as error:
-        raise ValueError(error) from None
-    return {name: loaded[name] for name in numeric}
 
 
 @contextmanager
