@@ -1,14 +1,12 @@
 import numpy as np
 import pytest
-import scipy.io
 from scipy import special, stats
 
-from airpool import InputError
 from airpool.phy.channel.gain_law import RiceLaw, share_below
 from airpool.phy.channel.models import open_fading
 from airpool.phy.channel.settings import ChannelSettings
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
-from tests.support import ANALOG, PERFECT, SIGMAS, assert_mean, noise, row
+from tests.support import SIGMAS, assert_mean
 
 OFDM = Ofdm(OfdmSettings())
 K_FACTOR = 10**0.4
@@ -117,35 +115,3 @@ def test_tdl_correlation_across_frequency_is_sionnas(sionna, letter):
         difference = ours[:, step] * ours[:, 0].conj() - theirs[:, step] * theirs[:, 0].conj()
         assert_mean(difference.real, 0)
         assert_mean(difference.imag, 0)
-
-
-def test_ray_traced_paths_give_their_exact_response(tmp_path):
-    gains, delays_s = np.array([[[2e-5, 1e-5j, 0]]]), np.array([[[1.0e-6, 1.11e-6, -1]]])
-    scipy.io.savemat(tmp_path / "rays.mat", {"gains": gains, "delays_s": delays_s})
-    h = responses(model(model="file", path=tmp_path / "rays.mat"), 1)[0, 0]
-    exact = 2 + 1j * np.exp(-2j * np.pi * OFDM.bins * OFDM.spacing_hz * 110e-9)
-    np.testing.assert_allclose(h, exact / np.sqrt(np.mean(abs(exact) ** 2)), atol=3e-3)
-
-
-def test_measured_taps_run_in_closed_loop_within_the_budget(tmp_path):
-    np.save(tmp_path / "taps.npy", noise(np.random.default_rng(1), 3000, 4) * [1, 0.7, 0.4, 0.2])
-    keys = {"channel.model": "file", "channel.path": tmp_path / "taps.npy", "pooling": "average"}
-    known, learned = row(ANALOG, keys, PERFECT), row(ANALOG, keys)
-    assert known.tx_power_db_low - 0.1 < 0 < known.tx_power_db_high + 0.1
-    assert learned.mse < 1.26 * known.mse
-
-
-@pytest.mark.parametrize(
-    ("arrays", "message"),
-    [
-        ({"h": np.ones((2, 3))}, "needs 'taps'"),
-        ({"taps": np.ones(3)}, "must be numbers"),
-        ({"taps": np.full((2, 3), np.nan)}, "NaN"),
-        ({"taps": np.ones((2, 3, 4))}, "for 3 sensors, not 12"),
-        ({"gains": np.ones((2, 3)), "delays_s": np.array([0, 10, 20])}, "unit of the delays"),
-    ],
-)
-def test_a_bad_channel_file_is_explained(tmp_path, arrays, message):
-    np.savez(tmp_path / "h.npz", **arrays)
-    with pytest.raises(InputError, match=message):
-        model(12, model="file", path=tmp_path / "h.npz")

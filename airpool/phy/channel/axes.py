@@ -1,0 +1,174 @@
+"""Which axis of a stored array is which.
+
+MATLAB has no 1-D arrays and drops trailing axes of length 1, so a shape can have two readings.
+"""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airpool.phy.channel.records import Reading
+from airpool.support.arraytypes import Floats, Gains
+from airpool.support.errors import InputError
+
+_LAST_AXIS = {"taps": "taps", "gains": "paths", "response": "frequencies"}
+_FEWEST_DRAWS = 8
+_UNEVEN, _PEAKED = 0.7, 0.2
+
+
+@dataclass(frozen=True)
+class Stored:
+    """The array `name`, and with it `positions`: its delays or frequencies, if it has any."""
+
+    name: str
+    values: Gains
+    positions: Floats | None
+    from_matlab: bool
+    has_rate: bool
+
+    @property
+    def last(self) -> str:
+        return _LAST_AXIS[self.name]
+
+    @property
+    def vector(self) -> int | None:
+        """The length of `positions`, if that is a row, a column or one number."""
+        given = self.positions
+        if given is None or given.ndim > 2 or given.size != max(given.shape, default=1):
+            return None
+        return given.size
+
+
+def arrange(
+    stored: Stored, stated: str | None, sensors: int, reading: Reading
+) -> tuple[Gains, Floats | None]:
+    """Values [draws, sensors or 1, last axis], and positions of the same shape."""
+    axes = _guessed(stored, sensors, reading) if stated is None else _parsed(stored, stated)
+
+    def ordered(array: NDArray[Any]) -> NDArray[Any]:
+        wanted = ("draws", "sensors", stored.last)
+        present = [*axes, *(axis for axis in wanted if axis not in axes)]
+        array = array.reshape(array.shape + (1,) * (3 - array.ndim))
+        return array.transpose([present.index(axis) for axis in wanted])
+
+    values, given = ordered(stored.values), stored.positions
+    if given is None:
+        return values, None
+    if given.shape != stored.values.shape and stored.vector == values.shape[2]:
+        return values, np.broadcast_to(given.ravel(), values.shape)
+    if stored.from_matlab and not _fits(given, stored.values):  # it has lost a trailing axis
+        given = given.reshape(given.shape + (1,) * (stored.values.ndim - given.ndim))
+    if not _fits(given, stored.values):
+        raise _misfit(stored)
+    return values, ordered(np.broadcast_to(given, stored.values.shape))
+
+
+def _fits(positions: Floats, values: Gains) -> bool:
+    pairs = zip(positions.shape[::-1], values.shape[::-1], strict=False)
+    return positions.ndim <= values.ndim and all(own in (1, full) for own, full in pairs)
+
+
+def _misfit(stored: Stored) -> InputError:
+    assert stored.positions is not None
+    other = "delays_s" if stored.name == "gains" else "frequencies_hz"
+    return InputError(
+        f"'{other}' {stored.positions.shape} must fit the shape of '{stored.name}' "
+        f"{stored.values.shape}, whose last axis is {stored.last}; if it is not, name the axes "
+        f"in the file, such as axes = '{stored.last}, sensors, draws'"
+    )
+
+
+def _parsed(stored: Stored, stated: str) -> list[str]:
+    axes = re.findall(r"\w+", stated.lower())
+    shape = stored.values.shape
+    if len(set(axes)) < len(axes) or not set(axes) <= {"draws", "sensors", stored.last}:
+        raise InputError(
+            f"axes = '{stated}' must list draws, sensors and {stored.last}, or some of them, in "
+            f"the order of the axes of '{stored.name}'"
+        )
+    if len(axes) == 1 and stored.values.size == max(shape) and len(shape) == 2:
+        other = next(axis for axis in ("draws", "sensors") if axis not in axes)
+        return [other, *axes] if shape[0] == 1 else [*axes, other]
+    if len(axes) < len(shape):
+        raise InputError(f"axes = '{stated}' names too few axes for '{stored.name}' {shape}")
+    return axes
+
+
+def _guessed(stored: Stored, sensors: int, reading: Reading) -> list[str]:
+    shape, last = stored.values.shape, stored.last
+    if len(shape) == 1:
+        axes, other, sure = [last], ["draws"], True
+    elif len(shape) == 2:
+        axes, other, sure = _of_matrix(stored, sensors)
+    else:
+        axes = ["draws", "sensors", last]
+        other, sure = (axes[::-1], False) if _looks_transposed(stored) else ([], True)
+    if other:
+        (reading.notes if sure else reading.warnings).append(
+            f"'{stored.name}' {shape} was read as [{', '.join(axes)}]. If it is "
+            f"[{', '.join(other)}], save axes = '{', '.join(other)}' in the file; stating either "
+            "ends this message."
+        )
+    return axes
+
+
+def _of_matrix(stored: Stored, sensors: int) -> tuple[list[str], list[str], bool]:
+    """The reading, another that is possible, and whether there is little doubt."""
+    (rows, columns), vector = stored.values.shape, stored.vector
+    usual, transposed = ["draws", stored.last], [stored.last, "draws"]
+    flat = ["draws", "sensors"]
+    if columns == 1 and rows > 1 and vector != 1:
+        if stored.name == "response" or _is_one_response(stored):
+            return transposed, usual, stored.name == "response"
+        return usual, transposed, False
+    if vector == 1 and columns > 1:  # paths that share one delay would be one path
+        return (flat, usual, False) if stored.name == "gains" else (usual, [], True)
+    if vector == rows != columns:
+        return transposed, usual, True
+    if (vector == rows == columns > 1) or _looks_transposed(stored):
+        return usual, transposed, False
+    if stored.from_matlab and vector is None and columns == sensors > 1:
+        return usual, flat, stored.name == "response"
+    return usual, [], True
+
+
+def _is_one_response(stored: Stored) -> bool:
+    """Whether a column is one response rather than many draws of flat fading."""
+    if stored.positions is not None:
+        distinct = len(np.unique(stored.positions)) > 1
+        return distinct and (stored.from_matlab or stored.positions.ndim == 1)
+    return _evenness(np.abs(stored.values[:, 0]) ** 2) < _PEAKED or (
+        stored.from_matlab and stored.has_rate
+    )
+
+
+def _evenness(power: Floats) -> float:
+    """The share of the entries that hold the power: 1 if all are equal, ½ for Rayleigh draws."""
+    power = np.nan_to_num(power)
+    power = power / (power.max() or 1)
+    return float(power.mean() ** 2 / np.mean(power**2)) if power.any() else 1.0
+
+
+def _looks_transposed(stored: Stored) -> bool:
+    """Whether the first axis behaves as delay or frequency does, and the last does not."""
+    values, given = np.nan_to_num(stored.values), stored.positions
+    if min(values.shape[0], values.shape[-1]) < 2 or stored.vector is not None:
+        return False
+    if given is not None:
+        if given.shape != values.shape:
+            return False
+        steps = [np.diff(np.where(values != 0, given, np.nan), axis=axis) for axis in (0, -1)]
+        ascends = [bool((step > 0).any() and not (step < 0).any()) for step in steps]
+        return ascends[0] and not ascends[1]
+    if stored.name != "taps" or values.shape[-1] < _FEWEST_DRAWS:
+        return False
+    power = np.abs(values) ** 2
+    first = _evenness(power.reshape(len(power), -1).mean(axis=1))
+    last = _evenness(power.reshape(-1, power.shape[-1]).mean(axis=0))
+    # A mean of n faded powers has an evenness of 1/(1 + 1/n) by chance alone.
+    first_over_chance = first * (1 + len(power) / (power.size * last))
+    last_over_chance = last * (1 + power.shape[-1] / (power.size * first))
+    return bool(first_over_chance < _UNEVEN < last_over_chance)

@@ -1,0 +1,221 @@
+"""Channel files: taps, paths or a frequency response, read as paths."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from airpool.phy.channel.axes import Stored, arrange
+from airpool.phy.channel.fading import MAX_DELAY_SAMPLES
+from airpool.phy.channel.frequency_records import paths_of_response
+from airpool.phy.channel.records import Reading
+from airpool.phy.channel.tap_records import paths_of_taps
+from airpool.phy.modem.ofdm import Ofdm
+from airpool.support.array_files import open_arrays
+from airpool.support.arraytypes import Floats, Gains, Mask
+from airpool.support.errors import InputError
+from airpool.support.named_arrays import NamedArrays
+
+_MAX_VALUES = 2**24
+_LARGEST, _SMALLEST = 1e60, 1e-60  # fourth powers must fit a float
+
+
+@dataclass(frozen=True)
+class ChannelFile:
+    """`gains` and `delays` are [draws, sensors or 1, paths], padded with zeros. Delays are in
+    samples after each link's first path. Notes and warnings begin with the file's name."""
+
+    gains: Gains
+    delays: Floats
+    notes: list[str]
+    warnings: list[str]
+
+
+def read_channel_file(path: Path, ofdm: Ofdm, sensors: int) -> ChannelFile:
+    arrays = open_arrays(path, "taps")
+    try:
+        reading = Reading(_flag(arrays, "circular"), _flag(arrays, "has_noise_floor"))
+        gains, delays = _read_paths(arrays, ofdm, sensors, reading)
+    except InputError as error:
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+    if dead := int(np.sum(~gains.any(axis=2))):
+        reading.warnings.append(
+            f"{dead:,} of {gains[..., 0].size:,} responses have no path. They were kept, as links "
+            "that carry nothing."
+        )
+    notes = [_summary(gains, delays, ofdm), *reading.notes]
+    return ChannelFile(
+        gains, delays, *([f"{path.name}: {s}" for s in said] for said in (notes, reading.warnings))
+    )
+
+
+def _read_paths(
+    arrays: NamedArrays, ofdm: Ofdm, sensors: int, reading: Reading
+) -> tuple[Gains, Floats]:
+    stored = _stored(arrays, ofdm, reading)
+    values, positions = arrange(stored, arrays.text("axes"), sensors, reading)
+    held = values.shape[1]
+    if 1 < held < sensors or (held == 1 < sensors and stored.values.ndim == 3):
+        raise InputError(
+            f"has channels for {held} sensors, not {sensors}; if '{stored.name}' "
+            f"{stored.values.shape} is not [draws, sensors, {stored.last}], name its axes in the "
+            f"file, such as axes = '{stored.last}, sensors, draws'"
+        )
+    if held > sensors:
+        reading.notes.append(f"The first {sensors} of its {held} sensors are used.")
+    shape = values[:, :sensors].shape
+    values = values[:, :sensors].reshape(-1, shape[2])
+    padding = np.isnan(values)
+    values = np.where(padding | (np.abs(values) < _SMALLEST), 0, values)
+    if not values.any():
+        raise InputError(f"'{stored.name}' holds nothing but zeros or NaN")
+
+    if positions is None:
+        gains, delays = _from_taps(arrays, values, padding, ofdm, reading)
+    else:
+        positions = positions[:, :sensors].reshape(values.shape)
+        if stored.name == "response":
+            gains, delays_s = _from_response(values, padding, positions, ofdm, reading)
+        else:
+            gains, delays_s = values, np.where(values != 0, positions, 0)
+            if not (delays_s >= 0).all():
+                raise InputError("'delays_s' holds NaN or a negative delay for a path with a gain")
+        delays = delays_s * ofdm.sample_rate_hz
+    used = gains != 0
+    first = np.where(used, delays, np.inf).min(axis=1, keepdims=True)
+    delays = np.where(used, delays - first, 0)
+    if delays.max() > MAX_DELAY_SAMPLES:
+        raise InputError(
+            f"its paths spread over {delays.max():.6g} samples, and the limit is "
+            f"{MAX_DELAY_SAMPLES}; check the unit of the delays and the order of the axes"
+        )
+    paths = np.flatnonzero(used.any(axis=0))[-1] + 1
+    return gains[:, :paths].reshape(*shape[:2], -1), delays[:, :paths].reshape(*shape[:2], -1)
+
+
+def _stored(arrays: NamedArrays, ofdm: Ofdm, reading: Reading) -> Stored:
+    names = [name for name in ("taps", "gains", "response") if name in arrays]
+    if "gains" in names and "delays_s" not in arrays:
+        names.remove("gains")
+    if not names:
+        raise InputError(
+            f"needs 'taps', or 'gains' and 'delays_s', or 'response' (it holds {arrays.listing})"
+        )
+    name, array = names[0], arrays[names[0]]
+    if names[1:]:
+        reading.notes.append(f"'{name}' was read, and not '{names[1]}'.")
+    if array.dtype.kind not in "cfiub" or not (
+        0 < array.ndim <= 3 and 0 < array.size <= _MAX_VALUES
+    ):
+        raise InputError(
+            f"'{name}' must be numbers [draws, {name}] or [draws, sensors, {name}], at most "
+            f"{_MAX_VALUES:,} in all, not {array.dtype} {array.shape}"
+        )
+    with np.errstate(all="ignore"):
+        values = np.array(array, np.complex128, order="C")
+        values[np.isnan(values)] = np.nan
+        if (np.abs(values) > _LARGEST).any():
+            raise InputError(f"'{name}' holds infinity, or a value over {_LARGEST:g}")
+
+    positions = None
+    if name == "gains":
+        positions = _real(arrays, "delays_s")
+    elif name == "response" and "frequencies_hz" in arrays:
+        positions = _real(arrays, "frequencies_hz")
+    elif name == "response":
+        if ofdm.subcarriers not in values.shape:
+            raise InputError(
+                f"'response' {values.shape} needs 'frequencies_hz', unless it is given at the "
+                f"scenario's {ofdm.subcarriers} subcarriers"
+            )
+        positions = np.asarray(ofdm.bins * ofdm.spacing_hz, float)
+        reading.warnings.append(
+            "It has no 'frequencies_hz', so 'response' was taken to be at the scenario's "
+            "subcarriers, lowest first."
+        )
+    from_matlab = arrays.path.suffix.lower() == ".mat"
+    return Stored(name, values, positions, from_matlab, "sample_rate_hz" in arrays)
+
+
+def _real(arrays: NamedArrays, name: str) -> Floats:
+    """NaN stands for anything that is not finite."""
+    array = arrays[name]
+    if array.dtype.kind not in "fiub" or not 0 < array.size <= _MAX_VALUES:
+        raise InputError(f"'{name}' must be real numbers, not {array.dtype} {array.shape}")
+    with np.errstate(all="ignore"):
+        values = np.array(array, float)
+        return np.where(np.abs(values) < _LARGEST, values, np.nan)
+
+
+def _flag(arrays: NamedArrays, name: str) -> bool | None:
+    if name not in arrays:
+        return None
+    value = _real(arrays, name)
+    if value.size != 1 or value.item() not in (0, 1):
+        raise InputError(f"'{name}' must be 0 or 1")
+    return bool(value.item())
+
+
+def _from_taps(
+    arrays: NamedArrays, taps: Gains, padding: Mask, ofdm: Ofdm, reading: Reading
+) -> tuple[Gains, Floats]:
+    rate_hz = ofdm.sample_rate_hz
+    if "sample_rate_hz" in arrays:
+        stated = _real(arrays, "sample_rate_hz")
+        if stated.size != 1 or not stated.item() > _SMALLEST:
+            raise InputError("'sample_rate_hz' must be one positive number")
+        rate_hz = stated.item()
+    elif taps.shape[1] > 1:
+        reading.notes.append(
+            f"It has no 'sample_rate_hz', so the taps are at the scenario's {rate_hz / 1e6:.4g} "
+            "MS/s."
+        )
+    if rate_hz < 0.99 * ofdm.settings.bandwidth_hz and taps.shape[1] > 1:
+        reading.warnings.append(
+            f"Taps at {rate_hz / 1e6:.4g} MS/s describe a narrower band than the scenario's "
+            f"{ofdm.settings.bandwidth_hz / 1e6:.4g} MHz. Beyond it the response is extrapolated."
+        )
+    inside = (
+        np.maximum.accumulate(~padding, 1) & np.maximum.accumulate(~padding[:, ::-1], 1)[:, ::-1]
+    )
+    if (padding & inside).any():
+        raise InputError(
+            "'taps' holds NaN between other taps; NaN may only pad a response's ends, so check "
+            "the order of the axes, or write 0 for a tap with no path"
+        )
+    gains, delays = paths_of_taps(taps, padding, rate_hz, ofdm, reading)
+    return gains, delays * (ofdm.sample_rate_hz / rate_hz)
+
+
+def _from_response(
+    response: Gains, padding: Mask, frequencies_hz: Floats, ofdm: Ofdm, reading: Reading
+) -> tuple[Gains, Floats]:
+    if not (frequencies_hz == frequencies_hz[0]).all():
+        raise InputError("'frequencies_hz' must be one list of finite values, for every response")
+    if padding[response.any(axis=1)][:, response.any(axis=0)].any():
+        raise InputError(
+            "'response' holds NaN at a frequency where other responses have a value; fill it in, "
+            "or leave that response out"
+        )
+    return paths_of_response(response, frequencies_hz[0], ofdm, reading)
+
+
+def _summary(gains: Gains, delays: Floats, ofdm: Ofdm) -> str:
+    def counted(count: int, thing: str) -> str:
+        return f"{count:,} {thing}{'s' * (count != 1)}"
+
+    draws, sensors, _ = gains.shape
+    live = gains.any(axis=2)
+    power, delays_ns = np.abs(gains[live]) ** 2, delays[live] * (1e9 / ofdm.sample_rate_hz)
+    counts = np.count_nonzero(power, axis=1)
+    power /= power.sum(axis=1, keepdims=True)
+    centred_ns = delays_ns - np.sum(power * delays_ns, axis=1, keepdims=True)
+    spread_ns = math.sqrt(np.sum(power * centred_ns**2, axis=1).mean())
+    fewest = f"{counts.min():,} to " if counts.min() < counts.max() else ""
+    whose = f"for {sensors:,} sensors" if sensors > 1 else "that any sensor may take"
+    return (
+        f"{counted(draws, 'draw')} {whose}, with {fewest}{counted(int(counts.max()), 'path')}, "
+        f"an RMS delay spread of {spread_ns:,.0f} ns, and the last path at "
+        f"{delays_ns.max():,.0f} ns."
+    )

@@ -1,0 +1,160 @@
+"""The paths in a sampled frequency response, taken one at a time by orthogonal least squares.
+
+Delays are in turns: shares of 1/spacing, the period after which they repeat. A cell is the delay
+that the measured band resolves.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from airpool.support.arraytypes import Floats, Gains, Indices
+
+DEPTH = 1e-6  # a path under this share of its link's power is not looked for
+_MOST_PATHS = 256
+_OVERSAMPLING = 4
+# A false path far from the others would spoil its link's timing, so there it must be rare. Within
+# so many cells of a path, it is enough to have so many times the floor's power.
+_FALSE_PATHS = 1e-7
+_NEARBY_THRESHOLDS = {16: 13.0, 3: 7.0}
+_CAUTION = 20.0  # against paths so close together that their gains are large and cancel
+_VALUES_AT_ONCE = 2**13
+
+
+@dataclass(frozen=True)
+class Found:
+    """`gains` and `turns` are [links, paths], padded with zero gains, and `power` [links] is their
+    mean power in the band. The others are shares of that: `rest` [links, cells] is what is left at
+    each delay, `floor` its level, and `faintest` what a path far from the others needed."""
+
+    gains: Gains
+    turns: Floats
+    power: Floats
+    rest: Floats
+    floor: Floats
+    faintest: Floats
+
+
+def find_paths(response: Gains, bins: Indices, noisy: bool) -> Found:
+    """`response` [links, bins] is measured at these ascending multiples of the spacing.
+
+    If `noisy`, each link's search ends at its own noise floor. Every link gets at least one path.
+    """
+    step = max(1, _VALUES_AT_ONCE // int(bins[-1] - bins[0] + 1))
+    parts = [
+        _search(response[first : first + step], bins, noisy)
+        for first in range(0, len(response), step)
+    ]
+    return Found(
+        stacked([part.gains for part in parts]),
+        stacked([part.turns for part in parts]),
+        *(
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("power", "rest", "floor", "faintest")
+        ),
+    )
+
+
+def stacked(parts: list[NDArray[Any]]) -> NDArray[Any]:
+    """Arrays [links, paths] one after another, padded with zeros to the most paths."""
+    most = max(part.shape[1] for part in parts)
+    return np.vstack([np.pad(part, ((0, 0), (0, most - part.shape[1]))) for part in parts])
+
+
+def _search(response: Gains, bins: Indices, noisy: bool) -> Found:
+    links, count = response.shape
+    cells = int(bins[-1] - bins[0] + 1)
+    size = scipy.fft.next_fast_len(_OVERSAMPLING * cells)
+    most = min(count, _MOST_PATHS)
+    # The floor is a median of few cells, so the threshold allows for its error.
+    far_threshold = count / 2 * ((cells / _FALSE_PATHS) ** (2 / count) - 1)
+
+    scale = np.sqrt(np.mean(np.abs(response) ** 2, axis=1, keepdims=True))
+    rest = response / np.where(scale > 0, scale, 1)
+    basis = np.zeros((links, most, count), np.complex128)
+    triangle = np.zeros((links, most, most), np.complex128)
+    weights, turns = np.zeros((links, most), np.complex128), np.zeros((links, most))
+    threshold = np.full((links, size), far_threshold)
+    novelty = np.ones((links, size))  # the share of a path at each delay that the basis lacks
+    floor, taken, active = np.zeros(links), np.zeros(links, np.intp), np.arange(links)
+    for path in range(most):
+        profile = _delay_profile(rest[active], bins, size)
+        if noisy:
+            floor[active] = _floor(profile[:, ::2], novelty[active, ::2], floor[active])
+        caution = _CAUTION * profile.max(axis=1, keepdims=True) + DEPTH
+        explained = profile / np.minimum(novelty[active] + caution, 1)
+        if path:
+            explained[explained < np.maximum(threshold[active] * floor[active, None], DEPTH)] = 0
+        going = explained.any(axis=1) | (path == 0)
+        active, peaks = active[going], explained.argmax(axis=1)[going]
+        if not len(active):
+            break
+        for reach, lower in _NEARBY_THRESHOLDS.items():
+            steps = np.arange(-reach * _OVERSAMPLING, reach * _OVERSAMPLING + 1)
+            nearby = active[:, None], (peaks[:, None] + steps) % size
+            threshold[nearby] = np.minimum(threshold[nearby], lower)
+        turns[active, path] = peaks / size
+        apart = active[novelty[active, peaks] > 0.9]
+        turns[apart, path] = _refined(rest[apart], bins, turns[apart, path], 1 / size)
+
+        new, earlier = _tones(turns[active, path], bins), basis[active, :path]
+        overlaps = (earlier @ new.conj()[..., None])[..., 0].conj()
+        new -= (overlaps[:, None] @ earlier)[:, 0]
+        length = np.maximum(np.linalg.norm(new, axis=1), 1e-9)
+        basis[active, path] = new = new / length[:, None]
+        triangle[active, :path, path], triangle[active, path, path] = overlaps, length
+        weights[active, path] = np.sum(new.conj() * rest[active], axis=1)
+        rest[active] -= weights[active, path, None] * new
+        novelty[active] = np.maximum(novelty[active] - count * _delay_profile(new, bins, size), 0)
+        taken[active] += 1
+
+    most = int(taken.max())
+    triangle, weights = triangle[:, :most, :most], weights[:, :most]
+    adjoint = triangle.conj().swapaxes(1, 2)
+    ridge = count * np.clip(floor, DEPTH, 1e-3)[:, None, None] * np.eye(most)
+    gains = np.linalg.solve(adjoint @ triangle + ridge, adjoint @ weights[..., None])[..., 0]
+    power = np.maximum(np.sum(np.abs(weights) ** 2, axis=1) / count, 1e-30)
+    return Found(
+        gains * scale,
+        turns[:, :most] % 1,
+        power * scale[:, 0] ** 2,
+        _delay_profile(rest, bins, cells) / power[:, None],
+        floor / power,
+        np.maximum(far_threshold * floor, DEPTH) / power,
+    )
+
+
+def _floor(profile: Floats, novelty: Floats, so_far: Floats) -> Floats:
+    """[links]: the noise's mean power, from the median where the paths have not soaked it up."""
+    free = novelty > 0.5
+    ordered = np.sort(np.where(free, profile / np.maximum(novelty, 0.5), np.inf), axis=1)
+    median = ordered[np.arange(len(ordered)), free.sum(axis=1) // 2]
+    return np.where(free.any(axis=1), median / math.log(2), so_far)
+
+
+def _tones(turns: Floats, bins: Indices) -> Gains:
+    return np.exp(-2j * np.pi * turns[:, None] * bins)
+
+
+def _delay_profile(response: Gains, bins: Indices, size: int) -> Floats:
+    """[links, size]: the power of the one path at each delay that fits best."""
+    spectrum = np.zeros((len(response), size), np.complex128)
+    spectrum[:, bins % size] = response / len(bins)
+    amplitudes = scipy.fft.ifft(spectrum, norm="forward", overwrite_x=True)
+    return np.asarray(amplitudes.real**2 + amplitudes.imag**2)
+
+
+def _refined(response: Gains, bins: Indices, turns: Floats, most_turns: float) -> Floats:
+    """Newton's steps from `turns` toward the peak of the delay profile."""
+    slopes = 2j * np.pi * (bins - bins.mean())
+    for _ in range(2):
+        aligned = response * _tones(-turns, bins)
+        value, first, second = (aligned @ slopes**order for order in range(3))
+        curvature = (second * value.conj()).real + np.abs(first) ** 2
+        step = -(first * value.conj()).real / np.where(curvature < 0, curvature, -np.inf)
+        turns = turns + np.clip(step, -most_turns / 2, most_turns / 2)
+    return turns

@@ -1,0 +1,91 @@
+"""What a file's taps show of their kind. `shares` are, for some of its links, each tap's power
+over the strongest's."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from airpool.phy.channel.records import Reading
+from airpool.support.arraytypes import Floats
+
+FEWEST_TAPS = 16
+PADDING_ZEROS = 4
+FAINT = 10**-2.5
+_STRONG = 0.02
+_MOST_SCATTERED = 64
+_MOST_DECAY_DB = 4.0
+_LEAD_IN_TAPS = 8
+
+
+class _Ends(NamedTuple):
+    """Mean shares of the first two taps, of the record's middle, and of the last eight taps."""
+
+    first: float
+    second: float
+    middle: float
+    last: Floats
+
+
+def _ends(shares: list[Floats]) -> _Ends | None:
+    ends = [
+        [*share[:2], np.median(share[len(share) // 4 : -len(share) // 4]), *share[-8:]]
+        for share in shares
+        if len(share) >= FEWEST_TAPS
+    ]
+    if 2 * len(ends) <= len(shares):
+        return None
+    means = np.mean(ends, axis=0)
+    return _Ends(means[0], means[1], means[2], means[3:])
+
+
+def has_precursors_at_end(shares: list[Floats]) -> bool:
+    """Whether, after a quiet middle, the last taps rise toward a pulse at the start."""
+    if (ends := _ends(shares)) is None:
+        return False
+    last = ends.last
+    rising = 0 < last[-3] < last[-2] < last[-1] and last[-2:].mean() > 2 * last[:4].mean()
+    joined = ends.second > 0 and ends.first > last[-1] / 10
+    return bool(rising and joined and ends.middle < min(_STRONG, last[-1] / 5))
+
+
+def is_dense(share: Floats) -> bool:
+    """Noise and the tails of pulses leave few zeros, and no long run of them."""
+    longest_run = np.diff(np.flatnonzero(np.r_[1, share, 1])).max() - 1
+    return bool(np.mean(share > 0) > 0.5 and longest_run < max(PADDING_ZEROS, len(share) / 8))
+
+
+def start_at_once(shares: list[Floats]) -> bool:
+    """As a model's delay line does. A sounder records some noise before the first path."""
+    return bool(np.median([share[:2].max() for share in shares]) > _STRONG)
+
+
+def surely_stop_decaying(shares: list[Floats]) -> bool:
+    """Whether the last quarter is no weaker than the one before, beyond what chance could fake."""
+    quarters = [[part.mean() for part in np.array_split(share, 4)[2:]] for share in shares]
+    third_db, last_db = 10 * np.log10(np.maximum(quarters, 1e-300)).mean(axis=0)
+    error_db = 10 / math.log(10) * math.sqrt(sum(8 / len(each) for each in shares)) / len(shares)
+    return bool(third_db - last_db + 2 * error_db < _MOST_DECAY_DB)
+
+
+def may_be_rician(shares: list[Floats]) -> bool:
+    """Whether each is a direct path and a short tail that holds much of the power."""
+    direct = all(share[0] == 1 and len(share) <= _MOST_SCATTERED for share in shares)
+    return direct and bool(np.median([len(share) * np.median(share) for share in shares]) > 0.05)
+
+
+def report_as_written(shares: list[Floats], reading: Reading) -> None:
+    if (ends := _ends(shares)) is None:
+        return
+    reading.notes.append("Every tap was kept as a path.")
+    if reading.circular is None and min(ends.first, ends.last[-1]) > max(100 * ends.middle, FAINT):
+        (reading.warnings if ends.middle else reading.notes).append(
+            "The last taps were read as late echoes. If they wrap around to before the first, "
+            "save circular = 1 in the file."
+        )
+    lead_ins = [np.count_nonzero(share[: (share > _STRONG).argmax()]) for share in shares]
+    if reading.has_noise_floor is None and np.median(lead_ins) > _LEAD_IN_TAPS:
+        reading.warnings.append(
+            "The responses start with faint taps, which were kept as paths since no noise floor "
+            "could be seen. If they are noise, save has_noise_floor = 1 in the file."
+        )
