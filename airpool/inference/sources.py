@@ -32,6 +32,7 @@ MAX_ROUND_VALUES = 2**27  # sensors × N
 _DEFAULT_SENSORS = 12
 _RANDOM_CALIBRATION_VALUES = 2**22
 _DRAWN_CALIBRATION = Streams((1, "source"))
+_LABELS_TRIED = 64
 _SET_ASIDE_SHARE, _MOST_SET_ASIDE = 0.2, 512
 
 _DRAWS: dict[str, Callable[[np.random.Generator, Features], Any]] = {
@@ -114,7 +115,8 @@ class Objects:
 
 @dataclass(frozen=True)
 class Source:
-    """`scored` is None for a source of endless independent draws, named by `draw`."""
+    """`scored` is None for a source of endless independent draws, named by `draw`. `classes` is
+    the number that the classifier scores."""
 
     calibration: Objects
     scored: Objects | None
@@ -202,6 +204,8 @@ def open_source(
         source = replace(
             source, calibration=calibration, scored=scored, classifier=rest, channels=1
         )
+    if settings.kind == "features":
+        source.warnings.extend(_counted_from_one(source, pooling))
     if settings.shuffle and source.scored is not None:
         order = streams.generator("order").permutation(len(source.scored))
         labels = None if source.labels is None else source.labels[order]
@@ -209,6 +213,23 @@ def open_source(
             source, scored=replace(source.scored, rows=source.scored.rows[order]), labels=labels
         )
     return source
+
+
+def _counted_from_one(source: Source, pooling: Pooling) -> list[str]:
+    """A warning if no label is 0 and the classifier clearly favours the class below each label."""
+    labels, scored = source.labels, source.scored
+    if labels is None or scored is None or source.classifier is None or labels.min() == 0:
+        return []
+    rows = evenly_spaced(len(labels), min(len(labels), _LABELS_TRIED))
+    pooled = np.stack([pooling.exact(scored[row]) for row in rows])
+    chosen = np.asarray(source.classifier(pooled)).argmax(axis=1)
+    right, below = (int(np.sum(chosen == labels[rows] - shift)) for shift in (0, 1))
+    if below - right <= 2 * math.sqrt(below + right):
+        return []
+    return [
+        f"The labels seem to count from 1, as MATLAB's do: none is 0, and of {len(rows)} objects "
+        f"the classifier gets {right} right, but {below} with 1 subtracted. Labels count from 0."
+    ]
 
 
 def _check_weights(pooling: Pooling, sensors: int) -> None:

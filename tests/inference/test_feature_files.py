@@ -8,7 +8,10 @@ import scipy.io
 
 import airpool
 from airpool import InputError
+from airpool.inference.feature_file import read_feature_file
+from airpool.simulation.running.study import Study
 from airpool.support import array_files
+from tests import containers
 from tests.support import row, scenario, study
 
 EQUATION = {"schemes.air.kind": "analog-paper", "schemes.air.alpha": 2}
@@ -116,6 +119,9 @@ def spoiled(value):
         ({"features": FEATURES, "labels": LABELS + 0.5}, "class numbers"),
         ({"features": FEATURES, "labels": LABELS + 1}, "subtract 1"),
         ({"features": np.array([{}], object)}, "pickled"),
+        ({"features": FEATURES, "labels": LABELS.astype(object)}, "'labels' holds pickled"),
+        ({"features": FEATURES + 0j}, "real numbers"),
+        ({"features": FEATURES, "feature_channels": 2.5}, "whole number"),
         ({"features": FEATURES, "format_version": 99}, "newer"),
     ],
 )
@@ -163,3 +169,65 @@ def test_scoring_only_the_start_of_a_sorted_file_is_warned_of(tmp_path):
     assert "source.shuffle" in airpool.run(scenario(keys), classifier=lambda x: x).warnings[0]
     shuffled = airpool.run(scenario(keys, {"source.shuffle": True}), classifier=lambda x: x)
     assert (shuffled.warnings, shuffled.table.ideal_accuracy[0]) == ([], 1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_spelling_gives_the_same_features(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    kind = [np.float64, np.float32, np.int16, np.uint8, np.bool_, np.float64][seed]
+    shape = rng.integers(2, 5, size=rng.integers(3, 5))
+    features, calibration = rng.integers(0, 4, size=(2, *shape)).astype(kind)
+    labels = rng.integers(2, size=shape[0]).astype([bool, float, np.int64][seed % 3])
+    arrays = {"features": features, "calibration": calibration, "labels": labels}
+    arrays |= {"pooling": "average", "feature_channels": 2.0}
+    for path in containers.spellings(tmp_path, arrays, rng):
+        file = read_feature_file(path, None, signed=False)
+        for name in ("features", "calibration", "labels"):
+            assert getattr(file, name).tolist() == arrays[name].tolist()
+        assert (file.trained_for, file.channels) == ("average", 2)
+    for name in ("features", "labels"):
+        (tmp_path / f"{name}.npy").write_bytes(containers.npy_bytes(arrays[name], rng))
+    file = read_feature_file(tmp_path / "features.npy", tmp_path / "labels.npy", signed=False)
+    assert (file.features.tolist(), file.labels.tolist()) == (features.tolist(), labels.tolist())
+
+
+def test_damaged_copies_are_read_or_refused_and_a_npz_is_never_misread(tmp_path):
+    rng = np.random.default_rng(1)
+    features, labels = FEATURES[:3, :2, :2], LABELS[:3]
+    np.save(tmp_path / "bare.npy", features)
+    arrays = {"features": features, "labels": labels, "pooling": "max"}
+    for path in [tmp_path / "bare.npy", *containers.spellings(tmp_path, arrays, rng)]:
+        refusals = []
+        for copy in containers.damaged(path, 16 if path.stem == "v73" else 120, rng):
+            try:
+                file = read_feature_file(copy, None, signed=False)
+            except InputError as error:
+                refusals.append(str(error))
+                continue
+            assert np.isfinite(file.features).all()
+            if path.suffix == ".npz":
+                assert np.array_equal(file.features, features)
+                assert np.array_equal(file.labels, labels)
+        assert refusals
+        assert all(copy.name in message for message in refusals)
+
+
+def test_labels_that_cannot_be_read_are_not_taken_for_absent_but_can_be_replaced(tmp_path):
+    scipy.io.savemat(tmp_path / "f.mat", {"features": FEATURES, "labels": LABELS.astype(object)})
+    with pytest.raises(InputError, match="'labels' is of MATLAB's class cell"):
+        read_feature_file(tmp_path / "f.mat", None, signed=False)
+    np.save(tmp_path / "labels.npy", LABELS)
+    file = read_feature_file(tmp_path / "f.mat", tmp_path / "labels.npy", signed=False)
+    assert file.labels.tolist() == LABELS.tolist()
+
+
+@pytest.mark.parametrize(
+    ("true_classes", "shift", "warned"),
+    [((0, 1, 2), 1, True), ((1, 2), 1, True), ((0, 1, 2), 0, False), ((1, 2, 3), 0, False)],
+)
+def test_labels_from_one_are_told_from_a_missing_first_class(tmp_path, true_classes, shift, warned):
+    truth = np.repeat(true_classes, 10)
+    np.savez(tmp_path / "f.npz", features=np.eye(4)[truth, None], labels=truth + shift)
+    source = Study(scenario(EQUATION, {"source.path": tmp_path / "f.npz"}), lambda x: x).source(0)
+    assert source.classes == 4
+    assert ["count from 1" in warning for warning in source.warnings] == [True] * warned
