@@ -23,6 +23,7 @@ from tests.phy.channel_files import (
 from tests.support import ANALOG, PERFECT, SIGMAS, noise, row, standard_error
 
 GAINS = gaussian(np.random.default_rng(1), 50, 3) * [1, 0.7, 0.4]
+SHADOWING = np.random.default_rng(2).lognormal(size=50)
 DELAYS_S = np.array([0, 110e-9, 260e-9])
 
 
@@ -140,6 +141,7 @@ def test_a_column_of_taps_is_a_response_if_it_decays_and_else_flat_draws(tmp_pat
     ("arrays", "other"),
     [
         ({"taps": GAINS.T * [[1], [0.3], [0.1]]}, "taps, draws"),
+        ({"taps": GAINS.T * [[1], [0.3], [0.1]] * SHADOWING}, "taps, draws"),
         ({"taps": np.stack([GAINS.T * [[1], [0.3], [0.1]]] * 4, 1)}, "taps, sensors, draws"),
         ({"gains": GAINS.T, "delays_s": np.tile(DELAYS_S, (50, 1)).T}, "paths, draws"),
         ({"gains": GAINS[:3], "delays_s": DELAYS_S}, "paths, draws"),

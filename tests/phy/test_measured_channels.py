@@ -114,6 +114,16 @@ def test_a_rich_channel_with_no_floor_is_not_cut(tmp_path, length, decay_db, dir
     assert (file.delays == np.arange(length)).all()
 
 
+@pytest.mark.parametrize("length", [32, 64, 128])
+@pytest.mark.parametrize("draws", [5, DRAWS])
+def test_the_gap_between_two_clusters_is_no_floor(tmp_path, length, draws):
+    rng, delays = np.random.default_rng(1), np.arange(length) / length
+    powers = np.exp(-16 * delays) + 0.3 * np.exp(-16 * (delays - 0.7)) * (delays >= 0.7)
+    for _ in range(4):
+        taps = gaussian(rng, draws, length) * np.sqrt(powers)
+        assert read(tmp_path, taps=taps).gains[:, 0].tolist() == taps.tolist()
+
+
 def test_a_floor_that_looks_like_scattering_is_cut_when_the_file_says_so(tmp_path):
     taps = (np.arange(48) == 0) + 0.05 * gaussian(np.random.default_rng(1), DRAWS, 48)
     assert said(read(tmp_path, taps=taps).warnings, "has_noise_floor = 1")

@@ -3,6 +3,7 @@
 MATLAB has no 1-D arrays and drops trailing axes of length 1, so a shape can have two readings.
 """
 
+import math
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,8 @@ from airpool.support.errors import InputError
 
 _LAST_AXIS = {"taps": "taps", "gains": "paths", "response": "frequencies"}
 _FEWEST_DRAWS = 8
-_UNEVEN, _PEAKED = 0.7, 0.2
+_PEAKED = 0.2
+_FADING_DB = 5.57  # the standard deviation of a Rayleigh fade
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,7 @@ def _of_matrix(stored: Stored, sensors: int) -> tuple[list[str], list[str], bool
     if columns == 1 and rows > 1 and vector != 1:
         if stored.name == "response" or _is_one_response(stored):
             return transposed, usual, stored.name == "response"
-        return usual, transposed, False
+        return usual, transposed, stored.name == "taps" and not stored.from_matlab
     if vector == 1 and columns > 1:  # paths that share one delay would be one path
         return (flat, usual, False) if stored.name == "gains" else (usual, [], True)
     if vector == rows != columns:
@@ -166,9 +168,20 @@ def _looks_transposed(stored: Stored) -> bool:
     if stored.name != "taps" or values.shape[-1] < _FEWEST_DRAWS:
         return False
     power = np.abs(values) ** 2
-    first = _evenness(power.reshape(len(power), -1).mean(axis=1))
-    last = _evenness(power.reshape(-1, power.shape[-1]).mean(axis=0))
-    # A mean of n faded powers has an evenness of 1/(1 + 1/n) by chance alone.
-    first_over_chance = first * (1 + len(power) / (power.size * last))
-    last_over_chance = last * (1 + power.shape[-1] / (power.size * first))
-    return bool(first_over_chance < _UNEVEN < last_over_chance)
+    levels_db = 10 * np.log10(power + 1e-15 * power.max() + 1e-300)
+    along_first = levels_db.reshape(len(power), -1).mean(axis=1)
+    along_last = levels_db.reshape(-1, power.shape[-1]).mean(axis=0)
+    beyond_chance = np.ptp(along_first) > 5 * _FADING_DB * math.sqrt(len(power) / power.size)
+    return bool(beyond_chance and _is_profile(along_first) and not _is_profile(along_last))
+
+
+def _is_profile(levels_db: Floats) -> bool:
+    """Whether levels decay, vary smoothly or have a spike, as those of independent draws do not."""
+    if (np.diff(levels_db) < 0).all():
+        return True
+    if len(levels_db) < _FEWEST_DRAWS:
+        return False
+    centred, over_median = levels_db - levels_db.mean(), levels_db - np.median(levels_db)
+    likeness = min(0.5, 3 / math.sqrt(len(levels_db)))
+    smooth = centred[1:] @ centred[:-1] > likeness * (centred @ centred)
+    return bool(smooth or over_median.max() > 10 * np.median(np.abs(over_median)))

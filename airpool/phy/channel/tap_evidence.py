@@ -60,12 +60,18 @@ def start_at_once(shares: list[Floats]) -> bool:
     return bool(np.median([share[:2].max() for share in shares]) > _STRONG)
 
 
-def surely_stop_decaying(shares: list[Floats]) -> bool:
-    """Whether the last quarter is no weaker than the one before, beyond what chance could fake."""
-    quarters = [[part.mean() for part in np.array_split(share, 4)[2:]] for share in shares]
-    third_db, last_db = 10 * np.log10(np.maximum(quarters, 1e-300)).mean(axis=0)
+def surely_level_out(shares: list[Floats]) -> bool:
+    """Whether the decay has ended by the last quarter, beyond what chance could fake, and the
+    quieter half of the record is level, as the gaps between clusters of paths are not."""
+    eighths = np.array([[part.mean() for part in np.array_split(share, 8)] for share in shares])
+    eighths = np.maximum(eighths, 1e-300)
+    quieter_db = np.sort(10 * np.log10(eighths).mean(axis=0))[:4]
+    third_db, last_db = 10 * np.log10(eighths[:, 4::2] + eighths[:, 5::2]).mean(axis=0)
     error_db = 10 / math.log(10) * math.sqrt(sum(8 / len(each) for each in shares)) / len(shares)
-    return bool(third_db - last_db + 2 * error_db < _MOST_DECAY_DB)
+    return bool(
+        third_db - last_db + 2 * error_db < _MOST_DECAY_DB
+        and np.ptp(quieter_db) < _MOST_DECAY_DB + 2 * error_db
+    )
 
 
 def may_be_rician(shares: list[Floats]) -> bool:

@@ -146,7 +146,7 @@ def _needs_search(
         floor = records.has_floor(finds) or (fitted and level)
         if floor and not like_a_model:
             return True
-        if floor and evidence.surely_stop_decaying(shares) and not evidence.may_be_rician(shares):
+        if floor and evidence.surely_level_out(shares) and not evidence.may_be_rician(shares):
             return True
         if level and (floor or len(shares[0]) > 2 * _FEWEST_FOR_A_FLOOR):
             reading.warnings.append(
