@@ -57,6 +57,7 @@ class Context:
         self.plans_made = 1
         self.columns: dict[str, float] = {}
         self.notes: list[str] = []
+        self.warnings: list[str] = []
 
     def pool(self, features: Features) -> Features:
         """Error-free pooling of [..., sensors, N]: what the scheme is scored against."""
@@ -102,3 +103,7 @@ class Context:
     def note(self, text: str) -> None:
         """Tell the user what was decided for them."""
         self.notes.append(str(text))
+
+    def warn(self, text: str) -> None:
+        """Give the user a reason for care."""
+        self.warnings.append(str(text))

@@ -127,3 +127,10 @@ def test_groups_that_hold_the_air_unequally_long_save_up_no_more_than_they_may()
     result = row(AWGN, DIGITAL, keys, {"source.size": 3000, "rounds": 4})
     assert result.tx_power_max_db == pytest.approx(0, abs=0.25)
     assert result.tx_power_db > -0.5
+
+
+@pytest.mark.parametrize("keys", [ANALOG, DIGITAL | {"schemes.qam.bits": 2}])
+def test_inverting_noisy_estimates_does_not_overspend(keys):
+    noisy = {"channel.model": "awgn", "csi.estimator": "ls", "link.snr_db": -3, "rounds": 16}
+    result = row(keys, noisy, {"pooling": "average", "source.size": 1920})
+    assert result.tx_power_db == pytest.approx(0, abs=0.25)

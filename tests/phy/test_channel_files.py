@@ -225,7 +225,7 @@ def test_damaged_copies_give_a_channel_or_an_input_error(tmp_path, kind):
         ({"taps": np.ones((2, 2, 2, 2))}, "must be numbers"),
         ({"taps": np.array([[1, 2], None], object)}, "'taps' holds pickled"),
         ({"taps": np.full((2, 3), np.nan)}, "NaN"),
-        ({"taps": np.zeros((2, 3))}, "nothing but zeros"),
+        ({"taps": np.full((2, 3), np.nan)}, "nothing but NaN"),
         ({"taps": [[1, np.nan, 1]]}, "NaN between other taps"),
         ({"taps": [[1, np.inf]]}, "infinity"),
         ({"taps": GAINS, "sample_rate_hz": -1}, "one positive number"),

@@ -136,7 +136,7 @@ def _read_view_file(path: Path) -> dict[str, NDArray[Any]]:
     check_format(path, int(version[0]), FORMAT_VERSION)
     for name in ("views", "labels"):
         if name not in arrays:
-            raise InputError(f"{path}: has no array '{name}' (it holds {', '.join(arrays)})")
+            raise InputError(f"{path}: has no array '{name}' (it holds {arrays.listing})")
     views = _checked_views(path, arrays["views"])
     part: dict[str, NDArray[Any]] = {
         "views": views,

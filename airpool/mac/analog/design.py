@@ -1,8 +1,11 @@
 """Choosing an analog link's codec, power control and sounding interval."""
 
 import math
+from dataclasses import replace
 
 from airpool.mac.analog.settings import AnalogSettings
+from airpool.mac.backoff import inversion_excess
+from airpool.mac.context import Context
 from airpool.mac.frame.clock import sounding_symbols, stated_interval
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.power import Inversion
@@ -45,13 +48,25 @@ def choose_codec(
     return paper_codec(sample, task.pooling, alpha, link.loads), notes
 
 
-def choose_inversion(settings: AnalogSettings, link: Link, noise: float, error: float) -> Inversion:
-    tuned = settings.design == "tuned"
+def choose_inversion(
+    settings: AnalogSettings, context: Context, noise: float, error: float
+) -> Inversion:
+    """For real noise and estimation error of these variances."""
+    link, tuned = context.link, settings.design == "tuned"
     capped = settings.power_control == "capped" or (tuned and settings.power_control is None)
     threshold = settings.threshold or ("least-error" if tuned else link.truncation)
     if isinstance(threshold, str):
-        return link.power.least_error(noise, error, capped)
-    return link.power.inversion(threshold, capped)
+        inversion, exact = (link.power.least_error(noise, each, capped) for each in (error, 0))
+        if link.power.sum_error(inversion, noise) > 2 * link.power.sum_error(exact, noise):
+            coarse = link.sounder.rounding_error > link.sounder.mean_error
+            cause = "csi.feedback_bits" if coarse else "channel estimation (see csi.pilot_symbols)"
+            context.warn(
+                f"its threshold is far above that for a known channel, because of {cause}."
+            )
+    else:
+        inversion = link.power.inversion(threshold, capped)
+    excess = inversion_excess(context, lambda channel: inversion.precoder(channel)[0])
+    return replace(inversion, level=inversion.level / excess)
 
 
 def interval_symbols(link: Link, packing: str) -> float:

@@ -86,7 +86,9 @@ class Analog(_AnalogBase):
         share = 1.0 if self.packing == "iq" else 0.5  # of complex noise that meets one feature
         noise = share * context.noise
         error = share * (link.sounder.mean_error + link.sounder.rounding_error)
-        self._inversion = choose_inversion(self, link, noise / self.repeats, error / self.repeats)
+        self._inversion = choose_inversion(
+            self, context, noise / self.repeats, error / self.repeats
+        )
         noise += context.sensors * error * context.budget
         expected = Disturbance(
             noise / self._inversion.level / self.repeats,

@@ -9,7 +9,7 @@ from airpool.mac.frame.link import Link
 from airpool.mac.frame.power import Inversion
 from airpool.mac.frame.sounding import Csi
 from airpool.phy.modem import mcs, qam
-from airpool.support.arraytypes import Features, Floats, Indices, Mask, Samples
+from airpool.support.arraytypes import Features, Floats, Gains, Indices, Mask, Samples
 
 MIN_EFFICIENCY = 0.05  # bits per symbol; 5G's most robust setting is 0.06
 _ROUNDS_OF_SHARING = 4
@@ -44,14 +44,21 @@ class Channels:
 class Precoding:
     """Truncated inversion, each sensor at the level that its own budget reaches; or, with
     `equalise`, even power that the receiver equalises. Either way a sensor is left out where
-    its fading (with `equalise`, over the whole band) is under the link's threshold."""
+    its fading (with `equalise`, over the whole band) is under the link's threshold. Levels are
+    lowered by the factor `excess`."""
 
-    def __init__(self, link: Link, equalise: bool) -> None:
+    def __init__(self, link: Link, equalise: bool, excess: float = 1.0) -> None:
         self._link, self.equalise = link, equalise
         self._inversion = Inversion(link.truncation, 1.0)
         costs = link.profile.law.expect(np.reciprocal, link.truncation, math.inf)
-        levels = link.radios.budget / np.where(costs > 0, costs, math.inf)
+        levels = link.radios.budget / excess / np.where(costs > 0, costs, math.inf)
         self._amplitudes = np.sqrt(np.broadcast_to(levels, link.radios.sensors), dtype=np.float32)
+
+    def inverting(self, fed_back: Gains, sensors: Indices | slice) -> tuple[Samples, Mask]:
+        """The precoder for channels [..., sensors, subcarriers], and where it is usable."""
+        amplitude = np.sqrt(self._link.radios.path_gains[sensors])[:, None]
+        precoder, short = self._inversion.precoder(fed_back / amplitude)
+        return precoder * self._amplitudes[sensors, None], ~short
 
     def channels(self, csi: Csi, sensors: Indices, distortion: float) -> Channels:
         radios = self._link.radios
@@ -62,8 +69,7 @@ class Precoding:
             usable = np.broadcast_to(strength > self._link.truncation, estimated.shape).copy()
             precoder = (usable * math.sqrt(radios.budget)).astype(np.complex64)
         else:
-            precoder, short = self._inversion.precoder(fed_back / amplitude)
-            precoder, usable = precoder * self._amplitudes[sensors, None], ~short
+            precoder, usable = self.inverting(fed_back, sensors)
         gain = (estimated * precoder).astype(np.complex64)
         arriving = np.mean(np.abs(gain) ** 2, axis=1, keepdims=True)
         own = csi.error[:, None] * np.abs(precoder) ** 2 + max(distortion, 1e-6) * arriving

@@ -24,7 +24,7 @@ _HOPELESS = 10.0
 def rehearse(
     link: Link,
     rehearsal: Callable[[int], Frame],
-    equalise: Sequence[bool],
+    precodings: Sequence[Precoding],
     bits: float,
     block_bits: float,
 ) -> UplinkPlan:
@@ -52,8 +52,8 @@ def rehearse(
     if link.radios.doppler_hz > 0:
         longest = MAX_BURST_SYMBOLS
     candidates = []
-    for mode, interval in itertools.product(equalise, intervals):
-        plan = UplinkPlan(Precoding(link, mode), interval, trackings[0])
+    for precoding, interval in itertools.product(precodings, intervals):
+        plan = UplinkPlan(precoding, interval, trackings[0])
         symbols = int(min(np.clip(expected, _FEWEST_REHEARSED, longest), interval))
         rounds = int(np.clip(48 // len(group.sensors), 4, 16))
         heard = [
@@ -69,7 +69,9 @@ def rehearse(
                 symbols * link.radios.ofdm.subcarriers / len(group.sensors)
             ):
                 payload *= spacing / (spacing - 1)
-            pauses = max(payload / interval, 1) * sounding_symbols(link, [group], not mode)
+            pauses = max(payload / interval, 1) * sounding_symbols(
+                link, [group], not precoding.equalise
+            )
             candidates.append(
                 (payload + pauses, replace(plan, tracking=tracking, distortion=distortion))
             )

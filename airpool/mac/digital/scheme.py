@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from airpool.mac.backoff import inversion_excess
 from airpool.mac.columns import decibels
 from airpool.mac.context import Context
-from airpool.mac.digital.adaptation import MIN_EFFICIENCY, McsRule, rough_efficiency
+from airpool.mac.digital.adaptation import MIN_EFFICIENCY, McsRule, Precoding, rough_efficiency
 from airpool.mac.digital.harq import Receiver, Sender, effort
 from airpool.mac.digital.packets import EntropyPacker, FixedPacker, Packer
 from airpool.mac.digital.quantiser import Levels, paper_quantiser, tuned_quantiser, unit_quantiser
@@ -108,10 +109,11 @@ class Digital(_DigitalBase):
         modes = [self.power_control == "equalised"]
         if self.power_control is None and self.design == "tuned":
             modes = [False, True]
+        precodings = [_precoding(context, equalise) for equalise in modes]
         bits = 8 * float(np.mean([each.size for each in blocks]))
         block_bits = 8 * float(np.mean([each.shape[1] for each in blocks]))
         self._plans = context.plan_by_rehearsal(
-            lambda rehearsal: rehearse(self._link, rehearsal, modes, bits, block_bits)
+            lambda rehearsal: rehearse(self._link, rehearsal, precodings, bits, block_bits)
         )
         if len(modes) > 1:
             chosen = {"an equaliser" if p.precoding.equalise else "inversion" for p in self._plans}
@@ -127,7 +129,7 @@ class Digital(_DigitalBase):
         turns = context.sensors / np.array([len(group.sensors) for group in groups])
         mean_gains = context.path_gains * link.profile.law.expect(np.positive, 0, np.inf)
         if len(groups) == 1 or (np.ptp(mean_gains) == 0 and self.design == "paper"):
-            return turns
+            return np.asarray(turns)
         rounds = int(np.clip(_REHEARSED_VALUES // (context.sensors * context.size), 4, 32))
         for count in (rounds // 4, rounds):
             symbols = np.zeros((count, len(groups)))
@@ -141,7 +143,7 @@ class Digital(_DigitalBase):
                     symbols[number, index] = uplink.symbols_sent
             if len(symbols := symbols[symbols.any(axis=1)]):
                 shares = np.mean(symbols / symbols.sum(axis=1, keepdims=True), axis=0)
-                turns = 1 / np.maximum(shares, 1 / (2 * context.sensors))
+                turns = 1 / np.maximum(shares, 1 / (8 * context.sensors))
         return np.asarray(turns)
 
     def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Features:
@@ -219,6 +221,14 @@ class Digital(_DigitalBase):
         tally["bits"] += 8 * sum(own.size for own in blocks)
         tally["truncated"] += float(np.mean(uplink.truncated)) * len(blocks)
         return receivers
+
+
+def _precoding(context: Context, equalise: bool) -> Precoding:
+    planned = Precoding(context.link, equalise)
+    if equalise:
+        return planned
+    excess = inversion_excess(context, lambda channel: planned.inverting(channel, slice(None))[0])
+    return Precoding(context.link, equalise, excess)
 
 
 def _count_error(sent: Any, points: Any, precision: Any, tally: Any) -> None:

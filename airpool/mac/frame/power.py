@@ -64,15 +64,19 @@ class PowerControl:
                 shares.append(share_below(self.law, limit))
         return float(np.average(shares, weights=counts))
 
-    def least_error(self, noise: float, estimation_error: float, capped: bool) -> Inversion:
-        """The threshold of least error in a sum of K independent unit-power symbols:
+    def sum_error(self, inversion: Inversion, noise: float, estimation_error: float = 0.0) -> float:
+        """The error in a sum of K independent unit-power symbols:
 
         K·withheld + noise/level + K·estimation_error·budget/level, with both variances real.
         """
         sensors = len(self.path_gains)
         disturbance = noise + sensors * estimation_error * self.budget
+        return sensors * self.withheld(inversion) + disturbance / inversion.level
+
+    def least_error(self, noise: float, estimation_error: float, capped: bool) -> Inversion:
+        """The threshold of least `sum_error`."""
         candidates = [self.inversion(float(threshold), capped) for threshold in _THRESHOLDS]
-        return min(candidates, key=lambda c: sensors * self.withheld(c) + disturbance / c.level)
+        return min(candidates, key=lambda each: self.sum_error(each, noise, estimation_error))
 
 
 def inversion_costs(

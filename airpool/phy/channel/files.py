@@ -68,8 +68,11 @@ def _read_paths(
     values = values[:, :sensors].reshape(-1, shape[2])
     padding = np.isnan(values)
     values = np.where(padding | (np.abs(values) < _SMALLEST), 0, values)
+    if padding.all():
+        raise InputError(f"'{stored.name}' holds nothing but NaN")
     if not values.any():
-        raise InputError(f"'{stored.name}' holds nothing but zeros or NaN")
+        reading.warnings.append(f"'{stored.name}' holds nothing but zeros, so nothing arrives.")
+        return np.zeros((*shape[:2], 1), np.complex128), np.zeros((*shape[:2], 1))
 
     if positions is None:
         gains, delays = _from_taps(arrays, values, padding, ofdm, reading)

@@ -13,7 +13,7 @@ from airpool.phy.modem.ofdm import Ofdm
 from airpool.support.arraytypes import Floats, Gains
 from airpool.support.errors import InputError
 
-_MAX_TAPS = 2**28
+MAX_TAPS = 2**28
 _LAW_VALUES = 2**20
 
 
@@ -31,10 +31,10 @@ class StoredFading:
         reach = interpolation.reach_for(ofdm.occupancy)
         self.first_tap, count = interpolation.tap_grid(delays, reach)
         grid = self.first_tap + np.arange(count)
-        if gains[..., 0].size * count > _MAX_TAPS:
+        if gains[..., 0].size * count > MAX_TAPS:
             raise InputError(
                 f"{path}: {gains[..., 0].size:,} responses of {count:,} samples are over the limit "
-                f"of {_MAX_TAPS:,} taps in all; keep fewer draws, or check the unit of the delays"
+                f"of {MAX_TAPS:,} taps in all; keep fewer draws, or check the unit of the delays"
             )
         self._taps = _on_grid(gains, delays, self.first_tap, count, reach)
         self.taps_of_paths: Floats = np.eye(count)

@@ -209,6 +209,8 @@ class OpenLink:
         with located(f"scheme {self._name}"), located("in fit"):
             fitted = self._cell(sensors).fit(self._settings, task, self._point.seed)
         self.notes += [note for note in fitted.notes if note not in self.notes]
+        for warning in fitted.warnings:
+            warnings.warn(f"scheme {self._name}: {warning}", stacklevel=3)
         return fitted.scheme
 
     def _calibration(self, sensors: int, size: int) -> Features:

@@ -35,6 +35,7 @@ class Fitted:
     plans: int
     columns: dict[str, float]
     notes: list[str]
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,14 @@ class Cell:
         with calling(scheme, "fit"):
             scheme.fit(context)
             batch_rounds = max(int(scheme.batch_rounds), 1)
-        return Fitted(scheme, batch_rounds, context.plans_made, context.columns, context.notes)
+        return Fitted(
+            scheme,
+            batch_rounds,
+            context.plans_made,
+            context.columns,
+            context.notes,
+            context.warnings,
+        )
 
     def run(
         self, scheme: Scheme, features: Features, frames: FrameBatch, streams: Sequence[Streams]

@@ -214,11 +214,12 @@ class Study:
         return ChunkResult(dict(columns), power, facts, notes, CODE_HASH, plans, warnings)
 
     def _diagnose(self, index: int, columns: dict[str, Floats]) -> list[str]:
-        """Whether each scheme's first rounds went far worse than under ideal radios, and why."""
+        """Each scheme's own warnings, and whether its first rounds went far worse than ideal."""
         point, cell = self.scenario.points[index], self.cell(index)
         numbers = range(min(len(columns["mse"]), DIAGNOSED_ROUNDS))
         found = []
         for column, name in enumerate(self.scheme_names):
+            found += [f"{name}: {text}" for text in self.fitted(index, name).warnings]
             own = {key: values[: len(numbers), column] for key, values in columns.items()}
             # A link that knows what it has lost, and has lost nothing, is as good as it can be.
             if "missed" not in own or np.isnan(own["missed"]).all() or np.all(own.get("lost") == 0):

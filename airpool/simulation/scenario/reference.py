@@ -9,6 +9,7 @@ from typing import Any
 from airpool.inference import sources
 from airpool.mac.registry import BUILT_IN
 from airpool.phy.channel.fading import MAX_DELAY_SAMPLES
+from airpool.phy.channel.stored import MAX_TAPS
 from airpool.simulation.scenario.loading import MAX_POINTS
 from airpool.simulation.scenario.schema import TABLES, Point
 from airpool.simulation.scenario.text import MAX_FILE_BYTES
@@ -97,6 +98,7 @@ def reference() -> str:
         "an array in a .npz or .npy file": f"{array_files.MAX_ARRAY_BYTES // 2**30} GiB",
         "an array in a .mat file": f"{array_files.MAX_MAT_BYTES // 2**30} GiB",
         "channel length": f"{MAX_DELAY_SAMPLES:,} samples",
+        "taps of a channel file, on the sample grid": f"{MAX_TAPS:,}",
     }
     rows = "".join(f"| {name} | {limit} |\n" for name, limit in limits.items())
     sections.append(
