@@ -8,6 +8,7 @@ import numpy as np
 from airpool.kernels import inlined, kernel, simd
 from airpool.kernels.simd import FLOAT_LANES as LANES
 from airpool.support.arraytypes import Features, Samples
+from airpool.support.checks import read_only
 
 _BLOCK = 1024  # values that stay in the nearest cache
 _LN2 = math.log(2)
@@ -170,3 +171,24 @@ def error_and_energy(estimate: Features, truth: Features) -> tuple[float, float]
     if estimate.shape != truth.shape:
         raise ValueError(f"an estimate of shape {estimate.shape} cannot be of {truth.shape}")
     return _squared_sizes(estimate, truth)
+
+
+@kernel
+def _column_maxima(values: Any, out: Any) -> None:
+    blocks, rows, size = values.shape
+    for block in range(blocks):
+        for at in range(0, size, LANES):
+            start = block * rows * size + at
+            most = simd.load_first(values, start, size - at)
+            for row in range(1, rows):
+                simd.prefetch(values, start + row * size + 4 * LANES)
+                most = simd.maximum(most, simd.load_first(values, start + row * size, size - at))
+            simd.store_first(out, block * size + at, size - at, most)
+
+
+def column_maxima(values: Features) -> Features:
+    """The largest down each column of [..., rows, size], in one pass."""
+    blocks = np.ascontiguousarray(values, np.float32).reshape(-1, *values.shape[-2:])
+    out = np.empty((*values.shape[:-2], values.shape[-1]), np.float32)
+    _column_maxima(read_only(blocks), out.reshape(-1))
+    return out

@@ -1,6 +1,6 @@
 """What is known about the radios before any round, and what a sensor can set on its own."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
@@ -120,13 +120,13 @@ class Allocation:
 class Transmission:
     """What `sensors` send together from the frame time `start` [rounds].
 
-    `grids` is [rounds, sensors, symbols, subcarriers], and `precoder` [rounds, sensors,
-    subcarriers] multiplies every symbol. Only the `active` [rounds, sensors] radiate. `part` names
-    the burst for the instruments.
+    `grids` is [rounds, sensors, symbols, subcarriers], read once and a round at a time. `precoder`
+    [rounds, sensors, subcarriers] multiplies every symbol. Only the `active` [rounds, sensors]
+    radiate. `part` names the burst for the instruments.
     """
 
     sensors: Indices
-    grids: NDArray[Any] | Sequence[Allocation]
+    grids: Iterable[NDArray[Any] | Allocation]
     symbols: int
     precoder: Samples | None
     active: Mask

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from airpool.kernels.elementary import column_maxima
 from airpool.pooling.theory import norms
 from airpool.support.arraytypes import Features, Mask
 
@@ -44,7 +45,7 @@ class Pooling:
     def exact(self, features: Features) -> Features:
         """[..., sensors, N] to [..., N]."""
         if self.kind == "max":
-            return np.asarray(features.max(axis=-2))
+            return column_maxima(features)
         if self.kind == "hybrid":
             return norms(features, self.alpha) * np.float32(features.shape[-2] ** (-1 / self.alpha))
         return np.asarray(self.terms(features).mean(axis=-2))

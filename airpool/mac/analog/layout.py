@@ -53,10 +53,10 @@ class Layout:
     def symbols(self) -> int:
         return math.ceil(self.count * self.repeats / (self.subcarriers * self.per_subcarrier))
 
-    def blank(self, *leading: int) -> Features:
-        """[..., slots], for the caller to put signed symbols in the first `count` slots."""
+    def blank(self, rows: int) -> Features:
+        """[rows, slots], for the caller to put signed symbols in the first `count` slots."""
         width = self.subcarriers * self.per_subcarrier
-        slots = np.empty((*leading, self.symbols * width), np.float32)
+        slots = np.empty((rows, self.symbols * width), np.float32)
         slots[..., self.count * self.repeats :] = 0
         return slots
 

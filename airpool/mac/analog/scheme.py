@@ -1,10 +1,12 @@
 """AirPooling: all sensors send at once, and the channel adds."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from airpool.kernels.elementary import error_and_energy, normal
 from airpool.mac.analog.design import choose_codec, choose_inversion, interval_symbols
@@ -131,16 +133,25 @@ class Analog(_AnalogBase):
     ) -> Features:
         if len(self._sent) == 0:
             return np.tile(self._task.fill, (frames.rounds, 1))
-        layout, slots = self._layout, self._layout.blank(*features.shape[:2])
-        wanted = [  # each round's sum of signed symbols, for the EVM alone
-            self._signed.write(self._terms(own), rows)
-            for own, rows in zip(features, slots, strict=True)
-        ]
-        grids, bursts, truncated = layout.grid(slots), [], []
+        layout, everyone = self._layout, np.arange(self._task.sensors)
+        wanted = []  # each round's sum of signed symbols, for the EVM alone
+
+        def encoded(own: Features) -> NDArray[Any]:
+            slots = layout.blank(len(own))
+            wanted.append(self._signed.write(self._terms(own), slots))
+            return layout.grid(slots)
+
+        # The air takes one round at a time, so a lone burst is sent while it is still in cache.
+        grids: Iterable[NDArray[Any]] = map(encoded, features)
+        if layout.symbols > self._interval:
+            grids = list(grids)
+        bursts, truncated = [], []
         for first in range(0, layout.symbols, self._interval):
+            last = min(first + self._interval, layout.symbols)
             precoder, short = self._inversion.precoder(frames.sound()[:, :, 0])
-            burst = grids[:, :, first : first + self._interval]
-            bursts.append(frames.send(burst, precoder=precoder * self._amplitude)[:, 0])
+            burst = (grid[:, first:last] for grid in grids)
+            heard = frames.send_checked(everyone, burst, last - first, precoder * self._amplitude)
+            bursts.append(heard[:, 0])
             truncated.append(short.mean(axis=(1, 2)))
             frames.show(truncated=short[0, frames.link.sounder.groups[0].sensors])
         received = np.concatenate(bursts, axis=1) if len(bursts) > 1 else bursts[0]

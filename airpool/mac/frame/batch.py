@@ -1,7 +1,7 @@
 """Rounds on the air, side by side: who sends when, and what the server hears."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -174,10 +174,11 @@ class FrameBatch:
     def send_checked(
         self,
         sensors: Indices,
-        grids: NDArray[Any] | Sequence[Allocation],
+        grids: Iterable[NDArray[Any] | Allocation],
         symbols: int,
         precoder: Samples | None,
     ) -> Samples:
+        """`send` without its pass over the arrays, for shapes and values that are known to fit."""
         if self._queued:
             self.signal(0)
         heard = self._transmit(sensors, grids, symbols, precoder, "payload")
@@ -190,7 +191,7 @@ class FrameBatch:
     def _transmit(
         self,
         sensors: Indices,
-        grids: NDArray[Any] | Sequence[Allocation],
+        grids: Iterable[NDArray[Any] | Allocation],
         symbols: int,
         precoder: Samples | None,
         part: str,

@@ -145,10 +145,14 @@ class Air:
         fused = exact and sent.part == "payload" and not self._trace
         fused = fused and fused_uplink.applies(self._ofdm, paths, length)
         size = max(1, (_FUSED_SAMPLES if fused else _BATCH_SAMPLES) // length)
-        for number, (span, meter) in enumerate(zip(spans, self.meters, strict=True)):
+        for number, (grids, span, meter) in enumerate(
+            zip(sent.grids, spans, self.meters, strict=True)
+        ):
             for first in range(span.start, span.stop, size):
                 chosen = slice(first, min(first + size, span.stop))
-                burst = _burst(sent, number, rows[chosen])
+                burst = _burst(
+                    grids, None if sent.precoder is None else sent.precoder[number], rows[chosen]
+                )
                 if fused:
                     readings = fused_uplink.transmit(self._ofdm, burst, paths, first, heard[number])
                     meter.record(sensors[chosen], readings)
@@ -346,9 +350,8 @@ class Air:
         return [streams.generator(*purpose) for streams in self._streams]
 
 
-def _burst(sent: Transmission, number: int, rows: Indices) -> Burst:
+def _burst(grids: Any, precoder: Samples | None, rows: Indices) -> Burst:
     """Some rows of one round. Neighbours are taken as a slice, which copies nothing."""
     unbroken = rows[-1] - rows[0] == len(rows) - 1
     chosen = slice(rows[0], rows[-1] + 1) if unbroken else rows
-    precoder = None if sent.precoder is None else sent.precoder[number, chosen]
-    return Burst(sent.grids[number][chosen], precoder)
+    return Burst(grids[chosen], None if precoder is None else precoder[chosen])
