@@ -10,7 +10,7 @@ from common import PERFECT, hardware, print_table, seconds, seconds_per_round
 
 import airpool
 
-SENSORS, SIZE, REPEATS = 12, 17911, 5
+SENSORS, SIZE, REPEATS = 12, 17911, 4
 WORK: dict[str, tuple[dict[str, Any], int]] = {  # keys, and rounds in a repeat
     "analog, average": ({"schemes.it.kind": "analog", "pooling": "average"}, 312),
     "analog, max": ({"schemes.it.kind": "analog"}, 312),

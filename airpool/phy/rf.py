@@ -53,7 +53,7 @@ class RfSettings(Settings):
     def bytes_per_sample(self) -> int:
         """About the memory that sending and hearing a burst takes."""
         amplifier = 32 * self.oversampling * (self.backoff_db is not None)
-        return 24 + max(amplifier, 32 * (not self.sends_exactly), 24 * bool(self.adc_bits))
+        return 32 + max(amplifier, 32 * (not self.sends_exactly), 24 * bool(self.adc_bits))
 
     @property
     def has_phase_noise(self) -> bool:

@@ -125,6 +125,16 @@ def test_the_signalling_of_the_scale_is_counted(kind):
     assert extra_ms == pytest.approx((12 * 64 + 32) / 1e3, abs=2 * 0.0216)
 
 
+def test_acquiring_ahead_changes_no_result(monkeypatch):
+    def values():
+        air = link("analog", {"link.snr_db": -3})
+        return [air.aggregate(normal(sensors, 20)).value for sensors in [4] * 9 + [3, 4, 4]]
+
+    ahead = values()
+    monkeypatch.setattr(type(link()), "_acquired", lambda self, cell: None)
+    np.testing.assert_equal(values(), ahead)
+
+
 def test_calls_meet_new_fades_and_repeat_from_the_seed():
     def values(seed, refuse=False):
         air, found = link("analog", {"seed": seed}), []
@@ -179,7 +189,8 @@ def test_a_users_scheme_is_fitted_once_for_each_shape_and_may_keep_state():
 
 def test_a_scheme_over_its_budget_is_warned_of():
     air = link("counting", NOISELESS, gain=2)
-    air.aggregate(normal(3, 192))
+    for _ in range(7):
+        air.aggregate(normal(3, 192))
     with pytest.warns(UserWarning, match="over the power budget"):
         air.aggregate(normal(3, 192))
 

@@ -34,6 +34,14 @@ class Lock:
     locked: Mask
     ranges: Ranges | None = None
 
+    def of_round(self, number: int) -> "Lock":
+        row, ranges = slice(number, number + 1), self.ranges
+        return Lock(
+            ClockCorrection(self.correction.origin[row], self.correction.trim[row]),
+            self.locked[row],
+            ranges and Ranges(ranges.present[row], ranges.advance[row], ranges.gain[row]),
+        )
+
 
 class Acquisition:
     def __init__(self, radios: Radios, profile: Profile, lead: int, signalling_bps: float) -> None:

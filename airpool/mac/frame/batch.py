@@ -50,12 +50,13 @@ class FrameBatch:
         judged = len(self._ofdm.bins[link.signalling.judged])
         self._gains = np.tile(link.signalling.unmeasured_gains[:, None], (rounds, 1, judged))
 
-    def synchronise(self) -> Lock:
-        """Lock the sensors, unless these rounds already have."""
+    def synchronise(self, acquired: Lock | None = None) -> Lock:
+        """Lock the sensors, unless these rounds already have. `acquired` is that same acquisition,
+        if it has been simulated beforehand."""
         if self.lock is None:
             mode, acquisition = self.link.radios.sync.mode, self.link.acquisition
             if mode == "estimated":
-                self.lock = acquisition.acquire(self._medium, self.rounds, self._trace)
+                self.lock = acquired or acquisition.acquire(self._medium, self.rounds, self._trace)
                 if self._trace:
                     self._trace.keep_server(0, acquisition.sent)
                 self.clock.spend("beacon", len(acquisition.sent))

@@ -28,6 +28,11 @@ class Signalling:
         # Before any measurement, the server allows for the usual fade of the worst of K sensors.
         self.unmeasured_gains = radios.path_gains * law.quantiles([1 / (radios.sensors + 1)])[0]
         self._usual_gains = law.quantiles((np.arange(16) + 0.5) / 16)
+        self._least_gain = 0.0
+        if not fixed_bps:
+            gains = np.geomspace(1e-3, 1, 61) * (radios.noise / radios.downlink_power)
+            rates = self._efficiencies(gains[:, None], np.full(len(gains), _USUAL_BITS), False)
+            self._least_gain = float(gains[np.argmax(rates >= _LEAST_EFFICIENCY)])
 
     def _efficiencies(self, gains: Floats, bits: Floats, uplink: bool) -> Floats:
         """Bits per symbol [...] of messages of `bits` [...] over `gains` [..., subcarriers]."""
@@ -39,10 +44,7 @@ class Signalling:
     def reaches(self, gains: Floats) -> Mask:
         """Whether even the most robust code gets through to sensors of these gains [..., some
         subcarriers]. At such a rate only their mean matters."""
-        if self.fixed_bps:
-            return np.ones(gains.shape[:-1], bool)
-        bits, mean = np.full(gains.shape[:-1], _USUAL_BITS), gains.mean(axis=-1, keepdims=True)
-        return self._efficiencies(mean, bits, False) >= _LEAST_EFFICIENCY
+        return np.asarray(gains.mean(axis=-1) >= self._least_gain)
 
     def symbols(self, gains: Floats, own: Floats, common: Floats, uplink: bool) -> Indices:
         """OFDM symbols [rounds] for each sensor's `own` bits, and one message of `common` bits that

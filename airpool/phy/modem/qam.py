@@ -86,9 +86,14 @@ def capacities(orders: Sequence[int], snr_db: Floats) -> Floats:
     grid = _CAPACITY_GRID_DB
     place = np.clip((snr_db - grid[0]) / (grid[1] - grid[0]), 0, len(grid) - 1 - 1e-9)
     below = place.astype(np.intp)
+    tables, rises = _capacity_lines(tuple(orders))
+    return np.asarray(tables.take(below, axis=1) + rises.take(below, axis=1) * (place - below))
+
+
+@functools.cache
+def _capacity_lines(orders: tuple[int, ...]) -> tuple[Floats, Floats]:
     tables = np.array([_capacity_table(order) for order in orders])
-    rise = np.diff(tables).take(below, axis=1) * (place - below)
-    return np.asarray(tables.take(below, axis=1) + rise)
+    return tables, np.diff(tables)
 
 
 @functools.cache

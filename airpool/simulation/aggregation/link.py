@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airpool.inference.sources import check_round_size
+from airpool.mac.frame.acquisition import Lock
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import link_warnings
 from airpool.mac.scheme import Scheme, root_mean_square
@@ -22,7 +23,7 @@ from airpool.simulation.aggregation.normalising import (
     normalise,
     stand_in,
 )
-from airpool.simulation.results.measures import Tally, is_over_budget
+from airpool.simulation.results.measures import Tally
 from airpool.simulation.running.cell import Cell
 from airpool.simulation.running.memory_needs import check_memory, worker_bytes
 from airpool.simulation.running.readings import Readings, as_shown, read_instruments
@@ -35,6 +36,8 @@ from airpool.support.plugins import calling
 from airpool.support.streams import Streams
 
 _SHAPES_KEPT = 512
+_LINKS_AHEAD = 192
+_WATCHED_ROUNDS = (1, 8, 64, 512)
 
 
 @dataclass(frozen=True)
@@ -100,7 +103,8 @@ class OpenLink:
             ]
         self.notes: list[str] = []
         self._rounds = 0
-        self._power: dict[int, Tally] = {}
+        self._ahead: tuple[int, range, Lock | None] = (0, range(0), None)
+        self._power: dict[int, list[Floats]] = {}
         self._cell = functools.lru_cache(_SHAPES_KEPT)(self._open_cell)
         self._scheme = functools.lru_cache(_SHAPES_KEPT)(self._fit)
 
@@ -116,9 +120,12 @@ class OpenLink:
         sensors, size = checked.values.shape
         check_round_size(sensors, size)
         factors, cell = self._factors(weights, sensors), self._cell(sensors)
-        streams = [Streams((self._point.seed, "round", self._rounds))]
+        streams = [self._streams(self._rounds)]
         frames, air = cell.open_rounds(streams)
-        present = frames.present[0] if self._settings.on_air else np.ones(sensors, bool)
+        present = np.ones(sensors, bool)
+        if self._settings.on_air:
+            frames.synchronise(self._acquired(cell))
+            present = frames.present[0]
         shift = self._shift(checked, present)
         negative = (checked.lowest < 0).any() or (factors < 0).any()
         scheme = self._scheme(sensors, size, bool(shift is None or negative))
@@ -139,6 +146,28 @@ class OpenLink:
             readings.heard[0],
             shown,
         )
+
+    def _acquired(self, cell: Cell) -> Lock | None:
+        """This round's acquisition. It does not depend on the vectors, so several rounds' are
+        simulated side by side, unless it leaves a trace in the air: phase noise, or energy."""
+        radios = cell.radios
+        if (
+            radios.sync.mode != "estimated"
+            or radios.sync.lock == "cold"
+            or radios.rf.has_phase_noise
+        ):
+            return None
+        sensors, numbers, lock = self._ahead
+        if lock is None or sensors != radios.sensors or self._rounds not in numbers:
+            most = max(_LINKS_AHEAD // radios.sensors, 1)
+            count = min(2 * len(numbers), most) if sensors == radios.sensors else 1
+            numbers = range(self._rounds, self._rounds + count)
+            lock = cell.open_rounds([self._streams(each) for each in numbers])[0].synchronise()
+            self._ahead = radios.sensors, numbers, lock
+        return lock.of_round(numbers.index(self._rounds))
+
+    def _streams(self, number: int) -> Streams:
+        return Streams((self._point.seed, "round", number))
 
     def _checked(self, given: Any, name: str) -> Vectors:
         vectors = checked_vectors(given, name)
@@ -229,14 +258,16 @@ class OpenLink:
         return np.array([each.features[rows] for each in objects])
 
     def _watch_power(self, readings: Readings) -> None:
+        """A few times, over the first rounds with each number of sensors."""
         sensors = readings.power.shape[1]
-        tally = self._power.get(sensors) or self._power.setdefault(sensors, Tally(1, sensors))
-        tally.add({"tx_power_db": readings.power.mean(axis=1)[:, None]}, readings.power[:, None])
-        if tally.rounds.bit_count() > 1:
-            return
-        each = self._point.link.budget == "each"
-        if is_over_budget(tally.loudest_sensor_db(0) if each else tally.estimate(0, "tx_power_db")):
-            warnings.warn(f"scheme {self._name} is over the power budget", stacklevel=3)
+        seen = self._power.setdefault(sensors, [])
+        if len(seen) < max(_WATCHED_ROUNDS):
+            seen.append(readings.power)
+            if len(seen) in _WATCHED_ROUNDS:
+                tally, power = Tally(1, sensors), np.array(seen)
+                tally.add({"tx_power_db": power.mean(axis=2)}, power)
+                if tally.is_over_budget(0, self._point.link.budget == "each"):
+                    warnings.warn(f"scheme {self._name} is over the power budget", stacklevel=3)
 
 
 def _full_scale(scheme: Scheme, vectors: Features) -> Floats:

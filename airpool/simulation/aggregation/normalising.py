@@ -77,7 +77,11 @@ def normalise(
     )  # which divide exactly
     features, removed = np.zeros((sensors, size), np.float32), np.zeros(sensors)
     for k in np.flatnonzero(present):
-        row = values[k] * values.dtype.type(np.copysign(1 / units[k], factors[k]))
+        factor = values.dtype.type(np.copysign(1 / units[k], factors[k]))
+        if shift == 0:
+            np.multiply(values[k], factor, out=features[k], casting="same_kind")
+            continue
+        row = values[k] * factor
         removed[k] = row.mean() if shift is None else shift / units[k]
         np.subtract(row, row.dtype.type(removed[k]), out=features[k], casting="same_kind")
     units *= np.abs(factors)

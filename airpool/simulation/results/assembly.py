@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from airpool.mac.columns import FACTS
-from airpool.simulation.results.measures import is_over_budget, wilson
+from airpool.simulation.results.measures import wilson
 from airpool.simulation.results.table import (
     MOST_LOST,
     Results,
@@ -43,8 +43,7 @@ def _row(
     row: dict[str, Any] = {"rounds": tally.rounds}
     row |= {name: value for name, (value, _, _) in estimates.items()}
     row |= {name: state.facts[scheme].get(name, row.get(name, np.nan)) for name in facts}
-    held = ["tx_power_db"] + ["tx_power_max_db"] * holds_each
-    row["over_budget"] = float(any(is_over_budget(estimates[name]) for name in held))
+    row["over_budget"] = float(tally.is_over_budget(scheme, holds_each))
     row["earlier_build"] = float(state.by_earlier_build)
     for name, (_, low, high) in estimates.items():
         row |= {f"{name}_low": low, f"{name}_high": high}

@@ -13,6 +13,7 @@ from airpool.support.arraytypes import Floats
 _Z = float(ndtri(0.975))
 _FEWEST_JUDGED = 10  # rounds
 _ROUNDING = 1e-9
+_FEWEST_FOR_POWER = 4
 _BUDGET_SLACK_DB = 0.25
 _ONE_ROUND_SPREAD_DB = 10.0  # that a fade can add to a sensor that inverts its channel
 
@@ -104,6 +105,13 @@ class Tally:
         high = means + stdtrit(count - 1, 0.975) * errors
         return decibels(means.max()), decibels(low.max()), decibels(high.max())
 
+    def is_over_budget(self, scheme: int, each: bool) -> bool:
+        """Whether the sensors' mean power, or with `each` anyone's, is too high beyond doubt."""
+        powers = [self.estimate(scheme, "tx_power_db")] + [self.loudest_sensor_db(scheme)] * each
+        few = self.rounds < _FEWEST_FOR_POWER  # whose spread says too little
+        least = (value - _ONE_ROUND_SPREAD_DB if few else low for value, low, _ in powers)
+        return any(power_db > _BUDGET_SLACK_DB for power_db in least)
+
     def estimate(self, scheme: int, name: str, skewed: bool = True) -> tuple[float, float, float]:
         """The estimate and its interval; NaN where there is none."""
         moments, kind = self.columns[name], kind_of(name)
@@ -164,9 +172,3 @@ def _paired(mean: float, squares: float, count: int) -> tuple[float, float]:
     changed, centre = (squares + count * mean**2 + 2) / (count + 2), mean * count / (count + 2)
     half = _Z * math.sqrt((changed - centre**2) / (count + 2))
     return max(min(centre - half, mean), -1.0), min(max(centre + half, mean), 1.0)
-
-
-def is_over_budget(power_db: tuple[float, float, float]) -> bool:
-    """Whether a power, with its interval, is above the budget beyond doubt."""
-    value, low, _ = power_db
-    return (value - _ONE_ROUND_SPREAD_DB if math.isnan(low) else low) > _BUDGET_SLACK_DB

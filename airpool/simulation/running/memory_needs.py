@@ -6,7 +6,7 @@ from airpool.support.errors import InputError
 from airpool.support.memory import memory_limit_bytes
 
 _BASE_BYTES = 300e6  # libraries, and the arrays whose size is bounded
-_TASK_BYTES = 52  # for each of a round's values: calibration, its statistics, and fitting
+_TASK_BYTES = 68  # for each of a round's values: calibration, its statistics, and fitting
 _ACQUISITION_BYTES = 400  # for each sensor and each sample of a symbol
 
 
