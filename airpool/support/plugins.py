@@ -10,7 +10,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar
 
-import numpy as np
 from pydantic import ConfigDict
 
 from airpool.support.errors import InputError
@@ -20,13 +19,19 @@ _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = {Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")}
 
 
+class _NotPydantics(type):
+    def __instancecheck__(cls, value: Any) -> bool:
+        return not type(value).__module__.startswith("pydantic")
+
+
+class _Constant(metaclass=_NotPydantics):
+    """Any value on a class but pydantic's own markers, which it would otherwise refuse."""
+
+
 class Plugin(Settings):
     """Annotated attributes are keys of the scenario; other constants stay on the class."""
 
-    model_config = ConfigDict(
-        defer_build=False,
-        ignored_types=(int, float, complex, str, tuple, list, dict, np.ndarray, np.generic),
-    )
+    model_config = ConfigDict(defer_build=False, ignored_types=(_Constant,))
 
     kind: ClassVar[str]
 

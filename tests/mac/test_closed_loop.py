@@ -1,5 +1,6 @@
 import gc
 import types
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -179,8 +180,8 @@ class Tape:
     def ranging(self, *arguments):
         return self._next("ranging", *arguments)
 
-    def uplink(self, *arguments):
-        return self._next("uplink", *arguments)
+    def uplink(self, sent, *arguments):
+        return self._next("uplink", replace(sent, grids=list(sent.grids)), *arguments)
 
 
 def reachable(root):

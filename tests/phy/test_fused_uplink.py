@@ -72,8 +72,8 @@ def test_it_is_the_convolution_of_the_equation(size, used, prefix, symbols, tap_
 def test_it_is_used_only_where_it_changes_no_measure(keys, fused):
     prepared = study(ANALOG, PERFECT, LONG, keys)
     with mock.patch.object(fused_uplink, "transmit", wraps=fused_uplink.transmit) as transmit:
-        usual = simulated(prepared, 0, 2)
+        usual = simulated(prepared, 2, 2)
     with mock.patch.object(fused_uplink, "applies", return_value=False):
-        for name, values in simulated(prepared, 0, 2).items():
+        for name, values in simulated(prepared, 2, 2).items():
             np.testing.assert_allclose(usual[name], values, rtol=1e-4, err_msg=name)
     assert transmit.called == fused

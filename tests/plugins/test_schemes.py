@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
 import airpool
 from airpool import InputError
@@ -115,6 +115,25 @@ def test_a_key_without_a_default_is_asked_for_and_a_built_in_kind_is_not_taken()
         row(SMALL, {"schemes.it.kind": "needy", "schemes.it.level": 1})
     with pytest.raises(InputError, match="airpool's own"):
         type("Usurper", (airpool.Scheme,), {"kind": "analog", "__module__": __name__})
+
+
+def test_a_class_may_hold_constants_of_any_type_and_private_defaults():
+    class Roomy(airpool.Scheme):
+        kind = "roomy"
+        QAM = airpool.phy.Qam(16)
+        _fits: int = 0
+        _seen = PrivateAttr(default_factory=list)
+
+        def fit(self, context):
+            self._fits += 1
+            self._seen.append(context.size)
+            context.report(total=self.QAM.bits_per_symbol + self._fits + sum(self._seen))
+
+        def run(self, features, frame, rng):
+            return features[0]
+
+    results = table(SMALL, {"schemes.it.kind": "roomy", "sweep.seed": [1, 2]})
+    assert results.total.tolist() == [197, 197]
 
 
 def test_only_the_sensors_named_send_and_subcarriers_rise_in_frequency():

@@ -31,8 +31,13 @@ def warnings(*keys, **options):
 )
 def test_a_link_far_worse_than_ideal_names_its_one_cause_among_harmless_flaws(keys, cause):
     harmless = {"rf.dac_bits": 14, "rf.iq_gain_db": 0.01, "channel.speed_mps": 0.01}
-    (warning,) = [text for text in warnings(harmless, keys) if "far above" in text]
+    (warning,) = [text for text in warnings(harmless, keys) if "MSE is far above" in text]
     assert warning.endswith(f"because of {cause}.")
+
+
+def test_a_design_that_coarse_feedback_has_bent_says_so():
+    (warning,) = [text for text in warnings({"csi.feedback_bits": 2}) if "threshold" in text]
+    assert warning.endswith("because of csi.feedback_bits.")
 
 
 def test_the_default_link_has_no_warning():

@@ -44,7 +44,7 @@ def read_channel_file(path: Path, ofdm: Ofdm, sensors: int) -> ChannelFile:
             f"{dead:,} of {gains[..., 0].size:,} responses have no path. They were kept, as links "
             "that carry nothing."
         )
-    notes = [_summary(gains, delays, ofdm), *reading.notes]
+    notes = [_summary(gains, delays, ofdm), *reading.notes] if gains.any() else reading.notes
     return ChannelFile(
         gains, delays, *([f"{path.name}: {s}" for s in said] for said in (notes, reading.warnings))
     )
@@ -71,7 +71,6 @@ def _read_paths(
     if padding.all():
         raise InputError(f"'{stored.name}' holds nothing but NaN")
     if not values.any():
-        reading.warnings.append(f"'{stored.name}' holds nothing but zeros, so nothing arrives.")
         return np.zeros((*shape[:2], 1), np.complex128), np.zeros((*shape[:2], 1))
 
     if positions is None:
