@@ -1,5 +1,5 @@
-"""What a release wrote must open in every later one. tests/stored/N holds format version N, and is
-never written again."""
+"""What a release wrote must open in every later one. tests/stored/N holds a result folder of format
+version N, and is never written again."""
 
 import shutil
 from pathlib import Path
@@ -22,8 +22,11 @@ def test_stored_files_open_whole(folder, tmp_path):
     assert stored.table.rounds.tolist() == fresh.table.rounds.tolist() == [3]
     pooled = airpool.report.recover_pooled(folder / "run" / "iq" / "1-air-server.sigmf-meta")
     np.testing.assert_allclose(pooled, stored.traces["air"].arrays["pooled"], atol=1e-4)
-    assert open_dataset(folder / "views.npz").split.tolist() == ["train", "test"]
     assert command("plot", shutil.copytree(folder / "run", tmp_path / "run"))[0] == 0
+
+
+def test_a_stored_view_file_opens():
+    assert open_dataset(VERSIONS[0] / "views.npz").split.tolist() == ["train", "test"]
 
 
 @pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)

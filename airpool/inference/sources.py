@@ -77,6 +77,10 @@ class SourceSettings(Settings):
             )
         return self
 
+    def drawn_sensors(self, sensors: int | None) -> int | None:
+        """K of a source of independent draws, which is known before anything is drawn."""
+        return (sensors or _DEFAULT_SENSORS) if self.kind in _DRAWS else None
+
     @property
     def files(self) -> dict[str, Path]:
         named = {"server": self.server}
@@ -161,8 +165,8 @@ def open_source(
     load_server: Callable[[Path], Classifier] = load_network,
 ) -> Source:
     """Load and check a source. `classifier` replaces the one that the settings name."""
-    if settings.kind in _DRAWS:
-        sensors = sensors or _DEFAULT_SENSORS
+    if drawn_sensors := settings.drawn_sensors(sensors):
+        sensors = drawn_sensors
         check_round_size(sensors, settings.size)
         count = max(
             _RANDOM_CALIBRATION_VALUES // (sensors * settings.size), math.ceil(48 / sensors), 2

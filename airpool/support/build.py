@@ -1,4 +1,4 @@
-"""Which build of airpool this process runs."""
+"""Which build of airpool this process runs: a hash of the code that simulates."""
 
 import hashlib
 from pathlib import Path

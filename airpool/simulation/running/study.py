@@ -11,7 +11,7 @@ import numpy as np
 
 from airpool.inference.networks.numpy_runner import NumpyNetwork
 from airpool.inference.networks.server import load_network
-from airpool.inference.sources import Source, SourceSettings, open_source
+from airpool.inference.sources import Source, SourceSettings, check_round_size, open_source
 from airpool.kernels.elementary import error_and_energy
 from airpool.mac.columns import CAUSES
 from airpool.mac.context import PLANS
@@ -93,7 +93,9 @@ class Study:
         )
 
     def cell(self, index: int) -> Cell:
-        point, sensors = self.scenario.points[index], len(self.source(index).calibration.sensors)
+        point = self.scenario.points[index]
+        drawn = point.source and point.source.drawn_sensors(point.sensors)
+        sensors = drawn or len(self.source(index).calibration.sensors)
         key = (point.channel.path, point.ofdm, sensors) if point.channel.model == "file" else None
         if key and key not in self._channels:
             self._channels[key] = open_fading(point.channel, Ofdm(point.ofdm), sensors)
@@ -136,7 +138,12 @@ class Study:
         ).hexdigest()
 
     def _outline(self, index: int) -> Outline:
-        point, source = self.scenario.points[index], self.source(index)
+        point = self.scenario.points[index]
+        drawn = point.source and point.source.drawn_sensors(point.sensors)
+        if point.source and drawn and point.pooling != "concatenation":  # drawing takes long too
+            check_round_size(drawn, point.source.size)
+            check_memory(worker_bytes(point, self.cell(index).link, point.source.size))
+        source = self.source(index)
         _, sensors, size = source.calibration.shape
         rounds = point.rounds or (len(source.scored) if source.scored else _ENDLESS_ROUNDS)
         cell = self.cell(index)
