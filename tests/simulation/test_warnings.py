@@ -64,6 +64,7 @@ def test_a_round_that_cannot_fit_in_memory_is_refused_at_once(monkeypatch, tmp_p
     (tmp_path / "s.toml").write_text('source.kind = "gaussian"\nschemes.air.kind = "analog"')
     status, printed = command("check", tmp_path / "s.toml")
     assert (status, "memory for a worker" in printed) == (0, True)
+    monkeypatch.delattr("airpool.simulation.running.study.open_source")  # nothing is even drawn
     with pytest.raises(
         InputError, match=r"scheme air needs about .* GB.* this machine has 1\.1 GB"
     ):
