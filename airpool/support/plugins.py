@@ -1,5 +1,6 @@
 """Users' own classes: finding them by kind, and pointing at the line where one went wrong."""
 
+import copy
 import dis
 import inspect
 import linecache
@@ -8,12 +9,15 @@ import traceback
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
+import numpy as np
 from pydantic import ConfigDict
 
 from airpool.support.errors import InputError
 from airpool.support.settings import Settings
+
+_Plugin = TypeVar("_Plugin", bound="Plugin")
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = {Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")}
@@ -34,6 +38,17 @@ class Plugin(Settings):
     model_config = ConfigDict(defer_build=False, ignored_types=(_Constant,))
 
     kind: ClassVar[str]
+
+
+def own_copy(plugin: _Plugin) -> _Plugin:
+    """One that shares no state with others, not even an annotated default such as `_seen = []`."""
+    own, cls = plugin.model_copy(deep=True), type(plugin)
+    for base in cls.__mro__[: cls.__mro__.index(Plugin)]:
+        for name in inspect.get_annotations(base):
+            default = inspect.getattr_static(cls, name, None)
+            if name.startswith("_") and isinstance(default, list | dict | set | np.ndarray):
+                vars(own)[name] = copy.deepcopy(default)
+    return own
 
 
 def register(cls: type[Plugin], known: dict[str, Any], taken: Collection[str]) -> None:

@@ -85,3 +85,8 @@ def test_a_bad_draw_names_the_model_and_its_line(drawn, message):
 
     with pytest.raises(InputError, match=f"channel bad: .*{message}.*`return drawn`"):
         cell({"channel.model": "bad"})
+
+
+def test_a_speed_is_refused_where_no_path_moves():
+    with pytest.raises(InputError, match="do not move"):
+        cell({"channel.model": "flat", "channel.speed_mps": 3})

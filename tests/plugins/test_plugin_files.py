@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import airpool
+from airpool.simulation.plugins.identity import Footprint
 from airpool.support.streams import Streams
 from tests.support import ANALOG, COMMAND, command, in_new_process, study
 
@@ -154,6 +155,28 @@ def test_a_notebooks_class_is_known_by_its_code_and_constants(old, new, same):
     else:
         with pytest.raises(airpool.InputError, match="plug-in's code changed"):
             airpool.run(airpool.load_scenario("s.toml"), "out")
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("np.max", "np.mean"),
+        ("np.tanh", "np.sign"),
+        ("np.float16", "np.float32"),
+        ("stats.norm(0, 1)", "stats.norm(0, 2)"),
+        ("airpool.phy.Qam(4)", "airpool.phy.Qam(16)"),
+        ("np.zeros(2000)", "np.eye(1, 2000, 1000)[0]"),
+        ("PrivateAttr(1.0)", "PrivateAttr(2.0)"),
+    ],
+)
+def test_a_change_in_what_a_script_takes_from_a_library_is_another_run(old, new):
+    def digest(value):
+        cell = "from scipy import stats\nfrom pydantic import PrivateAttr\n" + PLUGIN
+        cell = cell.replace('kind = "mine"', f'kind = "mine"\n    _held = {value}')
+        exec(cell, names := {"__name__": "__main__"})
+        return Footprint([names["Mine"]]).digest
+
+    assert digest(old) == digest(old) != digest(new)
 
 
 def test_an_installed_package_offers_its_scheme_and_a_scenario_imports_nothing():

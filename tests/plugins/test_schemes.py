@@ -123,10 +123,12 @@ def test_a_class_may_hold_constants_of_any_type_and_private_defaults():
         QAM = airpool.phy.Qam(16)
         _fits: int = 0
         _seen = PrivateAttr(default_factory=list)
+        _also: list = []  # noqa: RUF012
 
         def fit(self, context):
             self._fits += 1
-            self._seen.append(context.size)
+            self._also.append(context.size)
+            self._seen += self._also
             context.report(total=self.QAM.bits_per_symbol + self._fits + sum(self._seen))
 
         def run(self, features, frame, rng):
@@ -239,6 +241,20 @@ def test_one_loud_sensor_is_flagged_although_the_mean_keeps_to_the_budget():
     result = row(AWGN, doing(lambda frame: frame.send(np.full((1, 1, 192), 2), [5])))
     assert result.tx_power_db < -3
     assert (result.tx_power_max_db, result.over_budget) == pytest.approx((6, 1), abs=0.6)
+
+
+def test_long_loud_rounds_cannot_hide_behind_short_quiet_ones():
+    class Uneven(airpool.Scheme):
+        kind = "uneven"
+
+        def run(self, features, frame, rng):
+            symbols, power = ((40, 1.9), (1, 0.01))[rng.integers(2)]
+            frame.send(power**0.5 * np.exp(2j * np.pi * rng.random((12, symbols, 192))))
+            return features[0]
+
+    result = row(AWGN, SMALL, {"schemes.it.kind": "uneven", "rounds": 20})
+    assert result.tx_power_db == pytest.approx(10 * np.log10(result.energy_ms / result.payload_ms))
+    assert (result.tx_power_db > 2.5, result.over_budget) == (True, 1)
 
 
 def test_results_have_figures_and_recordings_and_redraw_without_the_plug_in(tmp_path, monkeypatch):

@@ -112,7 +112,7 @@ def test_the_loudest_of_many_alike_sensors_is_covered_despite_being_picked():
     rng, covered = np.random.default_rng(1), 0
     for _ in range(1000):
         tally, power = Tally(1, 12), rng.gamma(20, 1 / 20, (30, 1, 12))
-        tally.add({"tx_power_db": power.mean(axis=2)}, power)
+        tally.add({"payload_ms": rng.uniform(1, 3, (30, 1))}, power)
         _, low, high = tally.loudest_sensor_db(0)
         covered += low <= 0 <= high
     assert covered > 950

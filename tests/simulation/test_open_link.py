@@ -160,6 +160,21 @@ def test_a_sensor_that_is_not_heard_has_no_part_in_the_result(kind):
     np.testing.assert_array_equal(link(kind, keys).aggregate(vectors).value, got.value)
 
 
+@pytest.mark.parametrize("kind", ["analog", "digital"])
+@pytest.mark.parametrize("pooling", ["average", "weighted"])
+def test_weights_count_only_the_sensors_that_are_there(kind, pooling):
+    keys = {"sync.downlink_gain_db": -60, "link.snr_db": 48, "pooling": pooling}
+    air = link(
+        kind, keys | {"link.truncation": 1e-4}, **({"bits": 10} if kind == "digital" else {})
+    )
+    vectors, weights = 5 + normal(12, 100), np.arange(1.0, 13)
+    got = air.aggregate(vectors, weights)
+    assert 0 < got.heard.sum() < 12
+    there = weights * got.heard
+    expected = there @ vectors / (there.sum() if pooling == "average" else 1)
+    np.testing.assert_allclose(got.value, expected, rtol=0.01)
+
+
 class Counting(airpool.Scheme):
     kind = "counting"
     gain: float = 1.0
@@ -180,7 +195,7 @@ class Counting(airpool.Scheme):
 def test_a_users_scheme_is_fitted_once_for_each_shape_and_may_keep_state():
     air, calls = link("counting", NOISELESS), []
     for step, shape in enumerate([(4, 100), (6, 50)] * 3):
-        vectors = 10.0**step * normal(*shape, seed=step)
+        vectors = 10.0**step * normal(*shape, seed=step) ** (1 + (step == 2))  # once not signed
         got = air.aggregate(vectors)
         np.testing.assert_allclose(got.value, vectors.mean(axis=0), atol=1e-5 * 10**step)
         calls.append(got.columns["calls"])

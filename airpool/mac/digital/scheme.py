@@ -141,8 +141,8 @@ class Digital(_DigitalBase):
                     blocks = [self._packer.pack(levels[sensor]) for sensor in group.sensors]
                     self._serve(frame, uplink, group, blocks, Counter())
                     symbols[number, index] = uplink.symbols_sent
-            if len(symbols := symbols[symbols.any(axis=1)]):
-                shares = np.mean(symbols / symbols.sum(axis=1, keepdims=True), axis=0)
+            if symbols.any():
+                shares = symbols.sum(axis=0) / symbols.sum()
                 turns = 1 / np.maximum(shares, 1 / (8 * context.sensors))
         return np.asarray(turns)
 
@@ -159,9 +159,11 @@ class Digital(_DigitalBase):
                 group.sensors, self._serve(frame, uplink, group, blocks, tally), strict=True
             ):
                 arrived[sensor], known[sensor] = self._packer.unpack(end.blocks, end.intact)
-        pooled = self._task.pooling.of_those_known(
-            self._values(arrived, ranges), known, *self._stand_ins
-        )
+        values, pooling = self._values(arrived, ranges), self._task.pooling
+        if self._task.normalised and pooling.kind == "average":
+            pooled = pooling.exact(values * known)  # so a lost value is its sensor's reported mean
+        else:
+            pooled = pooling.of_those_known(values, known, *self._stand_ins)
         pooled = np.where(known.any(axis=0), self._quantiser.corrected(pooled), pooled)
         frame.acknowledge(known.any(axis=1))
         frame.report(

@@ -78,6 +78,11 @@ class DrawnFading:
             raise InputError(f"channel {channel.model}: every gain that it draws is zero")
         self._scale = mean**-0.5
         self.doppler_hz = float(np.abs(rates).max()) * self._rate_hz / (2 * np.pi)
+        if channel.speed_mps and not self.doppler_hz:
+            raise InputError(
+                f"channel {channel.model}: its paths do not move; set speed_mps = 0, or have draw "
+                "return each path's Doppler shift too"
+            )
         law = _law(power.reshape(count, sensors, -1) / mean)
         self.profile = Profile.of_paths(gains, delays, law)
 

@@ -126,9 +126,10 @@ class OpenLink:
         if self._settings.on_air:
             frames.synchronise(self._acquired(cell))
             present = frames.present[0]
+        if self._point.pooling == "average" and (share := factors[present].sum()) > 0:
+            factors = factors * (sensors / share)  # the average of those who are there
         shift = self._shift(checked, present)
-        negative = (checked.lowest < 0).any() or (factors < 0).any()
-        scheme = self._scheme(sensors, size, bool(shift is None or negative))
+        scheme = self._scheme(sensors, size, bool(shift))
         with located(f"scheme {self._name}, round {self._rounds}"):
             full_scale = functools.partial(_full_scale, scheme)
             normalised = normalise(checked, factors, present, shift, full_scale)
@@ -218,19 +219,18 @@ class OpenLink:
             warnings.warn(warning, stacklevel=3)
         return cell
 
-    def _fit(self, sensors: int, size: int, negative: bool) -> Scheme:
+    def _fit(self, sensors: int, size: int, shifted: bool) -> Scheme:
         check_memory(
             {self._name: worker_bytes(self._point, self._cell(sensors).link, size)[self._name]}
         )
-        signed = negative and self._is_sum
         pooling = Pooling("average") if self._is_sum else self._point.pooling_function
         calibration = (
             self._calibration(sensors, size)
             if self._examples
-            else stand_in(sensors, size, signed, negative and not signed)
+            else stand_in(sensors, size, self._is_sum, shifted)
         )
         task = Task(
-            replace(pooling, signed_features=signed or bool(calibration.min() < 0)),
+            replace(pooling, signed_features=self._is_sum),
             calibration,
             normalised=True,
             is_stand_in=not self._examples,
@@ -262,10 +262,10 @@ class OpenLink:
         sensors = readings.power.shape[1]
         seen = self._power.setdefault(sensors, [])
         if len(seen) < max(_WATCHED_ROUNDS):
-            seen.append(readings.power)
+            seen.append(np.column_stack([readings.power, readings.columns["payload_ms"]]))
             if len(seen) in _WATCHED_ROUNDS:
                 tally, power = Tally(1, sensors), np.array(seen)
-                tally.add({"tx_power_db": power.mean(axis=2)}, power)
+                tally.add({"payload_ms": power[..., -1]}, power[..., :-1])
                 if tally.is_over_budget(0, self._point.link.budget == "each"):
                     warnings.warn(f"scheme {self._name} is over the power budget", stacklevel=3)
 

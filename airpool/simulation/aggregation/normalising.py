@@ -88,7 +88,7 @@ def normalise(
     scale = float(np.max(full_scale(features) * units * present))
     if scale > 0:
         features *= np.minimum(units / scale, 1e30).astype(np.float32)[:, None]
-    offset = np.sum(removed * (units / max(present.sum(), 1))) if shift is None else shift
+    offset = np.sum(removed * (units / sensors)) if shift is None else shift
     return Normalised(features, scale, float(offset))
 
 

@@ -4,10 +4,11 @@ import argparse
 import functools
 import hashlib
 import inspect
+import pickle
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType, SimpleNamespace
+from types import CellType, CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ _CONSTANTS = (str, bytes, int, float, complex, type(None), np.generic, Path, ran
 
 
 class Footprint:
-    """The code and constants that some classes reach, outside libraries.
+    """The code and constants that some classes reach, and which of a library's.
 
     `digest` is of the loaded code, so it also covers a notebook's cells and a script's settings,
     and of the files of the user's `modules` and of the classes themselves. Of the main script only
@@ -48,8 +49,6 @@ class Footprint:
             yield repr(value).encode()
         elif id(value) not in self._seen:
             self._seen[id(value)] = value
-            if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-                yield hashlib.sha256(value.tobytes()).digest()
             for member in self._members(value):
                 yield from self._parts(member)
 
@@ -62,14 +61,18 @@ class Footprint:
             return [value.co_code, value.co_names, value.co_consts]
         if isinstance(value, ModuleType):
             own = value.__name__ != "__main__" and self._is_own(value.__name__)
-            return _public(vars(value)) if own else []
+            return _public(vars(value)) if own else [value.__name__]
         if isinstance(value, FunctionType) and self._is_own(value.__module__):
             used = [value.__globals__.get(name) for name in _names(value.__code__)]
-            closed = inspect.getclosurevars(value).nonlocals
+            closed = [_content(cell) for cell in value.__closure__ or ()]
             return [value.__code__, value.__defaults__, value.__kwdefaults__, closed, *used]
         if isinstance(value, type):
             own = not is_built_in(value) and self._is_own(value.__module__)
-            return [*value.__bases__, *_public(vars(value))] if own else []
+            if not own:
+                return [value.__module__, value.__qualname__]
+            private = getattr(value, "__private_attributes__", {}).values()
+            defaults = [(each.default, each.default_factory) for each in private]
+            return [*value.__bases__, *_public(vars(value)), defaults]
         if isinstance(value, property):
             return [value.fget]
         if self._is_own(type(value).__module__):
@@ -80,7 +83,15 @@ class Footprint:
             return [value.func, value.args, value.keywords]
         if isinstance(value, SimpleNamespace | argparse.Namespace):
             return [vars(value)]
-        return [inspect.getattr_static(value, name, None) for name in ("__wrapped__", "func")]
+        if wrapped := inspect.getattr_static(value, "__wrapped__", None):
+            return [wrapped]
+        if is_built_in(type(value)):  # without what a block has cached
+            held = getattr(value, "__dict__", {}).items()
+            return [type(value), [item for item in held if isinstance(item[1], _CONSTANTS)]]
+        try:
+            return [hashlib.sha256(pickle.dumps(value, 5)).digest()]
+        except Exception:  # a library's object may raise anything
+            return [type(value), getattr(value, "__qualname__", None)]
 
 
 def installed_modules(classes: Sequence[type]) -> list[str]:
@@ -97,8 +108,18 @@ def _file_of(module: ModuleType | None) -> Path | None:
 
 def _public(namespace: Any) -> list[Any]:
     """Without what Python and pydantic keep there for themselves."""
-    kept = ("__init__", "__call__")
-    return [item for item in namespace.items() if item[0] in kept or item[0][:2] != "__"]
+    return [
+        (name, value)
+        for name, value in namespace.items()
+        if name[:2] != "__" or isinstance(value, FunctionType)
+    ]
+
+
+def _content(cell: CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # a variable that is not yet set
+        return None
 
 
 def _names(code: CodeType) -> list[str]:

@@ -54,14 +54,46 @@ class Moments:
         return math.sqrt(count / squares) * float(self.cubes[at]) / squares
 
 
+class Power:
+    """Energy over time [schemes, sensors], from rounds whose payloads differ in length. A mean of
+    the rounds' own powers would hide a scheme that sends its long rounds loudest."""
+
+    def __init__(self, schemes: int, sensors: int) -> None:
+        self._rounds = np.zeros(schemes, int)
+        self._sums = np.zeros((5, schemes, sensors))  # t, te, t², t²e and t²e², with e = power − 1
+
+    def add(self, power: Floats, times: Floats) -> None:
+        """`power` is [rounds, schemes, sensors], NaN where `times` [rounds, schemes] are 0."""
+        sent = ~np.isnan(power)
+        t, excess = np.where(sent, times[..., None], 0), np.where(sent, power - 1, 0)
+        terms = (t, t * excess, t**2, t**2 * excess, (t * excess) ** 2)
+        self._sums += [term.sum(axis=0) for term in terms]
+        self._rounds += sent[..., 0].sum(axis=0)
+
+    def largest_db(self, scheme: int) -> tuple[float, float, float]:
+        """Chance lifts the largest of K means, so the lower end allows for K tries."""
+        count, (time, total, squares, cross, spread) = self._rounds[scheme], self._sums[:, scheme]
+        if count == 0:
+            return math.nan, math.nan, math.nan
+        excess = total / time
+        if count == 1:
+            return decibels(1 + excess.max()), math.nan, math.nan
+        variance = np.maximum(spread - 2 * excess * cross + excess**2 * squares, 0)
+        errors = np.sqrt(variance * count / (count - 1)) / time
+        low = excess - stdtrit(count - 1, 1 - 0.025 / len(excess)) * errors
+        high = excess + _student(count) * errors
+        return decibels(1 + excess.max()), decibels(1 + low.max()), decibels(1 + high.max())
+
+
 class Tally:
-    """A sweep point's rounds so far: `Moments` [schemes] by column, and those of each sensor's
-    power [schemes, sensors]. Fades make signalling longer or shorter in steps of `step_ms`."""
+    """A sweep point's rounds so far: `Moments` [schemes] by column, and each sensor's
+    `Power`. Fades make signalling longer or shorter in steps of `step_ms`."""
 
     def __init__(self, schemes: int, sensors: int, step_ms: float = 0.0) -> None:
         self.schemes, self.rounds, self._step_ms = schemes, 0, step_ms
         self.columns = {name: Moments.empty(schemes) for name in MEASURES}
-        self._power = Moments.empty(schemes, sensors)
+        self._power, self._mean_power = Power(schemes, sensors), Power(schemes, 1)
+        self._has_power = False
         self._by_plan: dict[tuple[str, int], Floats] = {}  # counts and sums [2, plans]
 
     def add(
@@ -78,7 +110,9 @@ class Tally:
                     totals = self._by_plan.setdefault((name, scheme), np.zeros((2, count)))
                     totals += [np.bincount(turns, weights, count) for weights in sums]
         if power is not None:
-            self._power.add(power)
+            self._power.add(power, columns["payload_ms"])
+            self._mean_power.add(power.mean(axis=2, keepdims=True), columns["payload_ms"])
+            self._has_power = True
         self.rounds += len(next(iter(columns.values())))
 
     def rests_on_few(self, scheme: int, name: str) -> bool:
@@ -95,15 +129,7 @@ class Tally:
         return _student(plans) * math.sqrt(deviations @ deviations * plans / (plans - 1))
 
     def loudest_sensor_db(self, scheme: int) -> tuple[float, float, float]:
-        """The largest of the sensors' mean powers. Chance lifts the largest of K means, so the
-        lower end allows for K tries."""
-        count, means = int(self._power.count[scheme, 0]), self._power.mean[scheme]
-        if count < 2:
-            return decibels(means.max()) if count else math.nan, math.nan, math.nan
-        errors = np.sqrt(self._power.squares[scheme] / (count - 1) / count)
-        low = means - stdtrit(count - 1, 1 - 0.025 / len(means)) * errors
-        high = means + stdtrit(count - 1, 0.975) * errors
-        return decibels(means.max()), decibels(low.max()), decibels(high.max())
+        return self._power.largest_db(scheme)
 
     def is_over_budget(self, scheme: int, each: bool) -> bool:
         """Whether the sensors' mean power, or with `each` anyone's, is too high beyond doubt."""
@@ -114,6 +140,8 @@ class Tally:
 
     def estimate(self, scheme: int, name: str, skewed: bool = True) -> tuple[float, float, float]:
         """The estimate and its interval; NaN where there is none."""
+        if name == "tx_power_db" and self._has_power:
+            return self._mean_power.largest_db(scheme)
         moments, kind = self.columns[name], kind_of(name)
         count, mean = int(moments.count[scheme]), float(moments.mean[scheme])
         if count == 0:

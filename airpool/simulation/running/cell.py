@@ -21,7 +21,7 @@ from airpool.simulation.scenario.schema import Point
 from airpool.support.arraytypes import Features, Floats
 from airpool.support.checks import finite_array, read_only
 from airpool.support.errors import InputError
-from airpool.support.plugins import calling
+from airpool.support.plugins import calling, own_copy
 from airpool.support.streams import Streams
 from airpool.support.trace import Trace
 
@@ -77,7 +77,7 @@ class Cell:
         ), air
 
     def fit(self, settings: Scheme, task: Task, seed: int, plans: int = 1) -> Fitted:
-        rehearsals, scheme = Streams((seed, "rehearsal")), settings.model_copy(deep=True)
+        rehearsals, scheme = Streams((seed, "rehearsal")), own_copy(settings)
 
         def rehearsal(numbers: range) -> FrameBatch:
             return self.open_rounds([rehearsals.child(number) for number in numbers])[0]

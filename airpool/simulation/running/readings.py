@@ -71,7 +71,8 @@ def read_instruments(frames: FrameBatch, air: Air, trace: Trace | None) -> Readi
     }
     if frames.link.power_dbm is not None:
         columns["energy_uj"] = columns["energy_ms"] * 10 ** (frames.link.power_dbm / 10)
-    return Readings(reported | columns, power, frames.transmitted & frames.delivered)
+    sent = np.where(clock.spent["payload"][:, None] > 0, frames.transmitted, frames.present)
+    return Readings(reported | columns, power, sent & frames.delivered)
 
 
 def as_shown(column: str, values: Floats) -> Floats:
