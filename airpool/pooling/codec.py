@@ -170,12 +170,13 @@ def fit_encoder(
     groups: Any,
     loads: Floats | None,
     ceiling: float = _UNCLIPPED,
+    centred: bool = True,
 ) -> Encoder:
     """Centre each of `groups` [N] and give symbols unit power, from terms [objects, sensors, N].
 
     A group's share of the power goes with its RMS, which is what minimises a linear receiver's
     MSE. Where sensors differ by construction, each is centred alone. With `loads`, as in
-    `Disturbance`, the sensor that needs the most has exactly its budget.
+    `Disturbance`, the sensor that needs the most has exactly its budget. Unless `centred`, η = 0.
     """
     size = terms.shape[2]
     raw = Encoder(alpha, scale, ceiling, np.zeros((1, size), np.float32), np.ones(size, np.float32))
@@ -190,6 +191,8 @@ def fit_encoder(
         np.array([np.bincount(groups, row) / counts for row in sums])[:, groups]
         for sums in (first, second)
     )
+    if not centred:
+        eta = np.zeros((1, size))
     variance = np.maximum(mean_square - eta**2, 1e-6 * mean_square.mean() + 1e-60)
     nu = np.sqrt(np.sqrt(variance.mean(axis=0)) / scale)
     nu *= np.sqrt(np.mean(variance / nu**2, axis=1).mean())

@@ -53,13 +53,19 @@ class Correction:
         return estimates * self.gain + self.offset
 
 
-def best_correction(trial: Trial, estimates: Features, groups: Indices) -> Correction:
-    options = (_fit_correction(estimates, trial.pooled, groups, each) for each in (False, True))
+def best_correction(
+    trial: Trial, estimates: Features, groups: Indices, objects: int | None = None
+) -> Correction:
+    """`objects` is how many distinct ones the trial's rows hold, if some repeat."""
+    options = (
+        _fit_correction(estimates, trial.pooled, groups, each, objects or len(estimates))
+        for each in (False, True)
+    )
     return min(options, key=lambda correction: trial.loss(correction(estimates)))
 
 
 def _fit_correction(
-    estimates: Features, pooled: Features, groups: Indices, unbiased: bool
+    estimates: Features, pooled: Features, groups: Indices, unbiased: bool, objects: int
 ) -> Correction:
     """Remove each dimension's mean error, as far as it stands out from chance.
 
@@ -75,7 +81,7 @@ def _fit_correction(
     errors = pooled - estimates * gain.astype(np.float32)
     offset = errors.mean(axis=0, dtype=float)
     common = (np.bincount(groups, offset) / np.maximum(np.bincount(groups), 1))[groups]
-    chance = float(errors.var(axis=0).mean()) / max(len(errors) - 1, 1)
+    chance = float(errors.var(axis=0).mean()) / max(objects - 1, 1)
     trust = max(1 - chance / max(float(np.mean((offset - common) ** 2)), 1e-30), 0)
     return Correction(
         gain.astype(np.float32), (common + trust * (offset - common)).astype(np.float32)
@@ -140,6 +146,23 @@ def _fit_regression(
     return regression
 
 
+def fit_estimator(
+    trial: Trial,
+    encoder: Encoder,
+    sensors: int,
+    received: Features,
+    groups: Indices,
+    noise: float,
+    objects: int | None = None,
+) -> tuple[Regression, Features]:
+    """The corrected regression of the trial's pooled values on `received` [rows, N], and its
+    estimates for them."""
+    decode = _fit_regression(encoder, sensors, received, trial.pooled, noise)
+    means = decode(received)
+    correction = best_correction(trial, means, groups, objects)
+    return replace(decode, correction=correction), correction(means)
+
+
 def descend(
     trial: Trial,
     build: Callable[..., tuple[_Design, Features]],
@@ -168,7 +191,9 @@ def descend(
             return chosen
 
 
-def tuned_codec(task: Task, sent: Indices, link: Disturbance, alpha: float | None) -> Codec:
+def tuned_codec(
+    task: Task, sent: Indices, link: Disturbance, alpha: float | None, centred: bool = True
+) -> Codec:
     """Choose the clip level, and α unless it is given, by `Trial.loss`."""
     trial = Trial(task, sent, TRIAL_VALUES)
     terms, groups = task.pooling.terms(trial.features), sent % task.channels
@@ -176,15 +201,15 @@ def tuned_codec(task: Task, sent: Indices, link: Disturbance, alpha: float | Non
 
     def build(alpha: float, quantile: float) -> tuple[Codec, Features]:
         encoder = fit_encoder(
-            terms, task.pooling, alpha, levels.at(quantile), groups, link.loads, 1.0
+            terms, task.pooling, alpha, levels.at(quantile), groups, link.loads, 1.0, centred
         )
         sums, noise = simulate_sum(encoder, terms, link.withheld)
         received = sums + noise * np.float32(math.sqrt(link.noise))
-        decode = _fit_regression(encoder, task.sensors, received, trial.pooled, link.noise)
-        count = 1 + (2 + len(encoder.eta)) * len(np.unique(groups))
-        means = decode(received)
-        correction = best_correction(trial, means, groups)
-        return Codec(encoder, replace(decode, correction=correction), count), correction(means)
+        decode, estimates = fit_estimator(
+            trial, encoder, task.sensors, received, groups, link.noise
+        )
+        count = 1 + (2 + centred * len(encoder.eta)) * len(np.unique(groups))
+        return Codec(encoder, decode, count), estimates
 
     axes = (_ALPHAS if alpha is None else (alpha,), CLIP_QUANTILES)
     return descend(trial, build, axes, (3.0, USUAL_QUANTILE))

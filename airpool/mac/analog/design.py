@@ -20,8 +20,14 @@ _PHASE_TOLERANCE = {"real": 0.25, "iq": 0.1}  # radians of drift between soundin
 
 
 def choose_codec(
-    settings: AnalogSettings, task: Task, sent: Indices, snr: float, link: Disturbance
+    settings: AnalogSettings,
+    task: Task,
+    sent: Indices,
+    snr: float,
+    link: Disturbance,
+    centred: bool = True,
 ) -> tuple[Codec, list[str]]:
+    """For noise and truncation alone. Only a tuned codec can be other than `centred`."""
     alpha: float | None = None
     notes = []
     sample = select(task.sample, sent)
@@ -40,7 +46,7 @@ def choose_codec(
             alpha = min(max(slope * alpha + offset, 1.0), theory.MAX_ALPHA)
             notes.append(f"alpha is calibrated as {slope:.3g}·α* {offset:+.3g}.")
     if settings.design == "tuned":
-        return tuned_codec(task, sent, link, alpha), notes
+        return tuned_codec(task, sent, link, alpha, centred), notes
     if alpha is None:
         alpha = search.least_error_alpha(thinned(sample, _SEARCH_VALUES), link)
     if alpha > 8 and link.noise < 1e-10:

@@ -72,7 +72,16 @@ class Layout:
         """The server's grid [symbols, subcarriers] to the sum of each symbol's repeats."""
         flat = np.ascontiguousarray(grid).reshape(-1)
         slots = flat.view(np.float32) if self.per_subcarrier == 2 else flat.real
+        return np.asarray(self._summed(slots) * self.signs)
+
+    def magnitudes(self, grid: Samples) -> Features:
+        """As `gather`, with no regard to phase, for one symbol a subcarrier: over R repeats,
+        √(R·Σ|y|²)."""
+        energy = np.square(np.abs(grid)).reshape(-1)
+        return np.asarray(np.sqrt(self.repeats * self._summed(energy)))
+
+    def _summed(self, slots: Features) -> Features:
         total = slots[: self.count]
         for copy in range(1, self.repeats):
             total = total + np.roll(slots[copy * self.count :][: self.count], -self.shifts[copy])
-        return np.asarray(total * self.signs)
+        return total

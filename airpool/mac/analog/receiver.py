@@ -6,7 +6,7 @@ It can be written as JSON, so that a recording carries all that is needed to rea
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,6 +15,15 @@ from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
 from airpool.pooling.codec import Encoder, PowerRoot
 from airpool.pooling.tuned import Correction, Regression
 from airpool.support.arraytypes import Features, Indices, Samples
+
+Detector = Literal["real", "magnitude"]
+
+
+def detect(grid: Samples, layout: Layout, amplitude: float, detector: Detector) -> Features:
+    """The sum of the sensors' symbols [count], from the server's grid [symbols, subcarriers].
+    |y| ignores a common phase, but only suits symbols that are never negative."""
+    total = layout.gather(grid) if detector == "real" else layout.magnitudes(grid)
+    return total * np.float32(1 / (layout.repeats * (amplitude or 1)))
 
 
 @dataclass(frozen=True)
@@ -29,11 +38,10 @@ class AnalogReceiver:
     decode: Callable[[Features], Features]
     sent: Indices
     fill: Features
+    detector: Detector = "real"
 
     def symbol_sum(self, grid: Samples) -> Features:
-        return self.layout.gather(grid) * np.float32(
-            1 / (self.layout.repeats * (self.amplitude or 1))
-        )
+        return detect(grid, self.layout, self.amplitude, self.detector)
 
     def pooled(self, payload: Samples) -> Features:
         """From the payload's samples, which begin `window_lead` samples before its first prefix."""
@@ -43,7 +51,10 @@ class AnalogReceiver:
         return pooled
 
     def as_json(self) -> dict[str, Any]:
-        return dict(_plain(self))
+        stored = dict(_plain(self))
+        if self.detector == "real":  # so that readers which know no other can still read it
+            del stored["detector"]
+        return stored
 
     @staticmethod
     def from_json(stored: dict[str, Any]) -> "AnalogReceiver":

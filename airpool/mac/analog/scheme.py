@@ -1,18 +1,18 @@
 """AirPooling: all sensors send at once, and the channel adds."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from airpool.kernels.elementary import error_and_energy, normal
 from airpool.mac.analog.design import choose_codec, choose_inversion, interval_symbols
 from airpool.mac.analog.layout import Layout, evenly_loud
-from airpool.mac.analog.receiver import AnalogReceiver
+from airpool.mac.analog.receiver import AnalogReceiver, Detector
+from airpool.mac.analog.rehearsal import FEWEST_ROUNDS, Rehearsal
 from airpool.mac.analog.settings import AnalogSettings
+from airpool.mac.analog.uplink import Uplink
 from airpool.mac.columns import decibels
 from airpool.mac.context import Context
 from airpool.mac.frame.batch import FrameBatch
@@ -23,8 +23,7 @@ from airpool.pooling.codec import Disturbance
 from airpool.pooling.task import is_all
 from airpool.support.arraytypes import Features, Floats, Indices
 
-_SAMPLES_AT_ONCE, _MOST_AT_ONCE = 2**22, 16
-_ACQUISITION_SYMBOLS = 16  # about what a sensor records of the beacons
+_REHEARSAL_BYTES = 48  # for each rehearsed sum
 
 
 class _AnalogBase(AnalogSettings):
@@ -41,7 +40,6 @@ class _AnalogBase(AnalogSettings):
         if len(sent):
             snr = context.link.snr * self.repeats
             self._codec, notes = choose_codec(self, context.task, sent, snr, expected)
-            context.report(alpha=self._codec.encoder.alpha)
             for note in notes:
                 context.note(note)
 
@@ -69,6 +67,8 @@ class AnalogPaper(_AnalogBase):
         self._noise = context.noise / self.repeats
         loads = np.ones(context.sensors) if context.link.holds_each else None
         self._fit_codec(context, context.task.sent(self.keep), Disturbance(self._noise, 0, loads))
+        if len(self._sent):
+            context.report(alpha=self._codec.encoder.alpha)
         self._latency_ms = 1e3 * len(self._sent) * self.repeats / context.bandwidth_hz
 
     def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Features:
@@ -88,41 +88,49 @@ class Analog(_AnalogBase):
         share = 1.0 if self.packing == "iq" else 0.5  # of complex noise that meets one feature
         noise = share * context.noise
         error = share * (link.sounder.mean_error + link.sounder.rounding_error)
-        self._inversion = choose_inversion(
-            self, context, noise / self.repeats, error / self.repeats
-        )
+        inversion = choose_inversion(self, context, noise / self.repeats, error / self.repeats)
         noise += context.sensors * error * context.budget
         expected = Disturbance(
-            noise / self._inversion.level / self.repeats,
-            link.power.withheld(self._inversion),
-            link.power.loads(self._inversion) if link.holds_each else None,
+            noise / inversion.level / self.repeats,
+            link.power.withheld(inversion),
+            link.power.loads(inversion) if link.holds_each else None,
         )
         sent = evenly_loud(task.sent(self.keep), task.usual.mean(axis=0), context.subcarriers)
         self._fit_codec(context, sent, expected)
-        self._layout = Layout.plan(len(sent), context.subcarriers, self.packing, self.repeats)
-        symbols = self._layout.symbols
-        self._interval = int(min(interval_symbols(link, self.packing), max(symbols, 1)))
-        self._amplitude = np.float32(self._layout.per_subcarrier**-0.5)
-        self._batch_rounds = _batch_rounds(link, context.size, symbols)
-        if len(sent):
-            encoder = self._codec.encoder
-            self._signed = replace(encoder, nu=encoder.nu * self._layout.signs)
-            context.announce(setup_bits(task, len(sent), self._codec.settings_count + 2))
-            self._receiver = AnalogReceiver(
-                link.radios.ofdm.settings,
-                link.window_lead,
-                self._layout,
-                float(self._amplitude) * math.sqrt(self._inversion.level),
-                self._codec.decode,
-                sent,
-                task.fill,
-            )
+        layout = Layout.plan(len(sent), context.subcarriers, self.packing, self.repeats)
+        interval = int(min(interval_symbols(link, self.packing), max(layout.symbols, 1)))
+        self._uplink = Uplink(layout, inversion, interval)
+        self._batch_rounds = self._uplink.batch_rounds(link, context.size)
+        if len(sent) == 0:
+            return
+        detector: Detector = "real"
+        if self.design == "tuned":
+            snr = link.snr * self.repeats
+            uncentred, _ = choose_codec(self, task, sent, snr, expected, centred=False)
+            rehearsal = Rehearsal(context, self._uplink, sent, expected.noise)
+            self._codec, detector = rehearsal.choose(self._codec, uncentred)
+        encoder = self._codec.encoder
+        self._signed = replace(encoder, nu=encoder.nu * layout.signs)
+        context.report(alpha=encoder.alpha)
+        context.announce(setup_bits(task, len(sent), self._codec.settings_count + 2))
+        self._receiver = AnalogReceiver(
+            link.radios.ofdm.settings,
+            link.window_lead,
+            layout,
+            self._uplink.arriving_amplitude,
+            self._codec.decode,
+            sent,
+            task.fill,
+            detector,
+        )
 
     def round_bytes(self, link: Link, size: int) -> float:
         values, ofdm = size * self.keep * self.repeats, link.radios.ofdm
         symbols = values / ofdm.subcarriers / (2 if self.packing == "iq" else 1)
         burst = min(symbols, interval_symbols(link, self.packing)) * ofdm.symbol_length
-        return (4 * link.radios.sensors + 8) * values + burst * link.radios.rf.bytes_per_sample
+        rehearsed = FEWEST_ROUNDS * _REHEARSAL_BYTES * size if self.design == "tuned" else 0
+        slots = (4 * link.radios.sensors + 8) * values
+        return slots + burst * link.radios.rf.bytes_per_sample + rehearsed
 
     @property
     def batch_rounds(self) -> int:
@@ -133,43 +141,16 @@ class Analog(_AnalogBase):
     ) -> Features:
         if len(self._sent) == 0:
             return np.tile(self._task.fill, (frames.rounds, 1))
-        layout, everyone = self._layout, np.arange(self._task.sensors)
-        wanted = []  # each round's sum of signed symbols, for the EVM alone
-
-        def encoded(own: Features) -> NDArray[Any]:
-            slots = layout.blank(len(own))
-            wanted.append(self._signed.write(self._terms(own), slots))
-            return layout.grid(slots)
-
-        # The air takes one round at a time, so a lone burst is sent while it is still in cache.
-        grids: Iterable[NDArray[Any]] = map(encoded, features)
-        if layout.symbols > self._interval:
-            grids = list(grids)
-        bursts, truncated = [], []
-        for first in range(0, layout.symbols, self._interval):
-            last = min(first + self._interval, layout.symbols)
-            precoder, short = self._inversion.precoder(frames.sound()[:, :, 0])
-            burst = (grid[:, first:last] for grid in grids)
-            heard = frames.send_checked(everyone, burst, last - first, precoder * self._amplitude)
-            bursts.append(heard[:, 0])
-            truncated.append(short.mean(axis=(1, 2)))
-            frames.show(truncated=short[0, frames.link.sounder.groups[0].sensors])
-        received = np.concatenate(bursts, axis=1) if len(bursts) > 1 else bursts[0]
+        payload = self._uplink.send(self._signed, map(self._terms, features), frames)
         if frames.is_traced:
             frames.keep_receiver(self._receiver.as_json())
         pooled, evm = np.empty((frames.rounds, self._task.size), np.float32), []
-        for number, grid in enumerate(received):
+        for number, grid in enumerate(payload.received):
             total = self._receiver.symbol_sum(grid)
-            error, energy = error_and_energy(total * layout.signs, wanted[number])
+            error, energy = error_and_energy(
+                total * self._uplink.layout.signs, payload.wanted[number]
+            )
             evm.append(decibels(error / max(energy, 1e-30)))
             pooled[number] = self._pooled(total)
-        frames.report(truncated=sum(truncated) / len(truncated), evm_db=evm)
+        frames.report(truncated=payload.truncated, evm_db=evm)
         return pooled
-
-
-def _batch_rounds(link: Link, size: int, symbols: int) -> int:
-    """As many as keep the largest arrays small: features, payload, or pilots and acquisition."""
-    radios = link.radios
-    symbols = max(symbols, link.sounder.symbols + _ACQUISITION_SYMBOLS)
-    largest = max(size, symbols * radios.ofdm.symbol_length + 2 * int(radios.longest_flight))
-    return min(max(_SAMPLES_AT_ONCE // (radios.sensors * largest), 1), _MOST_AT_ONCE)

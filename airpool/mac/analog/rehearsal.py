@@ -1,0 +1,136 @@
+"""Choosing a tuned link's centring and detector, and fitting its estimator, over the real link."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from airpool.mac.analog.receiver import Detector, detect
+from airpool.mac.analog.uplink import Uplink
+from airpool.mac.context import Context
+from airpool.pooling.codec import Codec, Encoder
+from airpool.pooling.task import Task, Trial, select, smoothed_disagreement, thinned
+from airpool.pooling.tuned import TRIAL_VALUES, Regression, fit_estimator
+from airpool.support.arraytypes import Features, Floats, Indices
+
+FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256
+_ENOUGH_ROUNDS = 100
+_MOST_SAMPLES, _MOST_SUMS = 2**25, 2**22  # simulated, and kept, for each encoder
+_BLOCKS = 16
+_BETTER_BY_CHANCE = 0.01
+
+
+class _Rounds(Trial):
+    """A trial with a row for each round. Round r carries `sample[objects[r]]`."""
+
+    def __init__(self, task: Task, sent: Indices, sample: Features, objects: Indices) -> None:
+        self._task, self.sent, self._sample, self.objects = task, sent, sample, objects
+        self._whole = np.stack([task.pooling.exact(sample[each]) for each in objects])
+        self.pooled = select(self._whole, sent)
+
+    def part(self, rounds: Indices) -> "_Rounds":
+        return _Rounds(self._task, self.sent, self._sample, self.objects[rounds])
+
+    def terms(self, number: int) -> Features:
+        """[sensors, sent]."""
+        return self._task.pooling.terms(select(self._sample[self.objects[number]], self.sent))
+
+    def jackknife(self, estimates: Features) -> Floats:
+        """`loss`, with each block of rounds left out in turn."""
+        count, classifier = min(_BLOCKS, len(estimates)), self._task.classifier
+        kept = np.arange(len(estimates)) % count != np.arange(count)[:, None]
+        if classifier is None or self._scores.shape[1] < 2:
+            errors = np.mean(np.square(estimates - self.pooled), axis=1, dtype=float)
+            return np.array([errors[rows].mean() for rows in kept])
+        scores = np.asarray(classifier(self._task.complete(estimates, self.sent)))
+        return np.array([smoothed_disagreement(self._scores[rows], scores[rows]) for rows in kept])
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    """`sums` [rounds, sent] are what its detector gave, and `losses` are by `_Rounds.jackknife`."""
+
+    codec: Codec
+    detector: Detector
+    sums: Features
+    losses: Floats
+
+
+def is_clearly_less(losses: Floats, others: Floats) -> bool:
+    """Student's one-sided test on the paired jackknife values [blocks] of two losses."""
+    gains = others - losses
+    error = math.sqrt((len(gains) - 1) * float(gains.var()))
+    return bool(gains.mean() > stdtrit(len(gains) - 1, 1 - _BETTER_BY_CHANCE) * error)
+
+
+class Rehearsal:
+    """Calibration objects sent over `uplink`. Every encoder meets the same objects and fades.
+
+    `noise` is the variance expected on a sum of symbols, which only spaces the estimator's knots.
+    """
+
+    def __init__(self, context: Context, uplink: Uplink, sent: Indices, noise: float) -> None:
+        self._context, self._uplink, self._noise = context, uplink, noise
+        most = min(_MOST_SAMPLES // uplink.round_samples(context.link), _MOST_SUMS // context.size)
+        self._count = min(max(most, FEWEST_ROUNDS), _MOST_ROUNDS)
+        sample = thinned(context.task.sample, TRIAL_VALUES)
+        objects = np.resize(context.rng.permutation(len(sample)), self._count)
+        self._rounds = _Rounds(context.task, sent, sample, objects)
+        self._halves = np.array_split(np.arange(self._count), 2)
+        self._parts = [self._rounds.part(half) for half in self._halves]
+
+    def choose(self, centred: Codec, uncentred: Codec) -> tuple[Codec, Detector]:
+        """From two codecs that were fitted to noise and truncation alone. `centred` stands as it
+        is, free of the rehearsal's luck, unless a refitted candidate is clearly better."""
+        unsigned = not self._context.signed and self._uplink.layout.per_subcarrier == 1
+        detectors: tuple[Detector, ...] = ("real", "magnitude") if unsigned else ("real",)
+        (sums,) = self._hear(centred.encoder, ("real",))
+        heard = zip(detectors, self._hear(uncentred.encoder, detectors), strict=True)
+        candidates = [self._candidate(centred, "real", sums)]
+        candidates += [self._candidate(uncentred, *each) for each in heard]
+        standing = self._rounds.jackknife(centred.decode(sums))
+        better = [each for each in candidates if is_clearly_less(each.losses, standing)]
+        if not better:
+            return centred, "real"
+        best = min(better, key=lambda each: float(each.losses.mean()))
+        self._tell(best.codec is centred, best.detector)
+        decode = self._fit(best.codec.encoder, self._rounds, best.sums)
+        return replace(best.codec, decode=decode), best.detector
+
+    def _hear(self, encoder: Encoder, detectors: tuple[Detector, ...]) -> Features:
+        """[detectors, rounds, sent]."""
+        context, uplink, layout = self._context, self._uplink, self._uplink.layout
+        signed = replace(encoder, nu=encoder.nu * layout.signs)
+        sums = np.empty((len(detectors), self._count, layout.count), np.float32)
+        step = uplink.batch_rounds(context.link, context.size)
+        for first in range(0, self._count, step):
+            numbers = range(first, min(first + step, self._count))
+            frames = context.rehearse_batch(numbers)
+            payload = uplink.send(signed, map(self._rounds.terms, numbers), frames)
+            for number, grid in zip(numbers, payload.received, strict=True):
+                for row, detector in enumerate(detectors):
+                    sums[row, number] = detect(grid, layout, uplink.arriving_amplitude, detector)
+        return sums
+
+    def _fit(self, encoder: Encoder, rounds: _Rounds, sums: Features) -> Regression:
+        task, objects = self._context.task, len(np.unique(rounds.objects))
+        groups = rounds.sent % task.channels
+        return fit_estimator(rounds, encoder, task.sensors, sums, groups, self._noise, objects)[0]
+
+    def _candidate(self, codec: Codec, detector: Detector, sums: Features) -> _Candidate:
+        """Each half of the rounds is judged by an estimator fitted to the other."""
+        estimates = np.empty_like(sums)
+        for part, fitted, judged in zip(self._parts, self._halves, self._halves[::-1], strict=True):
+            estimates[judged] = self._fit(codec.encoder, part, sums[fitted])(sums[judged])
+        return _Candidate(codec, detector, sums, self._rounds.jackknife(estimates))
+
+    def _tell(self, centred: bool, detector: Detector) -> None:
+        symbols = "centred symbols" if centred else "η = 0"
+        read = "Re y" if detector == "real" else "|y|"
+        self._context.note(f"Rehearsals chose {symbols} and {read}, and fitted the estimator.")
+        if self._count < _ENOUGH_ROUNDS:
+            self._context.warn(
+                f"at this size its estimator rests on {self._count} rehearsed rounds, whose luck "
+                "the intervals do not cover; compare a few seeds."
+            )

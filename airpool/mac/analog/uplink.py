@@ -1,0 +1,90 @@
+"""An analog payload on the air: soundings, inversion and bursts."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airpool.mac.analog.layout import Layout
+from airpool.mac.frame.batch import FrameBatch
+from airpool.mac.frame.link import Link
+from airpool.mac.frame.power import Inversion
+from airpool.pooling.codec import Encoder
+from airpool.support.arraytypes import Features, Floats, Samples
+
+_SAMPLES_AT_ONCE, _MOST_AT_ONCE = 2**22, 16
+_ACQUISITION_SYMBOLS = 16  # about what a sensor records of the beacons
+
+
+class Payload(NamedTuple):
+    """The server's grids [rounds, symbols, subcarriers]. For the instruments alone: each round's
+    `wanted` sum of signed symbols, and its share of `truncated` subcarriers."""
+
+    received: Samples
+    wanted: list[Features]
+    truncated: Floats
+
+
+@dataclass(frozen=True)
+class Uplink:
+    """Sensors sound before every `interval` symbols of payload."""
+
+    layout: Layout
+    inversion: Inversion
+    interval: int
+
+    @property
+    def _amplitude(self) -> np.float32:
+        return np.float32(self.layout.per_subcarrier**-0.5)
+
+    @property
+    def arriving_amplitude(self) -> float:
+        """Of a unit symbol."""
+        return float(self._amplitude) * math.sqrt(self.inversion.level)
+
+    def send(self, signed: Encoder, terms: Iterable[Features], frames: FrameBatch) -> Payload:
+        """Each round's `terms` [sensors, count], by an encoder whose ν has the layout's signs."""
+        layout, everyone = self.layout, np.arange(frames.link.radios.sensors)
+        wanted = []
+
+        def encoded(own: Features) -> NDArray[Any]:
+            slots = layout.blank(len(own))
+            wanted.append(signed.write(own, slots))
+            return layout.grid(slots)
+
+        # The air takes one round at a time, so a lone burst is sent while it is still in cache.
+        grids: Iterable[NDArray[Any]] = map(encoded, terms)
+        if layout.symbols > self.interval:
+            grids = list(grids)
+        bursts, truncated = [], []
+        for first in range(0, layout.symbols, self.interval):
+            last = min(first + self.interval, layout.symbols)
+            precoder, short = self.inversion.precoder(frames.sound()[:, :, 0])
+            burst = (grid[:, first:last] for grid in grids)
+            heard = frames.send_checked(everyone, burst, last - first, precoder * self._amplitude)
+            bursts.append(heard[:, 0])
+            truncated.append(short.mean(axis=(1, 2)))
+            frames.show(truncated=short[0, frames.link.sounder.groups[0].sensors])
+        received = np.concatenate(bursts, axis=1) if len(bursts) > 1 else bursts[0]
+        return Payload(received, wanted, np.asarray(sum(truncated) / len(truncated)))
+
+    def round_samples(self, link: Link) -> int:
+        """About how many samples one round simulates, over all sensors."""
+        soundings = math.ceil(self.layout.symbols / self.interval)
+        symbols = self.layout.symbols + soundings * link.sounder.symbols + _ACQUISITION_SYMBOLS
+        return _samples(link, symbols)
+
+    def batch_rounds(self, link: Link, size: int) -> int:
+        """As many as keep the largest arrays small: features, payload, or pilots and
+        acquisition."""
+        symbols = max(self.layout.symbols, link.sounder.symbols + _ACQUISITION_SYMBOLS)
+        largest = max(link.radios.sensors * size, _samples(link, symbols))
+        return min(max(_SAMPLES_AT_ONCE // largest, 1), _MOST_AT_ONCE)
+
+
+def _samples(link: Link, symbols: int) -> int:
+    radios = link.radios
+    return radios.sensors * (symbols * radios.ofdm.symbol_length + 2 * int(radios.longest_flight))
