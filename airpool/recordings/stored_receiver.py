@@ -35,6 +35,10 @@ def checked_receiver(stored: Any) -> AnalogReceiver:
             raise ValueError(f"{name} must be a positive number")
     if layout.subcarriers != ofdm.subcarriers or layout.per_subcarrier not in (1, 2):
         raise ValueError("layout does not fit ofdm")
+    if receiver.detector not in ("real", "magnitude"):
+        raise ValueError("detector is neither real nor magnitude")
+    if receiver.detector == "magnitude" and layout.per_subcarrier != 1:
+        raise ValueError("a magnitude detector needs one symbol on a subcarrier")
     if type(receiver.window_lead) is not int or not 0 <= receiver.window_lead <= ofdm.cyclic_prefix:
         raise ValueError(f"window_lead = {receiver.window_lead} is no sample of the prefix")
     return receiver
