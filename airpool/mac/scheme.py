@@ -9,9 +9,11 @@ from airpool.mac.context import Context
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.single import Frame
+from airpool.mac.frame.sounding import CsiSettings
 from airpool.pooling.task import Task
 from airpool.support.arraytypes import Features, Floats
 from airpool.support.plugins import Plugin, register
+from airpool.support.settings import setting
 
 SETTING_BITS = 16  # of each number that the server tells the sensors beforehand
 
@@ -46,6 +48,10 @@ class Scheme(Plugin):
 
     on_air: ClassVar[bool] = True  # False for an equation, which calls `frame.assume_latency`
     centred: ClassVar[bool] = False  # whether `open_link` takes each vector's mean out of a sum
+
+    csi: CsiSettings | None = setting(
+        None, "`[schemes.NAME.csi]`: keys of `[csi]` for this scheme alone, over the scenario's."
+    )
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:

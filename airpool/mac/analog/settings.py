@@ -17,7 +17,7 @@ class AnalogSettings(Scheme):
     latency of N/B. It ignores `packing`, `power_control` and `threshold`."""
 
     design: Literal["paper", "tuned"] = setting(
-        "paper", "`tuned` clips, and fits the server's estimator to the noise (schemes.md)."
+        "paper", "`tuned` clips, and fits symbols and estimator to the link (schemes.md)."
     )
     alpha: _Alpha | Literal["search", "closed-form", "calibrated"] = setting(
         "search",

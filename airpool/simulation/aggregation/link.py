@@ -87,7 +87,7 @@ class OpenLink:
     that decided. Calls follow one another, so a scheme may keep state between them."""
 
     def __init__(self, point: Point, name: str, calibration: Any) -> None:
-        self._point, self._name, self._settings = point, name, point.schemes[name]
+        self._point, self._name, self._settings = point.for_scheme(name), name, point.schemes[name]
         self._is_sum = point.pooling in ("average", "weighted")
         self._examples: list[Vectors] = []
         if calibration is not None:

@@ -15,7 +15,7 @@ from airpool.inference.sources import Source, SourceSettings, check_round_size, 
 from airpool.kernels.elementary import error_and_energy
 from airpool.mac.columns import CAUSES
 from airpool.mac.context import PLANS
-from airpool.mac.frame.link import link_warnings
+from airpool.mac.frame.link import Link, link_warnings
 from airpool.mac.scheme import seal
 from airpool.phy.channel.fading import Fading
 from airpool.phy.channel.models import open_fading
@@ -92,10 +92,14 @@ class Study:
             ),
         )
 
-    def cell(self, index: int) -> Cell:
+    def cell(self, index: int, name: str | None = None) -> Cell:
+        """With the scenario's [csi], or as the scheme `name` has it. The fades are the same."""
         point = self.scenario.points[index]
         drawn = point.source and point.source.drawn_sensors(point.sensors)
         sensors = drawn or len(self.source(index).calibration.sensors)
+        if name is not None and (own := point.for_scheme(name)).csi != point.csi:
+            fading = self.cell(index).fading
+            return self._cells.get((index, own.csi), lambda: Cell.of(own, sensors, fading))
         key = (point.channel.path, point.ofdm, sensors) if point.channel.model == "file" else None
         if key and key not in self._channels:
             self._channels[key] = open_fading(point.channel, Ofdm(point.ofdm), sensors)
@@ -107,7 +111,7 @@ class Study:
         def build() -> Fitted:
             plans = min(PLANS, self.outlines[index].rounds)
             with blaming(f"scheme {name}", self.scenario.swept[index]), located("in fit"):
-                fitted = self.cell(index).fit(
+                fitted = self.cell(index, name).fit(
                     point.schemes[name], self.task(index), point.seed, plans
                 )
             seal(fitted.scheme)
@@ -148,7 +152,8 @@ class Study:
         rounds = point.rounds or (len(source.scored) if source.scored else _ENDLESS_ROUNDS)
         cell = self.cell(index)
         notes = source.notes + cell.fading.notes
-        warnings = source.warnings + cell.fading.warnings + link_warnings(cell.link)
+        links = {name: self.cell(index, name).link for name in point.schemes}
+        warnings = source.warnings + cell.fading.warnings + _link_warnings(links)
         objects = len(source.scored) if source.scored else rounds
         if rounds > objects:
             notes.append(
@@ -181,8 +186,12 @@ class Study:
                 f'stop.metric = "{point.stop.metric}" is not measured in this scenario; '
                 "choose another"
             )
-        check_memory(needs := worker_bytes(point, cell.link, size))
-        step_ms = 0.0 if point.csi.feedback_mbps else 1e3 * cell.radios.ofdm.symbol_s
+        needs: dict[str, float] = {}
+        for name, link in links.items():
+            needs |= worker_bytes(point.for_scheme(name), link, size)
+        check_memory(needs)
+        fixed_rate = all(link.signalling.fixed_bps for link in links.values())
+        step_ms = 0.0 if fixed_rate else 1e3 * cell.radios.ofdm.symbol_s
         return Outline(
             sensors,
             size,
@@ -222,7 +231,6 @@ class Study:
 
     def _diagnose(self, index: int, columns: dict[str, Floats]) -> list[str]:
         """Each scheme's own warnings, and whether its first rounds went far worse than ideal."""
-        point, cell = self.scenario.points[index], self.cell(index)
         numbers = range(min(len(columns["mse"]), DIAGNOSED_ROUNDS))
         found = []
         for column, name in enumerate(self.scheme_names):
@@ -233,6 +241,7 @@ class Study:
                 continue
             features = self.source(index).features(numbers, self._streams(index, numbers))
             mse_in = functools.partial(self._mean_mse, index, name, numbers, features)
+            point, cell = self.scenario.points[index].for_scheme(name), self.cell(index, name)
             if cause := diagnose(point, cell, float(own["mse"].mean()), mse_in):
                 found.append(f"{name}: {cause}")
         return found
@@ -251,11 +260,12 @@ class Study:
     def _measure(
         self, index: int, name: str, numbers: range, features: Features, exact: Features
     ) -> tuple[Features, Readings]:
-        point, cell = self.scenario.points[index], self.cell(index)
+        point, cell = self.scenario.points[index].for_scheme(name), self.cell(index, name)
         pooled, readings = self._carry(cell, index, name, numbers, features)
         readings.columns["mse"] = _mse(pooled, exact)
         if point.output.error_budget and "missed" in readings.columns:
-            simpler = self._cells.get((index, "simpler"), lambda: simpler_cells(point, cell))
+            key = index, point.csi, "simpler"
+            simpler = self._cells.get(key, lambda: simpler_cells(point, cell))
             steps = [
                 _mse(self._carry(c, index, name, numbers, features)[0], exact) for c in simpler
             ]
@@ -293,11 +303,21 @@ class Study:
         exact = self.scenario.points[index].pooling_function.exact(features[0])
         for name in self.scheme_names:
             trace = Trace()
-            pooled, _ = self._carry(self.cell(index), index, name, first, features, trace)
+            pooled, _ = self._carry(self.cell(index, name), index, name, first, features, trace)
             if "grid" in trace.arrays:
                 trace.keep_first(pooled=pooled[0], exact=exact)
                 traces[name] = trace
         return traces
+
+
+def _link_warnings(links: dict[str, Link]) -> list[str]:
+    """Those that hold for every scheme, and then the others by scheme."""
+    found = {name: link_warnings(link) for name, link in links.items()}
+    first = next(iter(found.values()))
+    shared = [text for text in first if all(text in own for own in found.values())]
+    return shared + [
+        f"{name}: {text}" for name, own in found.items() for text in own if text not in shared
+    ]
 
 
 def _mse(estimates: Features, exact: Features) -> Floats:

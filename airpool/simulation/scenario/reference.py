@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from airpool.inference import sources
+from airpool.mac.frame.sounding import CsiSettings
 from airpool.mac.registry import BUILT_IN
 from airpool.phy.channel.fading import MAX_DELAY_SAMPLES
 from airpool.phy.channel.stored import MAX_TAPS
@@ -17,7 +18,14 @@ from airpool.simulation.scenario.validation import MAX_SCHEMES
 from airpool.support import array_files
 from airpool.support.settings import Settings, leaves
 
-_TYPE_NAMES = {int: "integer", float: "number", bool: "true, false", Path: "path", Any: "table"}
+_TYPE_NAMES = {
+    int: "integer",
+    float: "number",
+    bool: "true, false",
+    Path: "path",
+    Any: "table",
+    CsiSettings: "table",
+}
 _BOUNDS = {"ge": "≥", "gt": ">", "le": "≤"}
 
 _OPENING = """# Scenario reference

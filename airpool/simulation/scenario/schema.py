@@ -87,10 +87,21 @@ class Point(Settings):
 
     @field_serializer("schemes")
     def _with_kinds(self, schemes: dict[str, Scheme], info: SerializationInfo) -> dict[str, Any]:
-        return {
-            name: {"kind": scheme.kind} | scheme.model_dump(exclude_defaults=info.exclude_defaults)
-            for name, scheme in schemes.items()
-        }
+        tables = {}
+        for name, scheme in schemes.items():
+            table = scheme.model_dump(exclude_defaults=info.exclude_defaults)
+            if own := _own_csi(scheme):  # even at its default, a key overrides the scenario's
+                table["csi"] = own
+            elif isinstance(scheme.csi, CsiSettings | None):
+                table.pop("csi", None)
+            tables[name] = {"kind": scheme.kind} | table
+        return tables
+
+    def for_scheme(self, name: str) -> "Point":
+        """The point as that scheme meets it: alone, and with its own `csi` keys in force."""
+        scheme = self.schemes[name]
+        csi = self.csi.model_copy(update=_own_csi(scheme))
+        return self.model_copy(update={"csi": csi, "schemes": {name: scheme}})
 
     @property
     def plugins(self) -> list[type]:
@@ -102,6 +113,11 @@ class Point(Settings):
     def pooling_function(self) -> Pooling:
         alpha = self.hybrid_alpha if self.pooling == "hybrid" else 1.0
         return Pooling(self.pooling, alpha, self.weights if self.pooling == "weighted" else ())
+
+
+def _own_csi(scheme: Scheme) -> dict[str, Any]:
+    """The keys that were given. A plug-in may have a `csi` key of its own, which is left to it."""
+    return scheme.csi.model_dump(exclude_unset=True) if isinstance(scheme.csi, CsiSettings) else {}
 
 
 TABLES: dict[str, type[Settings]] = {

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
+from airpool.mac.frame.sounding import CsiSettings
 from airpool.mac.registry import SCHEMES
 from airpool.phy.channel.plugin import CHANNELS
 from airpool.phy.channel.settings import ChannelSettings
@@ -71,7 +72,19 @@ def _scheme(name: str, table: Any, folder: Path) -> Settings:
         choices = _choices(kind, SCHEMES) + plugin_hint()
         raise InputError(f"schemes.{name}.kind {stated}; {choices}")
     keys = {key: value for key, value in table.items() if key != "kind"}
+    if "csi" in keys and CsiSettings in leaves(SCHEMES[kind].model_fields["csi"].annotation):
+        keys["csi"] = _own_csi(name, keys["csi"], folder)
     return _validated(SCHEMES[kind], keys, ("schemes", name), folder)
+
+
+def _own_csi(name: str, table: Any, folder: Path) -> CsiSettings | None:
+    if table is None:
+        return None
+    if not isinstance(table, dict):
+        raise InputError(
+            f"schemes.{name}.csi must be a table; put keys of [csi] under [schemes.{name}.csi]"
+        )
+    return _validated(CsiSettings, table, ("schemes", name, "csi"), folder)
 
 
 def _validated(
@@ -137,7 +150,7 @@ def _choices(given: str, words: Iterable[str]) -> str:
 
 
 def _unknown(prefix: tuple[str, ...], name: str, owner: type[Settings]) -> str:
-    keys = ["kind"] * (prefix[:1] == ("schemes",)) + list(owner.model_fields)
+    keys = ["kind"] * (prefix[:-1] == ("schemes",)) + list(owner.model_fields)
     here = {key: ".".join((*prefix, key)) for key in keys}
     anywhere = {
         key: f"{table}.{key}" for table, model in TABLES.items() for key in model.model_fields
