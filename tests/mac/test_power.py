@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from airpool import InputError
+from airpool.mac.frame.power import PowerControl
+from airpool.phy.channel.gain_law import RiceLaw
 from airpool.support.streams import Streams
 from airpool.support.trace import Trace
 from tests.support import (
@@ -10,8 +12,10 @@ from tests.support import (
     DIGITAL,
     PERFECT,
     SIGMAS,
+    assert_mean,
     cell,
     decibels,
+    noise,
     row,
     standard_error,
     study,
@@ -55,6 +59,7 @@ def test_snr_and_power_measured_from_the_samples_are_as_stated(kind, sensors, of
         ANALOG,
         ANALOG | {"schemes.air.packing": "iq"},
         ANALOG | {"schemes.air.power_control": "capped"},
+        ANALOG | {"schemes.air.power_control": "regularised"},
         ANALOG | {"schemes.air.threshold": "least-error"},
         DIGITAL | {"schemes.qam.bits": 2},
         DIGITAL | {"schemes.qam.bits": 2, "schemes.qam.power_control": "equalised"},
@@ -138,3 +143,16 @@ def test_a_strong_sensor_of_a_channel_file_spends_its_own_budget(tmp_path):
     np.save(tmp_path / "h.npy", np.array([[[1.0], [3.0]]]))
     keys = {"channel.model": "file", "channel.path": tmp_path / "h.npy", "sensors": 2, "rounds": 2}
     assert abs(row(PERFECT, DIGITAL, keys, {"source.size": 9000}).tx_power_db) < 0.1
+
+
+def test_regularised_inversion_spends_and_withholds_what_drawn_fades_do():
+    gains = np.array([1.0, 4.0])
+    power = PowerControl(RiceLaw(0), gains, 3.0)
+    chosen = power.least_error(0.5, 0.0, False, regularised=True)
+    channel = noise(np.random.default_rng(4), 2, 200_000) * np.sqrt(gains)[:, None]
+    precoder, _ = chosen.precoder(channel)
+    for own, load in zip(np.abs(precoder) ** 2, power.loads(chosen), strict=True):
+        assert_mean(own, 3.0 * load)
+    missing = np.abs(1 - precoder * channel / np.sqrt(chosen.level)) ** 2
+    assert_mean(missing.mean(axis=0), power.withheld(chosen))
+    assert power.sum_error(chosen, 0.5) < power.sum_error(power.least_error(0.5, 0.0, True), 0.5)

@@ -25,9 +25,10 @@ class AnalogSettings(Scheme):
         "c₁α + c₂. Other pooling functions fix their own.",
     )
     packing: Literal["real", "iq"] = setting("real", "One feature a subcarrier, or two.")
-    power_control: Literal["truncated", "capped"] | None = setting(
+    power_control: Literal["truncated", "capped", "regularised"] | None = setting(
         None,
         "Under the threshold a sensor is silent, or sends at the threshold's power. "
+        "`regularised` sends h*/(\\|h\\|² + threshold). "
         "Unset: `truncated`, or `capped` if tuned.",
     )
     threshold: _Threshold | Literal["least-error"] | None = setting(

@@ -16,19 +16,23 @@ class Inversion:
     """Precoding that makes a sensor arrive at the power `level`.
 
     Where |h|² is under `threshold` the sensor stays silent or, if `capped`, corrects the phase
-    and sends at the power that the threshold would take.
+    and sends at the power that the threshold would take. `regularised` inversion has no
+    edge: it sends h*/(|h|² + threshold), which has the least error of a sum for its mean power.
     """
 
     threshold: float
     level: float
     capped: bool = False
+    regularised: bool = False
 
     def precoder(self, channel: Gains) -> tuple[Samples, Mask]:
         """The precoder for estimates [..., subcarriers], and where it falls short."""
         gain = np.square(channel.real) + np.square(channel.imag)
         short = gain < max(self.threshold, 1e-30)
         divisor = np.maximum(gain, max(self.threshold, 1e-30))
-        if self.capped:
+        if self.regularised:
+            weight = math.sqrt(self.level) / (gain + max(self.threshold, 1e-30))
+        elif self.capped:
             weight = math.sqrt(self.level) / np.maximum(np.sqrt(gain * divisor), 1e-30)
         else:
             weight = math.sqrt(self.level) / divisor * ~short
@@ -43,13 +47,17 @@ class PowerControl:
     path_gains: Floats
     budget: float
 
-    def inversion(self, threshold: float, capped: bool = False) -> Inversion:
-        cost = inversion_cost(self.law, self.path_gains, threshold, capped)
-        return Inversion(threshold, self.budget / cost, capped)
+    def inversion(
+        self, threshold: float, capped: bool = False, regularised: bool = False
+    ) -> Inversion:
+        cost = inversion_cost(self.law, self.path_gains, threshold, capped, regularised)
+        return Inversion(threshold, self.budget / cost, capped, regularised)
 
     def loads(self, inversion: Inversion) -> Floats:
         """The share of its budget that each sensor spends on symbols of unit power."""
-        costs = inversion_costs(self.law, self.path_gains, inversion.threshold, inversion.capped)
+        costs = inversion_costs(
+            self.law, self.path_gains, inversion.threshold, inversion.capped, inversion.regularised
+        )
         return costs / costs.max() if costs.any() else np.ones(len(costs))
 
     def withheld(self, inversion: Inversion) -> float:
@@ -57,7 +65,10 @@ class PowerControl:
         gains, counts = np.unique(self.path_gains, return_counts=True)
         shares = []
         for limit in inversion.threshold / gains:
-            if inversion.capped:
+            if inversion.regularised:
+                missing = self.law.expect(lambda g, t=limit: (t / (g + t)) ** 2, 0, math.inf)  # type: ignore[misc]
+                shares.append(float(missing.mean()))
+            elif inversion.capped:
                 missing = self.law.expect(lambda g, t=limit: (1 - np.sqrt(g / t)) ** 2, 0, limit)  # type: ignore[misc]
                 shares.append(float(missing.mean()) if limit > 0 else 0.0)
             else:
@@ -73,30 +84,44 @@ class PowerControl:
         disturbance = noise + sensors * estimation_error * self.budget
         return sensors * self.withheld(inversion) + disturbance / inversion.level
 
-    def least_error(self, noise: float, estimation_error: float, capped: bool) -> Inversion:
+    def least_error(
+        self, noise: float, estimation_error: float, capped: bool, regularised: bool = False
+    ) -> Inversion:
         """The threshold of least `sum_error`."""
-        candidates = [self.inversion(float(threshold), capped) for threshold in _THRESHOLDS]
+        candidates = [self.inversion(float(each), capped, regularised) for each in _THRESHOLDS]
         return min(candidates, key=lambda each: self.sum_error(each, noise, estimation_error))
 
 
 def inversion_costs(
-    law: GainLaw, path_gains: Floats, threshold: float, capped: bool = False
+    law: GainLaw,
+    path_gains: Floats,
+    threshold: float,
+    capped: bool = False,
+    regularised: bool = False,
 ) -> Floats:
     """Each sensor's mean transmit power for a unit level."""
     costs = np.zeros(len(path_gains))
     for gain in np.unique(path_gains):
-        cost = law.expect(np.reciprocal, threshold / gain, math.inf) / gain
-        if capped and threshold > 0:
-            cost = cost + law.expect(np.ones_like, 0, threshold / gain) / threshold
+        limit = threshold / gain
+        if regularised:
+            cost = law.expect(lambda g, t=limit: g / (g + t) ** 2, 0, math.inf) / gain  # type: ignore[misc]
+        else:
+            cost = law.expect(np.reciprocal, limit, math.inf) / gain
+            if capped and threshold > 0:
+                cost = cost + law.expect(np.ones_like, 0, limit) / threshold
         costs = np.where(path_gains == gain, cost, costs)
     return costs
 
 
 def inversion_cost(
-    law: GainLaw, path_gains: Floats, threshold: float, capped: bool = False
+    law: GainLaw,
+    path_gains: Floats,
+    threshold: float,
+    capped: bool = False,
+    regularised: bool = False,
 ) -> float:
     """That of the sensor that needs the most. If nothing would ever be sent it is the peak,
     1/threshold, so that a budget still exists."""
-    most = float(inversion_costs(law, path_gains, threshold, capped).max())
+    most = float(inversion_costs(law, path_gains, threshold, capped, regularised).max())
     peak = 1 / threshold if threshold > 0 else 1.0
     return most if most > 1e-12 * min(peak, 1.0) else peak
