@@ -150,7 +150,9 @@ def _choices(given: str, words: Iterable[str]) -> str:
 
 
 def _unknown(prefix: tuple[str, ...], name: str, owner: type[Settings]) -> str:
-    keys = ["kind"] * (prefix[:-1] == ("schemes",)) + list(owner.model_fields)
+    keys = list(owner.model_fields)
+    if prefix[:-1] == ("schemes",):  # a scheme's table comes after its plain keys
+        keys = ["kind", *sorted(keys, key=lambda key: key == "csi")]
     here = {key: ".".join((*prefix, key)) for key in keys}
     anywhere = {
         key: f"{table}.{key}" for table, model in TABLES.items() for key in model.model_fields
