@@ -4,6 +4,7 @@ from airpool.mac.analog.scheme import Analog, AnalogPaper
 from airpool.mac.analog.settings import AnalogSettings
 from airpool.mac.digital.scheme import Digital, DigitalPaper
 from airpool.mac.digital.settings import DigitalSettings
+from airpool.mac.energy.scheme import Energy
 from airpool.mac.scheme import SCHEMES, Scheme
 
 __all__ = ["BUILT_IN", "SCHEMES"]
@@ -11,5 +12,6 @@ __all__ = ["BUILT_IN", "SCHEMES"]
 # By the class that holds their keys.
 BUILT_IN: dict[type[Scheme], tuple[type[Scheme], ...]] = {
     AnalogSettings: (Analog, AnalogPaper),
+    Energy: (Energy,),
     DigitalSettings: (Digital, DigitalPaper),
 }

@@ -17,7 +17,7 @@ from airpool.support.settings import setting
 
 SETTING_BITS = 16  # of each number that the server tells the sensors beforehand
 
-_BUILT_IN_KINDS = ("analog", "analog-paper", "digital", "digital-paper")
+_BUILT_IN_KINDS = ("analog", "analog-paper", "digital", "digital-paper", "energy")
 
 SCHEMES: dict[str, type["Scheme"]] = {}
 

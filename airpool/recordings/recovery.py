@@ -1,4 +1,4 @@
-"""The pooled vector of an analog server's recording."""
+"""The pooled vector of an analog or energy server's recording."""
 
 import hashlib
 import json
@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from airpool.mac.analog.receiver import AnalogReceiver
 from airpool.phy.modem.ofdm import Ofdm
 from airpool.recordings.reading import read_recording
 from airpool.recordings.recording import Recording
-from airpool.recordings.stored_receiver import checked_receiver
+from airpool.recordings.stored_receiver import Receiver, checked_receiver
 from airpool.support.arraytypes import Features, Samples
 from airpool.support.errors import InputError
 
@@ -44,7 +43,8 @@ def payload_digest(receiver: Any, bursts: Iterable[Samples]) -> str:
 def pooled_from(recording: Recording) -> Recovery:
     if not recording.has_receiver:
         raise InputError(
-            f"{recording.name}: has no airpool:receiver; give an analog scheme's server recording"
+            f"{recording.name}: has no airpool:receiver; give the server recording of an analog "
+            "or energy scheme"
         )
     stored = recording.about["airpool:receiver"]
     try:
@@ -64,7 +64,7 @@ def pooled_from(recording: Recording) -> Recovery:
         ) from None
 
 
-def _bursts(recording: Recording, receiver: AnalogReceiver) -> list[Samples]:
+def _bursts(recording: Recording, receiver: Receiver) -> list[Samples]:
     """The samples of each payload annotation, once they are known to be whole."""
     name, ofdm = recording.name, Ofdm(receiver.ofdm)
     if not math.isclose(recording.sample_rate_hz, ofdm.sample_rate_hz, rel_tol=_RATE_TOLERANCE):
@@ -116,7 +116,7 @@ def _doubt(recording: Recording, digest: str) -> str | None:
 def recover_pooled(
     recording: str | os.PathLike[str], *, member: str | None = None, channel: int | None = None
 ) -> Features:
-    """Run the analog receiver on a server recording, from its samples and metadata alone. Returns
+    """Run the receiver of a server recording, from its samples and metadata alone. Returns
     [N], and warns unless a checksum shows that this is the vector of the run that wrote it.
 
     `member` chooses among an archive's recordings, and `channel` among a recording's channels.

@@ -1,47 +1,79 @@
-"""An analog receiver from metadata that may be damaged. Its kernels check no bounds."""
+"""A receiver from metadata that may be damaged. Its kernels check no bounds."""
 
 from typing import Any
 
 import numpy as np
 
 from airpool.mac.analog.receiver import AnalogReceiver
+from airpool.mac.energy.receiver import PART, EnergyReceiver
 from airpool.pooling.codec import PowerRoot
 from airpool.pooling.tuned import Regression
 from airpool.recordings.recording import MAX_SAMPLES
 
+Receiver = AnalogReceiver | EnergyReceiver
 
-def checked_receiver(stored: Any) -> AnalogReceiver:
+
+def checked_receiver(stored: Any) -> Receiver:
     """Raises ValueError, or what else the parts raise, if the parts do not fit each other."""
     _check_sizes(stored)
+    is_energy = isinstance(stored, dict) and stored.get("part") == PART
+    receiver = _energy_receiver(stored) if is_energy else _analog_receiver(stored)
+    _check_floats("fill", receiver.fill, (len(receiver.fill),))
+    prefix = receiver.ofdm.cyclic_prefix
+    if type(receiver.window_lead) is not int or not 0 <= receiver.window_lead <= prefix:
+        raise ValueError(f"window_lead = {receiver.window_lead} is no sample of the prefix")
+    return receiver
+
+
+def _analog_receiver(stored: Any) -> AnalogReceiver:
     receiver = AnalogReceiver.from_json(stored)
-    layout, decode, ofdm = receiver.layout, receiver.decode, receiver.ofdm
-    if not isinstance(decode, PowerRoot | Regression):
-        raise ValueError("decode is neither power-root nor regression")
-    encoder, count = decode.encoder, layout.count
-    for name, array, shape in (
-        ("signs", layout.signs, (count,)),
-        ("scale", encoder.scale, (count,)),
-        ("nu", encoder.nu, (count,)),
-        ("eta", encoder.eta, (max(len(encoder.eta), 1), count)),
-        ("fill", receiver.fill, (len(receiver.fill),)),
-    ):
-        if not (isinstance(array, np.ndarray) and array.dtype == "f4" and array.shape == shape):
-            raise ValueError(f"{name} must be floats of shape {list(shape)}")
-    positive = {"alpha": encoder.alpha, "sensors": decode.sensors, "repeats": layout.repeats}
-    if isinstance(decode, PowerRoot):
-        positive["beta"] = decode.beta
-    for name, number in positive.items():
-        if not (type(number) in (int, float) and 0 < number < 2**63):
-            raise ValueError(f"{name} must be a positive number")
-    if layout.subcarriers != ofdm.subcarriers or layout.per_subcarrier not in (1, 2):
+    layout = receiver.layout
+    _check_floats("signs", layout.signs, (layout.count,))
+    _check_decoder(receiver.decode, layout.count)
+    _check_positive(repeats=layout.repeats)
+    if layout.subcarriers != receiver.ofdm.subcarriers or layout.per_subcarrier not in (1, 2):
         raise ValueError("layout does not fit ofdm")
     if receiver.detector not in ("real", "magnitude"):
         raise ValueError("detector is neither real nor magnitude")
     if receiver.detector == "magnitude" and layout.per_subcarrier != 1:
         raise ValueError("a magnitude detector needs one symbol on a subcarrier")
-    if type(receiver.window_lead) is not int or not 0 <= receiver.window_lead <= ofdm.cyclic_prefix:
-        raise ValueError(f"window_lead = {receiver.window_lead} is no sample of the prefix")
     return receiver
+
+
+def _energy_receiver(stored: Any) -> EnergyReceiver:
+    receiver = EnergyReceiver.from_json(stored)
+    meter, places = receiver.meter, receiver.layout.places
+    if places.dtype.kind != "i" or places.ndim != 3 or places.shape[1] > 2 or places.min() < 0:
+        raise ValueError("places must be indices of shape [repeats, 1 or 2, M]")
+    _check_floats("absent", meter.absent, places.shape[2:])
+    _check_decoder(receiver.decode, places.shape[2])
+    _check_positive(level=meter.level)
+    if not (0 <= meter.noise < 2**63 and 0 <= meter.share <= 1):
+        raise ValueError("noise must not be negative, and share must be from 0 to 1")
+    return receiver
+
+
+def _check_decoder(decode: Any, count: int) -> None:
+    if not isinstance(decode, PowerRoot | Regression):
+        raise ValueError("decode is neither power-root nor regression")
+    encoder = decode.encoder
+    _check_floats("scale", encoder.scale, (count,))
+    _check_floats("nu", encoder.nu, (count,))
+    _check_floats("eta", encoder.eta, (max(len(encoder.eta), 1), count))
+    _check_positive(alpha=encoder.alpha, sensors=decode.sensors)
+    if isinstance(decode, PowerRoot):
+        _check_positive(beta=decode.beta)
+
+
+def _check_floats(name: str, array: Any, shape: tuple[int, ...]) -> None:
+    if not (isinstance(array, np.ndarray) and array.dtype == "f4" and array.shape == shape):
+        raise ValueError(f"{name} must be floats of shape {list(shape)}")
+
+
+def _check_positive(**numbers: Any) -> None:
+    for name, number in numbers.items():
+        if not (type(number) in (int, float) and 0 < number < 2**63):
+            raise ValueError(f"{name} must be a positive number")
 
 
 def _check_sizes(stored: Any) -> None:

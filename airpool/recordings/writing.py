@@ -27,7 +27,7 @@ def write_recordings(results: Results, folder: Path) -> None:
                 "core:recorder": f"airpool {__version__}",
                 "core:description": f"Simulated: one round of scheme {name}, at the {place}",
                 "core:extensions": [
-                    {"name": "airpool", "version": f"{FORMAT_VERSION}.1.0", "optional": True}
+                    {"name": "airpool", "version": f"{FORMAT_VERSION}.2.0", "optional": True}
                 ],
                 "airpool:format_version": FORMAT_VERSION,
                 "airpool:ofdm": point["ofdm"],

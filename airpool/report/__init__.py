@@ -5,6 +5,7 @@ Each `plot_*` function takes results and, optionally, matplotlib axes, and retur
 
 from airpool.recordings.recovery import recover_pooled
 from airpool.report.bars import plot_air_time, plot_error_budget
+from airpool.report.energy import plot_energies, plot_energy_curve
 from airpool.report.signals import (
     plot_channel,
     plot_constellation,
@@ -27,6 +28,8 @@ __all__ = [
     "plot_air_time",
     "plot_channel",
     "plot_constellation",
+    "plot_energies",
+    "plot_energy_curve",
     "plot_error_budget",
     "plot_estimate",
     "plot_grid",

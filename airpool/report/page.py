@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from airpool.mac.columns import CAUSES
 from airpool.phy.channel.settings import ChannelSettings
 from airpool.phy.rf import RfSettings
-from airpool.report import bars, signals, sweeps
+from airpool.report import bars, energy, signals, sweeps
 from airpool.report.style import PANEL_INCHES, save_figure
 from airpool.simulation.results.summary import formatted, summary_table
 from airpool.simulation.results.table import Results, swept_keys
@@ -78,7 +78,7 @@ def _sweep_figures(results: Results) -> Iterator[_Plan]:
 
 def _round_figures(results: Results, name: str) -> Iterator[_Plan]:
     has = results.traces[name].arrays.__contains__
-    digital = has("raw_points")
+    digital, energies = has("raw_points"), energy.has_energies(results.traces[name])
     stem = file_stem(name, list(results.record["scenario"]["schemes"]).index(name))
     figures: tuple[tuple[str, str, Callable[..., Axes], bool], ...] = (
         ("waveforms", "Envelopes at the sensors and the server", signals.plot_waveforms, True),
@@ -108,8 +108,10 @@ def _round_figures(results: Results, name: str) -> Iterator[_Plan]:
             "constellation",
             "Symbols after equalisation" if has("equalised_points") else "The received sums",
             signals.plot_constellation,
-            True,
+            not energies,
         ),
+        ("energies", "Energies at the server", energy.plot_energies, energies),
+        ("energy-curve", "From energy to feature", energy.plot_energy_curve, energies),
         ("recovery", "Recovered against true features", signals.plot_recovery, True),
     )
     for suffix, caption, plot, applies in figures:

@@ -1,0 +1,1 @@
+"""Non-coherent pooling: sensors send energies, and the server measures their sum."""

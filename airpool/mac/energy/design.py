@@ -1,0 +1,137 @@
+"""Choosing an energy link's α, clip level and power control, and fitting its server."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from airpool.mac.context import Context
+from airpool.mac.energy.layout import ToneLayout
+from airpool.mac.energy.power import Levelling, kurtosis, mean_gains, reference_gains
+from airpool.mac.energy.uplink import Uplink
+from airpool.pooling.codec import Encoder, PowerRoot
+from airpool.pooling.energy import EnergyLink, energy_encoder, modelled_sums
+from airpool.pooling.task import Trial, select
+from airpool.pooling.tuned import (
+    CLIP_QUANTILES,
+    TRIAL_VALUES,
+    ClipLevels,
+    Regression,
+    _fit_regression,
+    best_correction,
+    descend,
+)
+from airpool.support.arraytypes import Features, Indices
+
+_ALPHAS = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0, 12.0, 16.0)
+_FIRST_ALPHA, _FIRST_QUANTILE = 3.0, 0.98
+_STAND_IN_VALUES = 2**19
+_REHEARSALS, _REHEARSED_VALUES = 512, 2**23
+
+
+@dataclass(frozen=True)
+class Design:
+    """`settings_count` is how many numbers the server must tell the sensors beforehand."""
+
+    uplink: Uplink
+    decode: PowerRoot | Regression
+    settings_count: int
+
+
+class Designer:
+    """For the dimensions `sent`. `alpha` is None where it is to be chosen."""
+
+    def __init__(self, context: Context, sent: Indices, alpha: float | None, repeats: int) -> None:
+        self._context, self._task, self._sent = context, context.task, sent
+        self._alphas, self._repeats = _ALPHAS if alpha is None else (alpha,), repeats
+        self._layout = ToneLayout.plan(len(sent), context.subcarriers, context.signed, repeats)
+        self._gains, self._kurtosis = mean_gains(context.link), kurtosis(context.link)
+        values = _STAND_IN_VALUES if self._task.is_stand_in else TRIAL_VALUES
+        self._trial = Trial(self._task, sent, values)
+        self._terms = self._task.pooling.terms(self._trial.features)
+        self._groups = sent % self._task.channels
+
+    def _levelling(self, reference: float) -> Levelling:
+        """A signed value lights one of its two tones, which so has the budget of both."""
+        return Levelling(self._gains, reference, self._context.budget * (1 + self._context.signed))
+
+    def _encoder(self, terms: Features, alpha: float, scale: Features, at: Levelling) -> Encoder:
+        loads = at.loads if self._context.link.holds_each else None
+        return energy_encoder(terms, alpha, scale, True, loads)
+
+    def _modelled(self, encoder: Encoder, at: Levelling) -> Features:
+        noise, signed = self._context.noise / at.level, self._context.signed
+        link = EnergyLink(at.arrivals, noise, self._kurtosis, self._repeats, signed)
+        return modelled_sums(encoder, self._terms, link)
+
+    def _regression(self, encoder: Encoder, at: Levelling, sums: Features) -> Regression:
+        """From sums [passes, objects, M] of the trial's objects."""
+        variance = (self._context.noise / at.level) ** 2 / self._repeats
+        pooled = np.tile(self._trial.pooled, (len(sums), 1))
+        return _fit_regression(encoder, self._task.sensors, np.concatenate(sums), pooled, variance)
+
+    def uncalibrated(self) -> Design:
+        """With only a stand-in, nothing is clipped and no curve is fitted. A sum is read without
+        bias. The root of a noisy energy is too low on average, and β makes up for that."""
+        task, trial, at = self._task, self._trial, self._levelling(float(self._gains.min()))
+        scale = np.full(len(self._sent), np.abs(self._terms).max(), np.float32)
+
+        def build(alpha: float) -> tuple[PowerRoot, Features]:
+            encoder = energy_encoder(self._terms, alpha, scale, False, None)
+            sums, is_sum = self._modelled(encoder, at), task.pooling.kind != "max" and alpha == 1
+            decode = PowerRoot(encoder, task.sensors, float(task.sensors), is_sum)
+            if not is_sum:
+                excess = max(float(decode(sums).mean() / trial.pooled.mean()), 1e-30)
+                beta = np.exp(np.clip(math.log(task.sensors) + alpha * math.log(excess), -80, 80))
+                decode = replace(decode, beta=float(beta))
+            return decode, decode(sums)
+
+        decode = descend(trial, build, [self._alphas], [_FIRST_ALPHA])
+        uplink = Uplink(self._context.link, task.pooling, decode.encoder, self._layout, at, None)
+        return Design(uplink, decode, 3)
+
+    def calibrated(self) -> Design:
+        """Candidates are compared by `Trial.loss` on a model of the energies. The server's curves
+        are then fitted on rehearsed rounds, which have all of the link's impairments."""
+        task, trial, levels = self._task, self._trial, ClipLevels(self._terms, self._groups)
+
+        def build(
+            alpha: float, quantile: float, reference: float
+        ) -> tuple[tuple[Encoder, Levelling], Features]:
+            at = self._levelling(reference)
+            encoder = self._encoder(self._terms, alpha, levels.at(quantile), at)
+            sums = self._modelled(encoder, at)
+            means = self._regression(encoder, at, sums[None])(sums)
+            return (encoder, at), best_correction(trial, means, self._groups)(means)
+
+        references = reference_gains(self._gains)
+        axes = (self._alphas, CLIP_QUANTILES, references)
+        encoder, at = descend(trial, build, axes, (_FIRST_ALPHA, _FIRST_QUANTILE, references[0]))
+        every = task.pooling.terms(select(task.sample, self._sent))
+        encoder, usual = self._encoder(every, encoder.alpha, encoder.scale, at), None
+        if task.pooling.sensors_differ:
+            mean = sum(encoder.symbols(own) / len(every) for own in every)
+            usual = np.asarray(mean * at.arrivals[:, None], np.float32)
+        uplink = Uplink(self._context.link, task.pooling, encoder, self._layout, at, usual)
+        return Design(uplink, self._rehearsed(uplink), 3 + len(np.unique(self._groups)))
+
+    def _rehearsed(self, uplink: Uplink) -> Regression:
+        """The trial's objects go round until they have met enough fades."""
+        trial, (objects, _, size) = self._trial, self._terms.shape
+        passes = math.ceil(min(_REHEARSALS, _REHEARSED_VALUES / size) / objects)
+        # A round with nobody in it says nothing of the curves, and keeps the model's sums.
+        sums = np.tile(self._modelled(uplink.encoder, uplink.levelling), (passes, 1))
+        for first in range(0, len(sums), uplink.batch_rounds):
+            numbers = range(first, min(first + uplink.batch_rounds, len(sums)))
+            frames = self._context.rehearse_batch(numbers)
+            terms = self._terms[np.array(numbers) % objects]
+            grids = uplink.send(terms, frames, [self._context.rng] * len(numbers))
+            for number, present, grid in zip(numbers, frames.present, grids, strict=True):
+                if present.any():
+                    sums[number] = uplink.meter(present, self._context.noise).symbol_sum(grid)
+        by_pass = sums.reshape(passes, objects, size)
+        decode = self._regression(uplink.encoder, uplink.levelling, by_pass)
+        # A correction takes each object once, so its dimensions are dealt from all of its passes.
+        turns = np.add.outer(np.arange(objects), np.arange(size)) % passes
+        dealt = decode(np.take_along_axis(by_pass, turns[None], axis=0)[0])
+        return replace(decode, correction=best_correction(trial, dealt, self._groups))

@@ -1,0 +1,75 @@
+"""The energy server on its own: from payload samples to the pooled vector.
+
+It can be written as JSON, so that a recording carries all that is needed to read it.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from airpool.mac.analog.receiver import _plain, _restored
+from airpool.mac.energy.layout import ToneLayout
+from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
+from airpool.pooling.codec import PowerRoot
+from airpool.pooling.tuned import Regression
+from airpool.support.arraytypes import Features, Indices, Samples
+
+PART = "energy-receiver"  # this name and the keys of `as_json` are part of the recording format
+
+
+@dataclass(frozen=True)
+class EnergyMeter:
+    """`noise` is the energy of an empty tone, and `level` that at which a unit symbol arrives.
+    `share` of the sum is on the air, and `absent` [M] stands in for sensors that are not."""
+
+    layout: ToneLayout
+    noise: float
+    level: float
+    share: float
+    absent: Features
+
+    def symbol_sum(self, grid: Samples) -> Features:
+        """Σ_k s_k [M], without bias: (|y|² − σ²)/level, or (|y₊|² − |y₋|²)/level on two tones."""
+        energies = self.layout.energies(grid)
+        net = energies[0] - (energies[1] if self.layout.signed else np.float32(self.noise))
+        return np.asarray(net * np.float32(1 / (self.level * (self.share or 1))) + self.absent)
+
+
+@dataclass(frozen=True)
+class EnergyReceiver:
+    """`fill` [N] stands in for dimensions that are not among `sent`, and for all of them if no
+    sensor is there."""
+
+    ofdm: OfdmSettings
+    window_lead: int
+    meter: EnergyMeter
+    decode: PowerRoot | Regression
+    sent: Indices
+    fill: Features
+
+    @property
+    def layout(self) -> ToneLayout:
+        return self.meter.layout
+
+    def from_grid(self, grid: Samples) -> Features:
+        pooled = self.fill.copy()
+        if self.meter.share:
+            pooled[self.sent] = self.decode(self.meter.symbol_sum(grid))
+        return pooled
+
+    def pooled(self, payload: Samples) -> Features:
+        """From the payload's samples, which begin `window_lead` samples before its first prefix."""
+        return self.from_grid(Ofdm(self.ofdm).demodulate(payload, self.window_lead))
+
+    def as_json(self) -> dict[str, Any]:
+        fields = vars(self) | vars(self.meter) | {"places": self.layout.places}
+        del fields["meter"], fields["layout"]
+        return {"part": PART} | {name: _plain(value) for name, value in fields.items()}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "EnergyReceiver":
+        fields = {name: _restored(item) for name, item in stored.items() if name != "part"}
+        layout = ToneLayout(fields.pop("places"), fields["ofdm"].subcarriers)
+        meter = {name: fields.pop(name) for name in ("noise", "level", "share", "absent")}
+        return cls(meter=EnergyMeter(layout, **meter), **fields)

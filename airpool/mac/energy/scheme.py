@@ -1,0 +1,104 @@
+"""Energy pooling: all sensors send at once with random phases, and the server measures energy."""
+
+from collections.abc import Sequence
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from airpool.mac.context import Context
+from airpool.mac.energy.design import Designer
+from airpool.mac.energy.receiver import EnergyReceiver
+from airpool.mac.frame.batch import FrameBatch
+from airpool.mac.frame.link import Link
+from airpool.mac.scheme import Scheme, setup_bits
+from airpool.pooling import theory
+from airpool.pooling.energy import energy_full_scale
+from airpool.pooling.task import select
+from airpool.support.arraytypes import Features, Floats
+from airpool.support.settings import setting
+
+_Alpha = Annotated[float, Field(ge=1, le=theory.MAX_ALPHA)]
+
+
+class Energy(Scheme):
+    """Non-coherent pooling, with no pilots, feedback or inversion (energy.md)."""
+
+    kind = "energy"
+    centred = True
+
+    alpha: _Alpha | Literal["search"] = setting(
+        "search",
+        "For max pooling: 1 to 100, or the best on calibration objects. Other pooling functions "
+        "fix their own.",
+    )
+    repeats: int = setting(1, "Times that each feature is sent, across the band.", ge=1, le=64)
+    keep: float = setting(1.0, "Share of dimensions sent, the most variable first.", gt=0, le=1)
+
+    def fit(self, context: Context) -> None:
+        task = self._task = context.task
+        if self.keep < 1:
+            context.require_calibration("keep")
+        sent = self._sent = task.sent(self.keep)
+        context.report(features_sent=len(sent))
+        if len(sent) == 0:
+            return
+        designer = Designer(context, sent, self._stated_alpha(context), self.repeats)
+        self._design = designer.uncalibrated() if task.is_stand_in else designer.calibrated()
+        uplink = self._design.uplink
+        context.report(alpha=uplink.encoder.alpha)
+        context.announce(setup_bits(task, len(sent), self._design.settings_count))
+        if task.is_stand_in and context.pooling in ("max", "hybrid"):
+            context.note("α and β suit Gaussian values; for others, pass calibration=.")
+        if weak := int(np.sum(uplink.levelling.arrivals < 1)):
+            context.note(
+                f"Power control lets the weakest {weak} of {context.sensors} sensors arrive "
+                "under the common level, so they count for less."
+            )
+
+    def _stated_alpha(self, context: Context) -> float | None:
+        stated, pooling = None if self.alpha == "search" else self.alpha, context.task.pooling
+        if pooling.kind == "max":
+            return stated
+        if stated not in (None, pooling.alpha):
+            context.note(f"{pooling.kind} pooling fixes alpha at {pooling.alpha:g}.")
+        return pooling.alpha
+
+    def full_scale(self, vectors: Features) -> Floats:
+        """Without calibration, exactly the budget. Fitted curves need their examples' own scale."""
+        if self._task.is_stand_in:
+            return energy_full_scale(self._design.uplink.encoder, vectors)
+        return super().full_scale(vectors)
+
+    def round_bytes(self, link: Link, size: int) -> float:
+        """For two tones, since signs are not yet known."""
+        tones, radios = 2 * size * self.keep * self.repeats, link.radios
+        samples = tones / radios.ofdm.subcarriers * radios.ofdm.symbol_length
+        return (24 * radios.sensors + 24) * tones + samples * radios.rf.bytes_per_sample
+
+    @property
+    def batch_rounds(self) -> int:
+        return self._design.uplink.batch_rounds if len(self._sent) else 1
+
+    def run_batch(
+        self, features: Features, frames: FrameBatch, rngs: Sequence[np.random.Generator]
+    ) -> Features:
+        task, link = self._task, frames.link
+        if len(self._sent) == 0:
+            return np.tile(task.fill, (frames.rounds, 1))
+        uplink = self._design.uplink
+        grids = uplink.send(task.pooling.terms(select(features, self._sent)), frames, rngs)
+        receivers = [
+            EnergyReceiver(
+                link.radios.ofdm.settings,
+                link.window_lead,
+                uplink.meter(present, link.radios.noise),
+                self._design.decode,
+                self._sent,
+                task.fill,
+            )
+            for present in frames.present
+        ]
+        if frames.is_traced:
+            frames.keep_receiver(receivers[0].as_json())
+        return np.array([own.from_grid(grid) for own, grid in zip(receivers, grids, strict=True)])

@@ -1,0 +1,63 @@
+"""One burst of energies, in a scored round or a rehearsal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from airpool.mac.energy.layout import ToneLayout
+from airpool.mac.energy.power import Levelling, mean_gains
+from airpool.mac.energy.receiver import EnergyMeter
+from airpool.mac.frame.batch import FrameBatch
+from airpool.mac.frame.link import Link
+from airpool.pooling.codec import Encoder
+from airpool.pooling.functions import Pooling
+from airpool.support.arraytypes import Features, Mask, Samples
+
+_SAMPLES_AT_ONCE, _MOST_AT_ONCE = 2**21, 16
+_ACQUISITION_SYMBOLS = 16  # about what a sensor records of the beacons
+
+
+@dataclass(frozen=True)
+class Uplink:
+    """What sensors and server have agreed for `link`. `usual` [sensors, M] is each sensor's mean
+    symbol as it arrives, and is set only where sensors differ by construction."""
+
+    link: Link
+    pooling: Pooling
+    encoder: Encoder
+    layout: ToneLayout
+    levelling: Levelling
+    usual: Features | None
+
+    @property
+    def batch_rounds(self) -> int:
+        """As many as keep the largest arrays small: the payload, or acquisition."""
+        radios = self.link.radios
+        samples = max(self.layout.symbols, _ACQUISITION_SYMBOLS) * radios.ofdm.symbol_length
+        largest = radios.sensors * (samples + 2 * int(radios.longest_flight))
+        return min(max(_SAMPLES_AT_ONCE // largest, 1), _MOST_AT_ONCE)
+
+    def send(
+        self, terms: Features, frames: FrameBatch, rngs: Sequence[np.random.Generator]
+    ) -> Samples:
+        """Terms [rounds, sensors, M] to the server's grids [rounds, symbols, subcarriers]."""
+        levelling = self.levelling
+        # The error budget replays rounds over other paths, which slow power control follows.
+        gains = levelling.gains if frames.link is self.link else mean_gains(frames.link)
+        powers = (levelling.level * levelling.arrivals / gains).astype(np.float32)[:, None]
+        grids = [
+            self.layout.grids(self.encoder.symbols(own) * powers, rng)
+            for own, rng in zip(terms, rngs, strict=True)
+        ]
+        return frames.send(np.array(grids))[:, 0]
+
+    def meter(self, present: Mask, noise: float) -> EnergyMeter:
+        """For a round in which ranging found the sensors `present`. A maximum is that of those; a
+        mean is theirs too, unless sensors differ, when each absent one counts as its usual self."""
+        share, absent = float(present.any()), np.zeros(len(self.encoder.nu), np.float32)
+        if self.usual is not None:
+            absent = self.usual[~present].sum(axis=0)
+        elif self.pooling.kind != "max" and share:
+            share = float(np.average(present, weights=self.levelling.arrivals))
+        return EnergyMeter(self.layout, noise, self.levelling.level, share, absent)
