@@ -26,7 +26,8 @@ from airpool.support.arraytypes import Features, Indices
 _ALPHAS = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0, 12.0, 16.0)
 _FIRST_ALPHA, _FIRST_QUANTILE = 3.0, 0.98
 _STAND_IN_VALUES = 2**19
-_REHEARSALS, _REHEARSED_VALUES = 512, 2**23
+_REHEARSALS = (512, 2048)  # the second for so few features that the curves would lack data
+_REHEARSED_VALUES = (2**15, 2**23)
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,9 @@ class Designer:
         self._layout = ToneLayout.plan(len(sent), context.subcarriers, context.signed, repeats)
         self._gains, self._kurtosis = mean_gains(context.link), kurtosis(context.link)
         values = _STAND_IN_VALUES if self._task.is_stand_in else TRIAL_VALUES
+        self._rounds = int(np.clip(_REHEARSED_VALUES[0] // len(sent), *_REHEARSALS))
+        if not self._task.is_stand_in:
+            values = min(values, self._rounds * context.sensors * context.size)
         self._trial = Trial(self._task, sent, values)
         self._terms = self._task.pooling.terms(self._trial.features)
         self._groups = sent % self._task.channels
@@ -118,7 +122,7 @@ class Designer:
     def _rehearsed(self, uplink: Uplink) -> Regression:
         """The trial's objects go round until they have met enough fades."""
         trial, (objects, _, size) = self._trial, self._terms.shape
-        passes = math.ceil(min(_REHEARSALS, _REHEARSED_VALUES / size) / objects)
+        passes = math.ceil(min(self._rounds, _REHEARSED_VALUES[1] / size) / objects)
         # A round with nobody in it says nothing of the curves, and keeps the model's sums.
         sums = np.tile(self._modelled(uplink.encoder, uplink.levelling), (passes, 1))
         for first in range(0, len(sums), uplink.batch_rounds):
