@@ -48,6 +48,11 @@ CHANGES = {
     "schemes.qam.power_control": ["equalised"],
     "schemes.qam.retransmissions": [0],
 }
+ENERGY = {
+    "schemes.energy.alpha": [1, 7.5],
+    "schemes.energy.repeats": [2, 5],
+    "schemes.energy.keep": [0.3],
+}
 CAUSES = ("because of", "failed to lock", "never arrived")
 
 
@@ -86,7 +91,8 @@ def drawn_keys(seed, folder):
         keys["channel.speed_mps"] = one_of([1, 10])
     if model in ("rician", "rayleigh") and rng.random() < 0.2:
         keys["channel.selectivity"] = "subchannel"
-    return keys
+    keys["schemes.energy.kind"] = "energy"
+    return keys | {key: one_of(values) for key, values in ENERGY.items() if rng.random() < 0.3}
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("AIRPOOL_SCENARIOS", 9))))
