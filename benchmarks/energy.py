@@ -29,7 +29,9 @@ class LevelledFrames:
 
     def send(self, grids: Any) -> Any:
         frames, link = self._frames, self._frames.link
-        gains_db = 10 * np.log10(np.clip(frames.synchronise().ranges.gain, 1e-3, 1e3))
+        if (ranges := frames.synchronise().ranges) is None:  # a replay under ideal radios
+            return frames.send(grids)
+        gains_db = 10 * np.log10(np.clip(ranges.gain, 1e-3, 1e3))
         frames.signal(np.full(link.radios.sensors, 8))
         sizes = 10 ** (np.round(4 * gains_db) / 80)
         precoder = link.power.inversion(0.1, capped=True).precoder(sizes + 0j)[0]
@@ -64,6 +66,7 @@ def cases(objects: dict[str, Any]) -> dict[str, tuple[dict[str, Any], dict[str, 
         "average": (mean, both | four),
         "few": ({"source.kind": "paper-synthetic", "rounds": 1000}, both | filled),
         "flat": (objects | FLAT, both | {"levelled": {"kind": "levelled-energy"}}),
+        "flat-4": (objects | FLAT, four | {"levelled": {"kind": "levelled-energy", "repeats": 4}}),
         "near-far": (objects | DISTANCES, both | {"1-bit": BIT}),
     }
 
