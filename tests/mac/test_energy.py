@@ -193,6 +193,12 @@ def test_one_nearly_dead_sensor_does_not_silence_the_others():
     assert any("the weakest 1 of 6" in note for note in results.notes)
 
 
+def test_the_error_budget_starts_from_the_error_without_fading():
+    keys = {"sensors": 3, "schemes.e.alpha": 3, "link.snr_db": np.inf, "output.error_budget": True}
+    got = row(ENERGY, AWGN, keys, {"link.distance_m": [250, 280, 300]})
+    assert got.mse_approximation == pytest.approx(got.mse, rel=1e-3)
+
+
 @pytest.fixture(scope="module", params=["max", "weighted"])
 def recorded(request, tmp_path_factory):
     keys = {"pooling": request.param, "weights": [1, -1, 2], "sensors": 3, "rounds": 1}
