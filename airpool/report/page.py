@@ -171,6 +171,11 @@ def _answers(results: Results) -> list[dict[str, str]]:
     return answers
 
 
+def _own_csi(scheme: dict[str, Any], shared: dict[str, Any]) -> dict[str, Any]:
+    own = scheme.get("csi") or {}
+    return {key: value for key, value in own.items() if value != shared[key]}
+
+
 def _assumptions(record: dict[str, Any], snr_db: float) -> dict[str, str]:
     point = record["scenario"]
     source, channel, sync, ofdm = point["source"], point["channel"], point["sync"], point["ofdm"]
@@ -189,6 +194,11 @@ def _assumptions(record: dict[str, Any], snr_db: float) -> dict[str, str]:
     rf = RfSettings(**point["rf"])
     stated = rf.flaws | ({} if rf.headroom_db is None else {"headroom_db": rf.headroom_db})
     flaws = [f"{key} = {value:g}" for key, value in stated.items()]
+    own_csi = [
+        f"{name}: {', '.join(f'{key} = {value}' for key, value in changed.items())}"
+        for name, scheme in point["schemes"].items()
+        if (changed := _own_csi(scheme, point["csi"]))
+    ]
     extras = [f", {key} = {sync[key]:g}" for key in ("residual_cfo_hz", "jitter_ns") if sync[key]]
     return {
         "Task": f"{point['pooling']} pooling of {record['size']:,} features from "
@@ -199,7 +209,7 @@ def _assumptions(record: dict[str, Any], snr_db: float) -> dict[str, str]:
         "Link": f"{snr_db:.1f} dB SNR, {ofdm['bandwidth_hz'] / 1e6:g} MHz at "
         f"{channel['carrier_hz'] / 1e9:g} GHz, truncation at {point['link']['truncation']:g}",
         "Channel": fading,
-        "Channel knowledge": point["csi"]["mode"],
+        "Channel knowledge": "; ".join([point["csi"]["mode"], *own_csi]),
         "Synchronisation": f"{sync['mode']}, ±{sync['oscillator_ppm']:g} ppm, lock "
         f"{sync['lock']}{''.join(extras)}",
         "Radios": ", ".join(flaws) or "ideal",
