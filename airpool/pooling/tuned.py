@@ -115,7 +115,7 @@ class Regression:
         return self.correction(means) if self.correction else means
 
 
-def _fit_regression(
+def fit_regression(
     encoder: Encoder, sensors: int, received: Features, pooled: Features, noise: float
 ) -> Regression:
     """Least squares on the knots, with a light penalty on slope that bridges gaps in the data."""
@@ -157,7 +157,7 @@ def fit_estimator(
 ) -> tuple[Regression, Features]:
     """The corrected regression of the trial's pooled values on `received` [rows, N], and its
     estimates for them."""
-    decode = _fit_regression(encoder, sensors, received, trial.pooled, noise)
+    decode = fit_regression(encoder, sensors, received, trial.pooled, noise)
     means = decode(received)
     correction = best_correction(trial, means, groups, objects)
     return replace(decode, correction=correction), correction(means)

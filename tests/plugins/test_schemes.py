@@ -243,6 +243,19 @@ def test_one_loud_sensor_is_flagged_although_the_mean_keeps_to_the_budget():
     assert (result.tx_power_max_db, result.over_budget) == pytest.approx((6, 1), abs=0.6)
 
 
+def test_the_error_budget_suits_a_scheme_that_does_not_invert():
+    class Phased(airpool.Scheme):
+        kind = "phased"
+
+        def run(self, features, frame, rng):
+            turned = np.exp(-1j * np.angle(frame.sound()))
+            return frame.send(features[:, None] * turned)[0, 0].real / 12
+
+    result = row(SMALL, {"schemes.it.kind": "phased", "output.error_budget": True, "rounds": 20})
+    assert result.mse_approximation < 1e-10
+    assert abs(result.mse_noise - 0.05 / 144) < SIGMAS * standard_error(result, "mse_noise")
+
+
 def test_long_loud_rounds_cannot_hide_behind_short_quiet_ones():
     class Uneven(airpool.Scheme):
         kind = "uneven"

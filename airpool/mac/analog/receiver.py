@@ -51,14 +51,14 @@ class AnalogReceiver:
         return pooled
 
     def as_json(self) -> dict[str, Any]:
-        stored = dict(_plain(self))
+        stored = dict(stored_form(self))
         if self.detector == "real":  # so that readers which know no other can still read it
             del stored["detector"]
         return stored
 
     @staticmethod
     def from_json(stored: dict[str, Any]) -> "AnalogReceiver":
-        receiver = _restored(stored)
+        receiver = restored(stored)
         if not isinstance(receiver, AnalogReceiver):
             raise ValueError("this is not an analog receiver")
         return receiver
@@ -76,7 +76,7 @@ _PARTS: dict[str, type] = {
 }
 
 
-def _plain(value: Any) -> Any:
+def stored_form(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         same = bool((value == value.flat[0]).all())
         content = (
@@ -87,14 +87,14 @@ def _plain(value: Any) -> Any:
         return {"part": "integers" if value.dtype.kind == "i" else "floats", **content}
     if isinstance(value, OfdmSettings) or dataclasses.is_dataclass(value):
         name = next(name for name, kind in _PARTS.items() if kind is type(value))
-        return {"part": name} | {field: _plain(item) for field, item in vars(value).items()}
+        return {"part": name} | {field: stored_form(item) for field, item in vars(value).items()}
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _restored(stored: Any) -> Any:
+def restored(stored: Any) -> Any:
     if not isinstance(stored, dict):
         return stored
-    fields = {name: _restored(item) for name, item in stored.items() if name != "part"}
+    fields = {name: restored(item) for name, item in stored.items() if name != "part"}
     if stored["part"] in _PARTS:
         return _PARTS[stored["part"]](**fields)
     dtype = {"integers": np.intp, "floats": np.float32}[stored["part"]]

@@ -17,9 +17,9 @@ from airpool.pooling.tuned import (
     TRIAL_VALUES,
     ClipLevels,
     Regression,
-    _fit_regression,
     best_correction,
     descend,
+    fit_regression,
 )
 from airpool.support.arraytypes import Features, Indices
 
@@ -72,7 +72,7 @@ class Designer:
         """From sums [passes, objects, M] of the trial's objects."""
         variance = (self._context.noise / at.level) ** 2 / self._repeats
         pooled = np.tile(self._trial.pooled, (len(sums), 1))
-        return _fit_regression(encoder, self._task.sensors, np.concatenate(sums), pooled, variance)
+        return fit_regression(encoder, self._task.sensors, np.concatenate(sums), pooled, variance)
 
     def uncalibrated(self) -> Design:
         """With only a stand-in, nothing is clipped and no curve is fitted. A sum is read without

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link
 from airpool.support.arraytypes import Floats
 
@@ -22,15 +21,6 @@ def kurtosis(link: Link) -> float:
     """E|h|⁴/(E|h|²)², averaged over the sensors."""
     first, second = (link.profile.law.expect(f, 0, math.inf) for f in (np.positive, np.square))
     return float(np.mean(second[first > 0] / first[first > 0] ** 2))
-
-
-def replayed_gains(frames: FrameBatch) -> Floats:
-    """The gains [sensors] that slow power control would settle on where a diagnosis replays rounds.
-    The error budget's paths do not fade and are stronger than their link says, so they are read."""
-    link = frames.link
-    if link.sounder.settings.mode == "perfect" and math.isclose(kurtosis(link), 1):
-        return np.asarray(np.mean(np.abs(frames.sound()[0]) ** 2, axis=(1, 2)), float)
-    return mean_gains(link)
 
 
 def reference_gains(gains: Floats) -> tuple[float, ...]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from airpool.mac.analog.receiver import _plain, _restored
+from airpool.mac.analog.receiver import restored, stored_form
 from airpool.mac.energy.layout import ToneLayout
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
 from airpool.pooling.codec import PowerRoot
@@ -65,11 +65,11 @@ class EnergyReceiver:
     def as_json(self) -> dict[str, Any]:
         fields = vars(self) | vars(self.meter) | {"places": self.layout.places}
         del fields["meter"], fields["layout"]
-        return {"part": PART} | {name: _plain(value) for name, value in fields.items()}
+        return {"part": PART} | {name: stored_form(value) for name, value in fields.items()}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "EnergyReceiver":
-        fields = {name: _restored(item) for name, item in stored.items() if name != "part"}
+        fields = {name: restored(item) for name, item in stored.items() if name != "part"}
         layout = ToneLayout(fields.pop("places"), fields["ofdm"].subcarriers)
         meter = {name: fields.pop(name) for name in ("noise", "level", "share", "absent")}
         return cls(meter=EnergyMeter(layout, **meter), **fields)

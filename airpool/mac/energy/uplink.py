@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from airpool.mac.energy.layout import ToneLayout
-from airpool.mac.energy.power import Levelling, replayed_gains
+from airpool.mac.energy.power import Levelling, mean_gains
 from airpool.mac.energy.receiver import EnergyMeter
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link
@@ -43,7 +43,7 @@ class Uplink:
     ) -> Samples:
         """Terms [rounds, sensors, M] to the server's grids [rounds, symbols, subcarriers]."""
         levelling = self.levelling
-        gains = levelling.gains if frames.link is self.link else replayed_gains(frames)
+        gains = levelling.gains if frames.link is self.link else mean_gains(frames.link)
         powers = (levelling.level * levelling.arrivals / gains).astype(np.float32)[:, None]
         grids = [
             self.layout.grids(self.encoder.symbols(own) * powers, rng)

@@ -66,7 +66,7 @@ def _changed(point: Point, keys: Iterable[tuple[str, Any]]) -> Point:
     return point
 
 
-def simpler_cells(point: Point, cell: Cell) -> list[Cell]:
+def simpler_cells(point: Point, cell: Cell, inverts: bool) -> list[Cell]:
     """Three steps towards `cell`: no disturbance, noise, then still fading under ideal radios."""
     cells = []
     for snr_db in (math.inf, cell.link.snr_db):
@@ -75,8 +75,8 @@ def simpler_cells(point: Point, cell: Cell) -> list[Cell]:
             update={"channel": ChannelSettings(model="awgn")}
         )
         clear = ideal_cell(awgn, Cell.of(awgn, cell.radios.sensors))
-        # A scheme keeps its own threshold, which may lie above 1. Inversion undoes this extra gain.
-        gains = _CLEAR_GAIN * clear.radios.path_gains
+        # A threshold may lie above 1. Only a scheme that surely inverts undoes this extra gain.
+        gains = (_CLEAR_GAIN if inverts else 1) * clear.radios.path_gains
         cells.append(replace(clear, radios=replace(clear.radios, path_gains=gains)))
     return [*cells, ideal_cell(point, cell)]
 

@@ -264,8 +264,9 @@ class Study:
         pooled, readings = self._carry(cell, index, name, numbers, features)
         readings.columns["mse"] = _mse(pooled, exact)
         if point.output.error_budget and "missed" in readings.columns:
-            key = index, point.csi, "simpler"
-            simpler = self._cells.get(key, lambda: simpler_cells(point, cell))
+            inverts = point.schemes[name].kind in ("analog", "digital")
+            key = index, point.csi, "simpler", inverts
+            simpler = self._cells.get(key, lambda: simpler_cells(point, cell, inverts))
             steps = [
                 _mse(self._carry(c, index, name, numbers, features)[0], exact) for c in simpler
             ]
