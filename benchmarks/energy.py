@@ -1,13 +1,10 @@
 """Energy pooling beside the other links: where it holds, and where it loses (docs/energy.md)."""
 
-import copy
 from typing import Any
 
-import numpy as np
 from common import model_argument, source
 
 import airpool
-from airpool.mac.energy.scheme import Energy
 
 ENERGY, TUNED = {"kind": "energy"}, {"kind": "analog", "design": "tuned"}
 BIT = {"kind": "digital", "design": "tuned", "bits": 1}
@@ -16,40 +13,6 @@ FLAT = {"channel.model": "rayleigh", "channel.delay_spread_ns": 0}
 DISTANCES = {"link.distance_m": [30, 45, 60, 80, 100, 120, 150, 180, 210, 240, 270, 300]}
 COLUMNS = ["agreement", "agreement_low", "agreement_high", "mse", "mse_high", "latency_ms"]
 COLUMNS += ["alpha", "tx_power_max_db", "over_budget", "missed"]
-
-
-class LevelledFrames:
-    """Frames whose sensors are told, in 8 bits, the gain that ranging measured, and invert it."""
-
-    def __init__(self, frames: Any) -> None:
-        self._frames = frames
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._frames, name)
-
-    def send(self, grids: Any) -> Any:
-        frames, link = self._frames, self._frames.link
-        if (ranges := frames.synchronise().ranges) is None:  # a replay under ideal radios
-            return frames.send(grids)
-        gains_db = 10 * np.log10(np.clip(ranges.gain, 1e-3, 1e3))
-        frames.signal(np.full(link.radios.sensors, 8))
-        sizes = 10 ** (np.round(4 * gains_db) / 80)
-        precoder = link.power.inversion(0.1, capped=True).precoder(sizes + 0j)[0]
-        return frames.send(grids * precoder[..., None, None] / np.sqrt(link.radios.budget))
-
-
-class Levelled(Energy):
-    """The remedy for flat fading at equal distances: power control that follows each round."""
-
-    kind = "levelled-energy"
-
-    def fit(self, context: Any) -> None:
-        own = copy.copy(context)
-        own.rehearse_batch = lambda numbers: LevelledFrames(context.rehearse_batch(numbers))
-        super().fit(own)
-
-    def run_batch(self, features: Any, frames: Any, rngs: Any) -> Any:
-        return super().run_batch(features, LevelledFrames(frames), rngs)
 
 
 def cases(objects: dict[str, Any]) -> dict[str, tuple[dict[str, Any], dict[str, Any]]]:
@@ -65,8 +28,7 @@ def cases(objects: dict[str, Any]) -> dict[str, tuple[dict[str, Any], dict[str, 
         "20-db": (objects | {"link.snr_db": 20}, both),
         "average": (mean, both | four),
         "few": ({"source.kind": "paper-synthetic", "rounds": 1000}, both | filled),
-        "flat": (objects | FLAT, both | {"levelled": {"kind": "levelled-energy"}}),
-        "flat-4": (objects | FLAT, four | {"levelled": {"kind": "levelled-energy", "repeats": 4}}),
+        "flat": (objects | FLAT, both | four),
         "near-far": (objects | DISTANCES, both | {"1-bit": BIT}),
     }
 

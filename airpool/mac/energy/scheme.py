@@ -88,6 +88,9 @@ class Energy(Scheme):
             return np.tile(task.fill, (frames.rounds, 1))
         uplink = self._design.uplink
         grids = uplink.send(task.pooling.terms(select(features, self._sent)), frames, rngs)
+        counted = frames.present
+        if task.normalised and task.pooling.kind == "average":
+            counted[...] = True  # the link has already weighed the sensors that are there
         receivers = [
             EnergyReceiver(
                 link.radios.ofdm.settings,
@@ -97,7 +100,7 @@ class Energy(Scheme):
                 self._sent,
                 task.fill,
             )
-            for present in frames.present
+            for present in counted
         ]
         if frames.is_traced:
             frames.keep_receiver(receivers[0].as_json())

@@ -242,7 +242,9 @@ class Study:
             features = self.source(index).features(numbers, self._streams(index, numbers))
             mse_in = functools.partial(self._mean_mse, index, name, numbers, features)
             point, cell = self.scenario.points[index].for_scheme(name), self.cell(index, name)
-            if cause := diagnose(point, cell, float(own["mse"].mean()), mse_in):
+            # One bad round among the first must not speak for the whole chunk.
+            mse = float(min(own["mse"].mean(), columns["mse"][:, column].mean()))
+            if cause := diagnose(point, cell, mse, mse_in):
                 found.append(f"{name}: {cause}")
         return found
 
