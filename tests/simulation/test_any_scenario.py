@@ -109,7 +109,7 @@ def test_results_are_finite_within_the_budget_and_explained(seed, tmp_path):
             f"{results.table.tx_power_max_db.values} {results.table.over_budget.values} {keys}"
         )
     for name, ratio in zip(closed.table.scheme, closed.table.mse / perfect.table.mse, strict=True):
-        told = [text for text in closed.warnings if text.startswith(f"{name}: ")]
+        told = [text for text in closed.warnings if text.startswith((f"{name}: ", "Subcarriers"))]
         assert ratio < 5 or any(cause in text for text in told for cause in CAUSES), (
             f"{name} {ratio} {keys}"
         )

@@ -198,6 +198,11 @@ def link_warnings(link: Link) -> list[str]:
             f"beacon resolves {link.acquisition.beacon.range_hz / 1e3:.0f} kHz, so some sensors "
             "cannot lock."
         )
+    if radios.sync.mode == "none" and radios.largest_offset_hz > ofdm.spacing_hz / 10:
+        found.append(
+            f'Subcarriers interfere because of sync.mode = "none", which leaves offsets of up to '
+            f"{radios.largest_offset_hz / ofdm.spacing_hz:.2g} times their spacing."
+        )
     capacity_bps = downlink_capacity(radios) * ofdm.settings.bandwidth_hz
     if (link.signalling.fixed_bps or 0) > capacity_bps:
         found.append(
