@@ -13,6 +13,7 @@ import numba
 from numba.core import config
 
 from airpool.kernels.compiling import Compiler
+from airpool.kernels.loading import loading_directly
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _jit: Any = functools.partial(
@@ -27,7 +28,7 @@ _jit: Any = functools.partial(
 def kernel(function: _Function) -> _Function:
     """Compile on first use, cache on disk, and release the GIL. Inputs must be finite."""
     try:
-        return cast(_Function, _jit(cache=True, nogil=True)(function))
+        return cast(_Function, loading_directly(_jit(cache=True, nogil=True)(function)))
     except RuntimeError:  # numba found no folder that it may write to
         return cast(_Function, _jit(cache=_use_temporary_cache(), nogil=True)(function))
 

@@ -4,13 +4,23 @@ numba optimises each function that a kernel calls and makes machine code of it, 
 again within the kernel. Here only the kernel, with all that it calls, gets either.
 """
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
-from numba.core import codegen, compiler
+from numba.core import codegen, compiler, types
+
+from airpool.kernels.shortcuts import DirectCalls, DirectLowering
 
 _WRAPPER = "_ZN7cpython"  # how the function is named by which Python calls in
 # Kernels have no closures and no expressions of whole arrays.
-_IDLE_PASSES = ("inline_closure_likes", "nopython_rewrites")
+_REPLACED: dict[str, list[Any]] = {
+    "inline_closure_likes": [DirectCalls],
+    "nopython_rewrites": [],
+    "native_lowering": [DirectLowering],
+}
+_SIGNATURES: dict[Any, Any] = {}
 _OVERRIDDEN = ("_optimize_functions", "_optimize_final_module", "_finalize_specific")
 _KNOWN_NUMBA = hasattr(codegen.JITCPUCodegen, "_library_class") and all(
     hasattr(codegen.JITCodeLibrary, name) for name in (*_OVERRIDDEN, "_get_module_for_linking")
@@ -30,7 +40,8 @@ class _Library(codegen.JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         if self._is_called_from_python():
-            super()._optimize_final_module()
+            passes, builder = self._codegen._module_pass_manager()  # without a first, cheap pass
+            passes.run(self._final_module, builder)
 
     def _finalize_specific(self) -> None:
         if not self._is_called_from_python():
@@ -49,7 +60,11 @@ class Compiler(compiler.Compiler):
     def define_pipelines(self) -> Any:
         pipelines = super().define_pipelines()
         for each in pipelines:
-            each.passes = [step for step in each.passes if step[0].name() not in _IDLE_PASSES]
+            each.passes = [
+                (ours, text)
+                for step, text in each.passes
+                for ours in _REPLACED.get(step.name(), [step])
+            ]
             each.finalize()
         return pipelines
 
@@ -57,9 +72,34 @@ class Compiler(compiler.Compiler):
         Compiler.has_run = True
         if not _KNOWN_NUMBA:
             return super().compile_extra(func)
-        generator = self.state.targetctx.codegen()  # which numba's lock keeps to this thread
-        usual, generator._library_class = generator._library_class, _Library
-        try:
+        generator, typing = self.state.targetctx.codegen(), self.state.typingctx
+        with (
+            _swapped(generator, "_library_class", _Library),
+            _swapped(typing, "resolve_function_type", _remembering(typing)),
+        ):
             return super().compile_extra(func)
-        finally:
-            generator._library_class = usual
+
+
+@contextmanager
+def _swapped(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """Within a compilation, which numba's lock keeps to one thread."""
+    usual = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, usual)
+
+
+def _remembering(typing: Any) -> Callable[..., Any]:
+    """Type inference asks for the signature of `a + b` at every use, in each of its sweeps."""
+
+    def resolve(function: Any, arguments: Any, keywords: Any) -> Any:
+        usual = partial(type(typing).resolve_function_type, typing, function, arguments, keywords)
+        if keywords or not isinstance(function, types.Function):
+            return usual()
+        key = function, *arguments
+        _SIGNATURES[key] = _SIGNATURES.get(key) or usual()
+        return _SIGNATURES[key]
+
+    return resolve

@@ -49,12 +49,10 @@ def zeros(*shape: int) -> Features:
     return room[-room.ctypes.data // 4 % ROW :][: len(room) - ROW].reshape(shape)
 
 
-@helper
+@inlined
 def empty_rows(count: int) -> Any:
     """`zeros` for kernels, but not cleared."""
-    room = np.empty((count + 1) * ROW, np.float32)
-    first = -np.intp(room.ctypes.data) // 4 % ROW
-    return room[first : first + count * ROW]
+    return np.empty(count * ROW, np.float32)
 
 
 @inlined

@@ -9,6 +9,7 @@ from airpool.simulation.running import warm_up
 from tests.support import ANALOG, DIGITAL, table
 kernels = [symbol_fft._transform, ofdma._equalise, cyclic_filters._fill, cyclic_uplink._transmit]
 kernels += [cyclic_uplink._chains, ldpc._parity, ldpc_decoder.decode_layered, qam._demap]
+kernels += [ofdma._weave, ofdma._deal]
 warm_up._touch_kernels()
 print(*(len(each.signatures) for each in kernels))
 table(ANALOG, DIGITAL, {"rounds": 1, "source.size": 2048})
@@ -17,7 +18,7 @@ print(*(len(each.signatures) for each in kernels))
 
 
 def test_what_is_compiled_ahead_is_what_a_run_then_uses():
-    assert in_new_process(COMPILED).split() == ["1"] * 16
+    assert in_new_process(COMPILED).split() == ["1"] * 20
 
 
 BESIDE = """

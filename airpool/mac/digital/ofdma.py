@@ -216,20 +216,20 @@ def _equalise(
 ) -> None:
     count = len(heard) - len(points)
     offset = spacing // 2
-    matched, weights = np.zeros(count + 1, np.complex128), np.zeros(count + 1)
+    matched, weights = np.zeros(count + 1, np.complex128), np.zeros(count + 1, np.float64)
     for pilot in range(count):
         i = offset + pilot * spacing
         expected = gain[subcarriers[i]] * pilots[i % len(pilots)]
         trust = 1 / np.float64(noise[subcarriers[i]])
         matched[pilot + 1] = matched[pilot] + heard[i] * expected.conjugate() * trust
         weights[pilot + 1] = weights[pilot] + (expected.real**2 + expected.imag**2) * trust
-    factors, excess = np.ones(count + 1, np.complex64), 0.0
-    window = min(window, count)
+    factors, excess = np.empty(count + 1, np.complex64), 0.0
+    factors[count], window = 1, min(window, count)
     for pilot in range(count):
         low = min(max(pilot - window // 2, 0), count - window)
         weight = weights[low + window] - weights[low]
         # One prior unit of weight on "no change" keeps a few weak pilots from doing harm.
-        factors[pilot] = (matched[low + window] - matched[low] + 1) / (weight + 1)
+        factors[pilot] = (matched[low + window] - matched[low] + 1) * (1 / (weight + 1))
         i = offset + pilot * spacing
         error = heard[i] - factors[pilot] * gain[subcarriers[i]] * pilots[i % len(pilots)]
         excess += (error.real**2 + error.imag**2) / noise[subcarriers[i]]

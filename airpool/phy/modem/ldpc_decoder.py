@@ -46,9 +46,9 @@ def decode_layered(
     rows = len(row_starts) - 1
     padded = -(-lifting // LANES) * LANES
     stride = padded + LANES
-    beliefs = _aligned((data_columns + rows) * stride).reshape((-1, stride))
-    messages, summary = _aligned(row_starts[rows] * padded), _aligned(4 * padded)
-    live = np.empty(padded, np.int16)
+    beliefs = np.empty((data_columns + rows, stride), np.int16)
+    messages = np.empty(row_starts[rows] * padded, np.int16)
+    summary, live = np.empty(4 * padded, np.int16), np.empty(padded, np.int16)
     rotation = np.empty(data_columns + rows, np.intp)
     homes, turns = np.empty(data_columns + 4, np.intp), np.empty(data_columns + 4, np.intp)
     for i in range(padded):
@@ -111,14 +111,6 @@ def decode_layered(
                 source = beliefs[column, 0 if half else lifting - turn :]
                 for i in range(len(part)):
                     part[i] = source[i] <= 0
-
-
-@inlined
-def _aligned(size: int) -> Any:
-    """Values that start on a line of the cache."""
-    room = np.empty(size + LANES, np.int16)
-    first = -np.intp(room.ctypes.data) // 2 % LANES
-    return room[first : first + size]
 
 
 @inlined

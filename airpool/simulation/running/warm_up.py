@@ -46,4 +46,7 @@ def _touch_kernels() -> None:
     ofdma.equalise(*own, gain[0], gain[0], abs(gain[0]), ofdma.UNTRACKED, ofdm)
     ldpc_code(64, 2).decode(np.ones((1, 128), np.float32))
     qam.demodulate(gain, abs(gain), 2)
-    FixedPacker(8, 1).unpack(np.zeros((1, 1), np.uint8), np.ones(1, bool))
+    ofdma.with_pilots(gain[0, :2], gain[0], 3, 3)
+    ofdma.allocate(np.ones(1), gain.real > 0, np.ones(1, np.intp), 0, 1)
+    packer = FixedPacker(8, 1)
+    packer.unpack(packer.pack(np.zeros(8, np.uint32)), np.ones(1, bool))
