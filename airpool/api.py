@@ -1,10 +1,10 @@
 """Running a scenario from start to finish."""
 
 import functools
-import importlib
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -84,18 +84,22 @@ class Job:
     workers: int | None
     scheduler: str | None
     progress: Progress
+    _drawn: dict[str, bytes] = field(default_factory=dict, init=False)  # figures' files
 
     def simulate(self, record: dict[str, Any], folder: Folder | None) -> Results:
         traces: dict[str, Trace] = {}
+        meanwhile = ExitStack()
 
         def prepare() -> None:
             traces.update(self.study.traces())
             if folder and self.study.scenario.points[0].output.figures:
                 with collecting_afterwards():  # now, while a worker is busy
-                    importlib.import_module("airpool.report.page")
+                    from airpool.report.ahead import drawing_ahead
+
+                meanwhile.enter_context(drawing_ahead(record, traces, self._drawn))
 
         # One BLAS thread: workers then do not compete, and sums round alike on any number of them.
-        with threadpool_limits(1):
+        with threadpool_limits(1), meanwhile:
             with start_workers(self.study, self.workers, self.scheduler) as pool:
                 states = run_chunks(self.study, pool, folder, self.progress, prepare)
             return assemble(self.study, states, record, traces, folder.path if folder else None)
@@ -142,4 +146,4 @@ class Job:
         if output.figures:
             from airpool.report.page import write_report
 
-            write_report(results, out, comparison)
+            write_report(results, out, comparison, self._drawn)

@@ -1,8 +1,7 @@
 """Which figures a run has, and drawing them all."""
 
 import itertools
-import shutil
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -29,6 +28,7 @@ from airpool.support.processes import available_cores, share_out
 from airpool.support.trace import Trace
 
 MOST_TRACED = 8
+_SUFFIXES = ("png", "pdf")
 _STEMS = {"accuracy_loss": "accuracy-loss", "tx_power_max_db": "loudest-sensor"}
 _STREAMS_CAPTION = (
     "Each stream of the first team, in decoding order. EVM weighs symbols as the decoder does."
@@ -174,18 +174,32 @@ def round_figures(results: Results, name: str) -> Iterator[Plan]:
             yield Plan(f"{stem}-{suffix}", caption, draw, size, _content(suffix, trace))
 
 
-def draw_all(plans: list[Plan], folder: Path) -> None:
+def traced_figures(results: Results) -> dict[str, list[Plan]]:
+    return {name: list(round_figures(results, name)) for name in list(results.traces)[:MOST_TRACED]}
+
+
+def distinct(plans: list[Plan]) -> list[list[Plan]]:
+    """In groups of equal content."""
     alike: dict[Hashable, list[Plan]] = {}
     for plan in plans:
         alike.setdefault(plan.content or plan.stem, []).append(plan)
-    groups = list(alike.values())
+    return list(alike.values())
+
+
+def draw_all(plans: list[Plan], folder: Path, drawn: Mapping[str, bytes] | None = None) -> None:
+    """`drawn` has files that need only be written, by name."""
+    groups, ready = distinct(plans), drawn or {}
 
     def draw(number: int) -> None:
         first, *others = groups[number]
-        save_figure(folder / first.stem, first.draw, first.size)
-        for other, suffix in itertools.product(others, ("png", "pdf")):
+        if is_ready := all(f"{first.stem}.{suffix}" in ready for suffix in _SUFFIXES):
+            others.append(first)
+        else:
+            save_figure(folder / first.stem, first.draw, first.size)
+        for other, suffix in itertools.product(others, _SUFFIXES):
+            name = f"{first.stem}.{suffix}"
             with replacing(folder / f"{other.stem}.{suffix}", durable=False) as copy:
-                shutil.copyfile(folder / f"{first.stem}.{suffix}", copy)
+                copy.write_bytes(ready[name] if is_ready else (folder / name).read_bytes())
 
     prepare_saving()
     share_out(draw, len(groups), min(available_cores(), len(groups) // 3))

@@ -3,7 +3,7 @@
 import base64
 import itertools
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,11 @@ from airpool.recordings.writing import cut_notes
 from airpool.report import sweeps
 from airpool.report.assumptions import assumptions
 from airpool.report.figures import (
-    MOST_TRACED,
     Plan,
     comparison_figures,
     draw_all,
-    round_figures,
     sweep_figures,
+    traced_figures,
 )
 from airpool.report.viewer import viewer
 from airpool.simulation.comparison.tables import Comparison, chosen_table
@@ -90,13 +89,17 @@ def _opening(comparison: Comparison, plans: list[Plan], folder: Path) -> dict[st
     }
 
 
-def write_report(results: Results, folder: Path, comparison: Comparison | None = None) -> None:
+def write_report(
+    results: Results,
+    folder: Path,
+    comparison: Comparison | None = None,
+    drawn: Mapping[str, bytes] | None = None,
+) -> None:
+    """`drawn` has figures' files that were made ahead, by name."""
     record, compared = results.record, list(comparison_figures(comparison)) if comparison else []
     overall, figures = list(sweep_figures(results)), folder / "figures"
-    rounds = {
-        name: list(round_figures(results, name)) for name in list(results.traces)[:MOST_TRACED]
-    }
-    draw_all([*compared, *overall, *itertools.chain(*rounds.values())], figures)
+    rounds = traced_figures(results)
+    draw_all([*compared, *overall, *itertools.chain(*rounds.values())], figures, drawn)
     headings, rows, label_columns = summary_table(results.table, swept_keys(results))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("airpool.report", "."),
