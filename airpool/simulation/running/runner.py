@@ -2,6 +2,7 @@
 early stop do not depend on the workers, or on whether the run was interrupted."""
 
 import itertools
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -43,6 +44,29 @@ class PointState:
         )
 
 
+class _Pace:
+    """How long chunks take. It orders the work, and no result depends on it."""
+
+    def __init__(self) -> None:
+        self._begun: dict[int, float] = {}
+        self._longest_s: float | None = None
+
+    def begin(self, slot: int) -> None:
+        self._begun.setdefault(slot, time.monotonic())
+
+    def end(self, slot: int, goes_on: bool) -> None:
+        self._longest_s = max(self._longest_s or 0, time.monotonic() - self._begun.pop(slot))
+        if goes_on:
+            self.begin(slot)
+
+    def lagging(self) -> list[int]:
+        """The slots whose chunk has already taken twice as long as any that has ended."""
+        if self._longest_s is None:
+            return []
+        before = time.monotonic() - 2 * self._longest_s
+        return [slot for slot, begun in self._begun.items() if begun < before]
+
+
 def _start(study: Study, point: int, folder: ChunkFiles | None) -> PointState:
     """A point that one earlier build has finished is kept. One that it has only begun starts
     again, since builds may differ in what they correct."""
@@ -79,16 +103,20 @@ def run_chunks(
     sizes = [outline.rounds for outline in study.outlines]
     total, settled = sum(sizes), sum(itertools.compress(sizes, [s.finished for s in states]))
     unstarted = {n: states[n] for n in _ends_first(len(states)) if not states[n].finished}
-    working_on, busy = dict[int, PointState](), Counter[int]()
+    working_on, busy, pace = dict[int, PointState](), Counter[int](), _Pace()
 
     def next_for(slot: int) -> Chunk | None:
         """Stay with a point; then start a new one; then help with the one that has most left. A
-        point's last chunks wait for whichever slot is free first, as they may be long."""
+        point's last chunks wait for whichever slot is free first, as they may be long. Where
+        they have proved so, they go before new points."""
         state = working_on.get(slot)
         if busy[slot] and (state is None or state.unissued < 2 * slots):
             return None
         if state is None or not state.unissued:
-            if unstarted:
+            slow = [working_on[other] for other in pace.lagging()]
+            if slow := [each for each in slow if 0 < each.unissued < 2 * slots]:
+                state = slow[0]
+            elif unstarted:
                 state = unstarted.pop(next(iter(unstarted)))
             else:
                 state = max(states, key=lambda each: each.unissued)
@@ -117,11 +145,12 @@ def run_chunks(
         else:
             workers.submit(slot, chunk)
             busy[slot] += 1
+            pace.begin(slot)
 
     others = [number for number in unstarted if number != study.scenario.traced]
     if workers.can_start_early and others:
         working_on[0] = first = unstarted.pop(others[0])
-        while first.unissued and busy[0] < _CHUNKS_EARLY:
+        while first.unissued > bool(busy[0]) and busy[0] < _CHUNKS_EARLY:  # all but the last
             first.unissued -= 1
             issue(0, next(first.chunks))
     prepare()
@@ -133,6 +162,7 @@ def run_chunks(
                 issue(slot, chunk)
         for slot, chunk, result in workers.collect() if settled < total else []:
             busy[slot] -= 1
+            pace.end(slot, goes_on=busy[slot] > 0)
             if folder:
                 folder.save(chunk, result)
             take_in(chunk, result)
