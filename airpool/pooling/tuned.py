@@ -103,35 +103,42 @@ class Regression:
     curves: Features  # flat
     correction: Correction | None = None
 
-    def locate(self, received: Features) -> tuple[Indices, Features]:
-        warped = np.arcsinh(self.encoder.power_sum(received, self.sensors) / self.width)
+    def locate(self, warped: Features) -> tuple[Indices, Features]:
+        """The knot below each of `_warped` sums, and how far along to the next it lies."""
         place = np.clip((warped - self.start) / self.step, 0, _KNOTS - 1.001)
-        knot = place.astype(np.intp)
-        return knot + self.rows, np.asarray(place - knot, np.float32)
+        below = np.floor(place)
+        return below.astype(np.intp) + self.rows, np.asarray(place - below, np.float32)
 
     def __call__(self, received: Features) -> Features:
-        knot, along = self.locate(received)
+        return self.at(*self.locate(_warped(self.encoder, self.sensors, received, self.width)))
+
+    def at(self, knot: Indices, along: Features) -> Features:
         low = self.curves.take(knot)
         means: Features = (low + along * (self.curves.take(knot + 1) - low)) * self.encoder.scale
         return self.correction(means) if self.correction else means
 
 
+def _warped(encoder: Encoder, sensors: int, received: Features, width: Features) -> Features:
+    return np.asarray(np.arcsinh(encoder.power_sum(received, sensors) / width))
+
+
 def fit_regression(
     encoder: Encoder, sensors: int, received: Features, pooled: Features, noise: float
-) -> Regression:
-    """Least squares on the knots, with a light penalty on slope that bridges gaps in the data."""
+) -> tuple[Regression, Features]:
+    """Least squares on the knots, with a light penalty on slope that bridges gaps in the data.
+    Returns its estimates for `received` too."""
     target = pooled / encoder.scale
     rank = np.argsort(np.argsort(target.mean(axis=0), kind="stable"))
     tables = int(np.clip(target.size // (200 * _KNOTS), 1, min(_TABLES, len(rank))))
     rows = rank * tables // len(rank) * _KNOTS
     width = np.maximum(encoder.nu * np.float32(math.sqrt(noise)), np.float32(1e-6))
-    warped = np.arcsinh(encoder.power_sum(received, sensors) / width)
+    warped = _warped(encoder, sensors, received, width)
     start = float(warped.min())
     step = max(float(warped.max()) - start, 1e-6) / (_KNOTS - 1)
     curves = np.zeros(tables * _KNOTS, np.float32)
     regression = Regression(encoder, sensors, width, start, step, rows, curves)
-    knot, along = regression.locate(received)
-    knot, along = knot.ravel(), along.ravel()
+    located = regression.locate(warped)
+    knot, along = located[0].ravel(), located[1].ravel()
 
     def gathered(weights: Any, shift: int = 0) -> Any:
         return np.roll(np.bincount(knot, weights, len(curves)), shift).reshape(tables, _KNOTS)
@@ -144,7 +151,7 @@ def fit_regression(
         gram = np.diag(diagonal[table]) + np.diag(beside[table], 1) + np.diag(beside[table], -1)
         solution = np.linalg.solve(gram + 0.5 * slope.T @ slope, moments[table])
         curves[table * _KNOTS : (table + 1) * _KNOTS] = solution
-    return regression
+    return regression, regression.at(*located)
 
 
 def fit_estimator(
@@ -158,8 +165,7 @@ def fit_estimator(
 ) -> tuple[Regression, Features]:
     """The corrected regression of the trial's pooled values on `received` [rows, N], and its
     estimates for them."""
-    decode = fit_regression(encoder, sensors, received, trial.pooled, noise)
-    means = decode(received)
+    decode, means = fit_regression(encoder, sensors, received, trial.pooled, noise)
     correction = best_correction(trial, means, groups, objects)
     return replace(decode, correction=correction), correction(means)
 

@@ -80,13 +80,8 @@ def test_error_rates_follow_the_aff3ct_curves(outside_data, channel, order):
 
 
 def test_capacity_has_its_known_points():
-    assert qam.mean_capacities([2], np.array([0.187]))[0] == pytest.approx(
-        1.0, abs=2e-3
-    )  # the limit of rate 1/2 BPSK
-    for order in qam.ORDERS:
-        snr_db = np.arange(-10, 40, 5)
-        assert (
-            qam.mean_capacities([order], snr_db[:, None])[0]
-            < np.log2(1 + 10 ** (snr_db / 10)) + 1e-3
-        ).all()
-        assert qam.mean_capacities([order], np.array([45]))[0] == pytest.approx(order, abs=1e-3)
+    grid, tables = qam.CAPACITY_GRID_DB, qam.capacities(qam.ORDERS)
+    limit_db = 0.187  # of BPSK at rate 1/2
+    assert np.interp(limit_db, grid, tables[0]) == pytest.approx(1.0, abs=2e-3)
+    assert (tables < np.log2(1 + 10 ** (grid / 10)) + 1e-3).all()
+    np.testing.assert_allclose(tables[:, -1], qam.ORDERS, atol=1e-3)

@@ -109,17 +109,19 @@ class McsRule:
     ) -> tuple[Indices, Floats]:
         signal, own_noise, usable = channels.judged
         ratio = boost[:, None] * signal / (channels.noise + boost[:, None] * own_noise)
-        return self.choose(10 * np.log10(np.maximum(ratio, 1e-10)), usable, block_bits)[:2]
+        return self.choose(ratio, usable, block_bits)[:2]
 
     def choose(
-        self, sinr_db: Floats, usable: Mask | None, block_bits: Floats
+        self, sinr: Floats, usable: Mask | None, block_bits: Floats
     ) -> tuple[Indices, Floats, Mask]:
         """For SINRs [sensors, subcarriers]: the QAM orders, the information bits a symbol, and
         whether the channel carries that many, as it may not at a fixed rate."""
         orders = (self.order,) if self.order else qam.ORDERS
-        carried = mcs.carried_bits(sinr_db - self.margin_db, usable, block_bits, orders)
+        best, efficiencies, carried = mcs.supported(
+            sinr, usable, block_bits, self.margin_db, orders
+        )
         if not self.code_rate:
-            return *mcs.best_mcs(carried, block_bits, orders), np.ones(len(sinr_db), bool)
+            return best, efficiencies, np.ones(len(sinr), bool)
         fixed = np.multiply(orders, self.code_rate)
         enough = carried >= fixed[:, None]
         best = (enough * np.arange(len(orders))[:, None]).max(axis=0)

@@ -133,7 +133,7 @@ def _payload(plan: UplinkPlan, probes: list[Probe], load: Load) -> float:
 def _with_margin(link: Link, rehearsed: _Rehearsed, load: Load) -> UplinkPlan:
     """A lower rate costs less than a retransmission's turn, where payloads are short.
 
-    A block is taken to fail if a Gaussian threshold, whose deviation is that of `mcs.gap_db`, lies
+    A block is taken to fail if a Gaussian threshold, whose deviation is the decoder's, lies
     over its SINR; and any failure in a group costs a turn.
     """
     plan, radios = rehearsed.plan, link.radios

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy  # which loads ndimage on first use
 
 from airpool.mac.digital import ofdma
 from airpool.mac.digital.teams import ArrayChannels
@@ -109,7 +109,9 @@ class TeamBurst:
         window = max(self.tracking.window * self.tracking.spacing // 4, _FEWEST_AVERAGED)
         matched, weight = (
             window
-            * uniform_filter1d(each * expected.conj().astype(complex), window, mode="constant")
+            * scipy.ndimage.uniform_filter1d(
+                each * expected.conj().astype(complex), window, mode="constant"
+            )
             for each in (output.values, expected)
         )
         return np.asarray(delayed * (matched + 1) / (weight.real + 1), np.complex64)

@@ -145,9 +145,9 @@ class _Scheduler:
                 gram = self._gram[:, team[:, None], team] * scale
                 order, own[team] = successive_sinrs(gram, self._bits[team], self._residue)
                 ordered[-1].append(team[order])
-        sinr_db = 10 * np.log10(np.maximum(sinrs / (1 + channels.distortion * sinrs), 1e-10))
+        sinrs /= 1 + channels.distortion * sinrs
         chosen = self._rule.choose(
-            sinr_db.reshape(-1, len(self._gram)), None, np.tile(self._block_bits, len(sinrs))
+            sinrs.reshape(-1, len(self._gram)), None, np.tile(self._block_bits, len(sinrs))
         )
         schedules = []
         for teams, orders, rates, holds in zip(

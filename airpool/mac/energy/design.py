@@ -88,7 +88,8 @@ class Designer:
         """From sums [passes, objects, M] of the trial's objects."""
         variance = (self._context.noise / at.level) ** 2 / self._looks
         pooled = np.tile(self._trial.pooled, (len(sums), 1))
-        return fit_regression(encoder, self._task.sensors, np.concatenate(sums), pooled, variance)
+        sensors, received = self._task.sensors, np.concatenate(sums)
+        return fit_regression(encoder, sensors, received, pooled, variance)[0]
 
     def uncalibrated(self) -> Design:
         """With only a stand-in, nothing is clipped and no curve is fitted. A sum is read without

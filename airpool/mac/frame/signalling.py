@@ -40,9 +40,9 @@ class Signalling:
     def _efficiencies(self, gains: Floats, bits: Floats, uplink: bool) -> Floats:
         """Bits per symbol [...] of messages of `bits` [...] over `gains` [..., subcarriers]."""
         power = self._radios.budget if uplink else self._radios.downlink_power
-        snr_db = 10 * np.log10(np.maximum(gains * (power / max(self._radios.noise, 1e-30)), 1e-9))
-        blocks = np.clip(bits, 16, _LONGEST_BLOCK)
-        return mcs.best_mcs(mcs.carried_bits(snr_db, None, blocks), blocks)[1]
+        snr = gains * (power / max(self._radios.noise, 1e-30))
+        blocks = np.minimum(np.maximum(bits, 16), _LONGEST_BLOCK)
+        return mcs.supported(snr, None, blocks).efficiencies
 
     def reaches(self, gains: Floats) -> Mask:
         """Whether even the most robust code gets through to sounded sensors of these gains [...,

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
-from scipy.ndimage import uniform_filter1d
 
 from airpool.phy.channel import records
 from airpool.phy.channel import tap_evidence as evidence
@@ -219,7 +218,7 @@ def _without_edge_echoes(found: Found, group: _Group) -> Found:
 
 def _rotated_delays(group: _Group) -> Floats:
     """Delays that start from the quietest part of the records."""
-    smooth = uniform_filter1d(
+    smooth = scipy.ndimage.uniform_filter1d(
         np.mean(_shares([group]), axis=0), max(1, group.length // 4), mode="wrap"
     )
     delays = (np.arange(group.length) - smooth.argmin()) % group.length

@@ -1,42 +1,95 @@
 """The modulation and coding that a channel supports, for this code and this decoder."""
 
-from collections.abc import Sequence
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from airpool.kernels import kernel
 from airpool.phy.modem import qam
 from airpool.support.arraytypes import Floats, Indices, Mask
 
 JUDGED_SUBCARRIERS = 48
+# This decoder loses about 1 % of blocks at a gap over the modulation's capacity of the first, plus
+# the second over √bits.
+_GAP_DB, _SHORT_BLOCK_GAP_DB = 0.75, 24.0
 _LOW_RATE_GAP_DB = 0.6  # more, from 0 dB down, where repetition takes over from coding
+_LOWEST_DB, _STEP_DB = float(qam.CAPACITY_GRID_DB[0]), float(np.diff(qam.CAPACITY_GRID_DB)[0])
 
 
-def gap_db(block_bits: Floats) -> Floats:
-    """How far above the modulation's capacity this decoder loses about 1 % of blocks."""
-    return np.asarray(0.75 + 24 / np.sqrt(block_bits))
+class Support(NamedTuple):
+    """The best QAM `orders` in bits and their information bits per symbol, `efficiencies` [...],
+    and the bits per symbol that each of the candidates would have `carried` [candidates, ...]."""
+
+    orders: Indices
+    efficiencies: Floats
+    carried: Floats
 
 
 def threshold_deviation_db(block_bits: float) -> float:
-    """The spread of the SINR that a block needs: `gap_db` is 2.33 of these over its mean."""
-    return float(24 / 2.33 / np.sqrt(block_bits))
+    """The spread of the SINR that a block needs: the gap is 2.33 of these over its mean."""
+    return float(_SHORT_BLOCK_GAP_DB / 2.33 / np.sqrt(block_bits))
 
 
-def carried_bits(
-    sinr_db: Floats, usable: Mask | None, block_bits: Floats, orders: Sequence[int] = qam.ORDERS
-) -> Floats:
-    """Bits per symbol [orders, ...] for blocks of `block_bits` [...]: each modulation's capacity a
-    little below the SINR [..., subcarriers], averaged over the `usable` subcarriers."""
-    sinr_db = sinr_db - gap_db(block_bits)[..., None]
-    sinr_db -= _LOW_RATE_GAP_DB * np.minimum(np.maximum(sinr_db * -0.25, 0), 1)
-    return qam.mean_capacities(orders, sinr_db, usable)
+def supported(
+    sinr: Floats,
+    usable: Mask | None,
+    block_bits: Floats,
+    margin_db: float = 0.0,
+    candidates: tuple[int, ...] = qam.ORDERS,
+) -> Support:
+    """For blocks of `block_bits` [...]: each modulation's capacity at the gap and `margin_db` below
+    the SINR [..., subcarriers], averaged over the `usable` subcarriers."""
+    shape, rows = sinr.shape[:-1], np.ascontiguousarray(sinr, float).reshape(-1, sinr.shape[-1])
+    weights = np.ones(rows.shape, bool) if usable is None else np.array(usable, order="C")
+    orders, efficiencies = np.empty(len(rows), np.intp), np.empty(len(rows))
+    carried = np.empty((len(candidates), len(rows)))
+    _choose(
+        rows,
+        weights.reshape(rows.shape),
+        np.array(block_bits, float).reshape(len(rows)),
+        float(margin_db),
+        np.array(candidates),
+        qam.capacities(candidates),
+        orders,
+        efficiencies,
+        carried,
+    )
+    return Support(orders.reshape(shape), efficiencies.reshape(shape), carried.reshape(-1, *shape))
 
 
-def best_mcs(
-    carried: Floats, block_bits: Floats, orders: Sequence[int] = qam.ORDERS
-) -> tuple[Indices, Floats]:
-    """The QAM order in bits, and the information bits per symbol [...], from `carried_bits`."""
-    sizes, flat = np.array(orders)[:, None], carried.reshape(len(orders), -1)
-    flat = np.minimum(flat, sizes * np.where(np.ravel(block_bits) > 500, 0.92, 0.8))
-    # A higher order must be clearly better: at a low rate its max-log demapper loses more.
-    best, shape = (flat * (1 - 0.01 * sizes)).argmax(axis=0), carried.shape[1:]
-    return sizes[best, 0].reshape(shape), flat[best, np.arange(len(best))].reshape(shape)
+@kernel
+def _choose(
+    sinr: Any,
+    usable: Any,
+    block_bits: Any,
+    margin_db: float,
+    candidates: Any,
+    tables: Any,
+    orders: Any,
+    efficiencies: Any,
+    carried: Any,
+) -> None:
+    places = np.empty(sinr.shape[1], np.float64)  # in the tables
+    for row in range(len(sinr)):
+        gap, count = margin_db + _GAP_DB + _SHORT_BLOCK_GAP_DB / math.sqrt(block_bits[row]), 0
+        for i in range(len(places)):
+            db = 10 * math.log10(max(sinr[row, i], 1e-10)) - gap
+            db -= _LOW_RATE_GAP_DB * min(max(-0.25 * db, 0.0), 1.0)
+            places[count] = min(max((db - _LOWEST_DB) / _STEP_DB, 0.0), tables.shape[1] - 1 - 1e-9)
+            count += usable[row, i]
+        highest_rate = 0.92 if block_bits[row] > 500 else 0.8
+        best = -1.0
+        for n in range(len(candidates)):
+            total = 0.0
+            for i in range(count):
+                below = np.uintp(places[i])
+                low, high = tables[n, below], tables[n, below + np.uintp(1)]
+                total += low + (high - low) * (places[i] - below)
+            carried[n, row] = total / max(count, 1)
+            bits = min(carried[n, row], candidates[n] * highest_rate)
+            # A higher order must be clearly better: at a low rate its max-log demapper loses more.
+            worth = bits * (1 - 0.01 * candidates[n])
+            if worth > best:
+                orders[row], efficiencies[row] = candidates[n], bits
+            best = max(best, worth)

@@ -6,16 +6,17 @@ bit interleaver of TS 38.212 §5.4.2.2, which puts its first bits in the most re
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from airpool.kernels import kernel
-from airpool.support.arraytypes import Bytes, Features, Floats, Mask, Samples
+from airpool.support.arraytypes import Bytes, Features, Floats, Samples
+from airpool.support.build import CODE_HASH, arithmetic
+from airpool.support.disk_cache import cached
 
 ORDERS = (2, 4, 6, 8, 10)  # bits per symbol
-_CAPACITY_GRID_DB = np.arange(-30.0, 45.1, 0.25)
+CAPACITY_GRID_DB = np.arange(-30.0, 45.1, 0.25)
 _f = np.float32
 
 
@@ -83,44 +84,18 @@ def _demap(pairs: Any, precision: Any, unit: Any, llrs: Any) -> None:
                     folded[i] = half - size
 
 
-def mean_capacities(orders: Sequence[int], snr_db: Floats, usable: Mask | None = None) -> Floats:
-    """Bits per symbol [orders, ...] that a bit-interleaved code can carry on AWGN (BICM), averaged
-    over the last axis where it is `usable`."""
-    grid, rows = (
-        _CAPACITY_GRID_DB,
-        np.ascontiguousarray(snr_db, float).reshape(-1, snr_db.shape[-1]),
-    )
-    weights = np.ones(rows.shape) if usable is None else usable.astype(float).reshape(rows.shape)
-    means = np.empty((len(orders), len(rows)))
-    _interpolate(
-        _capacity_tables(tuple(orders)),
-        (rows.clip(-1e3, 1e3) - grid[0]) / (grid[1] - grid[0]),
-        weights,
-        means,
-    )
-    return means.reshape(len(orders), *snr_db.shape[:-1])
-
-
-@kernel
-def _interpolate(tables: Any, places: Any, weights: Any, means: Any) -> None:
-    for order in range(len(means)):
-        table = tables[order]
-        for row in range(len(places)):
-            total = count = 0.0
-            for i in range(places.shape[1]):
-                place = min(max(places[row, i], 0.0), len(table) - 1 - 1e-9)
-                below = np.uintp(place)
-                value = table[below] + (table[below + np.uintp(1)] - table[below]) * (place - below)
-                total, count = total + weights[row, i] * value, count + weights[row, i]
-            means[order, row] = total / max(count, 1.0)
-
-
 @functools.cache
-def _capacity_tables(orders: tuple[int, ...]) -> Floats:
-    return np.array([_capacity_table(order) for order in orders])
+def capacities(orders: tuple[int, ...]) -> Floats:
+    """Bits per symbol [orders, CAPACITY_GRID_DB] that a bit-interleaved code can carry on AWGN
+    (BICM)."""
+
+    def tabulate() -> bytes:
+        return b"".join(_capacity_table(order).tobytes() for order in orders)
+
+    stored = cached(["capacities", str(orders), CODE_HASH, *arithmetic()], tabulate)
+    return np.frombuffer(stored).reshape(len(orders), -1).copy()
 
 
-@functools.cache
 def _capacity_table(order: int) -> Floats:
     """Σ_bits (1 − E log₂(1 + P(other bit | y)/P(sent bit | y))) by Gauss–Hermite quadrature."""
     depth = order // 2
@@ -130,7 +105,7 @@ def _capacity_table(order: int) -> Floats:
     sent = levels > 0  # the other half mirrors these
     same = (labels.T[sent, None] == labels.T).astype(float)  # [sent, level, bit]
     gaps, table = (levels[sent, None] - levels)[:, None].astype(float), []
-    for amplitudes in np.array_split(10 ** (_CAPACITY_GRID_DB / 20), 2**depth):
+    for amplitudes in np.array_split(10 ** (CAPACITY_GRID_DB / 20), 2**depth):
         # [snr, sent, node, level], of which the sent level's is at least e^−22
         distances = np.square(amplitudes[:, None, None, None] * gaps + nodes[:, None])
         likelihood = np.exp(-np.minimum(distances, 200))

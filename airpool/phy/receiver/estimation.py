@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.fft
 from numpy.typing import NDArray
 from scipy.special import erf, gammainccinv
 
@@ -13,8 +12,8 @@ from airpool.kernels.elementary import energies, phasors
 from airpool.phy.channel.fading import Profile
 from airpool.phy.modem.ofdm import Ofdm
 from airpool.phy.modem.preamble import chirp
-from airpool.phy.receiver.synchroniser import parabolic_peak
-from airpool.support.arraytypes import Features, Floats, Gains, Indices, Samples
+from airpool.phy.receiver.delay_search import DelaySearch
+from airpool.support.arraytypes import Floats, Gains, Indices, Samples
 
 # When the early paths fade the search locks onto a late one. These shifts, in RMS delays, are
 # tried.
@@ -22,7 +21,6 @@ _NUDGES = np.array([0, -0.75, -1.5, -2.5, -4])
 _WIDEST_BLUR, _MOST_NUDGES = 1.2, 48  # samples; a wider prior needs more pilots and feedback
 _KEPT_OVER_ERROR = 0.2  # a basis vector is kept while its power exceeds this share of its noise
 _DELAY_STEP = 1 / 1024  # samples; a delay is fed back exactly
-_MOST_SHIFTS_DIRECTLY = 256  # beyond which a correlation is faster by FFT
 _SILENCE_TAKEN = 0.01  # the chance that noise alone passes for a channel
 _NOISE_FLOOR = 1e-7  # of the float32 sample path
 
@@ -85,7 +83,8 @@ class ChannelEstimator:
         if self.searches:
             self._nudges, blur = _nudges(profile)
             blur = min(blur, math.hypot(timing_spread, profile.rms_delay))
-            self._prepare_search(profile, timing_spread, energy)
+            fewest = int(np.count_nonzero(energy, axis=1).min())
+            self._search = DelaySearch(ofdm, profile, timing_spread, fewest)
         # Each sensor's subcarriers with pilots, filled up to one length with some without.
         most = int(np.count_nonzero(energy, axis=1).max(initial=1))
         self._teeth = np.argsort(energy == 0, axis=1, kind="stable")[:, :most]
@@ -163,26 +162,6 @@ class ChannelEstimator:
             self.error, self.error**2 * 1.2 / (self.rank * self._antennas)
         )
 
-    def _prepare_search(self, profile: Profile, spread: float, energy: Floats) -> None:
-        self._oversampling = (
-            2 if profile.rms_delay > 0.3 else 8
-        )  # a narrow prior needs a fine search
-        size = self._ofdm.fft_size * self._oversampling
-        template = np.zeros(size)
-        np.add.at(
-            template,
-            np.rint(profile.delays * self._oversampling).astype(int) % size,
-            profile.powers,
-        )
-        alias = self._ofdm.occupancy**-1 * max(np.count_nonzero(energy, axis=1).min(), 1)
-        reach = min(4 * spread + profile.delays.max() + 1, alias / 2) * self._oversampling
-        self._shifts = np.arange(-int(reach) - 1, int(reach) + 2)  # with a neighbour at each end
-        self._template = scipy.fft.rfft(template / size**2).conj().astype(np.complex64)
-        self._shifted: Features | None = None
-        if len(self._shifts) <= _MOST_SHIFTS_DIRECTLY:
-            shifted = template[(np.arange(size)[:, None] - self._shifts) % size] / size**2
-            self._shifted = shifted.astype(np.float32)
-
     def estimate(self, received: Samples) -> Estimate:
         """From the server's grids of the pilot symbols [rounds, antennas, symbols, subcarriers]."""
         matched = self._matched[:, 0] * received[:, :, None, 0]
@@ -190,7 +169,7 @@ class ChannelEstimator:
             matched += self._matched[:, symbol] * received[:, :, None, symbol]
         delay = np.zeros((len(matched), matched.shape[2]))
         if self.searches:
-            delay = _on_grid(self._search(matched)).reshape(delay.shape)
+            delay = _on_grid(self._search(matched))
         teeth = self._teeth if self._pilot_bins is None else self._pilot_bins
         sensors = np.arange(len(teeth))
         places = teeth + matched.shape[3] * sensors[:, None]
@@ -206,25 +185,6 @@ class ChannelEstimator:
             delay += self._nudges[best]
             pilots *= self._turns[sensors, :, best][:, None]
         return Estimate((self._weights @ np.ascontiguousarray(pilots)[..., None])[..., 0], delay)
-
-    def _search(self, matched: Samples) -> Floats:
-        """The shift at which the measured delay profile best overlaps the long-term one."""
-        size = self._ofdm.fft_size * self._oversampling
-        to_delays = self._ofdm.delay_transform(self._oversampling)
-        power = energies(to_delays(matched[:, 0]))
-        for antenna in range(1, matched.shape[1]):
-            power += energies(to_delays(matched[:, antenna]))
-        if self._shifted is None:
-            overlap = scipy.fft.irfft(scipy.fft.rfft(power) * self._template, size)[
-                ..., self._shifts
-            ]
-        else:
-            overlap = power @ self._shifted
-        overlap = overlap.reshape(-1, len(self._shifts))
-        best = overlap[:, 1:-1].argmax(axis=1) + 1
-        around = overlap[np.arange(len(best))[:, None], best[:, None] + np.arange(-1, 2)]
-        peak = self._shifts[best] + parabolic_peak(np.sqrt(np.abs(around)))
-        return np.asarray(peak / self._oversampling)
 
     def response(self, estimate: Estimate) -> Gains:
         """[..., rounds, sensors, antennas, subcarriers]. Sensors hold the basis too, so they can do
