@@ -107,10 +107,11 @@ class Task:
         """[..., sent] to [..., N]."""
         if is_all(sent, self.size):
             return values
-        whole = np.empty((*values.shape[:-1], self.size), np.float32)
-        whole[...] = self.fill
-        whole[..., sent] = values
-        return whole
+        if len(sent) == 0:
+            return np.tile(self.fill, (*values.shape[:-1], 1))
+        places = np.full(self.size, -1)
+        places[sent] = np.arange(len(sent))
+        return np.asarray(np.where(places < 0, self.fill, values.take(places, axis=-1)), np.float32)
 
 
 class Trial:

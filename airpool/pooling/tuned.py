@@ -29,8 +29,12 @@ class ClipLevels:
 
     def __init__(self, values: Features, groups: Indices) -> None:
         def quantiles(part: Features) -> list[float]:
-            sizes = np.abs(part[part != 0])
-            return list(np.quantile(sizes, CLIP_QUANTILES)) if len(sizes) >= 20 else overall
+            sizes = np.sort(np.abs(part), axis=None)[part.size - np.count_nonzero(part) :]
+            if len(sizes) < 20:
+                return overall
+            places = np.multiply(CLIP_QUANTILES, len(sizes) - 1)
+            low, high = (sizes[end(places).astype(np.intp)] for end in (np.floor, np.ceil))
+            return list(low + (high - low) * (places % 1))
 
         overall = [float(np.abs(values).max()) or 1.0] * len(CLIP_QUANTILES)
         overall = quantiles(values[:: max(1, values.size // 2**20)])
@@ -119,7 +123,10 @@ class Regression:
 
 
 def _warped(encoder: Encoder, sensors: int, received: Features, width: Features) -> Features:
-    return np.asarray(np.arcsinh(encoder.power_sum(received, sensors) / width))
+    """asinh(sum/width), by its logarithm, for which numpy has vector code on more processors."""
+    ratio = encoder.power_sum(received, sensors) / width
+    size = np.minimum(np.abs(ratio), 1e18)
+    return np.asarray(np.copysign(np.log(size + np.sqrt(size * size + 1)), ratio))
 
 
 def fit_regression(
