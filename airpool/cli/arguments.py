@@ -165,7 +165,14 @@ def compare(
     accuracy_loss: Annotated[float | None, _number("Target: accuracy lost, such as 0.01.")] = None,
     mse: Annotated[float | None, _number("Target: the MSE.")] = None,
     cost: Annotated[Cost, _word("What to minimise.")] = Cost.latency,
-    candidates: Annotated[int, Option(min=1, max=1000, help="Settings each scheme may try.")] = 21,
+    candidates: Annotated[
+        int,
+        Option(
+            min=1,
+            max=1000,
+            help="Settings each scheme tries; up to twice as many if its choice fails.",
+        ),
+    ] = 21,
     out: Annotated[Path | None, _out("Result folder. Default: results/NAME-compared.")] = None,
     overrides: Overrides = None,
     workers: Workers = None,

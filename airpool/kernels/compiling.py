@@ -40,8 +40,7 @@ class _Library(codegen.JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         if self._is_called_from_python():
-            passes, builder = self._codegen._module_pass_manager()  # without a first, cheap pass
-            passes.run(self._final_module, builder)
+            super()._optimize_final_module()
 
     def _finalize_specific(self) -> None:
         if not self._is_called_from_python():
@@ -59,7 +58,7 @@ class Compiler(compiler.Compiler):
 
     def define_pipelines(self) -> Any:
         pipelines = super().define_pipelines()
-        for each in pipelines:
+        for each in pipelines if _KNOWN_NUMBA else ():
             each.passes = [
                 (ours, text)
                 for step, text in each.passes

@@ -152,6 +152,15 @@ def test_a_stopped_comparison_goes_on_and_ends_as_on_other_workers(swept, tmp_pa
         assert repr(compared(keys, **options)) == repr(found)
 
 
+def test_progress_never_goes_back_and_ends_whole(tmp_path):
+    seen = []
+    keys = objects(tmp_path) | SCHEMES | PERFECT
+    compared(keys, mse=0.01, candidates=4, progress=lambda done, total: seen.append(done / total))
+    assert len(set(seen)) > 5
+    assert seen == sorted(seen)
+    assert seen[-1] == 1
+
+
 def test_a_folder_of_anything_else_is_refused_and_left_whole(tmp_path):
     keys, out = objects(tmp_path) | EQUATION, tmp_path / "out"
     compared(keys, out=out, mse=0.01, candidates=1)
