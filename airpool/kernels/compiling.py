@@ -31,12 +31,15 @@ class _Library(codegen.JITCodeLibrary):
     def _is_called_from_python(self) -> bool:
         return any(each.name.startswith(_WRAPPER) for each in self.get_defined_functions())
 
+    def add_ir_module(self, ir_module: Any) -> None:
+        for function in ir_module.functions:
+            if function.name.startswith(_WRAPPER):  # which only unpacks arguments
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(ir_module)
+
     def _optimize_functions(self, ll_module: Any) -> None:
         ll_module.data_layout = self._codegen._data_layout
-        for function in ll_module.functions:
-            if function.name.startswith(_WRAPPER):  # which only unpacks arguments
-                function.add_function_attribute("noinline")
-                function.add_function_attribute("optnone")
 
     def _optimize_final_module(self) -> None:
         if self._is_called_from_python():
