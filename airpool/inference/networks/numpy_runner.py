@@ -39,7 +39,9 @@ class Layer:
         if self.kind == "dense":
             x = x @ self.weight + self.bias
         elif self.kind == "convolution":
-            x = self._patches(x) @ self.weight.reshape(-1, self.weight.shape[-1]) + self.bias
+            patches, weight = self._patches(x), self.weight.reshape(-1, self.weight.shape[-1])
+            x = patches.reshape(len(x), -1, len(weight)) @ weight  # one product for each image
+            x = x.reshape(*patches.shape[:3], -1) + self.bias
         elif self.kind == "affine":
             x = x * self.weight + self.bias
         elif self.kind == "flatten":

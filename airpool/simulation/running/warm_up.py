@@ -8,9 +8,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from airpool.kernels.elementary import error_and_energy, powers
 from airpool.mac.digital import ofdma
 from airpool.mac.digital.packets import FixedPacker
 from airpool.phy.air import cyclic_uplink
+from airpool.phy.air.meter import Meter
 from airpool.phy.air.superposition import Paths
 from airpool.phy.modem import qam
 from airpool.phy.modem.ldpc import ldpc_code
@@ -50,3 +52,5 @@ def _touch_kernels() -> None:
     ofdma.allocate(np.ones(1), gain.real > 0, np.ones(1, np.intp), 0, 1)
     packer = FixedPacker(8, 1)
     packer.unpack(packer.pack(np.zeros(8, np.uint32)), np.ones(1, bool))
+    error_and_energy(*powers(np.ones((2, 1), np.float32), 2.0))
+    Meter(ofdm.symbol_length, 1).measure(np.arange(1), heard, heard)
