@@ -22,7 +22,7 @@ from airpool.simulation.results.storage import reopen_results, save_mat, save_re
 from airpool.simulation.results.table import Results
 from airpool.simulation.running.runner import Progress, run_chunks
 from airpool.simulation.running.study import Study
-from airpool.simulation.running.workers import start_workers
+from airpool.simulation.running.workers import simulate, start_workers
 from airpool.simulation.scenario.loading import Scenario
 from airpool.support.collector import collecting_afterwards
 from airpool.support.errors import InputError
@@ -100,7 +100,8 @@ class Job:
 
         # One BLAS thread: workers then do not compete, and sums round alike on any number of them.
         with threadpool_limits(1), meanwhile:
-            with start_workers(self.study, self.workers, self.scheduler) as pool:
+            chunks = sum(outline.chunks for outline in self.study.outlines)
+            with start_workers(self.study, simulate, chunks, self.workers, self.scheduler) as pool:
                 states = run_chunks(self.study, pool, folder, self.progress, prepare)
             return assemble(self.study, states, record, traces, folder.path if folder else None)
 

@@ -11,14 +11,16 @@ from threadpoolctl import threadpool_limits
 from airpool.api import Job, check_arguments, open_study
 from airpool.pooling.task import Classifier
 from airpool.simulation.comparison import folder
+from airpool.simulation.comparison.bench import Bench
 from airpool.simulation.comparison.campaign import chosen_scenario, plan_searches, run_searches
-from airpool.simulation.comparison.search import CANDIDATES
-from airpool.simulation.comparison.tables import Comparison, tabulate
+from airpool.simulation.comparison.search import AT_ONCE, CANDIDATES
+from airpool.simulation.comparison.tables import Comparison, Searches, tabulate
 from airpool.simulation.comparison.target import Measure, Target
-from airpool.simulation.comparison.trials import Bench
+from airpool.simulation.comparison.trials import simulate_trial
 from airpool.simulation.results.folder import locked
 from airpool.simulation.running.runner import Progress
 from airpool.simulation.running.study import Study
+from airpool.simulation.running.workers import start_workers
 from airpool.simulation.scenario.loading import Scenario
 from airpool.support.errors import InputError
 
@@ -99,10 +101,8 @@ class Contest:
         out = out or folder.default_folder(study.scenario.name, record)
         with locked(out):
             folder.claim(out, record, overwrite)
-            bench = Bench(study, self.target, out / "trials", job.workers, job.scheduler)
             with threadpool_limits(1):
-                study.traces()  # so that workers inherit the kernels
-                run_searches(searches, bench, self.candidates, self._progress(0, _SEARCH_PERCENT))
+                self._search(searches, out / "trials")
                 chosen = Study(chosen_scenario(study.scenario, searches), like=study)
             folder.save_chosen(out, chosen.scenario)
             scoring = replace(job, study=chosen, progress=self._progress(_SEARCH_PERCENT, 100))
@@ -115,6 +115,13 @@ class Contest:
             if kept:
                 scoring.illustrate(results, out, comparison)
         return comparison
+
+    def _search(self, searches: Searches, saved_in: Path) -> None:
+        job, study, at_once = self.job, self.job.study, AT_ONCE * len(searches)
+        study.traces()  # so that workers inherit the kernels
+        with start_workers(study, simulate_trial, at_once, job.workers, job.scheduler) as workers:
+            bench = Bench(study, self.target, saved_in, workers)
+            run_searches(searches, bench, self.candidates, self._progress(0, _SEARCH_PERCENT))
 
     def _progress(self, first: int, last: int) -> Progress:
         return lambda done, total: self.job.progress(first + (last - first) * done // total, 100)

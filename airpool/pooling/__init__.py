@@ -3,10 +3,10 @@
 `snr` is always the linear ratio P_rx/σ², and features are [objects, sensors, N].
 """
 
+from airpool.pooling.disagreement import smoothed_disagreement
 from airpool.pooling.distributions import EXPONENTIAL, RECTIFIED_GAUSSIAN, UNIFORM
 from airpool.pooling.margin import chi_accuracy_bound, estimate_margins, markov_accuracy_bound
 from airpool.pooling.search import calibrate_alpha, decompose_error, search_alpha
-from airpool.pooling.task import smoothed_disagreement
 from airpool.pooling.theory import (
     closed_form_alpha,
     delta,

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from airpool.pooling.task import ObjectArray, Task, Trial, thinned
-from airpool.pooling.tuned import TRIAL_VALUES, Correction, best_correction
+from airpool.pooling.correction import Correction, best_correction
+from airpool.pooling.task import Classifier, Foldable, ObjectArray, Task, Trial, thinned
+from airpool.pooling.tuned import TRIAL_VALUES
 from airpool.support.arraytypes import Features, Indices
 
 
@@ -28,19 +29,22 @@ def senders_task(task: Task, usual: Indices) -> tuple[Task, Correction]:
     slope = np.sum(own * whole, dtype=float) / max(np.sum(own * own, dtype=float), 1e-30)
     options = []
     for gain in (np.float32(1), np.float32(slope)):
-        fitted = best_correction(trial, gain * partial, groups)
-        options.append(replace(fitted, gain=gain * fitted.gain))
-    correction, classifier = (
-        min(options, key=lambda each: trial.loss(each(partial))),
-        task.classifier,
-    )
+        fitted, loss = best_correction(trial, gain * partial, groups)
+        options.append((replace(fitted, gain=gain * fitted.gain), loss))
+    (correction, _), classifier = min(options, key=lambda pair: pair[1]), task.classifier
 
-    def classify(pooled: Features) -> Any:
-        assert classifier is not None
-        return classifier(correction(pooled))
+    calibration, corrected = _Senders(task.calibration, usual), _after(correction, classifier)
+    return Task(pooling, calibration, corrected, task.channels), correction
 
-    calibration = _Senders(task.calibration, usual)
-    return Task(pooling, calibration, classifier and classify, task.channels), correction
+
+def _after(correction: Correction, classifier: Classifier | None) -> Classifier | None:
+    if classifier is None:
+        return None
+    if isinstance(classifier, Foldable):
+        everywhere = np.arange(len(correction.gain))
+        if folded := classifier.of_affine_inputs(everywhere, correction.gain, correction.offset):
+            return folded
+    return lambda pooled: classifier(correction(pooled))
 
 
 def _of_senders(features: Features, usual: Indices, numbers: Any = None) -> Features:

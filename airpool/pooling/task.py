@@ -2,14 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
-from scipy.special import ndtr
 
+from airpool.pooling.disagreement import Leads
 from airpool.pooling.functions import Pooling
-from airpool.support.arraytypes import Features, Floats, Indices
-from airpool.support.errors import InputError
+from airpool.support.arraytypes import Features, Indices
 from airpool.support.recent import Recent
 
 Classifier = Callable[[Features], Any]
@@ -27,6 +26,18 @@ class ObjectArray(Protocol):
     def __len__(self) -> int: ...
 
     def __getitem__(self, index: Any, /) -> Features: ...
+
+
+@runtime_checkable
+class Foldable(Protocol):
+    """A classifier that may be able to take a step before it into its own weights."""
+
+    def of_affine_inputs(
+        self, places: Indices, gain: Features, offset: Features
+    ) -> Classifier | None:
+        """The same classifier of x [batch, places], whose input was `offset` [N] plus gain·x at
+        those `places`."""
+        ...
 
 
 class Task:
@@ -113,6 +124,17 @@ class Task:
         places[sent] = np.arange(len(sent))
         return np.asarray(np.where(places < 0, self.fill, values.take(places, axis=-1)), np.float32)
 
+    def classifier_of(self, sent: Indices) -> Classifier:
+        """The classifier of values [batch, sent] that are yet to be completed."""
+        whole = self.classifier
+        assert whole is not None
+        if len(sent) and not is_all(sent, self.size) and isinstance(whole, Foldable):
+            ones, rest = np.ones(len(sent), np.float32), self.fill.copy()
+            rest[sent] = 0
+            if folded := whole.of_affine_inputs(sent, ones, rest):
+                return folded
+        return lambda values: whole(self.complete(values, sent))
+
 
 class Trial:
     """A part of the calibration sample on which candidate settings are compared."""
@@ -128,49 +150,21 @@ class Trial:
         return float(np.mean(np.square(estimates - self.pooled), dtype=float))
 
     @functools.cached_property
-    def _scores(self) -> Floats:
-        assert self._task.classifier is not None
-        return np.asarray(self._task.classifier(self._whole), float)
+    def _leads(self) -> Leads | None:
+        if self._task.classifier is None:
+            return None
+        scores = np.asarray(self._task.classifier(self._whole), float)
+        return Leads(scores) if scores.shape[1] > 1 else None
+
+    @functools.cached_property
+    def _classify(self) -> Classifier:
+        return self._task.classifier_of(self.sent)
 
     def loss(self, estimates: Features) -> float:
         """`smoothed_disagreement` if there is a classifier, else the MSE."""
-        if self._task.classifier is None or self._scores.shape[1] < 2:
+        if self._leads is None:
             return self.mse(estimates)
-        noisy = self._task.classifier(self._task.complete(estimates, self.sent))
-        return smoothed_disagreement(self._scores, noisy)
-
-
-def smoothed_disagreement(exact_scores: Any, scores: Any) -> float:
-    """The expected share of objects whose class a link changes, from a classifier's scores
-    [objects, classes] with error-free pooling and over the link.
-
-    Counting changed classes is too coarse on a few hundred objects. So the shift that the link
-    causes in each object's lead over the runner-up is taken as Gaussian, with the mean square seen
-    on close calls, and the chances of it exceeding each lead are averaged.
-
-    >>> round(smoothed_disagreement([[1, 0], [0, 1]], [[2, 0], [1, 1]]), 4)  # Φ(−1)
-    0.1587
-    """
-    exact, noisy = np.asarray(exact_scores, float), np.asarray(scores, float)
-    if exact.ndim != 2 or exact.shape != noisy.shape or exact.shape[1] < 2:
-        raise InputError(
-            f"scores must both be [objects, classes], not {exact.shape}, {noisy.shape}"
-        )
-    return float(np.mean(chances_of_change(*leads(exact, noisy))))
-
-
-def leads(exact: Floats, noisy: Floats) -> tuple[Floats, Floats]:
-    """Of each object's error-free class over its runner-up, in both scores [objects, classes]."""
-    top_two = np.argsort(exact, axis=1)[:, -2:]
-    lead, noisy_lead = (np.diff(np.take_along_axis(s, top_two, 1))[:, 0] for s in (exact, noisy))
-    return lead, noisy_lead
-
-
-def chances_of_change(lead: Floats, noisy_lead: Floats) -> Floats:
-    """Each object's term of `smoothed_disagreement`."""
-    closeness = 1 / (1 + (lead / max(float(np.quantile(lead, 0.25)), 1e-30)) ** 2)
-    spread = np.sqrt(np.average((noisy_lead - lead) ** 2, weights=closeness))
-    return np.asarray(ndtr(-lead / max(spread, 1e-30)))
+        return self._leads.disagreement(self._classify(estimates))
 
 
 def thinned(objects: ObjectArray, values: int) -> Features:

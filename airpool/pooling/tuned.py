@@ -3,12 +3,14 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from airpool.pooling.codec import Codec, Disturbance, Encoder, fit_encoder, simulate_sum
+from airpool.pooling.correction import best_correction
+from airpool.pooling.regression import Regression, fit_regression
 from airpool.pooling.task import Task, Trial
 from airpool.support.arraytypes import Features, Indices
 from airpool.support.recent import Recent
@@ -17,9 +19,6 @@ TRIAL_VALUES = 2**23
 CLIP_QUANTILES = (0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995, 1.0)  # of the values that are not zero
 USUAL_QUANTILE = 0.995
 _ALPHAS = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0, 12.0, 16.0)
-_TABLES = 16
-_KNOTS = 48
-_MOST_GAIN = 3.0
 
 _Design = TypeVar("_Design")
 
@@ -47,120 +46,6 @@ class ClipLevels:
         return np.ascontiguousarray(self._levels[:, CLIP_QUANTILES.index(quantile)])
 
 
-@dataclass(frozen=True)
-class Correction:
-    """estimate·gain + offset, each [N]."""
-
-    gain: Features
-    offset: Features
-
-    def __call__(self, estimates: Features) -> Features:
-        return estimates * self.gain + self.offset
-
-
-def best_correction(
-    trial: Trial, estimates: Features, groups: Indices, objects: int | None = None
-) -> Correction:
-    """`objects` is how many distinct ones the trial's rows hold, if some repeat."""
-    options = (
-        _fit_correction(estimates, trial.pooled, groups, each, objects or len(estimates))
-        for each in (False, True)
-    )
-    return min(options, key=lambda correction: trial.loss(correction(estimates)))
-
-
-def _fit_correction(
-    estimates: Features, pooled: Features, groups: Indices, unbiased: bool, objects: int
-) -> Correction:
-    """Remove each dimension's mean error, as far as it stands out from chance.
-
-    A conditional mean pulls every object towards the average one. A classifier adds up thousands
-    of features, so their noise cancels but that pull does not. `unbiased` undoes it, for each of
-    `groups`, at some cost in MSE.
-    """
-    gain, centred = np.ones(pooled.shape[1]), pooled - pooled.mean(axis=0)
-    if unbiased:
-        shared = np.bincount(groups, np.einsum("on,on->n", estimates, centred))
-        whole = np.bincount(groups, np.einsum("on,on->n", centred, centred))
-        gain = (whole / np.maximum(shared, whole / _MOST_GAIN + 1e-30))[groups]
-    errors = pooled - estimates * gain.astype(np.float32)
-    offset = errors.mean(axis=0, dtype=float)
-    common = (np.bincount(groups, offset) / np.maximum(np.bincount(groups), 1))[groups]
-    chance = float(errors.var(axis=0).mean()) / max(objects - 1, 1)
-    trust = max(1 - chance / max(float(np.mean((offset - common) ** 2)), 1e-30), 0)
-    return Correction(
-        gain.astype(np.float32), (common + trust * (offset - common)).astype(np.float32)
-    )
-
-
-@dataclass(frozen=True)
-class Regression:
-    """E[pooled/scale | power sum] as straight lines between knots, one curve for each class of
-    dimensions. Knots are even in asinh(sum/width), so they are dense near zero."""
-
-    encoder: Encoder
-    sensors: int
-    width: Features  # [N]
-    start: float
-    step: float
-    rows: Indices  # [N], the first knot of each dimension's curve
-    curves: Features  # flat
-    correction: Correction | None = None
-
-    def locate(self, warped: Features) -> tuple[Indices, Features]:
-        """The knot below each of `_warped` sums, and how far along to the next it lies."""
-        place = np.clip((warped - self.start) / self.step, 0, _KNOTS - 1.001)
-        below = np.floor(place)
-        return below.astype(np.intp) + self.rows, np.asarray(place - below, np.float32)
-
-    def __call__(self, received: Features) -> Features:
-        return self.at(*self.locate(_warped(self.encoder, self.sensors, received, self.width)))
-
-    def at(self, knot: Indices, along: Features) -> Features:
-        low = self.curves.take(knot)
-        means: Features = (low + along * (self.curves.take(knot + 1) - low)) * self.encoder.scale
-        return self.correction(means) if self.correction else means
-
-
-def _warped(encoder: Encoder, sensors: int, received: Features, width: Features) -> Features:
-    """asinh(sum/width), by its logarithm, for which numpy has vector code on more processors."""
-    ratio = encoder.power_sum(received, sensors) / width
-    size = np.minimum(np.abs(ratio), 1e18)
-    return np.asarray(np.copysign(np.log(size + np.sqrt(size * size + 1)), ratio))
-
-
-def fit_regression(
-    encoder: Encoder, sensors: int, received: Features, pooled: Features, noise: float
-) -> tuple[Regression, Features]:
-    """Least squares on the knots, with a light penalty on slope that bridges gaps in the data.
-    Returns its estimates for `received` too."""
-    target = pooled / encoder.scale
-    rank = np.argsort(np.argsort(target.mean(axis=0), kind="stable"))
-    tables = int(np.clip(target.size // (200 * _KNOTS), 1, min(_TABLES, len(rank))))
-    rows = rank * tables // len(rank) * _KNOTS
-    width = np.maximum(encoder.nu * np.float32(math.sqrt(noise)), np.float32(1e-6))
-    warped = _warped(encoder, sensors, received, width)
-    start = float(warped.min())
-    step = max(float(warped.max()) - start, 1e-6) / (_KNOTS - 1)
-    curves = np.zeros(tables * _KNOTS, np.float32)
-    regression = Regression(encoder, sensors, width, start, step, rows, curves)
-    located = regression.locate(warped)
-    knot, along = located[0].ravel(), located[1].ravel()
-
-    def gathered(weights: Any, shift: int = 0) -> Any:
-        return np.roll(np.bincount(knot, weights, len(curves)), shift).reshape(tables, _KNOTS)
-
-    diagonal = gathered((1 - along) ** 2) + gathered(along**2, 1)
-    beside = gathered(along * (1 - along))[:, :-1]
-    moments = gathered((1 - along) * target.ravel()) + gathered(along * target.ravel(), 1)
-    slope = np.diff(np.eye(_KNOTS), axis=0)
-    for table in range(tables):
-        gram = np.diag(diagonal[table]) + np.diag(beside[table], 1) + np.diag(beside[table], -1)
-        solution = np.linalg.solve(gram + 0.5 * slope.T @ slope, moments[table])
-        curves[table * _KNOTS : (table + 1) * _KNOTS] = solution
-    return regression, regression.at(*located)
-
-
 def fit_estimator(
     trial: Trial,
     encoder: Encoder,
@@ -169,22 +54,21 @@ def fit_estimator(
     groups: Indices,
     noise: float,
     objects: int | None = None,
-) -> tuple[Regression, Features]:
+) -> tuple[Regression, float]:
     """The corrected regression of the trial's pooled values on `received` [rows, N], and its
-    estimates for them."""
+    `Trial.loss` on them."""
     decode, means = fit_regression(encoder, sensors, received, trial.pooled, noise)
-    correction = best_correction(trial, means, groups, objects)
-    return replace(decode, correction=correction), correction(means)
+    correction, loss = best_correction(trial, means, groups, objects)
+    return replace(decode, correction=correction), loss
 
 
 def descend(
-    trial: Trial,
-    build: Callable[..., tuple[_Design, Features]],
+    build: Callable[..., tuple[_Design, float]],
     axes: Sequence[Sequence[float]],
     start: Sequence[float],
 ) -> _Design:
     """The design of least loss on a grid that steps to neighbours reach from `start`. `build` takes
-    a grid point to a design and its estimates for the trial."""
+    a grid point to a design and its loss."""
     losses: dict[tuple[int, ...], float] = {}
     best = tuple(
         axis.index(value) if value in axis else 0 for axis, value in zip(axes, start, strict=True)
@@ -197,8 +81,8 @@ def descend(
         centre = best
         for point in itertools.product(*steps):
             if point not in losses:
-                design, estimates = build(*(axis[i] for axis, i in zip(axes, point, strict=True)))
-                losses[point] = trial.loss(estimates)
+                values = (axis[i] for axis, i in zip(axes, point, strict=True))
+                design, losses[point] = build(*values)
                 if len(losses) == 1 or losses[point] < losses[best]:
                     best, chosen = point, design
         if best == centre:
@@ -215,7 +99,7 @@ def tuned_codec(
         ("encoders", sent.tobytes()), lambda: (ClipLevels(terms, groups), Recent(256))
     )
 
-    def build(alpha: float, quantile: float) -> tuple[Codec, Features]:
+    def build(alpha: float, quantile: float) -> tuple[Codec, float]:
         scale, loads = levels.at(quantile), link.loads
         encoder = encoders.get(
             (alpha, quantile, centred, None if loads is None else loads.tobytes()),
@@ -223,11 +107,9 @@ def tuned_codec(
         )
         sums, noise = simulate_sum(encoder, terms, link.withheld)
         received = sums + noise * np.float32(math.sqrt(link.noise))
-        decode, estimates = fit_estimator(
-            trial, encoder, task.sensors, received, groups, link.noise
-        )
+        decode, loss = fit_estimator(trial, encoder, task.sensors, received, groups, link.noise)
         count = 1 + (2 + centred * len(encoder.eta)) * len(np.unique(groups))
-        return Codec(encoder, decode, count), estimates
+        return Codec(encoder, decode, count), loss
 
     axes = (_ALPHAS if alpha is None else (alpha,), CLIP_QUANTILES)
-    return descend(trial, build, axes, (3.0, USUAL_QUANTILE))
+    return descend(build, axes, (3.0, USUAL_QUANTILE))

@@ -7,7 +7,8 @@ import numpy as np
 from airpool.mac.analog.receiver import AnalogReceiver, restored
 from airpool.mac.energy.receiver import PART, EnergyReceiver
 from airpool.pooling.codec import PowerRoot
-from airpool.pooling.tuned import Correction, Regression
+from airpool.pooling.correction import Correction
+from airpool.pooling.regression import KNOTS, Regression
 from airpool.recordings.recording import MAX_SAMPLES
 
 Receiver = AnalogReceiver | EnergyReceiver
@@ -100,6 +101,16 @@ def _check_decoder(decode: Any, count: int) -> None:
     _check_positive(alpha=encoder.alpha, sensors=decode.sensors)
     if isinstance(decode, PowerRoot):
         _check_positive(beta=decode.beta)
+        return
+    _check_floats("width", decode.width, (count,))
+    _check_floats("curves", decode.curves, (np.size(decode.curves),))
+    if not (abs(decode.start) < 100 and 1e-9 < decode.step < 100):
+        raise ValueError("start and step must place the knots among the sums")
+    rows, last = decode.rows, len(decode.curves) - KNOTS
+    if not (isinstance(rows, np.ndarray) and rows.dtype == np.intp and rows.shape == (count,)):
+        raise ValueError(f"rows must be {count} whole numbers")
+    if rows.min() < 0 or rows.max() > last:
+        raise ValueError(f"rows must each begin a curve of {KNOTS} knots within curves")
 
 
 def _check_floats(name: str, array: Any, shape: tuple[int, ...]) -> None:

@@ -7,15 +7,16 @@ import re
 import zipfile
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.special import expit, softmax
 
-from airpool.support.arraytypes import Features
+from airpool.support.arraytypes import Features, Indices
 
+_MOST_COPIED = 2**22  # weights
 _ACTIVATIONS: dict[str, Callable[[Features], Any]] = {
     "linear": lambda x: x,
     "relu": lambda x: np.maximum(x, 0),
@@ -71,6 +72,20 @@ class NumpyNetwork:
         for layer in self.layers:
             x = layer(x)
         return x
+
+    def of_affine_inputs(
+        self, places: Indices, gain: Features, offset: Features
+    ) -> "NumpyNetwork | None":
+        """As `Foldable` asks, where the first layer that does anything is dense over all inputs."""
+        layers = tuple(itertools.dropwhile(lambda layer: layer.kind == "flatten", self.layers))
+        if not layers or layers[0].kind != "dense" or len(layers[0].weight) != len(offset):
+            return None
+        is_flat = len(self.input_shape) == 1 or len(layers) < len(self.layers)
+        if not is_flat or layers[0].weight.size > _MOST_COPIED:
+            return None
+        weight, bias = layers[0].weight, offset @ layers[0].weight + layers[0].bias
+        first = replace(layers[0], weight=weight[places] * gain[:, None], bias=bias)
+        return NumpyNetwork((len(places),), (first, *layers[1:]))
 
 
 def read_numpy_network(path: Path) -> NumpyNetwork | None:

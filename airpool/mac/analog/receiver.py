@@ -14,7 +14,8 @@ from airpool.mac.analog.alignment import combined
 from airpool.mac.analog.layout import Layout
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
 from airpool.pooling.codec import Encoder, PowerRoot
-from airpool.pooling.tuned import Correction, Regression
+from airpool.pooling.correction import Correction
+from airpool.pooling.regression import Regression
 from airpool.support.arraytypes import Features, Indices, Samples
 
 Detector = Literal["real", "magnitude"]

@@ -10,8 +10,10 @@ from airpool.mac.analog.receiver import Detector, detect
 from airpool.mac.analog.uplink import Uplink
 from airpool.mac.context import Context
 from airpool.pooling.codec import Codec, Encoder
-from airpool.pooling.task import Task, Trial, select, smoothed_disagreement, thinned
-from airpool.pooling.tuned import TRIAL_VALUES, Regression, fit_estimator
+from airpool.pooling.disagreement import chances_of_change
+from airpool.pooling.regression import Regression
+from airpool.pooling.task import Task, Trial, select, thinned
+from airpool.pooling.tuned import TRIAL_VALUES, fit_estimator
 from airpool.support.arraytypes import Features, Floats, Indices
 
 FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256
@@ -26,7 +28,7 @@ class _Rounds(Trial):
 
     def __init__(self, task: Task, sent: Indices, sample: Features, objects: Indices) -> None:
         self._task, self.sent, self._sample, self.objects = task, sent, sample, objects
-        self._whole = np.stack([task.pooling.exact(sample[each]) for each in objects])
+        self._whole = task.pooling.exact(sample)[objects]
         self.pooled = select(self._whole, sent)
 
     def part(self, rounds: Indices) -> "_Rounds":
@@ -38,13 +40,13 @@ class _Rounds(Trial):
 
     def jackknife(self, estimates: Features) -> Floats:
         """`loss`, with each block of rounds left out in turn."""
-        count, classifier = min(_BLOCKS, len(estimates)), self._task.classifier
+        count = min(_BLOCKS, len(estimates))
         kept = np.arange(len(estimates)) % count != np.arange(count)[:, None]
-        if classifier is None or self._scores.shape[1] < 2:
+        if self._leads is None:
             errors = np.mean(np.square(estimates - self.pooled), axis=1, dtype=float)
             return np.array([errors[rows].mean() for rows in kept])
-        scores = np.asarray(classifier(self._task.complete(estimates, self.sent)))
-        return np.array([smoothed_disagreement(self._scores[rows], scores[rows]) for rows in kept])
+        exact, linked = self._leads.exact, self._leads.of(self._classify(estimates))
+        return np.array([chances_of_change(exact[rows], linked[rows]).mean() for rows in kept])
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from airpool.pooling.correction import Correction, best_correction
 from airpool.pooling.task import Task, Trial
 from airpool.pooling.tuned import (
     CLIP_QUANTILES,
     TRIAL_VALUES,
     USUAL_QUANTILE,
     ClipLevels,
-    Correction,
-    best_correction,
     descend,
 )
 from airpool.support.arraytypes import Features, Floats, Indices
@@ -71,7 +70,7 @@ def tuned_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
     groups = sent % task.channels
     clip_levels = ClipLevels(trial.features, groups)
 
-    def build(quantile: float) -> tuple[Quantiser, Features]:
+    def build(quantile: float) -> tuple[Quantiser, float]:
         high = clip_levels.at(quantile).astype(float)
         uniform = Quantiser.spanning(bits, -high if task.lowest.min() < 0 else 0.0, high)
         # Under max pooling only each dimension's largest value matters, so only those are fitted.
@@ -83,7 +82,7 @@ def tuned_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
         )
         fitted = replace(uniform, centres=centres.astype(np.float32))
         pooled = task.pooling.exact(fitted.values(levels))
-        correction = best_correction(trial, pooled, groups)
-        return replace(fitted, correction=correction), correction(pooled)
+        correction, loss = best_correction(trial, pooled, groups)
+        return replace(fitted, correction=correction), loss
 
-    return descend(trial, build, [CLIP_QUANTILES], [USUAL_QUANTILE])
+    return descend(build, [CLIP_QUANTILES], [USUAL_QUANTILE])

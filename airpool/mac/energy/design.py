@@ -10,16 +10,15 @@ from airpool.mac.energy.layout import ToneLayout
 from airpool.mac.energy.power import Levelling, kurtosis, mean_gains, reference_gains
 from airpool.mac.energy.uplink import Uplink
 from airpool.pooling.codec import Encoder, PowerRoot
+from airpool.pooling.correction import best_correction
 from airpool.pooling.energy import EnergyLink, energy_encoder, modelled_sums
+from airpool.pooling.regression import Regression, fit_regression
 from airpool.pooling.task import Trial, select
 from airpool.pooling.tuned import (
     CLIP_QUANTILES,
     TRIAL_VALUES,
     ClipLevels,
-    Regression,
-    best_correction,
     descend,
-    fit_regression,
 )
 from airpool.support.arraytypes import Features, Indices
 
@@ -84,12 +83,14 @@ class Designer:
         link = EnergyLink(at.arrivals, noise, self._kurtosis, self._looks, signed)
         return modelled_sums(encoder, self._terms, link)
 
-    def _regression(self, encoder: Encoder, at: Levelling, sums: Features) -> Regression:
-        """From sums [passes, objects, M] of the trial's objects."""
+    def _regression(
+        self, encoder: Encoder, at: Levelling, sums: Features
+    ) -> tuple[Regression, Features]:
+        """From sums [passes, objects, M] of the trial's objects, with its estimates for them."""
         variance = (self._context.noise / at.level) ** 2 / self._looks
         pooled = np.tile(self._trial.pooled, (len(sums), 1))
         sensors, received = self._task.sensors, np.concatenate(sums)
-        return fit_regression(encoder, sensors, received, pooled, variance)[0]
+        return fit_regression(encoder, sensors, received, pooled, variance)
 
     def uncalibrated(self) -> Design:
         """With only a stand-in, nothing is clipped and no curve is fitted. A sum is read without
@@ -106,12 +107,12 @@ class Designer:
                 decode = replace(decode, beta=float(beta))
             return decode
 
-        def build(alpha: float) -> tuple[PowerRoot, Features]:
+        def build(alpha: float) -> tuple[PowerRoot, float]:
             encoder = energy_encoder(self._terms, alpha, scale, False, None)
             decode = unbiased(encoder, sums := self._modelled(encoder, at))
-            return decode, decode(sums)
+            return decode, trial.loss(decode(sums))
 
-        decode = descend(trial, build, [self._alphas], [_FIRST_ALPHA])
+        decode = descend(build, [self._alphas], [_FIRST_ALPHA])
         uplink = Uplink(
             self._context.link, task.pooling, decode.encoder, self._layout, at, None, self._ranging
         )
@@ -126,16 +127,16 @@ class Designer:
 
         def build(
             alpha: float, quantile: float, reference: float
-        ) -> tuple[tuple[Encoder, Levelling], Features]:
+        ) -> tuple[tuple[Encoder, Levelling], float]:
             at = self._levelling(reference)
             encoder = self._encoder(self._terms, alpha, levels.at(quantile), at)
             sums = self._modelled(encoder, at)
-            means = self._regression(encoder, at, sums[None])(sums)
-            return (encoder, at), best_correction(trial, means, self._groups)(means)
+            means = self._regression(encoder, at, sums[None])[1]
+            return (encoder, at), best_correction(trial, means, self._groups)[1]
 
         references = reference_gains(self._gains)
         axes = (self._alphas, CLIP_QUANTILES, references)
-        encoder, at = descend(trial, build, axes, (_FIRST_ALPHA, _FIRST_QUANTILE, references[0]))
+        encoder, at = descend(build, axes, (_FIRST_ALPHA, _FIRST_QUANTILE, references[0]))
         every = task.pooling.terms(select(task.sample, self._sent))
         encoder, usual = self._encoder(every, encoder.alpha, encoder.scale, at), None
         if task.pooling.sensors_differ:
@@ -165,8 +166,8 @@ class Designer:
     def _rehearsed(self, uplink: Uplink) -> Regression:
         trial, by_pass = self._trial, self._rehearsed_sums(uplink, self._rounds)
         passes, objects, size = by_pass.shape
-        decode = self._regression(uplink.encoder, uplink.levelling, by_pass)
+        decode, means = self._regression(uplink.encoder, uplink.levelling, by_pass)
         # A correction takes each object once, so its dimensions are dealt from all of its passes.
         turns = np.add.outer(np.arange(objects), np.arange(size)) % passes
-        dealt = decode(np.take_along_axis(by_pass, turns[None], axis=0)[0])
-        return replace(decode, correction=best_correction(trial, dealt, self._groups))
+        dealt = np.take_along_axis(means.reshape(by_pass.shape), turns[None], axis=0)[0]
+        return replace(decode, correction=best_correction(trial, dealt, self._groups)[0])

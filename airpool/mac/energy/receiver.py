@@ -12,7 +12,7 @@ from airpool.mac.analog.receiver import restored, stored_form
 from airpool.mac.energy.layout import ToneLayout
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
 from airpool.pooling.codec import PowerRoot
-from airpool.pooling.tuned import Regression
+from airpool.pooling.regression import Regression
 from airpool.support.arraytypes import Features, Indices, Samples
 
 PART = "energy-receiver"  # this name and the keys of `as_json` are part of the recording format

@@ -1,13 +1,13 @@
 """Every scheme's search at every sweep point, side by side and with equal effort."""
 
-from collections.abc import Generator
 from dataclasses import replace
 
+from airpool.simulation.comparison.bench import Bench
 from airpool.simulation.comparison.search import MARGINS, Outcome, Search, Wanted
 from airpool.simulation.comparison.space import Space, with_keys
 from airpool.simulation.comparison.tables import Searches
 from airpool.simulation.comparison.target import Target
-from airpool.simulation.comparison.trials import Bench, Trial
+from airpool.simulation.comparison.trials import Trial
 from airpool.simulation.running.runner import Progress
 from airpool.simulation.running.study import Study
 from airpool.simulation.scenario.loading import Scenario, blaming
@@ -41,33 +41,37 @@ def plan_searches(study: Study, target: Target) -> Searches:
 
 
 def run_searches(searches: Searches, bench: Bench, candidates: int, progress: Progress) -> None:
-    """`progress` counts candidates, with a fixed share for each search."""
-    running: dict[tuple[int, str], Generator[Wanted, list[Outcome], None]] = {
-        key: search.steps(candidates) for key, search in searches.items()
-    }
-    wanted, each = {key: next(steps) for key, steps in running.items()}, candidates + len(MARGINS)
-    while wanted:
-        trials = [
-            Trial(*key, space.keys_at(place), half, place == space.start)
-            for key, own in wanted.items()
-            for space in [searches[key].space]
-            for place, half in own
+    """Each goes on as soon as its own trials are done. `progress` counts candidates, with a fixed
+    share for each search."""
+    running = {key: search.steps(candidates) for key, search in searches.items()}
+    share, judged = candidates + len(MARGINS), dict.fromkeys(searches, 0)
+    awaited: dict[tuple[int, str], list[Trial]] = {}
+    left: dict[tuple[int, str], int] = {}
+    outcomes: dict[str, Outcome] = {}  # by the trials' stems
+
+    def ask(key: tuple[int, str], wanted: Wanted) -> None:
+        space, most = searches[key].space, bench.target.most_judged
+        awaited[key] = [
+            Trial(*key, space.keys_at(place), half, place == space.start, most)
+            for place, half in wanted
         ]
-        settled = each * (len(searches) - len(wanted))
-        new = 0
-        for key, own in wanted.items():
-            judged = min(len(searches[key].tried) + len(searches[key].confirmed), each - 1)
-            settled, new = settled + judged, new + min(len(own), each - 1 - judged)
+        left[key] = len(wanted)
+        for trial in awaited[key]:
+            bench.add(trial)
 
-        def within(done: int, total: int, settled: int = settled, new: int = new) -> None:
-            progress(settled + new * done // total, each * len(searches))
-
-        outcomes = iter(bench.outcomes(trials, within))
-        for key, own in list(wanted.items()):
+    for key, steps in running.items():
+        ask(key, next(steps))
+    while awaited:
+        progress(sum(judged.values()), share * len(searches))
+        trial, outcome = bench.next_outcome()
+        key = trial.point, trial.scheme
+        outcomes[trial.stem], judged[key] = outcome, min(judged[key] + 1, share - 1)
+        left[key] -= 1
+        if not left[key]:
             try:
-                wanted[key] = running[key].send([next(outcomes) for _ in own])
+                ask(key, running[key].send([outcomes[each.stem] for each in awaited.pop(key)]))
             except StopIteration:
-                del wanted[key]
+                judged[key] = share
 
 
 def chosen_scenario(scenario: Scenario, searches: Searches) -> Scenario:

@@ -1,6 +1,5 @@
 """The settings of one scheme that a comparison may try at one sweep point."""
 
-import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from airpool.simulation.scenario.schema import Point
-from airpool.simulation.scenario.validation import shown, validate_point
+from airpool.simulation.scenario.validation import shown, validate_scheme
 from airpool.support.errors import InputError
 from airpool.support.plugins import calling
 
@@ -85,8 +84,7 @@ def _plain(value: Any) -> Any:
 
 def with_keys(point: Point, chosen: Mapping[str, Keys]) -> Point:
     """The point with the `chosen` schemes alone, each with its further keys."""
-    document = document_of(point)
-    tables = {name: copy.deepcopy(document["schemes"][name]) for name in chosen}
+    tables, schemes = document_of(point)["schemes"], {}
     for name, keys in chosen.items():
         for dotted, value in keys.items():
             *above, key = dotted.split(".")
@@ -94,5 +92,5 @@ def with_keys(point: Point, chosen: Mapping[str, Keys]) -> Point:
             for part in above:
                 table = table.setdefault(part, {})
             table[key] = value
-    schemes = validate_point(document | {"schemes": tables}, Path()).schemes
+        schemes[name] = validate_scheme(type(point.schemes[name]), name, tables[name], Path())
     return point.model_copy(update={"schemes": schemes})

@@ -4,7 +4,7 @@ import itertools
 import json
 import shutil
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -83,14 +83,13 @@ def remove(entry: Path) -> None:
 
 
 class ChunkFiles:
-    """Finished chunks, named by their points' numbers or `stems`."""
+    """Finished chunks, named by their points' numbers or one `stem`."""
 
-    def __init__(self, folder: Path, stems: Sequence[str] | None = None) -> None:
-        self._chunks, self._stems = folder, stems
+    def __init__(self, folder: Path, stem: str | None = None) -> None:
+        self._chunks, self._stem = folder, stem
 
     def _chunk_path(self, chunk: Chunk) -> Path:
-        stem = chunk.point if self._stems is None else self._stems[chunk.point]
-        return self._chunks / f"{stem}-{chunk.first}.npz"
+        return self._chunks / f"{self._stem or chunk.point}-{chunk.first}.npz"
 
     def save(self, chunk: Chunk, result: ChunkResult) -> None:
         assert result.power is not None

@@ -9,6 +9,7 @@ import numpy as np
 
 from airpool.mac.analog.receiver import stored_form
 from airpool.mac.context import Context
+from airpool.mac.frame.acquisition import Lock
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link, flight_samples, plan_link
 from airpool.mac.frame.selection import Selection, evenly_spread, strongest
@@ -19,9 +20,9 @@ from airpool.phy.channel.gain_law import law_of, sampled_law
 from airpool.phy.channel.models import open_fading
 from airpool.phy.modem.ofdm import Ofdm
 from airpool.phy.radios import Radios
+from airpool.pooling.correction import Correction
 from airpool.pooling.senders import senders_task
 from airpool.pooling.task import Task
-from airpool.pooling.tuned import Correction
 from airpool.simulation.running.locks import Locks, can_share
 from airpool.simulation.running.readings import Readings, read_instruments
 from airpool.simulation.scenario.schema import Point
@@ -133,19 +134,35 @@ class Cell:
             self.selection.apply(frames, senders)
         return frames, air
 
-    def locks(self, coming: Sequence[Streams] = ()) -> Locks | None:
-        """For `open_rounds`, where its rounds can share their acquisitions."""
-        if self.selection or not can_share(self.radios):
-            return None
-        return Locks(self.radios, lambda rounds: self.open_rounds(rounds)[0].synchronise(), coming)
+    @property
+    def acquired_sensors(self) -> int:
+        """To be chosen by channel, all must first be locked."""
+        spread = self.selection and not self.selection.by_channel
+        return (self.schemes_link if spread else self.link).radios.sensors
 
-    def fit(self, settings: Scheme, task: Task, seed: int, plans: int = 1) -> Fitted:
+    def locks(
+        self, coming: Sequence[Streams] = (), kept: dict[Streams, Lock] | None = None
+    ) -> Locks | None:
+        """For `open_rounds`, where its rounds can share their acquisitions."""
+        if not can_share(self.radios):
+            return None
+        whole = self.acquired_sensors == self.radios.sensors
+        cell = replace(self, selection=None) if whole else self
+        return Locks(
+            self.radios,
+            lambda rounds: cell.open_rounds(rounds)[0].synchronise(),
+            coming,
+            {} if kept is None else kept,
+        )
+
+    def fit(
+        self, settings: Scheme, task: Task, seed: int, plans: int = 1, locks: Locks | None = None
+    ) -> Fitted:
         """`task` is that of all sensors, or already that of the senders."""
         rehearsals, scheme, completion = Streams((seed, "rehearsal")), own_copy(settings), None
         if self.selection and task.sensors == self.radios.sensors:
             task, completion = senders_task(task, self.selection.usual)
-
-        locks = self.locks()
+        locks = locks or self.locks()
 
         def rehearsal(numbers: range) -> FrameBatch:
             return self.open_rounds([rehearsals.child(each) for each in numbers], locks=locks)[0]

@@ -14,7 +14,6 @@ from threadpoolctl import threadpool_limits
 
 from airpool import __version__
 from airpool.simulation.plugins.identity import Footprint
-from airpool.simulation.running.chunks import Chunk, ChunkResult
 from airpool.simulation.running.study import Study
 from airpool.support.build import CODE_HASH
 from airpool.support.errors import InputError
@@ -74,11 +73,13 @@ def _unpack(packed: bytes) -> Study:
     return study
 
 
-def _simulate(study: Study, point: int, first: int, rounds: int, installed: str) -> ChunkResult:
+def _work_on(study: Study, packed: bytes, installed: str) -> Any:
+    """The work and its piece travel `packed`, so that only a worker with this code opens them."""
     if _installed_digest(study) != installed:
         raise InputError("a worker has another copy of an installed plug-in; install the same one")
     threadpool_limits(1)
-    return study.simulate(Chunk(point, first, rounds))
+    work, piece = pickle.loads(packed)
+    return work(study, piece)
 
 
 def _installed_digest(study: Study) -> str:
@@ -88,7 +89,8 @@ def _installed_digest(study: Study) -> str:
 
 
 class Cluster:
-    def __init__(self, client: Any, study: Study, address: str) -> None:
+    def __init__(self, client: Any, study: Study, work: Callable[..., Any], address: str) -> None:
+        self._work = work
         self._client, self._address, self._installed = client, address, _installed_digest(study)
         # A task's result, unlike scattered data, is made again if every worker that held it dies.
         key = f"airpool-study-{client.id}"
@@ -110,13 +112,13 @@ class Cluster:
         self._threads = [name for name, count in counts for _ in range(count)]
         return max(len(self._threads), 1)
 
-    def submit(self, slot: int, chunk: Chunk) -> Any:
+    def submit(self, slot: int, piece: Any) -> Any:
         home = {"workers": self._threads[slot : slot + 1], "allow_other_workers": True}
         with self._connected():
             return self._client.submit(
-                _guarded(_simulate),
+                _guarded(_work_on),
                 self._study,
-                *chunk,
+                pickle.dumps((self._work, piece)),
                 self._installed,
                 pure=False,
                 **(home if self._threads else {}),
@@ -151,7 +153,7 @@ class Cluster:
 
 
 @contextmanager
-def open_cluster(study: Study, address: str) -> Iterator[Cluster]:
+def open_cluster(study: Study, work: Callable[..., Any], address: str) -> Iterator[Cluster]:
     try:
         import distributed
     except ImportError:
@@ -166,4 +168,4 @@ def open_cluster(study: Study, address: str) -> Iterator[Cluster]:
         ) from None
     with client, client.as_current(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        yield Cluster(client, study, address)
+        yield Cluster(client, study, work, address)

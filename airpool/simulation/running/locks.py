@@ -1,7 +1,7 @@
 """Acquisitions that are simulated once, side by side, for all that meet them again."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from airpool.mac.frame.acquisition import Lock
 from airpool.phy.radios import Radios
@@ -9,7 +9,7 @@ from airpool.support.streams import Streams
 
 _SAMPLES_AT_ONCE, _MOST_AT_ONCE = 2**20, 64
 _RECORDED_SYMBOLS = 4  # in a sensor's longest capture
-_MOST_KEPT = 1024  # rounds
+_LINKS_KEPT, _FEWEST_KEPT = 2**16, 128
 
 
 def can_share(radios: Radios) -> bool:
@@ -21,22 +21,25 @@ def can_share(radios: Radios) -> bool:
 @dataclass
 class Locks:
     """Those of one cell's rounds. A round's acquisition does not depend on the scheme, and
-    `acquire` simulates it. Rounds that are `coming` go along with one that is asked for."""
+    `acquire` simulates it. Rounds that are `coming` go along with one that is asked for.
+    Several, also in other threads, may share what they have `kept`."""
 
     radios: Radios
     acquire: Callable[[Sequence[Streams]], Lock]
-    coming: Sequence[Streams] = ()
-    _kept: dict[Streams, Lock] = field(default_factory=dict)
+    coming: Sequence[Streams]
+    kept: dict[Streams, Lock]
 
     def of(self, streams: Sequence[Streams]) -> Lock:
-        if len(self._kept) > _MOST_KEPT:
-            self._kept.clear()
-        if missing := [each for each in streams if each not in self._kept]:
-            ahead = (each for each in self.coming if each not in self._kept)
+        if len(self.kept) > max(_LINKS_KEPT // self.radios.sensors, _FEWEST_KEPT):
+            self.kept.clear()
+        found = {each: lock for each in streams if (lock := self.kept.get(each))}
+        if missing := [each for each in streams if each not in found]:
+            ahead = (each for each in self.coming if each not in self.kept)
             wanted = list(dict.fromkeys([*missing, *ahead]))[: max(len(missing), self.at_once)]
             lock = self.acquire(wanted)
-            self._kept |= {each: lock[row, None] for row, each in enumerate(wanted)}
-        return Lock.joined([self._kept[each] for each in streams])
+            found |= {each: lock[row, None] for row, each in enumerate(wanted)}
+            self.kept |= found
+        return Lock.joined([found[each] for each in streams])
 
     @property
     def at_once(self) -> int:

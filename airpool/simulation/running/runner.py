@@ -92,7 +92,7 @@ def _ends_first(points: int) -> list[int]:
 
 def run_chunks(
     study: Study,
-    workers: Workers,
+    workers: Workers[Chunk, ChunkResult],
     folder: ChunkFiles | None,
     progress: Progress,
     prepare: Callable[[], None] = lambda: None,

@@ -14,7 +14,7 @@ from airpool.inference.networks.server import load_network
 from airpool.inference.sources import Source, SourceSettings, check_round_size, open_source
 from airpool.kernels.elementary import error_and_energy
 from airpool.mac.columns import CAUSES
-from airpool.mac.scheme import Scheme, seal
+from airpool.mac.scheme import seal
 from airpool.phy.channel.fading import Fading
 from airpool.phy.channel.models import open_fading
 from airpool.phy.channel.settings import SIONNA_MODELS
@@ -23,6 +23,7 @@ from airpool.pooling.functions import Pooling
 from airpool.pooling.task import Classifier, Task
 from airpool.simulation.plugins.identity import installed_modules
 from airpool.simulation.running.cell import Cell, Fitted
+from airpool.simulation.running.cells import Cells
 from airpool.simulation.running.chunks import Chunk, ChunkResult, Outline
 from airpool.simulation.running.diagnosis import (
     DIAGNOSED_ROUNDS,
@@ -63,6 +64,7 @@ class Study:
         self._servers: dict[Path, Classifier] = {}
         self._channels: dict[Hashable, Fading] = {}
         self._drawn, self._tasks, self._cells = Recent(2), Recent(2), Recent(32)
+        self._variants = Recent(48)
         if like:
             self._classifier, self._stored, self._servers = (
                 like._classifier,
@@ -105,23 +107,13 @@ class Study:
             ),
         )
 
-    def cell(self, index: int, name: str | None = None) -> Cell:
-        """With the scenario's [csi], or as the scheme `name` has that and its senders. The fades
-        are the same."""
+    def cells(self, index: int) -> Cells:
+        return self._cells.get(index, lambda: self._open_cells(index))
+
+    def _open_cells(self, index: int) -> Cells:
         point = self.scenario.points[index]
         drawn = point.source and point.source.drawn_sensors(point.sensors)
         sensors = drawn or len(self.source(index).calibration.sensors)
-        if name is not None:
-            own, shared = point.for_scheme(name), self.cell(index)
-            scheme, key = own.schemes[name], (index, own.csi)
-            if own.csi != point.csi:
-                shared = self._cells.get(key, lambda: Cell.of(own, sensors, shared.fading))
-            if scheme.senders is None:
-                return shared
-            _check_senders(point, name, sensors)
-            return self._cells.get(
-                (*key, _selection_keys(scheme)), lambda: shared.selecting(scheme)
-            )
         seed = point.seed if point.channel.model in SIONNA_MODELS else None
         travels = point.channel.model == "file" or seed is not None
         kept = (point.channel, point.ofdm, sensors, point.server, seed) if travels else None
@@ -129,7 +121,12 @@ class Study:
             self._channels[kept] = open_fading(
                 point.channel, Ofdm(point.ofdm), sensors, point.server, point.seed
             )
-        return self._cells.get(index, lambda: Cell.of(point, sensors, self._channels.get(kept)))
+        return Cells(point, sensors, self._channels.get(kept), self._variants)
+
+    def cell(self, index: int, name: str | None = None) -> Cell:
+        """With the scenario's [csi], or as the scheme `name` has that and its senders."""
+        cells = self.cells(index)
+        return cells.shared if name is None else cells.of(self.scenario.points[index], name)
 
     def fitted(self, index: int, name: str) -> Fitted:
         point = self.scenario.points[index]
@@ -137,8 +134,9 @@ class Study:
         def build() -> Fitted:
             plans = self.outlines[index].plans
             with blaming(f"scheme {name}", self.scenario.swept[index]), located("in fit"):
+                locks = self.cells(index).locks(point, name)
                 fitted = self.cell(index, name).fit(
-                    point.schemes[name], self.task(index), point.seed, plans
+                    point.schemes[name], self.task(index), point.seed, plans, locks
                 )
             seal(fitted.scheme)
             return fitted
@@ -208,11 +206,9 @@ class Study:
         return score(self.source(chunk.point), chunk, pooled)
 
     def _locks(self, chunk: Chunk) -> dict[str, Locks | None]:
-        """Schemes in the same cell share theirs."""
         coming = self._streams(chunk.point, range(chunk.first, chunk.first + chunk.rounds))
-        cells = {name: self.cell(chunk.point, name) for name in self.scheme_names}
-        by_cell = {id(cell): cell.locks(coming) for cell in cells.values()}
-        return {name: by_cell[id(cell)] for name, cell in cells.items()}
+        cells, point = self.cells(chunk.point), self.scenario.points[chunk.point]
+        return {name: cells.locks(point, name, coming) for name in self.scheme_names}
 
     def _diagnose(self, index: int, columns: dict[str, Floats]) -> list[str]:
         """Each scheme's own warnings, and whether its first rounds went far worse than ideal."""
@@ -258,7 +254,7 @@ class Study:
         readings.columns["mse"] = _mse(pooled, exact)
         if point.output.error_budget and "missed" in readings.columns:
             key, steps = (index, name, "simpler"), np.tile(readings.columns["mse"], (3, 1))
-            simpler = self._cells.get(key, lambda: simpler_cells(point, cell))
+            simpler = self._variants.get(key, lambda: simpler_cells(point, cell))
             for rows in disturbed_rounds(point, readings):
                 for step, kinder in zip(steps, simpler, strict=True):
                     own = numbers[rows], features[rows], readings.senders[rows]
@@ -308,23 +304,6 @@ class Study:
                 trace.keep_first(pooled=pooled[0], exact=exact)
                 traces[name] = trace
         return traces
-
-
-def _selection_keys(scheme: Scheme) -> Hashable:
-    return scheme.senders, scheme.select_by, scheme.on_air
-
-
-def _check_senders(point: Point, name: str, sensors: int) -> None:
-    scheme = point.schemes[name]
-    if (scheme.senders or 0) > sensors:
-        raise InputError(
-            f"schemes.{name}.senders = {scheme.senders}, but there are only {sensors} sensors"
-        )
-    if scheme.select_by == "channel" and point.pooling_function.sensors_differ:
-        raise InputError(
-            f'schemes.{name}.select_by = "channel" needs sensors that stand in for each other, as '
-            f'those of {point.pooling} pooling do not; use "spread"'
-        )
 
 
 def _mse(estimates: Features, exact: Features) -> Floats:

@@ -1,9 +1,10 @@
-"""Where chunks run: this machine's cores, or a Dask cluster.
+"""Where work runs: this machine's cores, or a Dask cluster.
 
 Work goes to numbered slots. The runner keeps a sweep point on one slot where it can, since each
 process prepares a point's schemes for itself.
 """
 
+import functools
 import gc
 import traceback
 from collections.abc import Callable, Iterable, Iterator
@@ -11,7 +12,7 @@ from concurrent import futures
 from contextlib import contextmanager
 from multiprocessing import connection
 from multiprocessing.process import BaseProcess
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 from airpool.kernels.compiling import Compiler
 from airpool.simulation.running.chunks import Chunk, ChunkResult
@@ -21,18 +22,21 @@ from airpool.simulation.running.study import Study
 from airpool.support.memory import keep_freed_memory
 from airpool.support.processes import available_cores, can_fork, start_fork
 
-Finished = tuple[int, Chunk, ChunkResult]  # with its slot
+_Piece = TypeVar("_Piece")
+_Result = TypeVar("_Result")
 
 
-class Workers(Protocol):
+class Workers(Protocol[_Piece, _Result]):
+    """They take pieces of work on one study, and keep what they prepare for it."""
+
     can_start_early: bool  # whether one gains by working while this process prepares
 
     def slots(self) -> int: ...
 
-    def submit(self, slot: int, chunk: Chunk) -> None: ...
+    def submit(self, slot: int, piece: _Piece) -> None: ...
 
-    def collect(self) -> list[Finished]:
-        """Wait for one or more chunks."""
+    def collect(self) -> list[tuple[int, _Piece, _Result]]:
+        """Wait for one or more pieces, each with its slot."""
         ...
 
 
@@ -44,25 +48,25 @@ class _Futures:
     def __init__(
         self,
         slots: Callable[[], int],
-        submit: Callable[[int, Chunk], Any],
+        submit: Callable[[int, Any], Any],
         wait: Callable[[list[Any]], Iterable[Any]],
     ) -> None:
         self.slots, self._submit, self._wait = slots, submit, wait
-        self._running: dict[Any, tuple[int, Chunk]] = {}
+        self._running: dict[Any, tuple[int, Any]] = {}
 
-    def submit(self, slot: int, chunk: Chunk) -> None:
-        self._running[self._submit(slot, chunk)] = slot, chunk
+    def submit(self, slot: int, piece: Any) -> None:
+        self._running[self._submit(slot, piece)] = slot, piece
 
-    def collect(self) -> list[Finished]:
+    def collect(self) -> list[tuple[int, Any, Any]]:
         done = self._wait(list(self._running))
         return [(*self._running.pop(future), future.result()) for future in done]
 
 
 class _Forks:
-    """Each is forked for its first chunk, and inherits all that the study has prepared by then."""
+    """Each is forked for its first piece, and inherits all that the study has prepared by then."""
 
-    def __init__(self, study: Study, count: int) -> None:
-        self._study, self._count = study, count
+    def __init__(self, work: Callable[[Any], Any], count: int) -> None:
+        self._work, self._count = work, count
         self._pipes: list[Any] = []
         self._processes: list[BaseProcess] = []
         self.can_start_early = not Compiler.has_run  # or both would compile the same kernels
@@ -70,15 +74,15 @@ class _Forks:
     def slots(self) -> int:
         return self._count
 
-    def submit(self, slot: int, chunk: Chunk) -> None:
+    def submit(self, slot: int, piece: Any) -> None:
         while slot >= len(self._pipes):
             ours, theirs = connection.Pipe()
-            self._processes.append(start_fork(_serve, self._study, theirs))
+            self._processes.append(start_fork(_serve, self._work, theirs))
             self._pipes.append(ours)
             theirs.close()
-        self._pipes[slot].send(chunk)
+        self._pipes[slot].send(piece)
 
-    def collect(self) -> list[Finished]:
+    def collect(self) -> list[tuple[int, Any, Any]]:
         ready: list[Any] = connection.wait(self._pipes)
         try:
             replies: list[Any] = [(self._pipes.index(pipe), *pipe.recv()) for pipe in ready]
@@ -96,29 +100,41 @@ class _Forks:
             pipe.close()
 
 
-def _serve(study: Study, pipe: Any) -> None:
+def _serve(work: Callable[[Any], Any], pipe: Any) -> None:
     gc.freeze()  # or every collection would walk, and so copy, all of the parent's objects
     keep_freed_memory()
     while True:
-        chunk = pipe.recv()
+        piece = pipe.recv()
         try:
-            pipe.send((chunk, study.simulate(chunk)))
+            pipe.send((piece, work(piece)))
         except Exception as error:
             error.add_note(traceback.format_exc())
-            pipe.send((chunk, error))
+            pipe.send((piece, error))
+
+
+def simulate(study: Study, chunk: Chunk) -> ChunkResult:
+    return study.simulate(chunk)
 
 
 @contextmanager
-def start_workers(study: Study, workers: int | None, scheduler: str | None) -> Iterator[Workers]:
-    """Processes are forked where that is possible and no foreign classifier would run in them.
+def start_workers(
+    study: Study,
+    work: Callable[[Study, _Piece], _Result],
+    pieces: int,
+    workers: int | None,
+    scheduler: str | None,
+) -> Iterator[Workers[_Piece, _Result]]:
+    """For at most so many `pieces` at a time. `work` must be importable, for a cluster.
+
+    Processes are forked where that is possible and no foreign classifier would run in them.
     Otherwise threads do the work; the kernels release the GIL."""
-    count = min(workers or available_cores(), sum(outline.chunks for outline in study.outlines))
+    count = min(workers or available_cores(), pieces)
     count = min(count, workers_that_fit(max(each.worker_bytes for each in study.outlines)))
     if scheduler is not None:
-        with open_cluster(study, scheduler) as cluster:
+        with open_cluster(study, work, scheduler) as cluster:
             yield _Futures(cluster.slots, cluster.submit, cluster.wait)
     elif count > 1 and can_fork() and study.survives_fork:
-        forks = _Forks(study, count)
+        forks = _Forks(functools.partial(work, study), count)
         try:
             yield forks
         finally:
@@ -128,7 +144,7 @@ def start_workers(study: Study, workers: int | None, scheduler: str | None) -> I
         try:
             yield _Futures(
                 lambda: count,
-                lambda _, chunk: pool.submit(study.simulate, chunk),
+                lambda _, piece: pool.submit(work, study, piece),
                 lambda running: futures.wait(running, return_when="FIRST_COMPLETED").done,
             )
         finally:

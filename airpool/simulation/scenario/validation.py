@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from airpool.mac.frame.sounding import CsiSettings
 from airpool.mac.registry import SCHEMES
+from airpool.mac.scheme import Scheme
 from airpool.phy.channel.plugin import CHANNELS
 from airpool.phy.channel.settings import ChannelSettings
 from airpool.simulation.plugins.loading import plugin_hint
@@ -71,10 +72,14 @@ def _scheme(name: str, table: Any, folder: Path) -> Settings:
         stated = f"= {shown(table['kind'])} is not known" if "kind" in table else "is missing"
         choices = _choices(kind, SCHEMES) + plugin_hint()
         raise InputError(f"schemes.{name}.kind {stated}; {choices}")
+    return validate_scheme(SCHEMES[kind], name, table, folder)
+
+
+def validate_scheme(cls: type[Scheme], name: str, table: dict[str, Any], folder: Path) -> Scheme:
     keys = {key: value for key, value in table.items() if key != "kind"}
-    if "csi" in keys and CsiSettings in leaves(SCHEMES[kind].model_fields["csi"].annotation):
+    if "csi" in keys and CsiSettings in leaves(cls.model_fields["csi"].annotation):
         keys["csi"] = _own_csi(name, keys["csi"], folder)
-    return _validated(SCHEMES[kind], keys, ("schemes", name), folder)
+    return _validated(cls, keys, ("schemes", name), folder)
 
 
 def _own_csi(name: str, table: Any, folder: Path) -> CsiSettings | None:

@@ -1,0 +1,61 @@
+"""What a server does to its pooled estimates, to rid them of their mean error and their pull."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from airpool.pooling.task import Trial
+from airpool.support.arraytypes import Features, Indices
+
+_MOST_GAIN = 3.0
+
+
+@dataclass(frozen=True)
+class Correction:
+    """estimate·gain + offset, each [N]."""
+
+    gain: Features
+    offset: Features
+
+    def __call__(self, estimates: Features) -> Features:
+        return estimates * self.gain + self.offset
+
+
+def best_correction(
+    trial: Trial, estimates: Features, groups: Indices, objects: int | None = None
+) -> tuple[Correction, float]:
+    """With its `Trial.loss`. `objects` is how many distinct ones the trial's rows hold, if some
+    repeat."""
+    options = (
+        _fit_correction(estimates, trial.pooled, groups, each, objects or len(estimates))
+        for each in (False, True)
+    )
+    judged = ((each, trial.loss(each(estimates))) for each in options)
+    return min(judged, key=lambda pair: pair[1])
+
+
+def _fit_correction(
+    estimates: Features, pooled: Features, groups: Indices, unbiased: bool, objects: int
+) -> Correction:
+    """Remove each dimension's mean error, as far as it stands out from chance.
+
+    A conditional mean pulls every object towards the average one. A classifier adds up thousands
+    of features, so their noise cancels but that pull does not. `unbiased` undoes it, for each of
+    `groups`, at some cost in MSE.
+    """
+    gain = np.ones(pooled.shape[1])
+    if unbiased:
+        centred = pooled - pooled.mean(axis=0)
+        shared = np.bincount(groups, np.einsum("on,on->n", estimates, centred))
+        whole = np.bincount(groups, np.einsum("on,on->n", centred, centred))
+        gain = (whole / np.maximum(shared, whole / _MOST_GAIN + 1e-30))[groups]
+        estimates = estimates * gain.astype(np.float32)
+    errors = pooled - estimates
+    offset = errors.mean(axis=0, dtype=float)
+    errors -= offset.astype(errors.dtype)
+    common = (np.bincount(groups, offset) / np.maximum(np.bincount(groups), 1))[groups]
+    chance = float(np.vecdot(errors, errors).sum(dtype=float)) / errors.size / max(objects - 1, 1)
+    trust = max(1 - chance / max(float(np.mean((offset - common) ** 2)), 1e-30), 0)
+    return Correction(
+        gain.astype(np.float32), (common + trust * (offset - common)).astype(np.float32)
+    )

@@ -1,0 +1,50 @@
+"""One sweep point's cell, as each of its schemes meets it."""
+
+from collections.abc import Sequence
+
+from airpool.phy.channel.fading import Fading
+from airpool.simulation.running.cell import Cell
+from airpool.simulation.running.locks import Locks
+from airpool.simulation.scenario.schema import Point
+from airpool.support.errors import InputError
+from airpool.support.recent import Recent
+from airpool.support.streams import Streams
+
+
+class Cells:
+    """`shared` has the scenario's [csi] and all sensors. Schemes may differ from it in those alone,
+    so their fades are the same. Their cells and acquisitions are `kept` with other points'."""
+
+    def __init__(self, point: Point, sensors: int, fading: Fading | None, kept: Recent) -> None:
+        self.shared, self._csi, self._kept = Cell.of(point, sensors, fading), point.csi, kept
+
+    def of(self, point: Point, name: str) -> Cell:
+        """For that scheme of this point, or of one that differs only in its schemes."""
+        own, cell, sensors = point.for_scheme(name), self.shared, self.shared.radios.sensors
+        scheme = own.schemes[name]
+        if own.csi != self._csi:
+            cell = self._kept.get((self, own.csi), lambda: Cell.of(own, sensors, cell.fading))
+        if scheme.senders is None:
+            return cell
+        _check_senders(point, name, sensors)
+        key = self, own.csi, scheme.senders, scheme.select_by, scheme.on_air
+        return self._kept.get(key, lambda: cell.selecting(scheme))
+
+    def locks(self, point: Point, name: str, coming: Sequence[Streams] = ()) -> Locks | None:
+        """An acquisition depends on who takes part, and of [csi] only on the rate of signalling."""
+        cell = self.of(point, name)
+        key = self, cell.acquired_sensors, cell.link.sounder.settings.feedback_mbps
+        return cell.locks(coming, self._kept.get(key, dict))
+
+
+def _check_senders(point: Point, name: str, sensors: int) -> None:
+    scheme = point.schemes[name]
+    if (scheme.senders or 0) > sensors:
+        raise InputError(
+            f"schemes.{name}.senders = {scheme.senders}, but there are only {sensors} sensors"
+        )
+    if scheme.select_by == "channel" and point.pooling_function.sensors_differ:
+        raise InputError(
+            f'schemes.{name}.select_by = "channel" needs sensors that stand in for each other, as '
+            f'those of {point.pooling} pooling do not; use "spread"'
+        )
