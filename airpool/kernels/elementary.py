@@ -241,3 +241,27 @@ def column_maxima(values: Features) -> Features:
     out = np.empty((*values.shape[:-2], values.shape[-1]), np.float32)
     _column_maxima(read_only(blocks), out.reshape(-1))
     return out
+
+
+@kernel
+def _column_norms(values: Any, alpha: Any, out: Any) -> None:
+    """`out` begins as the maxima."""
+    blocks, rows, size = values.shape
+    for block in range(blocks):
+        for at in range(0, size, LANES):
+            peak = simd.load_first(out, block * size + at, size - at)
+            total, factor = simd.splat(np.float32(0)), 1 / simd.maximum(peak, 1e-37)
+            for row in range(rows):
+                x = simd.load_first(values, (block * rows + row) * size + at, size - at)
+                total += rectified_power(x * factor, alpha)
+            norm = peak * rectified_power(total, np.float32(1) / alpha)
+            simd.store_first(out, block * size + at, size - at, norm)
+
+
+def column_norms(values: Features, alpha: float) -> Features:
+    """(Σ max(x, 0)^α)^(1/α) down each column of [..., rows, size], scaled by its maximum so that
+    nothing overflows."""
+    blocks = np.ascontiguousarray(values, np.float32).reshape(-1, *values.shape[-2:])
+    out = column_maxima(values)
+    _column_norms(read_only(blocks), np.float32(alpha), out.reshape(-1))
+    return out

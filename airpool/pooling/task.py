@@ -95,7 +95,8 @@ class Task:
 
     @functools.cached_property
     def pooled(self) -> Features:
-        return np.stack([self.pooling.exact(features) for features in self.sample])
+        parts = np.array_split(self.sample, min(self.sample.size // 2**20 + 1, len(self.sample)))
+        return np.concatenate([self.pooling.exact(part) for part in parts])
 
     @functools.cached_property
     def fill(self) -> Features:

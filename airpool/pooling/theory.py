@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.special import lambertw
 
-from airpool.kernels.elementary import powers
+from airpool.kernels.elementary import column_maxima, column_norms
 from airpool.pooling.distributions import RECTIFIED_GAUSSIAN, Distribution
 from airpool.support.arraytypes import Features
 
@@ -21,16 +21,13 @@ class AlphaChoice(NamedTuple):
 def norms(features: Any, alpha: float) -> Features:
     """‖f‖_α over the sensors of [..., sensors, N], scaled by the maximum so that nothing
     overflows."""
-    features = np.asarray(features, np.float32)
-    peak = features.max(axis=-2)
-    ratios = features / np.where(peak > 0, peak, np.float32(1))[..., None, :]
-    return np.asarray(peak * powers(powers(ratios, alpha).sum(axis=-2), 1 / alpha))
+    return column_norms(np.asarray(features, np.float32), alpha)
 
 
 def optimal_beta(features: Any, alpha: float) -> float:
     """Lemma 1: β* = (E‖f‖²_α / E[f_max·‖f‖_α])^α, from samples [..., sensors, N]."""
     norm = norms(features, alpha).astype(float)
-    cross = float(np.mean(norm * np.max(features, axis=-2)))
+    cross = float(np.mean(norm * column_maxima(np.asarray(features))))
     return (float(np.mean(norm**2)) / cross) ** alpha if cross > 0 else 1.0
 
 

@@ -10,8 +10,16 @@ from airpool.mac.digital import ofdma
 from airpool.mac.digital.streams import TeamBurst
 from airpool.mac.digital.teams import ArrayChannels
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
-from airpool.phy.receiver.separation import lmmse_rows, successive_sinrs
+from airpool.phy.receiver.separation import lmmse_rows, teams_in_turn
 from tests.support import noise
+
+
+def successive_sinrs(grams, demands, residue):
+    """The order and each stream's SINRs, as the second of two teams."""
+    streams = np.arange(len(demands))
+    members, edges = np.r_[0, streams[::-1]], np.array([0, 1, len(streams) + 1])
+    order, sinrs = teams_in_turn(2 * grams, members, edges, np.array([3, 0.5]), demands, residue)
+    return order[1:], sinrs[1:][np.argsort(order[1:])]
 
 
 def gram(channels):

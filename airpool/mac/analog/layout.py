@@ -1,6 +1,7 @@
 """Where analog symbols go on the OFDM grid."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,9 +63,8 @@ class Layout:
 
     def grid(self, slots: Features) -> NDArray[Any]:
         """Add the repeats, and view as [..., symbols, subcarriers]."""
-        for copy in range(1, self.repeats):
-            rolled = np.roll(slots[..., : self.count], self.shifts[copy], axis=-1)
-            slots[..., copy * self.count : (copy + 1) * self.count] = rolled
+        for own, repeated in self._stretches():
+            slots[..., repeated] = slots[..., own]
         values = slots.view(np.complex64) if self.per_subcarrier == 2 else slots
         return values.reshape(*slots.shape[:-1], self.symbols, self.subcarriers)
 
@@ -81,7 +81,14 @@ class Layout:
         return np.asarray(np.sqrt(self.repeats * self._summed(energy)))
 
     def _summed(self, slots: Features) -> Features:
-        total = slots[: self.count]
-        for copy in range(1, self.repeats):
-            total = total + np.roll(slots[copy * self.count :][: self.count], -self.shifts[copy])
+        total = slots[: self.count].copy()
+        for own, repeated in self._stretches():
+            total[own] += slots[repeated]
         return total
+
+    def _stretches(self) -> Iterator[tuple[slice, slice]]:
+        """Symbols, and the slots that repeat them. Each repeat is rotated, and so has two."""
+        for copy in range(1, self.repeats if self.count else 0):
+            first, shift = copy * self.count, self.shifts[copy] % self.count
+            yield slice(self.count - shift), slice(first + shift, first + self.count)
+            yield slice(self.count - shift, self.count), slice(first, first + shift)

@@ -22,13 +22,16 @@ _ROUNDS_OF_SHARING = 4
 class Channels:
     """A group's links at unit power boost, as the server expects them.
 
-    `precoder`, `gain`, `own_noise` and `usable` are [sensors, subcarriers]. `own_noise` is what
-    grows with a sensor's power: estimation error and distortion.
+    `precoder`, `gain`, `error` and `usable` are [sensors, subcarriers]. Two kinds of noise grow
+    with a sensor's power: the estimate's `error`, and the share `distortion` of its mean `arriving`
+    power [sensors, 1].
     """
 
     precoder: Samples
     gain: Samples
-    own_noise: Features
+    error: Floats
+    arriving: Features
+    distortion: float
     noise: float
     usable: Mask
 
@@ -36,15 +39,23 @@ class Channels:
         return np.asarray(self.gain * np.sqrt(boost).astype(np.float32)[:, None])
 
     def noise_at(self, boost: Floats) -> Features:
-        return np.asarray(self.noise + boost[:, None] * self.own_noise, np.float32)
+        return np.asarray(self._noise(self.error, boost, self.distortion), np.float32)
+
+    def judged_sinr(self, boost: Floats, distortion: float) -> tuple[Floats, Mask]:
+        """At this `distortion`, on the subcarriers that choose a rate, and `usable` there."""
+        signal, error, usable = self._judged
+        return boost[:, None] * signal / self._noise(error, boost, distortion), usable
+
+    def _noise(self, error: Floats, boost: Floats, distortion: float) -> Floats:
+        own = (error + max(distortion, 1e-6) * self.arriving).astype(np.float32)
+        return np.asarray(self.noise + boost[:, None] * own)
 
     @functools.cached_property
-    def judged(self) -> tuple[Features, Features, Mask]:
-        """|gain|², `own_noise` and `usable` on the subcarriers by which a rate is chosen."""
+    def _judged(self) -> tuple[Features, Floats, Mask]:
         some = slice(None, None, max(1, self.gain.shape[1] // mcs.JUDGED_SUBCARRIERS))
         if (self.usable[:, some].any(axis=1) != self.usable.any(axis=1)).any():
             some = slice(None)
-        return np.abs(self.gain[:, some]) ** 2, self.own_noise[:, some], self.usable[:, some]
+        return np.abs(self.gain[:, some]) ** 2, self.error[:, some].copy(), self.usable[:, some]
 
 
 class Precoding:
@@ -78,8 +89,8 @@ class Precoding:
             precoder, usable = self.inverting(fed_back, sensors)
         gain = (estimated * precoder).astype(np.complex64)
         arriving = energies(gain).mean(axis=1, keepdims=True)
-        own = csi.error[:, None] * energies(precoder) + max(distortion, 1e-6) * arriving
-        return Channels(precoder, gain, own.astype(np.float32), max(radios.noise, 1e-20), usable)
+        error, noise = csi.error[:, None] * energies(precoder), max(radios.noise, 1e-20)
+        return Channels(precoder, gain, error, arriving, distortion, noise, usable)
 
 
 @dataclass(frozen=True)
@@ -107,9 +118,7 @@ class McsRule:
     def efficiencies(
         self, channels: Channels, boost: Floats, block_bits: Floats
     ) -> tuple[Indices, Floats]:
-        signal, own_noise, usable = channels.judged
-        ratio = boost[:, None] * signal / (channels.noise + boost[:, None] * own_noise)
-        return self.choose(ratio, usable, block_bits)[:2]
+        return self.choose(*channels.judged_sinr(boost, channels.distortion), block_bits)[:2]
 
     def choose(
         self, sinr: Floats, usable: Mask | None, block_bits: Floats

@@ -23,8 +23,8 @@ def effort(attempt: int) -> float:
 @functools.lru_cache(256)
 def _scrambler(sensor: int, blocks: int, size: int) -> Bytes:
     """Sparse features are mostly zero bits, which would crowd one corner of the constellation."""
-    starts = (sensor * 4099 + np.arange(blocks) * 1061) % 2**16
-    return np.lib.stride_tricks.sliding_window_view(_SCRAMBLER, size)[starts]
+    starts = ((sensor * 4099 + block * 1061) % 2**16 for block in range(blocks))
+    return np.array([_SCRAMBLER[start : start + size] for start in starts])
 
 
 class _End:

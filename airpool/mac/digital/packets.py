@@ -86,23 +86,27 @@ class EntropyPacker:
         # One half sorts and the other counts. Doing both on the same objects would mistake chance
         # for a difference between contexts.
         self._order = np.argsort(calibration[::2].reshape(-1, size).mean(axis=0), kind="stable")
+        self._ranks = np.argsort(self._order)
         rows = calibration[min(1, len(calibration) - 1) :: 2].reshape(-1, size)
         contexts = int(np.clip(rows.size // (200 * 2**bits), 1, min(_CONTEXTS, size)))
-        self._edges = np.arange(contexts + 1) * size // contexts
+        edges = np.arange(contexts + 1) * size // contexts
         counts = 0.5 + np.array(
             [
                 np.bincount(rows[:, self._order[start:stop]].ravel(), minlength=2**bits)
-                for start, stop in itertools.pairwise(self._edges)
+                for start, stop in itertools.pairwise(edges)
             ]
         )
         # The coder works to 24 bits; the floor keeps its code lengths close to those computed here.
         tables = np.maximum(counts / counts.sum(axis=1, keepdims=True), 2.0**-18)
         tables /= tables.sum(axis=1, keepdims=True)
-        self._models = [self._coding.model.Categorical(table, perfect=False) for table in tables]
+        self._contexts = [
+            (low, high, self._coding.model.Categorical(table, perfect=False))
+            for (low, high), table in zip(itertools.pairwise(edges.tolist()), tables, strict=True)
+        ]
         self._lengths = -np.log2(tables)
-        self._context = np.repeat(np.arange(contexts), np.diff(self._edges))
+        self._table_starts = np.repeat(np.arange(contexts) * 2**bits, np.diff(edges))
         self._header = np.dtype("<u2" if size < 2**16 else "<u4")
-        longest = float(np.diff(self._edges) @ self._lengths.max(axis=1))
+        longest = float(np.diff(edges) @ self._lengths.max(axis=1))
         self._room = 8 * (MAX_BLOCK_BYTES - 2 * self._header.itemsize - _CODER_SLACK_BYTES)
         # A block's length in the coder's 32-bit words, and the number of blocks.
         self.announce_bits = (MAX_BLOCK_BYTES // 4).bit_length()
@@ -110,15 +114,15 @@ class EntropyPacker:
         self.settings_count = tables.size + math.ceil(size * math.log2(contexts) / 16)
 
     def _runs(self, start: int, stop: int) -> Iterator[tuple[int, int, Any]]:
-        for model, low, high in zip(self._models, self._edges, self._edges[1:], strict=False):
-            if max(low, start) < min(high, stop):
-                yield max(int(low), start), min(int(high), stop), model
+        for low, high, model in self._contexts:
+            if low < stop and start < high and start < stop:
+                yield max(low, start), min(high, stop), model
 
     def pack(self, levels: Levels) -> Bytes:
-        ordered = levels[self._order].astype(np.int32)
-        running = np.cumsum(self._lengths[self._context, ordered])
+        ordered = levels.take(self._order).astype(np.int32)
+        running = self._lengths.take(self._table_starts + ordered).cumsum()
         for count in itertools.count(math.ceil(running[-1] / self._room)):
-            cuts = np.searchsorted(running, running[-1] * np.arange(1, count) / count)
+            cuts = running.searchsorted(running[-1] * np.arange(1, count) / count)
             spans = itertools.pairwise([0, *cuts.tolist(), len(ordered)])
             coded = [self._encode(ordered, start, stop, count > 1) for start, stop in spans]
             if (longest := max(map(len, coded))) <= MAX_BLOCK_BYTES:
@@ -133,7 +137,7 @@ class EntropyPacker:
         return np.array([start, stop] * headed, self._header).tobytes() + words
 
     def unpack(self, blocks: Bytes, intact: Mask) -> tuple[Levels, Mask]:
-        levels, known = np.zeros(len(self._order), np.uint32), np.zeros(len(self._order), bool)
+        ordered, known = np.zeros(len(self._order), np.uint32), np.zeros(len(self._order), bool)
         for block in blocks[intact]:
             start, stop, skipped = 0, len(self._order), 0
             if len(blocks) > 1:
@@ -142,6 +146,6 @@ class EntropyPacker:
             words = np.frombuffer(block.tobytes(), "<u4", offset=skipped)
             decoder = self._coding.queue.RangeDecoder(words.astype(np.uint32))
             for low, high, model in self._runs(start, stop):
-                levels[self._order[low:high]] = decoder.decode(model, high - low)
-            known[self._order[start:stop]] = True
-        return levels, known
+                ordered[low:high] = decoder.decode(model, high - low)
+            known[start:stop] = True
+        return ordered.take(self._ranks), known.take(self._ranks)

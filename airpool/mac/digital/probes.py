@@ -8,7 +8,7 @@ import numpy as np
 from airpool.kernels import kernel
 from airpool.kernels.elementary import energies
 from airpool.mac.digital import ofdma
-from airpool.mac.digital.adaptation import MIN_EFFICIENCY, boost_for
+from airpool.mac.digital.adaptation import MIN_EFFICIENCY, McsRule, boost_for
 from airpool.mac.digital.array_uplink import ArrayUplink
 from airpool.mac.digital.streams import TeamBurst
 from airpool.mac.digital.uplink import OfdmaUplink, UplinkPlan
@@ -41,39 +41,39 @@ class _OfdmaProbe:
         self, link: Link, plan: UplinkPlan, frame: Frame, group: Group, symbols: int
     ) -> None:
         uplink, count = OfdmaUplink(link, plan, frame, group), len(group.sensors)
-        self._sensors, self._ofdm = group.sensors, link.radios.ofdm
+        self._ofdm = link.radios.ofdm
         uplink.refresh()
-        self._channels, self._csi = uplink.channels, uplink.csi
+        self._channels, self._places = uplink.channels, uplink.channels.usable.sum(axis=1)
         frame.signal(1)
         shares = np.full(count, 1 / count)
         self._boost = boost_for(shares, uplink.turns)
         needs = np.full(count, symbols * self._ofdm.subcarriers)
         grid, places = uplink.burst(shares, needs, symbols, _known)
         gains, noise = self._channels.gain_at(self._boost), self._channels.noise_at(self._boost)
+        power = energies(gains)
         self._heard = [
-            (own, ofdma.pilot_sequence(k), gains[k], noise[k], energies(gains[k]))
-            for k, own in enumerate(ofdma.at_places(grid, places))
-            if len(places[k]) >= 4
+            (
+                (heard, tones, ofdma.pilot_sequence(k), gains[k], noise[k]),
+                (power[k].take(tones), noise[k].take(tones)),
+            )
+            for k, (heard, tones) in enumerate(ofdma.at_places(grid, places))
+            if len(heard) >= 4
         ]
 
     def errors(self, tracking: ofdma.Tracking) -> list[tuple[float, float]]:
         found = []
-        for (heard, tones), known, gain, noise, power in self._heard:
+        for (heard, tones, known, gain, noise), expected in self._heard:
             own = tracking.spaced(tracking.spacing_for(len(heard)))
             points = ofdma.equalise(heard, tones, known, gain, noise, own, self._ofdm)[0]
-            found.append((_excess(points, known, power[tones], noise[tones], own.spacing), 0.0))
+            found.append((_excess(points, known, *expected, own.spacing), 0.0))
         return found
 
     def symbols_needed(self, plan: UplinkPlan, bits: float, block_bits: float) -> float:
-        channels = plan.precoding.channels(self._csi, self._sensors, plan.distortion)
-        rule = replace(plan.rule, order=None, code_rate=None)
-        _, efficiencies = rule.efficiencies(
-            channels, self._boost, np.full(len(self._boost), block_bits)
-        )
-        rates = (np.maximum(efficiencies, 1e-3) * channels.usable.sum(axis=1))[
-            channels.usable.any(axis=1)
-        ]
-        return float(np.mean(bits / rates)) * len(self._boost) if len(rates) else 0.0
+        count, rule = len(self._boost), McsRule(margin_db=plan.rule.margin_db)
+        sinr, usable = self._channels.judged_sinr(self._boost, plan.distortion)
+        efficiencies = rule.choose(sinr, usable, np.full(count, block_bits))[1]
+        rates = (np.maximum(efficiencies, 1e-3) * self._places)[self._places > 0]
+        return float((bits / rates).sum()) / len(rates) * count if len(rates) else 0.0
 
 
 class _ArrayProbe:

@@ -45,7 +45,7 @@ class TeamBurst:
         self._residue, self._distortion = channels.residue, channels.distortion
         self._estimated = channels.estimated
         self.tones = places % ofdm.subcarriers
-        scale = channels.power_over_noise(team, boost)
+        scale = channels.power_over_noise(team, [0], boost).item()
         self._gram = channels.gram[:, team[:, None], team] * scale
         self.heard = grids.reshape(len(grids), -1).take(places, axis=1)
         self._matched = _matched(channels.estimated[team], self.heard, self.tones)
@@ -53,23 +53,16 @@ class TeamBurst:
         # For each member and place: 0 if it is silent there, 1 if it interferes, 2 once cancelled.
         self._states = (np.arange(len(places)) < counts[:, None]).astype(np.int8)
         self._outputs: dict[int, _Output] = {}
+        self._filtered: dict[int, tuple[Samples, Indices, Features]] = {}  # until a cancellation
 
     def equalised(self, member: int) -> tuple[Samples, Features, Features]:
         """A member's data symbols, the precision of each, and the SINR [places] that was expected
         from noise and the other streams."""
-        count, size = int(self.counts[member]), self._ofdm.subcarriers
-        if count == 0:
+        if self.counts[member] == 0:
             return np.zeros(0, np.complex64), np.zeros(0, np.float32), np.zeros(0, np.float32)
-        states = self._states[:, :count]
-        changes = np.concatenate([[True], (states[:, 1:] != states[:, :-1]).any(axis=0)])
-        cases, case_of_run = np.unique(states[:, changes].T, axis=0, return_inverse=True)
-        index = case_of_run.ravel()[np.cumsum(changes) - 1] * size + self.tones[:count]
-        rows = lmmse_rows(self._gram, np.array([0, 1, self._residue])[cases], member)
-        rows = rows.reshape(-1, len(self.team))
-        error = np.clip(rows[:, member].real, 1e-30, 1 - 1e-9)
-        rows /= np.sqrt(error * (1 - error))[:, None]
-        values = np.einsum("pl,lp->p", rows[index], self._matched[:, :count]).astype(np.complex64)
-        sinr = (1 / error - 1).astype(np.float32)
+        if member not in self._filtered:
+            self._filtered = {member: self._filter(member)}
+        values, index, sinr = self._filtered[member]
         gain, noise = np.sqrt(sinr).astype(np.complex64), 1 + np.float32(self._distortion) * sinr
         pilots = ofdma.pilot_sequence(int(self.team[member]))
         points, precision, delay = ofdma.equalise(
@@ -77,6 +70,23 @@ class TeamBurst:
         )
         self._outputs[member] = _Output(values, gain[index], delay)
         return points, precision, sinr[index]
+
+    def _filter(self, member: int) -> tuple[Samples, Indices, Features]:
+        """Its filtered values [places], and for each an index into the SINRs that occur."""
+        count, size = int(self.counts[member]), self._ofdm.subcarriers
+        states = self._states[:, :count]
+        changes = np.concatenate([[True], (states[:, 1:] != states[:, :-1]).any(axis=0)])
+        numbers: dict[tuple[int, ...], int] = {}
+        runs = map(tuple, states[:, changes].T.tolist())
+        case_of_run = np.array([numbers.setdefault(case, len(numbers)) for case in runs])
+        cases = np.array(list(numbers))
+        index = case_of_run[np.cumsum(changes) - 1] * size + self.tones[:count]
+        rows = lmmse_rows(self._gram, np.array([0, 1, self._residue])[cases], member)
+        rows = rows.reshape(-1, len(self.team))
+        error = np.clip(rows[:, member].real, 1e-30, 1 - 1e-9)
+        rows /= np.sqrt(error * (1 - error))[:, None]
+        values = np.einsum("pl,lp->p", rows[index], self._matched[:, :count]).astype(np.complex64)
+        return values, index, (1 / error - 1).astype(np.float32)
 
     def filters(self, member: int, count: int = 32) -> Gains:
         """For the figures: a member's filters w [count, antennas], whose output is wᴴy, at evenly
@@ -101,6 +111,7 @@ class TeamBurst:
             symbols = self._as_arrived(symbols * sure, self._outputs[member], tones)
         self._matched[:, :count] -= self._gram[tones, :, member].T * (symbols * sure)
         self._states[member, :count] += sure
+        self._filtered.clear()
 
     def _as_arrived(self, symbols: Samples, output: _Output, tones: Indices) -> Samples:
         """With the burst's delay, and the slowly varying factor that all of them show."""

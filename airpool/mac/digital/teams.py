@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from airpool.mac.digital.adaptation import MIN_EFFICIENCY, Grants, McsRule
 from airpool.phy.modem import mcs
-from airpool.phy.receiver.separation import successive_sinrs
+from airpool.phy.receiver.separation import teams_in_turn
 from airpool.support.arraytypes import Floats, Gains, Indices, Mask
 
 LEAST_DISTORTION, _MOST_DISTORTION = 1e-6, 0.9
@@ -51,10 +52,12 @@ class ArrayChannels:
         """The share of a stream that cancelling it leaves."""
         return min(max(self.distortion, LEAST_DISTORTION), _MOST_DISTORTION)
 
-    def power_over_noise(self, team: Indices, boost: float) -> float:
-        """Each member's power, over all that is white at an antenna."""
-        white = self.error[team] + max(self.leakage, LEAST_DISTORTION) * self.strengths[team]
-        return float(1 / (self.noise / (boost * self.budget) + white.sum() + 1e-30))
+    def power_over_noise(self, members: Indices, starts: Any, boosts: Any) -> Floats:
+        """Each member's power over all that is white at an antenna, for teams whose `members` begin
+        at `starts`."""
+        white = self.error + max(self.leakage, LEAST_DISTORTION) * self.strengths
+        own = np.add.reduceat(white[members], starts)
+        return np.asarray(1 / (self.noise / (boosts * self.budget) + own + 1e-30))
 
 
 class _Schedule(NamedTuple):
@@ -103,7 +106,7 @@ class _Scheduler:
             (alone,) = self._judged([(lone, np.full(len(lone), 1 / count))])
             wanting = wanting[alone.efficiencies[wanting] >= MIN_EFFICIENCY]
         if len(wanting) == 0:
-            return Grants(shares, np.full(count, 2), np.ones(count))
+            return Grants(shares, *self._unserved())
         partitions = self._partitions(wanting, self._bits / alone.efficiencies)
         tried = self._judged([(teams, np.full(len(teams), 1 / len(teams))) for teams in partitions])
         # The smallest teams stay in the running, as they gain most from unequal shares.
@@ -135,42 +138,47 @@ class _Scheduler:
         return partitions
 
     def _judged(self, candidates: list[tuple[list[Indices], Floats]]) -> list[_Schedule]:
-        """Each is its teams, and their shares of the band."""
-        channels, ordered = self._channels, list[list[Indices]]()
-        sinrs = np.ones((len(candidates), len(self._bits), len(self._gram)))
-        for own, (teams, shares) in zip(sinrs, candidates, strict=True):
-            ordered.append([])
-            for team, share in zip(teams, shares.tolist(), strict=True):
-                scale = channels.power_over_noise(team, self._turns / share)
-                gram = self._gram[:, team[:, None], team] * scale
-                order, own[team] = successive_sinrs(gram, self._bits[team], self._residue)
-                ordered[-1].append(team[order])
-        sinrs /= 1 + channels.distortion * sinrs
-        chosen = self._rule.choose(
-            sinrs.reshape(-1, len(self._gram)), None, np.tile(self._block_bits, len(sinrs))
+        """Each is its teams, and their shares of the band. All teams are judged in one list."""
+        channels, teams = self._channels, [team for own, _ in candidates for team in own]
+        members, edges = np.concatenate(teams), np.array([0, *accumulate(map(len, teams))])
+        boosts = self._turns / np.concatenate([shares for _, shares in candidates])
+        scales = channels.power_over_noise(members, edges[:-1], boosts)
+        members, sinrs = teams_in_turn(
+            self._gram, members, edges, scales, self._bits, self._residue
         )
-        schedules = []
-        for teams, orders, rates, holds in zip(
-            ordered, *(each.reshape(len(sinrs), -1) for each in chosen), strict=True
-        ):
-            efficiencies = np.maximum(rates, MIN_EFFICIENCY / 2)
-            needed = self._bits / efficiencies
-            counted = self._bits / np.maximum(rates, 1e-9) * np.where(holds, 1, _UNSUPPORTED)
-            places = np.array([needed[team].max() for team in teams])
-            time = sum(float(counted[team].max()) for team in teams)
-            schedules.append(_Schedule(teams, places, orders, efficiencies, time))
+        sinrs /= 1 + channels.distortion * sinrs
+        orders, rates, holds = self._rule.choose(sinrs, None, self._block_bits[members])
+        efficiencies, bits = np.maximum(rates, MIN_EFFICIENCY / 2), self._bits[members]
+        counted = bits / np.maximum(rates, 1e-9) * np.where(holds, 1, _UNSUPPORTED)
+        places, times = np.maximum.reduceat([bits / efficiencies, counted], edges[:-1], axis=1)
+        schedules, bounds = [], edges.tolist()
+        for low, high in pairwise([0, *accumulate(len(own) for own, _ in candidates)]):
+            rows, by_sensor = slice(bounds[low], bounds[high]), self._unserved()
+            for own, values in zip(by_sensor, (orders, efficiencies), strict=True):
+                own[members[rows]] = values[rows]
+            ordered = [members[start:stop] for start, stop in pairwise(bounds[low : high + 1])]
+            time = sum(times[low:high].tolist())
+            schedules.append(_Schedule(ordered, places[low:high], *by_sensor, time))
         return schedules
+
+    def _unserved(self) -> tuple[Indices, Floats]:
+        """The orders and efficiencies of sensors that send nothing."""
+        return np.full(len(self._bits), 2), np.ones(len(self._bits))
 
 
 def _apart(sensors: Indices, overlap: Floats, count: int) -> list[Indices]:
     """`count` teams. The sensor that is most like another picks first, and joins those that it is
     least like, or of teams with nobody like it the smallest."""
     teams: list[list[int]] = [[] for _ in range(count)]
-    room = np.array([len(each) for each in np.array_split(sensors, count)])
-    crowding = np.zeros((count, len(overlap)))
-    for sensor in sensors[np.argsort(-overlap[sensors][:, sensors].max(axis=1), kind="stable")]:
-        team = int(np.argmin(np.where(room > 0, crowding[:, sensor] - 1e-9 * room, np.inf)))
+    room = [len(range(team, len(sensors), count)) for team in range(count)]
+    likeness = overlap.T.tolist()
+    turns = np.argsort(-overlap[sensors][:, sensors].max(axis=1), kind="stable")
+    for sensor in sensors[turns].tolist():
+        _, team = min(
+            (sum(likeness[sensor][other] for other in teams[team]) - 1e-9 * room[team], team)
+            for team in range(count)
+            if room[team]
+        )
         teams[team].append(sensor)
         room[team] -= 1
-        crowding[team] += overlap[sensor]
     return [np.array(team) for team in teams]

@@ -55,8 +55,7 @@ class GroupUplink(ABC):
         if self._age >= self._plan.interval:
             self._frame.prefer_csi(pilot_symbols=self._plan.pilot_symbols)
             feed_back = not self._plan.precoding.equalise
-            self.csi = self._frame.estimate(self._group.sensors, feed_back=feed_back)
-            usable = self._take_in(self.csi)
+            usable = self._take_in(self._frame.estimate(self._group.sensors, feed_back=feed_back))
             self.truncated.append(1 - float(usable.mean()))
             self._age = 0
             self._frame.show(truncated=~usable)

@@ -1,5 +1,6 @@
 """Orthogonal uplink pilots, and channel estimates from them."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -141,7 +142,8 @@ class ChannelEstimator:
     def _principal_vectors(self, band: slice) -> tuple[Gains, Floats]:
         """The prior's orthonormal vectors on these subcarriers [subcarriers, rank] that stand out
         from the noise, and the powers of all of them."""
-        vectors, sizes, _ = np.linalg.svd(self._prior[band], full_matrices=False)
+        factor = self._prior[band]
+        vectors, sizes = _singular_vectors(factor.tobytes(), len(factor))
         worth = sizes**2 > max(self._least_power, _NOISE_FLOOR * sizes[0] ** 2)
         return vectors[:, : max(1, int(np.count_nonzero(worth)))], sizes**2
 
@@ -208,6 +210,14 @@ class ChannelEstimator:
         slope = np.angle(sums * total.conj()[..., None]) @ offsets / spread
         variance = self._noise * len(offsets) / (2 * spread * np.maximum(np.abs(total), 1e-30))
         return np.asarray(slope * deviation**2 / (deviation**2 + variance))
+
+
+@functools.lru_cache(32)
+def _singular_vectors(factor: bytes, rows: int) -> tuple[Gains, Floats]:
+    """The left ones, and their values. Links that differ in noise or pilots share their prior."""
+    matrix = np.frombuffer(factor, np.complex128).reshape(rows, -1)
+    vectors, sizes, _ = np.linalg.svd(matrix, full_matrices=False)
+    return vectors, sizes
 
 
 def _nudges(profile: Profile) -> tuple[Floats, float]:

@@ -24,16 +24,20 @@ def lmmse_rows(gram: Gains, powers: Floats, stream: int) -> Gains:
     return rows
 
 
-def successive_sinrs(gram: Gains, demands: Floats, residue: float) -> tuple[Indices, Floats]:
-    """The order in which to decode streams of unit power, and their SINRs [streams, subcarriers],
-    if a decoded one is cancelled down to the power `residue` (1: not at all).
+def teams_in_turn(
+    gram: Gains, members: Indices, edges: Indices, powers: Floats, demands: Floats, residue: float
+) -> tuple[Indices, Floats]:
+    """Each team's members in the order in which to decode them, and in that order their SINRs
+    [members, subcarriers], if a decoded one is cancelled down to the share `residue` (1: not at
+    all). Team t is `members[edges[t]:edges[t + 1]]` of the streams, which have `powers[t]`.
 
     Next comes the stream that would be through with its `demands` [streams] soonest. Cancelling
     only helps the rest, so no other order has an earlier last stream.
     """
-    order, sinrs = np.empty(len(demands), np.intp), np.empty((len(demands), len(gram)))
-    _successive(np.ascontiguousarray(gram, np.complex128), demands, float(residue), order, sinrs)
-    return order, sinrs
+    ordered, sinrs = np.empty_like(members), np.empty((len(members), len(gram)))
+    gram = np.ascontiguousarray(gram, np.complex128)
+    _teams(gram, members, edges, powers, demands, float(residue), ordered, sinrs)
+    return ordered, sinrs
 
 
 @kernel
@@ -61,9 +65,33 @@ def _rows(gram: Any, powers: Any, stream: int, rows: Any) -> None:
 
 
 @kernel
-def _successive(gram: Any, demands: Any, residue: float, order: Any, sinrs: Any) -> None:
-    tones, size = gram.shape[:2]
-    errors, waiting = gram.copy(), np.ones(size, np.bool_)
+def _teams(
+    gram: Any,
+    members: Any,
+    edges: Any,
+    powers: Any,
+    demands: Any,
+    residue: float,
+    ordered: Any,
+    sinrs: Any,
+) -> None:
+    for number in range(len(powers)):
+        low, high = edges[number], edges[number + 1]
+        team, errors = members[low:high], np.empty((len(gram), high - low, high - low), gram.dtype)
+        for tone in range(len(gram)):
+            for i in range(len(team)):
+                for j in range(len(team)):
+                    errors[tone, i, j] = gram[tone, team[i], team[j]] * powers[number]
+        _successive(errors, team, demands, residue, ordered[low:high], sinrs[low:high])
+
+
+@inlined
+def _successive(
+    errors: Any, team: Any, demands: Any, residue: float, order: Any, sinrs: Any
+) -> None:
+    """`errors` begins as the team's Gram matrices."""
+    tones, size = errors.shape[:2]
+    waiting = np.ones(size, np.bool_)
     for tone in range(tones):
         _invert_with_unit_prior(errors[tone])
     for turn in range(size):
@@ -73,12 +101,12 @@ def _successive(gram: Any, demands: Any, residue: float, order: Any, sinrs: Any)
                 rate = 0.0
                 for tone in range(tones):
                     rate -= math.log(min(max(errors[tone, stream, stream].real, 1e-30), 1.0))
-                if rate / demands[stream] > soonest:
-                    best, soonest = stream, rate / demands[stream]
-        order[turn], waiting[best] = best, False
+                if rate / demands[team[stream]] > soonest:
+                    best, soonest = stream, rate / demands[team[stream]]
+        order[turn], waiting[best] = team[best], False
         for tone in range(tones):
             own = errors[tone]
-            sinrs[best, tone] = max(1 / max(own[best, best].real, 1e-30) - 1, 0.0)
+            sinrs[turn, tone] = max(1 / max(own[best, best].real, 1e-30) - 1, 0.0)
             if residue < 1:
                 scale = 1 / (own[best, best].real + residue / (1 - residue))
                 for i in range(size):

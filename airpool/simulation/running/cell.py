@@ -34,6 +34,7 @@ from airpool.support.streams import Streams
 from airpool.support.trace import Trace
 
 _PROBED_LINKS, _PROBED_ROUNDS, _PROBED_SUBCARRIERS = 8192, (256, 2048), 16
+_REHEARSED_TOGETHER = 4
 
 
 @dataclass(frozen=True)
@@ -161,10 +162,15 @@ class Cell:
         """`task` is that of all sensors, or already that of the senders."""
         rehearsals, scheme, completion = Streams((seed, "rehearsal")), own_copy(settings), None
         if self.selection and task.sensors == self.radios.sensors:
-            task, completion = senders_task(task, self.selection.usual)
+            usual = self.selection.usual
+            build = functools.partial(senders_task, task, usual)
+            task, completion = task.kept.get(("senders", usual.shape, usual.tobytes()), build)
         locks = locks or self.locks()
 
         def rehearsal(numbers: range) -> FrameBatch:
+            if locks:  # who rehearses a round at a time takes several
+                ahead = range(numbers.stop, numbers.stop + -numbers.stop % _REHEARSED_TOGETHER)
+                locks.coming = [rehearsals.child(each) for each in ahead]
             return self.open_rounds([rehearsals.child(each) for each in numbers], locks=locks)[0]
 
         context = Context(task, self.schemes_link, rehearsal, rehearsals.generator("fit"), plans)
