@@ -72,3 +72,13 @@ def test_rows_of_noise_are_those_of_numpys_own_generators():
     elementary.fill_normal_rows(Streams.seeds(streams, "noise", 2), rows, 0.3)
     for own, row in zip(streams, rows, strict=True):
         assert np.array_equal(row, elementary.normal(own.generator("noise", 2), (1500,), 0.3))
+
+
+@pytest.mark.parametrize("alpha", [1, 2, 2.7, 100])
+@pytest.mark.parametrize("size", [1, 45])
+def test_column_norms_match_float64_at_any_scale(alpha, size):
+    values = np.maximum(np.random.default_rng(3).normal(size=(4, 5, size)), 0)
+    expected = np.sum(values**alpha, axis=1) ** (1 / alpha)
+    scales = np.array([0, 1e-25, 1, 1e25])[:, None]
+    found = elementary.column_norms((values * scales[..., None]).astype(np.float32), alpha)
+    np.testing.assert_allclose(found, expected * scales, rtol=2e-6)

@@ -9,7 +9,7 @@ from airpool.simulation.running import warm_up
 from tests.support import ANALOG, DIGITAL, table
 kernels = [symbol_fft._transform, ofdma._equalise, cyclic_filters._fill, cyclic_uplink._transmit]
 kernels += [cyclic_uplink._chains, ldpc._parity, ldpc_decoder.decode_layered, qam._demap]
-kernels += [ofdma._weave, ofdma._deal, elementary._powers, elementary._squared_sizes]
+kernels += [ofdma._weave, ofdma._deal, elementary._column_norms, elementary._squared_sizes]
 kernels += [meter._peaks_and_energies]
 warm_up._touch_kernels()
 print(*(len(each.signatures) for each in kernels))

@@ -34,6 +34,7 @@ class Clockwork:
 
 def timed(monkeypatch, seconds_per_round, early):
     keys = {"schemes.air.kind": "analog-paper", "source.size": 8, "rounds": 128}
+    keys |= {"schemes.air.alpha": 2, "link.budget": "shared"}
     prepared = study(keys, {"sweep": {"link.snr_db": list(range(len(seconds_per_round)))}})
     workers = Clockwork(prepared, seconds_per_round, early)
     monkeypatch.setattr(runner, "time", SimpleNamespace(monotonic=lambda: workers.now))

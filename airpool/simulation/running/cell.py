@@ -34,6 +34,7 @@ from airpool.support.streams import Streams
 from airpool.support.trace import Trace
 
 _PROBED_LINKS, _PROBED_ROUNDS, _PROBED_SUBCARRIERS = 8192, (256, 2048), 16
+_PROBED_AT_ONCE = 512  # links times antennas
 _REHEARSED_TOGETHER = 4
 
 
@@ -103,15 +104,18 @@ class Cell:
         meets."""
         radios, everyone = self.link.radios, np.arange(self.link.radios.sensors)
         spacing = max(radios.ofdm.subcarriers // _PROBED_SUBCARRIERS, 1) | 1
-        chosen, gains = [], []
-        for number in range(int(np.clip(_PROBED_LINKS // count, *_PROBED_ROUNDS))):
-            air = Air(radios, self.fading, self.flights, [Streams(("senders", number))])
-            channels = air.response(everyone, air.exact_correction(), np.zeros(1, np.intp))
-            chosen.append(strongest(channels, count, radios.path_gains)[0])
-            gains.append(np.abs(channels[0, chosen[-1], number % radios.antennas, ::spacing]) ** 2)
-        usual = np.array(chosen)
+        rounds, chosen, gains = int(np.clip(_PROBED_LINKS // count, *_PROBED_ROUNDS)), [], []
+        step = max(_PROBED_AT_ONCE // (radios.sensors * radios.antennas), 1)
+        for numbers in np.split(np.arange(rounds), range(step, rounds, step)):
+            streams = [Streams(("senders", number)) for number in numbers.tolist()]
+            air = Air(radios, self.fading, self.flights, streams)
+            channels = air.response(everyone, air.exact_correction(), 0 * numbers)
+            chosen.append(strongest(channels, count, radios.path_gains))
+            rows, antennas = np.arange(len(numbers))[:, None], numbers[:, None] % radios.antennas
+            gains.append(np.abs(channels[rows, chosen[-1], antennas, ::spacing]) ** 2)
+        usual = np.concatenate(chosen)
         path_gains = np.median(radios.path_gains[usual], axis=0)
-        law = sampled_law(np.array(gains, float) / path_gains[:, None], path_gains)
+        law = sampled_law(np.concatenate(gains, dtype=float) / path_gains[:, None], path_gains)
         return Selection(self.link.of_senders(path_gains, law), usual, True)
 
     def open_rounds(

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from airpool.kernels.elementary import error_and_energy, powers
+from airpool.kernels.elementary import column_norms, error_and_energy
 from airpool.mac.digital import ofdma
 from airpool.mac.digital.packets import FixedPacker
 from airpool.phy.air import cyclic_uplink
@@ -52,5 +52,5 @@ def _touch_kernels() -> None:
     ofdma.allocate(np.ones(1), gain.real > 0, np.ones(1, np.intp), 0, 1)
     packer = FixedPacker(8, 1)
     packer.unpack(packer.pack(np.zeros(8, np.uint32)), np.ones(1, bool))
-    error_and_energy(*powers(np.ones((2, 1), np.float32), 2.0))
+    error_and_energy(*column_norms(np.ones((2, 1, 1), np.float32), 2.0))
     Meter(ofdm.symbol_length, 1).measure(np.arange(1), heard, heard)
