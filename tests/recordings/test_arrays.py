@@ -230,6 +230,25 @@ def test_a_damaged_receiver_is_refused_by_the_name_of_the_part(array, tmp_path):
             report.recover_pooled(written(tmp_path, pair(meta, samples.tobytes())))
 
 
+@pytest.mark.parametrize(
+    ("key", "wrong", "cause"),
+    [
+        ("rows", {"part": "integers", "every": 10**6, "shape": [SIZE]}, "each begin a curve"),
+        ("rows", {"part": "integers", "every": -1, "shape": [SIZE]}, "each begin a curve"),
+        ("rows", floats(SIZE), f"rows must be {SIZE} whole numbers"),
+        ("curves", floats(47), "each begin a curve"),
+        ("width", floats(SIZE - 1), "width must be floats"),
+        ("step", 0, "start and step"),
+        ("start", 1e300, "start and step"),
+    ],
+)
+def test_curves_that_do_not_fit_are_refused(array, tmp_path, key, wrong, cause):
+    meta, samples = server(array, "energy")
+    meta["global"]["airpool:receiver"]["decode"][key] = wrong
+    with pytest.raises(InputError, match=cause):
+        report.recover_pooled(written(tmp_path, pair(meta, samples.tobytes())))
+
+
 def test_a_change_that_still_decodes_is_not_vouched_for(array, tmp_path):
     for change in ("combiners", "completion", *range(ANTENNAS)):
         meta, samples = server(array, "spread")

@@ -54,6 +54,7 @@ def acquisitions(keys):
         ({"schemes.air.senders": 2, "schemes.qam.csi.feedback_mbps": 1}, 60),
         ({"schemes.air.senders": 2, "schemes.qam.senders": 2, "schemes.e.senders": 3}, 40),
         ({"schemes.air.senders": 2, "schemes.air.select_by": "channel"}, 20),
+        ({"schemes.e.ranging": False}, 20),
         ({"rf.linewidth_hz": 10}, 60),
         ({"sync.lock": "cold"}, 60),
     ],

@@ -1,5 +1,6 @@
 """Where energies go on the OFDM grid."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,7 +31,7 @@ class ToneLayout:
         rows[by_column] = np.arange(columns.size) - np.searchsorted(ordered, ordered)
         return cls(rows.reshape(columns.shape) * subcarriers + columns, subcarriers)
 
-    @property
+    @functools.cached_property
     def symbols(self) -> int:
         return int(self.places.max()) // self.subcarriers + 1
 

@@ -7,7 +7,7 @@ phase can do with that one alone.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,13 +49,15 @@ class Lock:
 
     @classmethod
     def joined(cls, locks: Sequence["Lock"]) -> "Lock":
-        """The rounds of several that have ranges."""
-        corrections = zip(*(vars(each.correction).values() for each in locks), strict=True)
-        ranges = zip(*(vars(each.ranges).values() for each in locks), strict=True)
+        """The rounds of several, of which all have ranges or none."""
+
+        def fields(parts: list[Any]) -> Iterator[Any]:
+            return map(np.concatenate, zip(*(vars(each).values() for each in parts), strict=True))
+
         return cls(
-            ClockCorrection(*map(np.concatenate, corrections)),
+            ClockCorrection(*fields([each.correction for each in locks])),
             np.concatenate([each.locked for each in locks]),
-            Ranges(*map(np.concatenate, ranges)),
+            locks[0].ranges and Ranges(*fields([each.ranges for each in locks])),
         )
 
 

@@ -26,7 +26,7 @@ class FrameBatch:
     leading axis of rounds.
 
     `oracle` is given only to a link that has a `perfect` or `none` mode. `acquired` returns these
-    rounds' whole acquisition, if that is simulated elsewhere.
+    rounds' lock, with ranging or without, if that is simulated elsewhere.
     """
 
     def __init__(
@@ -37,7 +37,7 @@ class FrameBatch:
         rounds: int = 1,
         trace: Trace | None = None,
         first_round: int = 0,
-        acquired: Callable[[], Lock] | None = None,
+        acquired: Callable[[bool], Lock] | None = None,
     ) -> None:
         self._acquired = acquired
         self.link, self.rounds, self.first_round = link, rounds, first_round
@@ -80,7 +80,7 @@ class FrameBatch:
             if mode == "estimated":
                 self._medium.wake(int(acquisition.times[0]) if ranging else 0)
                 acquire = acquisition.acquire if ranging else acquisition.by_one_beacon
-                shared = self._acquired() if self._acquired and ranging else None
+                shared = self._acquired(ranging) if self._acquired else None
                 self.lock = shared or acquire(self._medium, self.rounds, self._trace)
                 if self._trace:
                     self._trace.keep_server(0, acquisition.sent)

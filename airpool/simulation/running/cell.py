@@ -9,7 +9,6 @@ import numpy as np
 
 from airpool.mac.analog.receiver import stored_form
 from airpool.mac.context import Context
-from airpool.mac.frame.acquisition import Lock
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link, flight_samples, plan_link
 from airpool.mac.frame.selection import Selection, evenly_spread, strongest
@@ -23,7 +22,7 @@ from airpool.phy.radios import Radios
 from airpool.pooling.correction import Correction
 from airpool.pooling.senders import senders_task
 from airpool.pooling.task import Task
-from airpool.simulation.running.locks import Locks, can_share
+from airpool.simulation.running.locks import Kept, Locks, can_share
 from airpool.simulation.running.readings import Readings, read_instruments
 from airpool.simulation.scenario.schema import Point
 from airpool.support.arraytypes import Features, Floats, Indices
@@ -145,9 +144,7 @@ class Cell:
         spread = self.selection and not self.selection.by_channel
         return (self.schemes_link if spread else self.link).radios.sensors
 
-    def locks(
-        self, coming: Sequence[Streams] = (), kept: dict[Streams, Lock] | None = None
-    ) -> Locks | None:
+    def locks(self, coming: Sequence[Streams] = (), kept: Kept | None = None) -> Locks | None:
         """For `open_rounds`, where its rounds can share their acquisitions."""
         if not can_share(self.radios):
             return None
@@ -155,7 +152,7 @@ class Cell:
         cell = replace(self, selection=None) if whole else self
         return Locks(
             self.radios,
-            lambda rounds: cell.open_rounds(rounds)[0].synchronise(),
+            lambda rounds, ranging: cell.open_rounds(rounds)[0].synchronise(ranging=ranging),
             coming,
             {} if kept is None else kept,
         )

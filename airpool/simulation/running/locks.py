@@ -11,6 +11,8 @@ _SAMPLES_AT_ONCE, _MOST_AT_ONCE = 2**20, 64
 _RECORDED_SYMBOLS = 4  # in a sensor's longest capture
 _LINKS_KEPT, _FEWEST_KEPT = 2**16, 128
 
+Kept = dict[tuple[Streams, bool], Lock]  # by round, and whether it was ranged
+
 
 def can_share(radios: Radios) -> bool:
     """Whether an acquisition leaves no trace in the air, as phase noise and counted energy do."""
@@ -25,20 +27,20 @@ class Locks:
     Several, also in other threads, may share what they have `kept`."""
 
     radios: Radios
-    acquire: Callable[[Sequence[Streams]], Lock]
+    acquire: Callable[[Sequence[Streams], bool], Lock]
     coming: Sequence[Streams]
-    kept: dict[Streams, Lock]
+    kept: Kept
 
-    def of(self, streams: Sequence[Streams]) -> Lock:
+    def of(self, streams: Sequence[Streams], ranging: bool) -> Lock:
         if len(self.kept) > max(_LINKS_KEPT // self.radios.sensors, _FEWEST_KEPT):
             self.kept.clear()
-        found = {each: lock for each in streams if (lock := self.kept.get(each))}
+        found = {each: lock for each in streams if (lock := self.kept.get((each, ranging)))}
         if missing := [each for each in streams if each not in found]:
-            ahead = (each for each in self.coming if each not in self.kept)
+            ahead = (each for each in self.coming if (each, ranging) not in self.kept)
             wanted = list(dict.fromkeys([*missing, *ahead]))[: max(len(missing), self.at_once)]
-            lock = self.acquire(wanted)
+            lock = self.acquire(wanted, ranging)
             found |= {each: lock[row, None] for row, each in enumerate(wanted)}
-            self.kept |= found
+            self.kept |= {(each, ranging): found[each] for each in wanted}
         return Lock.joined([found[each] for each in streams])
 
     @property
