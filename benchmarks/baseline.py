@@ -88,8 +88,21 @@ def cold(baseline: Path, turns: int) -> Iterator[list[str]]:
     yield row("quickstart, from empty caches", "s", *in_turns(measure, baseline, turns))
 
 
+def comparison(baseline: Path, turns: int) -> Iterator[list[str]]:
+    """If the baseline has the command. A few candidates fill the caches."""
+
+    def compare_s(source: Path, *options: str) -> float:
+        arguments = "compare", baseline / "scenarios/quickstart.toml", *options
+        return seconds(lambda: python(source, "-m", "airpool", *arguments))
+
+    if (baseline / "airpool/comparing.py").exists():
+        for source in (baseline, HERE.parent):
+            compare_s(source, "--candidates=3", "--set=link.snr_db=10")
+        yield row("compare quickstart", "s", *in_turns(compare_s, baseline, turns))
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (rounds, scenarios, cold)}
+    parts = {part.__name__: part for part in (rounds, scenarios, cold, comparison)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision")
     parser.add_argument("--only", choices=parts, action="append")

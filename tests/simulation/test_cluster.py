@@ -1,5 +1,6 @@
 """A Dask cluster whose workers share no folder with the run."""
 
+import enum
 import os
 import shutil
 import signal
@@ -53,13 +54,31 @@ def test_the_estimates_are_the_same_although_a_worker_is_killed(address):
 
 
 def test_a_comparison_chooses_the_same_on_the_cluster(address):
-    keys = scenario(KEYS, {"rounds": 8, "schemes.air.design": "paper"})
-    there, here = (
-        airpool.compare(keys, mse=0.1, candidates=3, **where)
-        for where in ({"scheduler": address}, {"workers": 1})
+    class Care(enum.Enum):
+        ROUGH, FINE = "rough", "fine"
+
+    class Rounding(airpool.Scheme):
+        kind, on_air = "rounding", False
+        care: Care = Care.FINE
+
+        def search_space(self, sensors):
+            return {"care": list(Care)}
+
+        def run(self, features, frame, rng):
+            frame.assume_latency(1 if self.care is Care.ROUGH else 2)
+            return features.max(axis=0).round(0 if self.care is Care.ROUGH else 2)
+
+    keys = scenario(
+        KEYS, {"rounds": 8, "schemes.air.design": "paper", "schemes.r.kind": "rounding"}
     )
-    assert_identical(there.frontier, here.frontier)
-    assert_identical(there.results.table, here.results.table)
+    here, *others = (
+        airpool.compare(keys, mse=0.05, candidates=3, **where)
+        for where in ({"workers": 1}, {"workers": 2}, {"scheduler": address})
+    )
+    assert here.chosen.setting[1] == 'care = "fine"'
+    for there in others:
+        assert_identical(there.frontier, here.frontier)
+        assert_identical(there.results.table, here.results.table)
 
 
 def test_a_plug_in_travels_and_gives_the_same_on_one_worker_two_and_the_cluster(address, tmp_path):

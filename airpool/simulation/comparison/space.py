@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import Enum
 from pathlib import Path
 from typing import Any
 
@@ -56,8 +57,9 @@ class Space:
         return tuple(map(len, self.ladders.values()))
 
     def keys_at(self, place: Place) -> Keys:
+        """As a file would hold them, so that any worker can be sent them."""
         pairs = zip(self.ladders.items(), place, strict=True)
-        return {key: values[rung] for (key, values), rung in pairs if values[rung] is not None}
+        return dict(_plain({key: values[rung] for (key, values), rung in pairs}))
 
 
 def described(keys: Keys) -> str:
@@ -79,6 +81,8 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, Enum):
+        return value.value
     return str(value.resolve()) if isinstance(value, Path) else value
 
 
