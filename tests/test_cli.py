@@ -21,10 +21,6 @@ def elsewhere(tmp_path, monkeypatch):
 FEWER_POINTS = {
     "antennas": ["sweep.server.antennas=[1, 8]"],
     "city-cell": ["link.power_dbm=17", "channel.bank_size=384"],
-    "near-far": ["sweep.link.power_dbm=[-15, 0]"],
-    "saturated-amplifier": ["sweep.rf.backoff_db=[-6, 3]"],
-    "tuned": ["sweep.link.snr_db=[0, 10]"],
-    "vehicular": ["sweep.channel.speed_mps=[30, 60]"],
 }
 
 

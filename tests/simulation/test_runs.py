@@ -25,7 +25,7 @@ KEYS = (
     | {
         "source.size": 96,
         "sensors": 3,
-        "rounds": 136,  # three chunks
+        "rounds": 200,
         "schemes.air.alpha": 2,
         "sweep.link.snr_db": [0, 10],
     }
@@ -93,7 +93,7 @@ def test_the_same_command_continues_a_stopped_run(alone, tmp_path, monkeypatch, 
         Study, "simulate", lambda self, chunk: simulated.append(chunk) or simulate(self, chunk)
     )
     assert command(*arguments, "--workers", 1)[0] == 0
-    assert len(simulated) == 6 - saved
+    assert len(simulated) == 8 - saved
     assert_identical(airpool.load_results(tmp_path / "out").table, alone)
 
 
