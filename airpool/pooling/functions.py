@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from airpool.kernels.elementary import column_maxima
-from airpool.pooling.theory import norms
+from airpool.kernels.elementary import column_maxima, column_norms
 from airpool.support.arraytypes import Features, Mask
 
 
@@ -47,7 +46,8 @@ class Pooling:
         if self.kind == "max":
             return column_maxima(features)
         if self.kind == "hybrid":
-            return norms(features, self.alpha) * np.float32(features.shape[-2] ** (-1 / self.alpha))
+            share = np.float32(features.shape[-2] ** (-1 / self.alpha))
+            return column_norms(features, self.alpha) * share
         return np.asarray(self.terms(features).mean(axis=-2))
 
     def of_those_known(

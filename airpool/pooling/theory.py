@@ -8,7 +8,6 @@ from scipy.special import lambertw
 
 from airpool.kernels.elementary import column_maxima, column_norms
 from airpool.pooling.distributions import RECTIFIED_GAUSSIAN, Distribution
-from airpool.support.arraytypes import Features
 
 MAX_ALPHA = 100.0
 
@@ -18,16 +17,11 @@ class AlphaChoice(NamedTuple):
     method: Literal["theorem", "numerical"]
 
 
-def norms(features: Any, alpha: float) -> Features:
-    """‖f‖_α over the sensors of [..., sensors, N], scaled by the maximum so that nothing
-    overflows."""
-    return column_norms(np.asarray(features, np.float32), alpha)
-
-
 def optimal_beta(features: Any, alpha: float) -> float:
     """Lemma 1: β* = (E‖f‖²_α / E[f_max·‖f‖_α])^α, from samples [..., sensors, N]."""
-    norm = norms(features, alpha).astype(float)
-    cross = float(np.mean(norm * column_maxima(np.asarray(features))))
+    features = np.asarray(features, np.float32)
+    norm = column_norms(features, alpha).astype(float)
+    cross = float(np.mean(norm * column_maxima(features)))
     return (float(np.mean(norm**2)) / cross) ** alpha if cross > 0 else 1.0
 
 
@@ -53,7 +47,8 @@ def epsilon_average(features: Any, alpha: float, as_printed: bool = False) -> fl
     """
     sensors = np.shape(features)[-2]
     factor = 1 / sensors if as_printed else sensors ** (-1 / alpha)
-    return float(np.mean((factor * norms(features, alpha) - np.mean(features, axis=-2)) ** 2))
+    norm = column_norms(np.asarray(features, np.float32), alpha)
+    return float(np.mean((factor * norm - np.mean(features, axis=-2)) ** 2))
 
 
 def low_snr_threshold(sensors: int) -> float:
