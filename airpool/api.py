@@ -3,8 +3,7 @@
 import functools
 import os
 from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +23,6 @@ from airpool.simulation.running.runner import Progress, run_chunks
 from airpool.simulation.running.study import Study
 from airpool.simulation.running.workers import simulate, start_workers
 from airpool.simulation.scenario.loading import Scenario
-from airpool.support.collector import collecting_afterwards
 from airpool.support.errors import InputError
 from airpool.support.trace import Trace
 
@@ -84,22 +82,15 @@ class Job:
     workers: int | None
     scheduler: str | None
     progress: Progress
-    _drawn: dict[str, bytes] = field(default_factory=dict, init=False)  # figures' files
 
     def simulate(self, record: dict[str, Any], folder: Folder | None) -> Results:
         traces: dict[str, Trace] = {}
-        meanwhile = ExitStack()
 
         def prepare() -> None:
             traces.update(self.study.traces())
-            if folder and self.study.scenario.points[0].output.figures:
-                with collecting_afterwards():  # now, while a worker is busy
-                    from airpool.report.ahead import drawing_ahead
-
-                meanwhile.enter_context(drawing_ahead(record, traces, self._drawn))
 
         # One BLAS thread: workers then do not compete, and sums round alike on any number of them.
-        with threadpool_limits(1), meanwhile:
+        with threadpool_limits(1):
             chunks = sum(outline.chunks for outline in self.study.outlines)
             with start_workers(self.study, simulate, chunks, self.workers, self.scheduler) as pool:
                 states = run_chunks(self.study, pool, folder, self.progress, prepare)
@@ -147,4 +138,4 @@ class Job:
         if output.figures:
             from airpool.report.page import write_report
 
-            write_report(results, out, comparison, self._drawn)
+            write_report(results, out, comparison, self.workers)

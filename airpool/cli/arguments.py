@@ -1,7 +1,5 @@
 """The command line. Work is imported inside each command, so that --help answers at once."""
 
-import atexit
-import gc
 import math
 import os
 import sys
@@ -15,9 +13,7 @@ import typer
 from typer import Argument, Option
 
 from airpool import __version__
-from airpool.support.collector import collecting_afterwards
 from airpool.support.errors import InputError
-from airpool.support.memory import keep_freed_memory
 
 if TYPE_CHECKING:
     from airpool.api import Job
@@ -124,18 +120,12 @@ def _job(
     scheduler: str | None,
     unit: str,
 ) -> Iterator["Job"]:
-    with collecting_afterwards():
-        from airpool.api import Job
-        from airpool.cli import terminal
-        from airpool.simulation.running.warm_up import compiling_ahead
+    from airpool.api import Job
+    from airpool.cli import terminal
 
-        gc.freeze()  # modules last to the end, so no collection need search them, nor a fork's
-    gc.set_threshold(100_000)  # compiling makes millions of objects, and rounds few cycles
-    keep_freed_memory()
-    with compiling_ahead(workers):
-        study = _study(scenario, overrides, plugins)
-        with terminal.progress_bar(unit) as progress:
-            yield Job(study, workers, scheduler, progress)
+    study = _study(scenario, overrides, plugins)
+    with terminal.progress_bar(unit) as progress:
+        yield Job(study, workers, scheduler, progress)
 
 
 @app.command()
@@ -364,7 +354,6 @@ def paper(
 
 def main() -> None:
     """Exit status: 0 done, 2 bad input, 1 any other failure."""
-    atexit.register(gc.freeze)  # or Python would search all objects for garbage on its way out
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")

@@ -1,10 +1,7 @@
-"""Which figures a run has, and drawing them all."""
+"""Deciding which figures a run or a comparison has."""
 
-import itertools
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
-from pathlib import Path
-from typing import NamedTuple
 
 from matplotlib.axes import Axes
 
@@ -20,15 +17,14 @@ from airpool.report import (
     sweeps,
     waveforms,
 )
-from airpool.report.style import PANEL_INCHES, prepare_saving, save_figure
+from airpool.report.saving import Plan
+from airpool.report.style import PANEL_INCHES
 from airpool.simulation.comparison.tables import Comparison
 from airpool.simulation.results.table import Results
-from airpool.support.files import file_stem, replacing
-from airpool.support.processes import available_cores, share_out
+from airpool.support.files import file_stem
 from airpool.support.trace import Trace
 
 MOST_TRACED = 8
-_SUFFIXES = ("png", "pdf")
 _STEMS = {"accuracy_loss": "accuracy-loss", "tx_power_max_db": "loudest-sensor"}
 _STREAMS_CAPTION = (
     "Each stream of the first team, in decoding order. EVM weighs symbols as the decoder does."
@@ -40,14 +36,6 @@ _READS = {
     "timing": ("timing_metric", "timed", "senders"),
     "offsets": ("locked", "residual_hz", "lateness_s", "senders"),
 }
-
-
-class Plan(NamedTuple):
-    stem: str
-    caption: str
-    draw: Callable[..., Axes]
-    size: tuple[float, float] = PANEL_INCHES
-    content: Hashable = None  # plans of equal content are drawn once
 
 
 def sweep_figures(results: Results) -> Iterator[Plan]:
@@ -176,33 +164,6 @@ def round_figures(results: Results, name: str) -> Iterator[Plan]:
 
 def traced_figures(results: Results) -> dict[str, list[Plan]]:
     return {name: list(round_figures(results, name)) for name in list(results.traces)[:MOST_TRACED]}
-
-
-def distinct(plans: list[Plan]) -> list[list[Plan]]:
-    """In groups of equal content."""
-    alike: dict[Hashable, list[Plan]] = {}
-    for plan in plans:
-        alike.setdefault(plan.content or plan.stem, []).append(plan)
-    return list(alike.values())
-
-
-def draw_all(plans: list[Plan], folder: Path, drawn: Mapping[str, bytes] | None = None) -> None:
-    """`drawn` has files that need only be written, by name."""
-    groups, ready = distinct(plans), drawn or {}
-
-    def draw(number: int) -> None:
-        first, *others = groups[number]
-        if is_ready := all(f"{first.stem}.{suffix}" in ready for suffix in _SUFFIXES):
-            others.append(first)
-        else:
-            save_figure(folder / first.stem, first.draw, first.size)
-        for other, suffix in itertools.product(others, _SUFFIXES):
-            name = f"{first.stem}.{suffix}"
-            with replacing(folder / f"{other.stem}.{suffix}", durable=False) as copy:
-                copy.write_bytes(ready[name] if is_ready else (folder / name).read_bytes())
-
-    prepare_saving()
-    share_out(draw, len(groups), min(available_cores(), len(groups) // 3))
 
 
 def comparison_figures(comparison: Comparison) -> Iterator[Plan]:

@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from airpool.recordings.frames import Search
 from airpool.recordings.levels import levelled
 from airpool.recordings.recording import Recording
+from airpool.report.saving import save_figure
 from airpool.report.signals import draw_spectrum
-from airpool.report.style import COLOURS, save_figure
+from airpool.report.style import COLOURS
 from airpool.support.arraytypes import Features
 from airpool.support.files import replacing, write_json
 

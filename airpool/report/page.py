@@ -3,7 +3,7 @@
 import base64
 import itertools
 import math
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,8 @@ import jinja2
 from airpool.recordings.writing import cut_notes
 from airpool.report import sweeps
 from airpool.report.assumptions import assumptions
-from airpool.report.figures import (
-    Plan,
-    comparison_figures,
-    draw_all,
-    sweep_figures,
-    traced_figures,
-)
+from airpool.report.figures import comparison_figures, sweep_figures, traced_figures
+from airpool.report.saving import Plan, save_all
 from airpool.report.viewer import viewer
 from airpool.simulation.comparison.tables import Comparison, chosen_table
 from airpool.simulation.results.summary import formatted, summary_table
@@ -93,13 +88,13 @@ def write_report(
     results: Results,
     folder: Path,
     comparison: Comparison | None = None,
-    drawn: Mapping[str, bytes] | None = None,
+    workers: int | None = None,
 ) -> None:
-    """`drawn` has figures' files that were made ahead, by name."""
+    """Write figures/ and report.html in `folder`, drawing on up to `workers` cores."""
     record, compared = results.record, list(comparison_figures(comparison)) if comparison else []
     overall, figures = list(sweep_figures(results)), folder / "figures"
     rounds = traced_figures(results)
-    draw_all([*compared, *overall, *itertools.chain(*rounds.values())], figures, drawn)
+    save_all([*compared, *overall, *itertools.chain(*rounds.values())], figures, workers)
     headings, rows, label_columns = summary_table(results.table, swept_keys(results))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("airpool.report", "."),

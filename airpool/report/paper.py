@@ -13,7 +13,8 @@ from airpool import pooling
 from airpool.inference import toy_task
 from airpool.inference.sources import SourceSettings, open_source
 from airpool.pooling.functions import Pooling
-from airpool.report.style import COLOURS, save_figure
+from airpool.report.saving import save_figure
+from airpool.report.style import COLOURS
 from airpool.support.files import replacing
 from airpool.support.streams import Streams
 

@@ -1,54 +1,46 @@
 """Forked helpers, which start at once and share their parent's data and compiled kernels."""
 
+import atexit
 import contextlib
 import ctypes
-import math
+import gc
 import multiprocessing
 import os
-import re
 import signal
 import stat
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any
 
 _PR_SET_PDEATHSIG = 1
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _OPEN_FILES = Path("/proc/self/fd")
 _TICKETS = 256  # of one byte each, which any pipe holds and no two readers can split
 
 
-def available_cores(proc: Path = Path("/proc/self")) -> int:
-    """The cores that this process may run on, or its container's CPU quota, rounded up, if less."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return math.ceil(min([cores or 1, *map(_quota_cores, _cpu_groups(proc))]))
+def available_cores() -> int:
+    """Count the cores that this process may use, under its CPU affinity and a container's quota."""
+    import loky
+
+    return int(loky.cpu_count())
 
 
-def _cpu_groups(proc: Path) -> Iterator[Path]:
-    """The folders of this process's cgroups, v1 and v2, and of their ancestors that it can see."""
-    try:
-        groups, mounts = (os.fsdecode((proc / n).read_bytes()) for n in ("cgroup", "mountinfo"))
-    except OSError:
-        return
-    for controllers, group in re.findall(r"^\d+:([^:\n]*):(.*)$", groups, re.MULTILINE):
-        if controllers and "cpu" not in controllers.split(","):
-            continue
-        kind = r"cgroup \S+ (?:\S+,)?cpu(?:,|$)" if controllers else "cgroup2 "
-        for mount in re.findall(rf"^(?:\S+ ){{3}}(\S+) (\S+) .* - {kind}", mounts, re.MULTILINE):
-            root, folder = (re.sub(r"\\(\d{3})", lambda m: chr(int(m[1], 8)), m) for m in mount)
-            below = Path(group).relative_to(root) if Path(group).is_relative_to(root) else Path()
-            yield from (folder / level for level in (below, *below.parents))
+def tune_own_process() -> None:
+    """Make Python's garbage collector and glibc's allocator do less work in this process.
 
-
-def _quota_cores(group: Path) -> float:
-    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
-        with contextlib.suppress(OSError, ValueError):  # no limit is "max" in v2, and -1 in v1
-            quota, period = map(int, " ".join((group / n).read_text() for n in names).split())
-            if quota > 0 and period > 0:
-                return quota / period
-    return math.inf
+    The collector would search the libraries' long-lived objects again and again. The allocator
+    would hand large arrays back to the system, and fault them in again in every round. The changes
+    last, so they are for the command line and for workers, and never for a program that calls us.
+    """
+    gc.freeze()
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
+        set_option(_M_MMAP_THRESHOLD, 2**25)
+        set_option(_M_TRIM_THRESHOLD, 2**27)
 
 
 def can_fork() -> bool:
@@ -89,6 +81,7 @@ def start_fork(work: Callable[..., None], *arguments: Any) -> BaseProcess:
         try:
             if os.getppid() == parent:
                 _reopen(positions)
+                tune_own_process()
                 work(*arguments)
         except Exception:
             sys.exit(1)

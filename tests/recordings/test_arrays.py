@@ -283,7 +283,7 @@ def test_a_cut_recording_says_so_everywhere(array, tmp_path):
     )
     with (
         mock.patch("airpool.support.trace.MAX_SERVER_SAMPLES", kept * ANTENNAS),
-        mock.patch("airpool.report.page.draw_all"),
+        mock.patch("airpool.report.page.save_all"),
         mock.patch("airpool.report.page._embedded", return_value=[]),
     ):
         status, printed = command("run", tmp_path / "cut.toml", "--out", tmp_path / "run")

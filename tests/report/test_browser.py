@@ -141,7 +141,7 @@ def test_a_picked_symbol_is_framed_with_its_prefix_and_demodulated(browser, resu
 def test_a_round_too_long_for_the_page_is_outlined_and_says_so(browser, tmp_path, monkeypatch):
     results = airpool.run(scenario(DIGITAL, {"rounds": 1}), workers=1)
     monkeypatch.setattr(viewer, "_MOST_SAMPLES", 2**14)
-    monkeypatch.setattr(page, "draw_all", lambda *_: None)
+    monkeypatch.setattr(page, "save_all", lambda *_: None)
     monkeypatch.setattr(page, "_embedded", lambda *_: [])
     page.write_report(results, tmp_path)
     shown, heard = Viewer(browser, tmp_path), results.traces["qam"].server_waveform()[0]

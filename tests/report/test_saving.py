@@ -1,8 +1,11 @@
-"""Our short cuts in saving figures, against matplotlib's own way."""
+"""Saving figures: what the files hold, and that the calling program is not disturbed."""
 
 import io
 import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import matplotlib as mpl
@@ -13,9 +16,9 @@ from PIL import Image
 
 import airpool
 from airpool import report
-from airpool.report import figures, font, style
+from airpool.report import figures, page, saving, style
 from airpool.support.processes import can_fork, share_out, start_fork
-from tests.support import scenario
+from tests.support import ANALOG, scenario
 
 LATIN = "AVATAR's first office, To 5 µs ± |h|² 90° − [y]"
 
@@ -46,8 +49,8 @@ def categories(ax):
 )
 def test_every_pixel_is_matplotlibs_and_the_pdf_embeds_truetype(tmp_path, caplog, draw, settings):
     with mpl.rc_context(settings):
-        path = style.save_figure(tmp_path / "figure", draw)
-        with mpl.rc_context(style._STYLE):
+        path = saving.save_figure(tmp_path / "figure", draw)
+        with mpl.rc_context(style.STYLE):
             figure, plain = Figure(style.PANEL_INCHES, layout="constrained"), io.BytesIO()
             draw(figure.subplots())
             figure.savefig(plain, format="png")
@@ -59,14 +62,57 @@ def test_every_pixel_is_matplotlibs_and_the_pdf_embeds_truetype(tmp_path, caplog
     assert "not found" not in caplog.text
 
 
-def test_plain_text_is_drawn_once_in_the_slim_font_even_after_its_file_is_swept(tmp_path):
-    titles = []
-    for _ in range(2):
-        style.save_figure(tmp_path / "figure", lambda ax: titles.append(ax.set_title(LATIN)))
-        used = mpl.font_manager.findfont(titles[-1].get_fontproperties())
-        assert os.path.getsize(used) < 100_000
-        font._installed().unlink()
-    assert len(titles) == 2
+def test_figures_saved_from_several_threads_are_those_saved_alone(tmp_path):
+    before, alone = dict(mpl.rcParams), saving.save_figure(tmp_path / "alone", labelled(LATIN))
+    with ThreadPoolExecutor(3) as pool:
+        paths = list(pool.map(lambda n: saving.save_figure(tmp_path / n, labelled(LATIN)), "abc"))
+    assert {path.read_bytes() for path in paths} == {alone.read_bytes()}
+    assert dict(mpl.rcParams) == before
+
+
+@pytest.fixture(scope="module")
+def plans():
+    results = airpool.run(scenario(ANALOG, {"rounds": 1}), workers=1)
+    return [saving.Plan(str(n), "", partial(report.plot_grid, results, "air")) for n in range(6)]
+
+
+def test_one_worker_draws_without_forking(tmp_path, monkeypatch, plans):
+    monkeypatch.setattr(page, "sweep_figures", lambda _: plans)
+    monkeypatch.setattr(page, "traced_figures", lambda _: {})
+    monkeypatch.setattr(threading, "active_count", lambda: 1)
+    monkeypatch.delattr(os, "fork")
+    airpool.run(scenario(ANALOG, {"rounds": 1}), tmp_path, workers=1)
+    assert len(list((tmp_path / "figures").iterdir())) == 12
+
+
+def test_figures_are_saved_while_the_programs_own_thread_is_drawing(tmp_path, plans):
+    drawing, saved, seen = threading.Event(), threading.Event(), []
+
+    class Slow(mpl.artist.Artist):
+        def draw(self, renderer):  # matplotlib holds its lock meanwhile
+            drawing.set()
+            while not saved.wait(0.01) and len(seen) < 12_000:
+                seen.append(mpl.rcParams["font.size"])
+
+    figure = Figure()
+    figure.add_artist(Slow())
+    with mpl.rc_context({"font.family": "serif", "font.size": 20}):
+        alone = saving.save_figure(tmp_path / "alone", plans[0].draw)
+        thread = threading.Thread(target=figure.savefig, args=[io.BytesIO()], daemon=True)
+        thread.start()
+        drawing.wait()
+        saving.save_all(plans, tmp_path, workers=2)
+        still_drawing = thread.is_alive()
+        saved.set()
+        thread.join()
+    assert (still_drawing, set(seen)) == (True, {20})
+    assert {(tmp_path / f"{n}.png").read_bytes() for n in range(6)} == {alone.read_bytes()}
+
+
+def test_a_figure_that_fails_in_another_process_names_its_cause(tmp_path, monkeypatch):
+    monkeypatch.setattr(threading, "active_count", lambda: 2)
+    with pytest.raises(OSError, match=r"(?s)could not be drawn.*TypeError"):
+        saving.save_all([saving.Plan("bad", "", int)], tmp_path)
 
 
 class Watched(dict):
@@ -141,9 +187,9 @@ def test_a_helper_that_draws_cached_formulas_does_not_move_its_parents_fonts(tmp
         links = {int(each.name): each.resolve() for each in Path("/proc/self/fd").iterdir()}
         return {n: os.lseek(n, 0, os.SEEK_CUR) for n, to in links.items() if to.suffix == ".ttf"}
 
-    style.save_figure(tmp_path / "parent", labelled(LATIN))
+    saving.save_figure(tmp_path / "parent", labelled(LATIN))
     before = positions()
-    start_fork(style.save_figure, tmp_path / "helper", labelled(LATIN)).join()
+    start_fork(saving.save_figure, tmp_path / "helper", labelled(LATIN)).join()
     assert before
     assert positions() == before
     assert (tmp_path / "helper.png").read_bytes() == (tmp_path / "parent.png").read_bytes()

@@ -60,12 +60,12 @@ def test_an_error_free_accuracy_at_chance_is_warned_of(tmp_path, shift, warned):
 
 
 def test_a_round_that_cannot_fit_in_memory_is_refused_at_once(monkeypatch, tmp_path):
-    monkeypatch.setattr(memory_needs, "memory_limit_bytes", lambda: 2**30)
+    monkeypatch.setattr(memory_needs, "shared_limit_bytes", lambda: 2**30)
     (tmp_path / "s.toml").write_text('source.kind = "gaussian"\nschemes.air.kind = "analog"')
     status, printed = command("check", tmp_path / "s.toml")
     assert (status, "memory for a worker" in printed) == (0, True)
     monkeypatch.delattr("airpool.simulation.running.study.open_source")  # nothing is even drawn
     with pytest.raises(
-        InputError, match=r"scheme air needs about .* GB.* this machine has 1\.1 GB"
+        InputError, match=r"scheme air needs about .* GB.* this machine or job has 1\.1 GB"
     ):
         warnings({"source.size": 300_000, "schemes.air.repeats": 64})

@@ -5,7 +5,6 @@ process prepares a point's schemes for itself.
 """
 
 import functools
-import gc
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
@@ -14,12 +13,10 @@ from multiprocessing import connection
 from multiprocessing.process import BaseProcess
 from typing import Any, Protocol, TypeVar
 
-from airpool.kernels.compiling import Compiler
 from airpool.simulation.running.chunks import Chunk, ChunkResult
 from airpool.simulation.running.cluster import open_cluster
 from airpool.simulation.running.memory_needs import workers_that_fit
 from airpool.simulation.running.study import Study
-from airpool.support.memory import keep_freed_memory
 from airpool.support.processes import available_cores, can_fork, start_fork
 
 _Piece = TypeVar("_Piece")
@@ -65,11 +62,12 @@ class _Futures:
 class _Forks:
     """Each is forked for its first piece, and inherits all that the study has prepared by then."""
 
+    can_start_early = True
+
     def __init__(self, work: Callable[[Any], Any], count: int) -> None:
         self._work, self._count = work, count
         self._pipes: list[Any] = []
         self._processes: list[BaseProcess] = []
-        self.can_start_early = not Compiler.has_run  # or both would compile the same kernels
 
     def slots(self) -> int:
         return self._count
@@ -101,8 +99,6 @@ class _Forks:
 
 
 def _serve(work: Callable[[Any], Any], pipe: Any) -> None:
-    gc.freeze()  # or every collection would walk, and so copy, all of the parent's objects
-    keep_freed_memory()
     while True:
         piece = pipe.recv()
         try:
@@ -129,11 +125,13 @@ def start_workers(
     Processes are forked where that is possible and no foreign classifier would run in them.
     Otherwise threads do the work; the kernels release the GIL."""
     count = min(workers or available_cores(), pieces)
-    count = min(count, workers_that_fit(max(each.worker_bytes for each in study.outlines)))
+    forking = can_fork() and study.survives_fork
+    each_bytes = max(outline.worker_bytes for outline in study.outlines)
+    count = min(count, workers_that_fit(each_bytes, in_one_process=not forking))
     if scheduler is not None:
         with open_cluster(study, work, scheduler) as cluster:
             yield _Futures(cluster.slots, cluster.submit, cluster.wait)
-    elif count > 1 and can_fork() and study.survives_fork:
+    elif count > 1 and forking:
         forks = _Forks(functools.partial(work, study), count)
         try:
             yield forks
