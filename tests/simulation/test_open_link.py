@@ -1,4 +1,9 @@
+import copy
+import gc
 import math
+import pickle
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 
 import numpy as np
@@ -262,3 +267,45 @@ def test_it_takes_what_numpy_can_convert_and_leaves_it_as_it_was():
 def test_bad_input_names_its_cause(keys, vectors, weights, message):
     with pytest.raises(InputError, match=message):
         link("analog", keys).aggregate(vectors, weights)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, pickle.dumps])
+@pytest.mark.parametrize("kind", ["analog", "digital", "energy", "counting"])
+def test_a_copied_link_goes_on_as_the_original_does(kind, duplicate):
+    own = {"keep": 0.5, "senders": 3, "csi": {"pilot_symbols": 2}} if kind == "digital" else {}
+    air = link(kind, {"seed": 5}, calibration=normal(6, 4, 50) if own else None, **own)
+    air.aggregate(normal(4, 50))
+    twin = duplicate(air)
+    twin = pickle.loads(twin) if isinstance(twin, bytes) else twin
+    assert twin.notes == air.notes
+    expected = [air.aggregate(normal(sensors, 50)) for sensors in (4, 5, 4)]
+    for sensors, original in zip((4, 5, 4), expected, strict=True):
+        np.testing.assert_equal(vars(twin.aggregate(normal(sensors, 50))), vars(original))
+
+
+def test_a_link_pickled_by_a_later_release_is_refused():
+    state = link().__getstate__() | {"format_version": 99}
+    with pytest.raises(InputError, match="upgrade airpool"):
+        link().__setstate__(state)
+
+
+def test_threads_that_share_a_link_each_get_a_round_of_their_own():
+    vectors, alone, shared = normal(4, 3000), link(), link()
+    expected = [alone.aggregate(vectors).value.tobytes() for _ in range(24)]
+    with ThreadPoolExecutor(4) as pool:
+        found = pool.map(lambda _: shared.aggregate(vectors).value.tobytes(), range(24))
+    assert sorted(found) == sorted(expected)
+
+
+@pytest.mark.parametrize("kind", ["analog", "digital", "energy"])
+@pytest.mark.parametrize("pooling", ["average", "max"])
+def test_each_new_length_of_vector_keeps_little_memory(kind, pooling):
+    air = link(kind, AWGN, {"pooling": pooling}, **({} if kind == "digital" else {"alpha": 1}))
+    air.aggregate(normal(4, 300))
+    tracemalloc.start()
+    for size in range(301, 304):
+        air.aggregate(normal(4, size))
+    gc.collect()
+    kept, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert kept / 3 < 200e3

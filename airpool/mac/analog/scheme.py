@@ -153,6 +153,10 @@ class Analog(_AnalogBase):
                 total * self._uplink.layout.signs, payload.wanted[number]
             )
             evm.append(decibels(error / max(energy, 1e-30)))
+            if self._task.normalised and (silent := np.sum(~frames.transmitted[number])):
+                # Silence would count as the usual value, and `open_link` needs it to count as zero.
+                encoder = self._codec.encoder
+                total = total - np.float32(silent) * encoder.mean_eta / encoder.nu
             pooled[number] = self._pooled(total)
         frames.report(truncated=payload.truncated, evm_db=evm)
         return pooled

@@ -211,10 +211,13 @@ class Digital(_DigitalBase):
             ):
                 arrived[sensor], known[sensor] = self._packer.unpack(end.blocks, end.intact)
         values, pooling = self._values(arrived, ranges), self._task.pooling
-        if self._task.normalised and pooling.kind == "average":
-            pooled = pooling.exact(values * known)  # so a lost value is its sensor's reported mean
-        else:
-            pooled = pooling.of_those_known(values, known, *self._stand_ins)
+        counted = known
+        if self._task.normalised:
+            # For `open_link` an unheard sensor counts as zero. So does any lost value of a sum,
+            # which then becomes its sensor's reported mean.
+            values = values * known
+            counted = known | ~known.any(axis=1, keepdims=True) | (pooling.kind == "average")
+        pooled = pooling.of_those_known(values, counted, *self._stand_ins)
         pooled = np.where(known.any(axis=0), self._quantiser.corrected(pooled), pooled)
         frame.acknowledge(known.any(axis=1))
         frame.report(

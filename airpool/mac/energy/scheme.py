@@ -115,8 +115,8 @@ class Energy(Scheme):
         uplink = self._design.uplink
         grids = uplink.send(task.pooling.terms(select(features, self._sent)), frames, rngs)
         counted = frames.present
-        if task.normalised and task.pooling.kind == "average":
-            counted[...] = True  # the link has already weighed the sensors that are there
+        if task.normalised:  # `open_link` itself makes up for the sensors that are absent.
+            counted[...] = True
         receivers = [
             EnergyReceiver(
                 link.radios.ofdm.settings,

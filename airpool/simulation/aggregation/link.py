@@ -1,9 +1,10 @@
 """`open_link`: one round of a scheme for each call, on vectors that the user brings."""
 
-import functools
-import itertools
+import copy
+import threading
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,39 +12,47 @@ from numpy.typing import NDArray
 
 from airpool.inference.sources import check_round_size
 from airpool.mac.frame.batch import FrameBatch
-from airpool.mac.frame.link import link_warnings
-from airpool.mac.scheme import Scheme, root_mean_square
-from airpool.pooling.functions import Pooling
-from airpool.pooling.task import Task
+from airpool.simulation.aggregation.fitting import SchemesByShape
 from airpool.simulation.aggregation.normalising import (
     NUMBER_BITS,
-    Vectors,
+    Normaliser,
     as_numbers,
     checked_vectors,
-    normalise,
-    stand_in,
 )
+from airpool.simulation.comparison.space import document_of
 from airpool.simulation.results.measures import Tally
 from airpool.simulation.running.cell import Cell
 from airpool.simulation.running.locks import Locks
-from airpool.simulation.running.memory_needs import check_memory, worker_bytes
 from airpool.simulation.running.readings import Readings, as_shown, read_instruments
 from airpool.simulation.scenario.loading import Scenario
 from airpool.simulation.scenario.schema import Point
-from airpool.support.arraytypes import Features, Floats, Indices, Mask
-from airpool.support.checks import read_only, shaped_array
+from airpool.simulation.scenario.validation import validate_point
+from airpool.support.arraytypes import Floats, Mask
+from airpool.support.checks import shaped_array
 from airpool.support.errors import InputError, located
-from airpool.support.plugins import calling
+from airpool.support.files import check_format
 from airpool.support.streams import Streams
 
-_SHAPES_KEPT = 512
+FORMAT_VERSION = 1  # of a pickled link
 _WATCHED_ROUNDS = (1, 8, 64, 512)
 
 
 @dataclass(frozen=True)
 class Aggregate:
-    """The server's estimate `value` [N], the round's air time, and whose vectors it `heard`
-    [sensors]. `columns` has the round's other readings, named as in results.csv."""
+    """The result of one call of `OpenLink.aggregate`.
+
+    Attributes
+    ----------
+    value : ndarray
+        The server's estimate of the pooled vector of the sensors that it heard. It has the shape
+        of one sensor's vector.
+    latency_ms : float
+        The round's air time, with all overhead.
+    heard : ndarray of bool, [sensors]
+        Whose vectors reached the server.
+    columns : dict
+        The round's other readings, named as in results.csv.
+    """
 
     value: NDArray[Any]
     latency_ms: float
@@ -54,9 +63,24 @@ class Aggregate:
 def open_link(
     scenario: Scenario, scheme: str | None = None, *, calibration: Any = None
 ) -> "OpenLink":
-    """A scenario's link, to call on your own vectors. It needs no [source], and `scheme` names
-    one where there are several. Tuned designs need `calibration` [objects, sensors, N].
+    """Open a scenario's link, so that your own loop can pool its own vectors over it.
 
+    Parameters
+    ----------
+    scenario : Scenario
+        It must have one sweep point, and needs no [source].
+    scheme : str, optional
+        The name of the scheme to use, if the scenario has several.
+    calibration : array, [objects, sensors, N], optional
+        Examples of the vectors. Tuned designs and `keep` are fitted to them.
+
+    Returns
+    -------
+    OpenLink
+        Its `aggregate(vectors, weights=None)` runs one round. It can be pickled and copied.
+
+    Examples
+    --------
     >>> import airpool, numpy as np
     >>> keys = {"pooling": "average", "link.snr_db": 20, "schemes": {"air": {"kind": "analog"}}}
     >>> link = airpool.open_link(airpool.load_scenario(keys))
@@ -83,80 +107,106 @@ def open_link(
 
 
 class OpenLink:
-    """From `open_link`. It fits its scheme once for each shape of vectors, and `notes` says what
-    that decided. Calls follow one another, so a scheme may keep state between them."""
+    """A link that runs one round for each call of `aggregate`. Get one from `open_link`.
+
+    It fits its scheme once for each shape of vectors, and `notes` says what that decided. Calls
+    follow one another, also from several threads, so a scheme may keep state between them. A copy,
+    or a link that is unpickled, continues with the round that the original would run next.
+    """
 
     def __init__(self, point: Point, name: str, calibration: Any) -> None:
-        self._point, self._name, self._settings = point.for_scheme(name), name, point.schemes[name]
-        self._is_sum = point.pooling in ("average", "weighted")
-        self._examples: list[Vectors] = []
-        if calibration is not None:
-            examples = as_numbers("calibration", calibration)
-            if examples.ndim < 3 or len(examples) < 2:
-                raise InputError(
-                    "calibration must have the shape [objects, sensors, N], with two or more "
-                    f"objects, not {examples.shape}"
-                )
-            self._examples = [
-                self._checked(own, f"calibration object {i}")
-                for i, own in enumerate(examples.copy())
-            ]
-        self.notes: list[str] = []
+        self._point, self._name = point.for_scheme(name), name
+        self._schemes = SchemesByShape(self._point, name, calibration)
+        self.notes: list[str] = self._schemes.notes
         self._rounds = 0
         self._latest: tuple[Cell, Locks | None, int] | None = None
         self._power: dict[int, list[Floats]] = {}
-        self._cell = functools.lru_cache(_SHAPES_KEPT)(self._open_cell)
-        self._scheme = functools.lru_cache(_SHAPES_KEPT)(self._fit)
+        self._in_use = threading.RLock()
 
     def __repr__(self) -> str:
         return f"<Link {self._name}: {self._point.pooling} pooling, {self._rounds} rounds so far>"
 
-    def aggregate(self, vectors: Any, weights: Any = None) -> Aggregate:
-        """Pool `vectors` [sensors, N] in one round, with new fades. Further axes keep their shape.
+    def __getstate__(self) -> dict[str, Any]:
+        """Return plain keys and numbers, which later releases can read too. A built-in scheme is
+        fitted again from those. A plug-in may have changed as it ran, so it is stored whole."""
+        with self._in_use:
+            return {
+                "format_version": FORMAT_VERSION,
+                "classes": self._point.plugins,  # so that unpickling imports their modules
+                "scenario": document_of(self._point),
+                "calibration": self._schemes.calibration,
+                "plugins": copy.deepcopy(self._schemes.plugins),
+                "rounds": self._rounds,
+                "notes": list(self.notes),
+                "power": {sensors: list(seen) for sensors, seen in self._power.items()},
+            }
 
-        With `weights` [sensors], "average" gives Σ w·v / Σ w, and "weighted" gives Σ w·v.
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format("the pickled link", state["format_version"], FORMAT_VERSION)
+        point = validate_point(state["scenario"], Path())
+        OpenLink.__init__(self, point, next(iter(point.schemes)), state["calibration"])
+        self._schemes.plugins |= state["plugins"]
+        self.notes += state["notes"]
+        self._rounds, self._power = state["rounds"], state["power"]
+
+    def aggregate(self, vectors: Any, weights: Any = None) -> Aggregate:
+        """Pool the sensors' vectors in one round, with new fades.
+
+        Parameters
+        ----------
+        vectors : array, [sensors, N]
+            Real values of any sign and scale. Further axes keep their shape in the result.
+        weights : array, [sensors], optional
+            With them, "average" pooling gives Σ w·v / Σ w, and "weighted" pooling gives Σ w·v.
+
+        Returns
+        -------
+        Aggregate
+            Its `value` pools the sensors that were `heard`. If there are none, or none of them has
+            any weight, it is zero and a warning says so.
+
+        Examples
+        --------
+        >>> import airpool
+        >>> keys = {"pooling": "average", "schemes": {"qam": {"kind": "digital", "bits": 12}}}
+        >>> link = airpool.open_link(airpool.load_scenario(keys))
+        >>> link.aggregate([[0, 4], [4, 8]], weights=[1, 3]).value.round(2).tolist()
+        [3.0, 7.0]
         """
-        checked = self._checked(vectors, "vectors")
-        sensors, size = checked.values.shape
-        check_round_size(sensors, size)
-        factors, cell = self._factors(weights, sensors), self._cell(sensors)
-        streams = [self._streams(self._rounds)]
-        frames, air = cell.open_rounds(streams, locks=self._locks(cell))
-        if cell.selection:
-            senders, everyone = frames.senders[0], sensors
-            checked = replace(
-                self._checked(checked.values[senders], "vectors"), shape=checked.shape
-            )
-            sensors = len(senders)
-            factors = factors[senders] * (sensors / everyone)
-        present = np.ones(sensors, bool)
-        if self._settings.on_air:
-            present = frames.present[0]
-        if self._point.pooling == "average" and (share := factors[present].sum()) > 0:
-            factors = factors * (sensors / share)  # the average of those who are there
-        shift = self._shift(checked, present)
-        scheme = self._scheme(cell.radios.sensors, size, bool(shift))
-        with located(f"scheme {self._name}, round {self._rounds}"):
-            full_scale = functools.partial(_full_scale, scheme)
-            normalised = normalise(checked, factors, present, shift, full_scale)
-            if scheme.on_air:
-                self._signal(frames, shift)
-            (pooled,) = cell.run(scheme, normalised.features[None], frames, streams)
-            readings = read_instruments(frames, air, None)
-        self._rounds += 1
-        self._watch_power(readings)
-        value = pooled.astype(float) * normalised.scale + normalised.offset
+        with self._in_use:
+            checked = checked_vectors(vectors, "vectors", self._point.pooling)
+            sensors, size = checked.values.shape
+            check_round_size(sensors, size)
+            weights, cell = self._weights(weights, sensors), self._schemes.cell(sensors)
+            streams = [self._streams(self._rounds)]
+            frames, air = cell.open_rounds(streams, locks=self._locks(cell))
+            senders, settings = frames.senders[0], self._point.schemes[self._name]
+            present = frames.present[0] if settings.on_air else np.ones(len(senders), bool)
+            sent = checked.of_sensors(senders) if cell.selection else checked
+            normaliser = Normaliser.of(self._point, sent, weights[senders], present)
+            scheme, unsent = self._schemes.fitted(sensors, size, bool(normaliser.shift))
+            with located(f"scheme {self._name}, round {self._rounds}"):
+                normalised = normaliser.normalise(scheme)
+                if scheme.on_air:
+                    self._signal(frames, normaliser.shift, reports_rms=len(unsent) > 0)
+                (pooled,) = cell.run(scheme, normalised.features[None], frames, streams)
+                readings = read_instruments(frames, air, None)
+            heard = readings.heard[0]
+            heard[senders] &= present
+            value = normaliser.restore(normalised, pooled, heard[senders], unsent)
+            self._rounds += 1
+            self._watch_power(readings)
+            self._warn_if_empty(heard, weights)
         shown = {name: float(as_shown(name, each)[0]) for name, each in readings.columns.items()}
-        return Aggregate(
-            value.astype(checked.values.dtype, copy=False).reshape(checked.shape),
-            shown["latency_ms"],
-            readings.heard[0],
-            shown,
-        )
+        value = value.astype(checked.values.dtype, copy=False).reshape(checked.shape)
+        return Aggregate(value, shown["latency_ms"], heard, shown)
 
     def _locks(self, cell: Cell) -> Locks | None:
-        """Acquisitions do not depend on the vectors, so those of later rounds go along, the more
-        the longer the number of sensors has stayed."""
+        """Return the cell's acquisition cache, and tell it which rounds to simulate ahead.
+
+        Acquisitions do not depend on the vectors. The longer the number of sensors has stayed the
+        same, the more later rounds are acquired along with this one.
+        """
         if self._latest is None or self._latest[0] is not cell:
             self._latest = cell, cell.locks(), self._rounds
         _, locks, since = self._latest
@@ -168,98 +218,52 @@ class OpenLink:
     def _streams(self, number: int) -> Streams:
         return Streams((self._point.seed, "round", number))
 
-    def _checked(self, given: Any, name: str) -> Vectors:
-        vectors = checked_vectors(given, name)
-        if self._point.pooling == "hybrid" and vectors.lowest.min() < 0:
-            raise InputError(f'{name}: pooling = "hybrid" is not defined for negative values')
-        return vectors
-
-    def _factors(self, weights: Any, sensors: int) -> Floats:
-        """What multiplies each vector, so that their average is the weighted one."""
+    def _weights(self, weights: Any, sensors: int) -> Floats:
+        """Check the caller's weights, and return one for each sensor."""
         pooling = self._point.pooling
         if weights is None and pooling != "weighted":
             return np.ones(sensors)
-        if not self._is_sum:
+        if pooling not in ("average", "weighted"):
             raise InputError(f'weights need pooling = "average" or "weighted", not "{pooling}"')
         given = as_numbers("weights", self._point.weights if weights is None else weights)
         given = shaped_array("weights", given, {"sensors": sensors}).astype(float)
         if not np.isfinite(given).all():
             raise InputError(f"weights must be finite, not {given.tolist()}")
         if pooling == "weighted":
-            return np.asarray(given * sensors)
+            return given
         if given.min() < 0 or not given.any():
             raise InputError(
                 'the weights of an average cannot be negative or all zero; pooling = "weighted" '
                 "takes any"
             )
-        return np.asarray(given / given.mean())
+        return np.asarray(given / given.max())
 
-    def _shift(self, vectors: Vectors, present: Mask) -> float | None:
-        """A maximum is taken above the least value. None stands for each vector's own mean."""
-        if self._is_sum:
-            return None if self._settings.centred else 0.0
-        return float(vectors.lowest.min(initial=0, where=present))
+    def _signal(self, frames: FrameBatch, shift: float | None, reports_rms: bool) -> None:
+        """Spend the air time in which sensors and server agree on the round's scale.
 
-    def _signal(self, frames: FrameBatch, shift: float | None) -> None:
-        """Each sensor reports its scale, and its mean or least value; the server answers with the
-        common scale. Where it must first announce a shift, that takes an exchange of its own."""
+        Each sensor reports its scale, and its mean or its least value. The server answers with the
+        common scale. Where it must first announce a shift, that takes an exchange of its own.
+        """
         numbers = 2 if shift is None or self._point.pooling == "max" else 1
         if shift:
             frames.signal(numbers * NUMBER_BITS, uplink=True)
             frames.signal(NUMBER_BITS)
             numbers = 1
-        frames.queue_exchange(numbers * NUMBER_BITS, NUMBER_BITS)
+        frames.queue_exchange((numbers + reports_rms) * NUMBER_BITS, NUMBER_BITS)
 
-    def _open_cell(self, sensors: int) -> Cell:
-        cell = Cell.of(self._point, sensors).selecting(self._settings)
-        self.notes += [note for note in cell.fading.notes if note not in self.notes]
-        for warning in cell.fading.warnings + link_warnings(cell.link):
-            warnings.warn(warning, stacklevel=3)
-        return cell
-
-    def _fit(self, sensors: int, size: int, shifted: bool) -> Scheme:
-        check_memory(
-            {self._name: worker_bytes(self._point, self._cell(sensors).link, size)[self._name]}
-        )
-        pooling = Pooling("average") if self._is_sum else self._point.pooling_function
-        selection = self._cell(sensors).selection
-        senders = selection.usual if selection else np.arange(sensors)[None]
-        calibration = (
-            self._calibration(senders, size)
-            if self._examples
-            else stand_in(senders.shape[1], size, self._is_sum, shifted)
-        )
-        task = Task(
-            replace(pooling, signed_features=self._is_sum),
-            calibration,
-            normalised=True,
-            is_stand_in=not self._examples,
-        )
-        with located(f"scheme {self._name}"), located("in fit"):
-            fitted = self._cell(sensors).fit(self._settings, task, self._point.seed)
-        self.notes += [note for note in fitted.notes if note not in self.notes]
-        for warning in fitted.warnings:
-            warnings.warn(f"scheme {self._name}: {warning}", stacklevel=3)
-        return fitted.scheme
-
-    def _calibration(self, senders: Indices, size: int) -> Features:
-        """The examples, scaled as a round's vectors are. They take the rows of `senders` [draws, n]
-        in turn, and their sensors repeat if they are fewer."""
-        held, length = self._examples[0].values.shape
-        if length != size:
-            raise InputError(
-                f"the vectors have {size} values, but the calibration's have {length}; open a "
-                "link for each length"
+    def _warn_if_empty(self, heard: Mask, weights: Floats) -> None:
+        if not weights[heard].any():
+            cause = (
+                "every sensor that the server heard has a weight of zero"
+                if heard.any()
+                else "the server heard no sensor (see link.snr_db and sync.downlink_gain_db)"
             )
-        everyone, objects = np.ones(senders.shape[1], bool), []
-        for example, rows in zip(self._examples, itertools.cycle(senders % held)):
-            own = self._checked(example.values[rows], "calibration")
-            shift = self._shift(own, everyone)
-            objects.append(normalise(own, np.ones(len(rows)), everyone, shift, root_mean_square))
-        return np.array([each.features for each in objects])
+            where = f"scheme {self._name}, round {self._rounds - 1}"
+            warnings.warn(f"{where}: the result is all zeros, because {cause}", stacklevel=3)
 
     def _watch_power(self, readings: Readings) -> None:
-        """A few times, over the first rounds with each number of sensors."""
+        """Warn if the scheme is over its power budget. This is checked a few times during the first
+        rounds with each number of sensors."""
         sensors = readings.power.shape[1]
         seen = self._power.setdefault(sensors, [])
         if len(seen) < max(_WATCHED_ROUNDS):
@@ -269,12 +273,3 @@ class OpenLink:
                 tally.add({"payload_ms": power[..., -1]}, power[..., :-1])
                 if tally.is_over_budget(0, self._point.link.budget == "each"):
                     warnings.warn(f"scheme {self._name} is over the power budget", stacklevel=3)
-
-
-def _full_scale(scheme: Scheme, vectors: Features) -> Floats:
-    with calling(scheme, "full_scale"):
-        scales = scheme.full_scale(read_only(vectors))
-        scales = shaped_array("the full scale", scales, {"sensors": len(vectors)}).astype(float)
-        if not ((scales >= 0) & (scales < np.inf)).all():
-            raise InputError("the full scale must be finite and not negative")
-        return scales

@@ -9,6 +9,7 @@ import numpy as np
 
 from airpool.mac.analog.receiver import stored_form
 from airpool.mac.context import Context
+from airpool.mac.frame.acquisition import Lock
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link, flight_samples, plan_link
 from airpool.mac.frame.selection import Selection, evenly_spread, strongest
@@ -150,12 +151,10 @@ class Cell:
             return None
         whole = self.acquired_sensors == self.radios.sensors
         cell = replace(self, selection=None) if whole else self
-        return Locks(
-            self.radios,
-            lambda rounds, ranging: cell.open_rounds(rounds)[0].synchronise(ranging=ranging),
-            coming,
-            {} if kept is None else kept,
-        )
+        return Locks(self.radios, cell._acquire, coming, {} if kept is None else kept)
+
+    def _acquire(self, streams: Sequence[Streams], ranging: bool) -> Lock:
+        return self.open_rounds(streams)[0].synchronise(ranging=ranging)
 
     def fit(
         self, settings: Scheme, task: Task, seed: int, plans: int = 1, locks: Locks | None = None
@@ -166,14 +165,7 @@ class Cell:
             usual = self.selection.usual
             build = functools.partial(senders_task, task, usual)
             task, completion = task.kept.get(("senders", usual.shape, usual.tobytes()), build)
-        locks = locks or self.locks()
-
-        def rehearsal(numbers: range) -> FrameBatch:
-            if locks:  # who rehearses a round at a time takes several
-                ahead = range(numbers.stop, numbers.stop + -numbers.stop % _REHEARSED_TOGETHER)
-                locks.coming = [rehearsals.child(each) for each in ahead]
-            return self.open_rounds([rehearsals.child(each) for each in numbers], locks=locks)[0]
-
+        rehearsal = functools.partial(self._rehearse, rehearsals, locks or self.locks())
         context = Context(task, self.schemes_link, rehearsal, rehearsals.generator("fit"), plans)
         if self.selection and settings.select_by == "channel" and not settings.on_air:
             context.note("An equation has no channels, so its senders are evenly spread.")
@@ -184,6 +176,12 @@ class Cell:
             batch_rounds = max(int(scheme.batch_rounds), 1)
         said = context.columns, context.notes, context.warnings
         return Fitted(scheme, batch_rounds, context.plans_made, *said, completion)
+
+    def _rehearse(self, rehearsals: Streams, locks: Locks | None, numbers: range) -> FrameBatch:
+        if locks:  # A scheme that rehearses one round will ask for the next few too.
+            ahead = range(numbers.stop, numbers.stop + -numbers.stop % _REHEARSED_TOGETHER)
+            locks.coming = [rehearsals.child(each) for each in ahead]
+        return self.open_rounds([rehearsals.child(each) for each in numbers], locks=locks)[0]
 
     def run(
         self, scheme: Scheme, features: Features, frames: FrameBatch, streams: Sequence[Streams]

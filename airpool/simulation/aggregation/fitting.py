@@ -1,0 +1,141 @@
+"""Fitting an open link's scheme to each shape of vectors that it meets."""
+
+import functools
+import itertools
+import warnings
+import weakref
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from numpy.typing import NDArray
+
+from airpool.kernels.elementary import normal
+from airpool.mac.frame.link import link_warnings
+from airpool.mac.scheme import Scheme
+from airpool.pooling.functions import Pooling
+from airpool.pooling.task import Task
+from airpool.simulation.aggregation.normalising import Normaliser, as_numbers, checked_vectors
+from airpool.simulation.running.cell import Cell
+from airpool.simulation.running.memory_needs import check_memory, worker_bytes
+from airpool.simulation.scenario.schema import Point
+from airpool.support.arraytypes import Features, Indices
+from airpool.support.errors import InputError, located
+from airpool.support.plugins import is_built_in
+
+_SHAPES_KEPT = 512
+_STAND_IN_VALUES = 2**20
+_STAND_IN_STEP = 4099
+_CALLER = 4  # the stack level of the line that called `aggregate`
+
+_draws_in_use: weakref.WeakValueDictionary[Any, Features] = weakref.WeakValueDictionary()
+
+
+class SchemesByShape:
+    """One scheme of a point, fitted once for each number of sensors and of values.
+
+    `plugins` holds a user's fitted schemes. They may keep state, so they are never dropped.
+    `notes` collects what the fits decided.
+    """
+
+    def __init__(self, point: Point, name: str, calibration: Any) -> None:
+        self._point, self._name, self._settings = point, name, point.schemes[name]
+        self.calibration = None if calibration is None else self._checked(calibration)
+        self.plugins: dict[tuple[int, int, bool], Scheme] = {}
+        self.notes: list[str] = []
+        self.cell = functools.lru_cache(_SHAPES_KEPT)(self._open_cell)
+        self._built_in = functools.lru_cache(_SHAPES_KEPT)(self._fit)
+
+    def fitted(self, sensors: int, size: int, shifted: bool) -> tuple[Scheme, Indices]:
+        """Return the scheme for this shape, and the dimensions that its `keep` leaves unsent.
+
+        `shifted` says that the values have been raised so that their least is zero.
+        """
+        shape = sensors, size, shifted
+        if is_built_in(type(self._settings)):
+            return self._built_in(*shape)
+        if shape not in self.plugins:
+            self.plugins[shape], _ = self._fit(*shape)
+        return self.plugins[shape], np.zeros(0, np.intp)
+
+    def _checked(self, calibration: Any) -> NDArray[Any]:
+        examples = as_numbers("calibration", calibration).copy()
+        if examples.ndim < 3 or len(examples) < 2:
+            raise InputError(
+                "calibration must have the shape [objects, sensors, N], with two or more "
+                f"objects, not {examples.shape}"
+            )
+        for number, example in enumerate(examples):
+            checked_vectors(example, f"calibration object {number}", self._point.pooling)
+        return examples.reshape(*examples.shape[:2], -1)
+
+    def _open_cell(self, sensors: int) -> Cell:
+        cell = Cell.of(self._point, sensors).selecting(self._settings)
+        self.notes += [note for note in cell.fading.notes if note not in self.notes]
+        for warning in cell.fading.warnings + link_warnings(cell.link):
+            warnings.warn(warning, stacklevel=_CALLER - 1)
+        return cell
+
+    def _fit(self, sensors: int, size: int, shifted: bool) -> tuple[Scheme, Indices]:
+        cell, is_sum = self.cell(sensors), self._point.pooling in ("average", "weighted")
+        check_memory(worker_bytes(self._point, cell.link, size))
+        senders = cell.selection.usual if cell.selection else np.arange(sensors)[None]
+        task = Task(
+            Pooling("average", signed_features=True) if is_sum else self._point.pooling_function,
+            stand_in(senders.shape[1], size, is_sum, shifted)
+            if self.calibration is None
+            else self._normalised_examples(self.calibration, senders, size),
+            normalised=True,
+            is_stand_in=self.calibration is None,
+        )
+        with located(f"scheme {self._name}"), located("in fit"):
+            fitted = cell.fit(self._settings, task, self._point.seed)
+        self.notes += [note for note in fitted.notes if note not in self.notes]
+        for warning in fitted.warnings:
+            warnings.warn(f"scheme {self._name}: {warning}", stacklevel=_CALLER)
+        keep = getattr(self._settings, "keep", 1) if is_built_in(type(self._settings)) else 1
+        return fitted.scheme, np.delete(np.arange(size), task.sent(keep))
+
+    def _normalised_examples(self, examples: NDArray[Any], senders: Indices, size: int) -> Features:
+        """Scale the calibration examples as a round's vectors are scaled.
+
+        The examples take the rows of `senders` [draws, n] in turn. Their sensors repeat if they are
+        fewer than the round's.
+        """
+        _, held, length = examples.shape
+        if length != size:
+            raise InputError(
+                f"the vectors have {size} values, but the calibration's have {length}; open a "
+                "link for each length"
+            )
+        weights, present = np.ones(senders.shape[1]), np.ones(senders.shape[1], bool)
+        normalisers = (
+            Normaliser.of(self._point, checked_vectors(example[rows]), weights, present)
+            for example, rows in zip(examples, itertools.cycle(senders % held))
+        )
+        return np.array([each.normalise().features for each in normalisers])
+
+
+def stand_in(sensors: int, size: int, signed: bool, shifted: bool) -> Features:
+    """Make Gaussian calibration features [objects, sensors, N] of unit mean square.
+
+    They are `signed`, or `shifted` so that the least of a round's values is about zero, or else
+    rectified. Long rows overlap and all shapes share their draws, so they take little memory.
+    """
+    objects, step = max(_STAND_IN_VALUES // (sensors * size), 2), min(size, _STAND_IN_STEP)
+    count = max(objects * sensors * step + size, 2 * _STAND_IN_VALUES)
+    values_log2 = (sensors * size - 1).bit_length() if shifted else None
+    key = 1 << (count - 1).bit_length(), signed, values_log2
+    if (draws := _draws_in_use.get(key)) is None:
+        draws = _draws_in_use[key] = _gaussian_draws(*key)
+    strides = (4 * sensors * step, 4 * step, 4)
+    return as_strided(draws, (objects, sensors, size), strides, writeable=False)
+
+
+def _gaussian_draws(count: int, signed: bool, values_log2: int | None) -> Features:
+    draws = normal(np.random.default_rng(0), (count,))
+    if values_log2 is not None:
+        draws -= np.quantile(draws, 1 / (2**values_log2 + 1))
+    if not signed:
+        draws = np.maximum(draws, 0)
+    return np.asarray(draws / np.sqrt(np.mean(np.square(draws))))
