@@ -298,3 +298,42 @@ def test_the_command_finds_a_folder_for_each_target(tmp_path, monkeypatch):
     assert "mine-compared-2" in command("compare", "mine.toml", "--mse", 1, "--candidates", 1)[1]
     stored = json.loads((tmp_path / "results/mine-compared/comparison.json").read_text())
     assert stored["format_version"] == 1
+
+
+def test_an_error_in_a_plug_in_names_the_users_scheme(tmp_path):
+    class Broken(airpool.Scheme):
+        kind = "broken"
+
+        def run(self, features, frame, rng):
+            return 1 / 0 if len(features) < 4 else features.max(axis=0)
+
+    keys = objects(tmp_path), {"schemes.mine.kind": "broken"}
+    assert "refused: scheme mine, round 0: ZeroDivision" in compared(*keys, mse=1).frontier.flaw[1]
+    with pytest.raises(InputError, match=r"^scheme mine, round 0: ZeroDivisionError"):
+        compared(*keys, {"schemes.mine.senders": 2}, mse=1)
+
+
+def test_numpy_values_in_a_search_space_are_searched_as_plain_ones(tmp_path):
+    class Stepped(airpool.Scheme):
+        kind = "stepped"
+        steps: int = 3
+        gain: float = 1.0
+        clip: bool = False
+        taps: tuple[int, int] = (3, 4)
+
+        def search_space(self, sensors):
+            return {
+                "steps": np.arange(3, 6),
+                "gain": np.float32([0.5]),
+                "clip": np.array([True]),
+                "taps": np.array([[3, 4], [5, 6]]),
+            }
+
+        def run(self, features, frame, rng):
+            return features.max(axis=0)
+
+    keys = objects(tmp_path), {"schemes.mine.kind": "stepped"}
+    found = compared(*keys, out=tmp_path / "out", mse=1, candidates=1)
+    assert found.frontier.setting[0] == "steps = 3, gain = 0.5, clip = true, taps = [3, 4]"
+    chosen = airpool.load_scenario(found.folder / "chosen" / "0.toml").points[0].schemes["mine"]
+    assert chosen == Stepped(gain=0.5, clip=True)

@@ -124,7 +124,7 @@ def test_a_folder_is_never_mixed_or_silently_replaced(tmp_path):
     assert_identical(table(keys, out=out), first)
     with pytest.raises(InputError, match="another scenario"):
         table(keys, {"seed": 2}, out=out)
-    with pytest.raises(InputError, match="input file changed"):
+    with pytest.raises(InputError, match="classifier that is passed from Python was added"):
         table(keys, out=out, classifier=lambda x: x)
     with folder.locked(out), pytest.raises(InputError, match="in use"):
         table(keys, out=out)
@@ -138,6 +138,14 @@ def test_a_folder_is_never_mixed_or_silently_replaced(tmp_path):
     (out / "run.json").unlink()
     with pytest.raises(InputError, match="no airpool run describes"):
         table(keys, out=out, overwrite=True)
+
+
+def test_a_changed_classifier_is_named_as_the_cause(tmp_path):
+    table(EQUATION, out=tmp_path, classifier=lambda x: x)
+    with pytest.raises(InputError, match="classifier that is passed from Python changed;"):
+        table(EQUATION, out=tmp_path, classifier=lambda x: -x)
+    with pytest.raises(InputError, match="classifier that is passed from Python was left out;"):
+        table(EQUATION, out=tmp_path)
 
 
 def test_stopping_early_is_the_same_on_any_number_of_workers():

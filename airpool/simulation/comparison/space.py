@@ -7,6 +7,8 @@ from enum import Enum
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from airpool.simulation.scenario.schema import Point
 from airpool.simulation.scenario.validation import shown, validate_scheme
 from airpool.support.errors import InputError
@@ -31,7 +33,8 @@ class Space:
     def of(cls, point: Point, name: str, sensors: int) -> "Space":
         scheme, own = point.schemes[name], document_of(point)["schemes"][name]
         with calling(scheme, "search_space"):
-            offered = {key: tuple(values) for key, values in scheme.search_space(sensors).items()}
+            space = scheme.search_space(sensors)
+            offered = {key: tuple(map(_plain, values)) for key, values in space.items()}
         taken = {
             *own,
             *(f"csi.{key}" for key in (*own.get("csi", ()), *point.csi.model_fields_set)),
@@ -46,8 +49,9 @@ class Space:
         for key in ladders:
             if key.partition(".")[0] not in type(scheme).model_fields:
                 raise InputError(f"search_space names {key}, which is none of the scheme's keys")
+        written = {key: _plain(getattr(scheme, key, None)) for key in ladders}
         start = tuple(
-            values.index(now) if (now := getattr(scheme, key, None)) in values else len(values) // 2
+            values.index(written[key]) if written[key] in values else len(values) // 2
             for key, values in ladders.items()
         )
         return cls(ladders, start, tuple(key for key in offered if key in taken))
@@ -77,6 +81,9 @@ def document_of(point: Point) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
+    """Return a value in the types that a scenario file has."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):

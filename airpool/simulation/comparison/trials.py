@@ -21,7 +21,6 @@ from airpool.support.errors import InputError
 from airpool.support.streams import Streams
 
 _FEWEST_ROUNDS = 16
-_NAME = "candidate"
 
 
 @dataclass(frozen=True)
@@ -86,8 +85,7 @@ class _TrialStudy(Study):
     def __init__(self, whole: Study, trial: Trial) -> None:
         self._whole, self._trial, self._source = whole, trial, trial.source(whole)
         point = with_keys(whole.scenario.points[trial.point], {trial.scheme: trial.keys})
-        schemes = {_NAME: point.schemes[trial.scheme]}
-        plain = {"schemes": schemes, "stop": StopSettings(), "output": OutputSettings()}
+        plain = {"stop": StopSettings(), "output": OutputSettings()}
         points, swept = (point.model_copy(update=plain),), (whole.scenario.swept[trial.point],)
         super().__init__(replace(whole.scenario, points=points, swept=swept, traced=0), like=whole)
 

@@ -23,6 +23,7 @@ UNIDENTIFYING = {
 }
 _DEFAULTS_OF_FORMAT_1: dict[tuple[str, ...], Any] = {("csi", "feedback_bits"): 8}
 _PACKAGES = ("numpy", "scipy", "numba", "sionna-no-rt", "constriction", "keras", "tensorflow")
+_HASH_DIGITS = 64  # of SHA-256, in hexadecimal
 
 _Key = tuple[str, ...]
 
@@ -114,15 +115,24 @@ def difference(earlier: dict[str, Any], record: dict[str, Any]) -> str | None:
     if not theirs or not _is_same_scenario(earlier, record):
         return "the results of another scenario"
     if theirs.get("inputs") != ours["inputs"]:
-        changed = [
-            name
-            for name, digest in record["inputs"].items()
-            if earlier["inputs"].get(name) != digest
-        ]
-        return f"results from before an input file changed ({', '.join(changed)})"
+        return f"results from before {_changed_input(earlier, record)}"
     if theirs.get("plugins", "") != ours["plugins"]:
         return f"results from before a plug-in's code changed ({', '.join(record['plugins'])})"
     return None
+
+
+def _changed_input(earlier: dict[str, Any], record: dict[str, Any]) -> str:
+    """Say which input differs. The inputs' identity is the hash of the files, followed by that of
+    the scores of a classifier that was passed from Python, if one was."""
+    theirs, ours = earlier["identity"].get("inputs", ""), record["identity"]["inputs"]
+    if theirs[_HASH_DIGITS:] != ours[_HASH_DIGITS:]:
+        change = "changed" if ours[_HASH_DIGITS:] else "was left out"
+        change = change if theirs[_HASH_DIGITS:] else "was added"
+        return f"the classifier that is passed from Python {change}"
+    before, now = earlier["inputs"], record["inputs"]
+    changed = [name for name, digest in now.items() if digest not in before.values()]
+    dropped = [name for name, digest in before.items() if digest not in now.values()]
+    return f"an input file changed ({', '.join(changed or dropped or now)})"
 
 
 def other_builds(earlier: dict[str, Any], record: dict[str, Any]) -> list[str]:
