@@ -17,6 +17,7 @@ from airpool.simulation.results.folder import (
     default_folder,
     locked,
 )
+from airpool.simulation.results.own_files import remove_chunks
 from airpool.simulation.results.record import describe_run, identify_run
 from airpool.simulation.results.storage import reopen_results, save_mat, save_results
 from airpool.simulation.results.table import Results
@@ -45,10 +46,10 @@ def run(
     """Simulate every point and scheme of a scenario.
 
     With `out`, results and figures are saved there, and an unfinished run of the same scenario is
-    continued; `overwrite` discards an earlier run instead. `workers` defaults to all cores, and
-    `scheduler` is the address of a Dask cluster. `classifier` replaces `source.server`: any
-    callable from pooled features [batch, N] to scores [batch, classes]. `progress` is called with
-    the rounds done and the rounds in all. Raises `InputError`.
+    continued; `overwrite` discards an earlier run or comparison instead. `workers` defaults to all
+    cores, and `scheduler` is the address of a Dask cluster. `classifier` replaces `source.server`:
+    any callable from pooled features [batch, N] to scores [batch, classes]. `progress` is called
+    with the rounds done and the rounds in all. Raises `InputError`.
 
     >>> import airpool
     >>> scenario = airpool.load_scenario("paper-synthetic", {"rounds": 4, "link.snr_db": 10})
@@ -113,24 +114,26 @@ class Job:
     ) -> Results:
         """Save in `out`, or else under results/. `on_results` is called before figures are
         drawn."""
-        out = out or default_folder(self._record)
+        out = out or default_folder(self.record)
         with locked(out):
-            results = self.results_in(out, overwrite)
+            results = self._results_in(out, overwrite)
             on_results(results)
             self.illustrate(results, out)
         return results
 
     @functools.cached_property
-    def _record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, Any]:
+        """The part of run.json that is known before the run."""
         return describe_run(self.study.scenario) | identify_run(self.study)
 
-    def results_in(self, out: Path, overwrite: bool) -> Results:
-        """Of a folder that is `locked`."""
-        folder = Folder(out, self._record, overwrite)
+    def _results_in(self, out: Path, overwrite: bool) -> Results:
+        """Finish or reopen the run in `out`. The caller must hold the folder's lock."""
+        folder = Folder(out, self.record, overwrite)
         if folder.is_complete:
             return reopen_results(folder)
         results = self.simulate(folder.record, folder)
         save_results(results, self.study, folder)
+        remove_chunks(out)
         return results
 
     def illustrate(

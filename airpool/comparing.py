@@ -17,7 +17,8 @@ from airpool.simulation.comparison.search import AT_ONCE, CANDIDATES
 from airpool.simulation.comparison.tables import Comparison, Searches, tabulate
 from airpool.simulation.comparison.target import Measure, Target
 from airpool.simulation.comparison.trials import simulate_trial
-from airpool.simulation.results.folder import locked
+from airpool.simulation.results.folder import Folder, locked
+from airpool.simulation.results.storage import save_results
 from airpool.simulation.running.runner import Progress
 from airpool.simulation.running.study import Study
 from airpool.simulation.running.workers import start_workers
@@ -106,14 +107,12 @@ class Contest:
                 chosen = Study(chosen_scenario(study.scenario, searches), like=study)
             folder.save_chosen(out, chosen.scenario)
             scoring = replace(job, study=chosen, progress=self._progress(_SEARCH_PERCENT, 100))
-            results = scoring.results_in(out, False)
-            costs = folder.read_costs(out, self.target.column, study.scheme_names)
-            comparison = tabulate(study, self.target, searches, results, costs)
+            comparison = self._score(scoring, searches, out)
             folder.save_tables(out, comparison)
             job.progress(100, 100)
             on_verdict(comparison)
             if kept:
-                scoring.illustrate(results, out, comparison)
+                scoring.illustrate(comparison.results, out, comparison)
         return comparison
 
     def _search(self, searches: Searches, saved_in: Path) -> None:
@@ -122,6 +121,21 @@ class Contest:
         with start_workers(study, simulate_trial, at_once, job.workers, job.scheduler) as workers:
             bench = Bench(study, self.target, saved_in, workers)
             run_searches(searches, bench, self.candidates, self._progress(0, _SEARCH_PERCENT))
+
+    def _score(self, scoring: Job, searches: Searches, out: Path) -> Comparison:
+        """Run the chosen settings on the scored objects, and give the verdict. The chunks of rounds
+        stay in the folder, so a repeated comparison depends on no table that users may edit."""
+        scored = Folder(out, scoring.record, overwrite=False, of_comparison=True)
+        results = scoring.simulate(scored.record, scored)
+        edited = save_results(results, scoring.study, scored, keep_edited=True)
+        costs = folder.scored_costs(results, scoring.study, scored, self.target.column)
+        comparison = tabulate(self.job.study, self.target, searches, results, costs)
+        warnings = [
+            f"{name} has been changed since it was written, and was left as it is. The verdict "
+            "does not depend on it. To have it written again, move it away and compare again."
+            for name in edited
+        ]
+        return replace(comparison, warnings=comparison.warnings + warnings)
 
     def _progress(self, first: int, last: int) -> Progress:
         return lambda done, total: self.job.progress(first + (last - first) * done // total, 100)

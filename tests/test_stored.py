@@ -1,15 +1,18 @@
 """What a release wrote must open in every later one. tests/stored/N holds a result folder of format
-version N, and is never written again."""
+version N, and is never written again. airpool 0.3.0 wrote stored/2/comparison, a comparison folder
+of version 1, for `compare comparison.toml --mse 0.1 --candidates 2`; its paths are made relative.
+"""
 
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import airpool
 from airpool.inference.data.pictures import open_dataset
-from tests.support import command
+from tests.support import QUIET, command
 
 VERSIONS = sorted((Path(__file__).parent / "stored").iterdir())
 
@@ -23,6 +26,31 @@ def test_stored_files_open_whole(folder, tmp_path):
     pooled = airpool.report.recover_pooled(folder / "run" / "iq" / "1-air-server.sigmf-meta")
     np.testing.assert_allclose(pooled, stored.traces["air"].arrays["pooled"], atol=1e-4)
     assert command("plot", shutil.copytree(folder / "run", tmp_path / "run"))[0] == 0
+
+
+def test_a_stored_comparison_opens_and_redraws_and_is_not_continued_by_other_code(tmp_path):
+    out = shutil.copytree(VERSIONS[1] / "comparison", tmp_path / "comparison")
+    before = {path: path.read_bytes() for path in out.rglob("*") if path.is_file()}
+    table, verdicts = airpool.load_results(out).table, pd.read_csv(out / "verdicts.csv")
+    assert table["link.snr_db"].tolist() == [20, 20, 10, 10]
+    latency = table.groupby("link.snr_db", sort=False).latency_ms
+    np.testing.assert_allclose(latency.max() / latency.min(), verdicts.ratio, rtol=1e-8)
+    for point in (0, 1):
+        chosen = airpool.load_scenario(VERSIONS[1] / "comparison" / "chosen" / f"{point}.toml")
+        again = airpool.run(chosen, workers=1)
+        assert again.table.scheme.tolist() == ["air", "qam"]
+    assert command("plot", out)[0] == 0
+    assert {"latency.pdf", "1-air-waveforms.png"} <= {f.name for f in (out / "figures").iterdir()}
+    with pytest.raises(airpool.InputError, match="other settings, inputs or code"):
+        airpool.compare(airpool.load_scenario(VERSIONS[1] / "comparison.toml"), out, mse=0.1)
+    assert before == {path: path.read_bytes() for path in before}
+
+
+def test_overwriting_a_stored_comparison_leaves_none_of_its_files(tmp_path):
+    out = shutil.copytree(VERSIONS[1] / "comparison", tmp_path / "comparison")
+    keys = {"source": {"kind": "uniform", "size": 8}, "schemes": {"a": {"kind": "analog-paper"}}}
+    airpool.run(airpool.load_scenario(keys, QUIET | {"rounds": 2}), out, overwrite=True)
+    assert {path.name for path in out.iterdir()} - {".lock"} == {"results.csv", "run.json"}
 
 
 def test_a_stored_view_file_opens():

@@ -11,6 +11,7 @@ from airpool.recordings.recording import Recording
 from airpool.report.signals import draw_spectrum
 from airpool.report.style import COLOURS, save_figure
 from airpool.support.arraytypes import Features
+from airpool.support.errors import InputError
 from airpool.support.files import replacing, write_json
 
 FORMAT_VERSION = 1  # of frames.json
@@ -25,6 +26,10 @@ def write_inspection(
     warnings: list[str],
     folder: Path,
 ) -> None:
+    if (folder / "pooled.npy").exists() and not (folder / "frames.json").exists():
+        raise InputError(
+            f"{folder}: holds a pooled.npy that is not airpool's; choose another --out"
+        )
     (folder / "pooled.npy").unlink(missing_ok=True)  # another recording's
     frames, antennas = search.frames, len(recording.antennas)
     which = f"antenna {recording.channel} of {antennas}" * (antennas > 1)

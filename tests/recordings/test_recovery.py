@@ -134,7 +134,7 @@ def test_a_payload_that_cannot_be_placed_is_refused_by_name(tmp_path, server, di
         path = written(tmp_path, pair(changed, encoded(content, "cf32_le")))
         with pytest.raises(InputError, match=cause):
             report.recover_pooled(path)
-        written(tmp_path, {"seen/pooled.npy": b"of another recording"})
+        written(tmp_path, {"seen/pooled.npy": b"of another recording", "seen/frames.json": b"{}"})
         status, printed = inspected(path)
         assert (status, "Frames found: 1" in printed, "Recovered" in printed) == (2, True, False)
         assert not (tmp_path / "seen" / "pooled.npy").exists()

@@ -1,10 +1,8 @@
 """A comparison's folder: that of a run, with the search and its choices beside it."""
 
-import csv
 import hashlib
 import itertools
 import json
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +12,12 @@ import tomli_w
 from airpool.simulation.comparison.space import document_of
 from airpool.simulation.comparison.tables import Comparison
 from airpool.simulation.comparison.target import Target
-from airpool.simulation.results.folder import OUTPUTS, remove
+from airpool.simulation.results import own_files
+from airpool.simulation.results.csv_files import write_table
+from airpool.simulation.results.folder import Folder, clear
 from airpool.simulation.results.record import UNIDENTIFYING, identify_run
-from airpool.simulation.results.storage import save_table
+from airpool.simulation.results.storage import ROUND_FORMAT, saved_rounds
+from airpool.simulation.results.table import Results
 from airpool.simulation.running.study import Study
 from airpool.simulation.scenario.loading import Scenario, describe
 from airpool.simulation.scenario.schema import FORMAT_VERSION as SCENARIO_VERSION
@@ -25,8 +26,6 @@ from airpool.support.errors import InputError
 from airpool.support.files import read_json, replacing, write_json
 
 FORMAT_VERSION = 1
-_RECORD = "comparison.json"
-_OWN = ("trials", "chosen", "frontier.csv", "chosen.csv", "verdicts.csv")
 
 
 def describe_comparison(study: Study, target: Target, candidates: int) -> dict[str, Any]:
@@ -46,10 +45,16 @@ def describe_comparison(study: Study, target: Target, candidates: int) -> dict[s
 
 
 def _obstacle(path: Path, record: dict[str, Any]) -> str | None:
-    if (path / _RECORD).exists():
-        same = read_json(path / _RECORD, FORMAT_VERSION) == record
+    """Say what `path` holds that keeps this comparison out of it, if anything."""
+    if own_files.holds_comparison(path):
+        try:
+            same = read_json(path / own_files.COMPARISON_RECORD, FORMAT_VERSION) == record
+        except InputError as error:
+            return f"a comparison that cannot be continued ({error})"
         return None if same else "a comparison of other settings, inputs or code"
-    taken = [name for name in ("run.json", *_OWN, *OUTPUTS) if (path / name).exists()]
+    records = ("run.json", own_files.COMPARISON_RECORD)
+    names = (*records, *own_files.COMPARISON_ENTRIES, *own_files.RUN_ENTRIES)
+    taken = [name for name in names if (path / name).exists()]
     return f"a {taken[0]} that no comparison describes" if taken else None
 
 
@@ -59,22 +64,21 @@ def default_folder(name: str, record: dict[str, Any]) -> Path:
 
 
 def claim(path: Path, record: dict[str, Any], overwrite: bool) -> None:
-    """Only what a comparison has written is ever removed."""
-    ours = (path / _RECORD).exists()
+    """Take a folder for this comparison. `overwrite` discards an earlier comparison, but never the
+    results of `run`. The caller must hold the folder's lock."""
+    ours = own_files.holds_comparison(path)
     if overwrite and ours:
-        write_json(path / _RECORD, record | {"identity": ""})
-        for name in (*_OWN, *OUTPUTS, "run.json"):
-            remove(path / name)
+        clear(path)
+        (path / "run.json").unlink()
     elif obstacle := _obstacle(path, record):
         raise InputError(
             f"{path}: holds {obstacle}; choose another --out" + ", or pass --overwrite" * ours
         )
-    write_json(path / _RECORD, record)
+    write_json(path / own_files.COMPARISON_RECORD, record)
 
 
 def save_chosen(path: Path, scenario: Scenario) -> None:
     """A scenario file for each point. Its sweep of one value keeps the rows' labels."""
-    shutil.rmtree(path / "chosen", ignore_errors=True)
     for number, (point, swept) in enumerate(zip(scenario.points, scenario.swept, strict=True)):
         document: dict[str, Any] = {"format_version": SCENARIO_VERSION} | document_of(point)
         document.get("output", {}).pop("trace", None)
@@ -82,20 +86,28 @@ def save_chosen(path: Path, scenario: Scenario) -> None:
         if sweep := {k: [v] for k, v in swept.items() if k not in paths and v is not None}:
             document["sweep"] = sweep
         at = f" at {describe(swept)}" * bool(swept)
-        heading = " ".join(f"# What airpool compare chose for {scenario.name}{at}.".splitlines())
+        heading = " ".join(f"{own_files.CHOSEN_HEADING} {scenario.name}{at}.".splitlines())
         with replacing(path / "chosen" / f"{number}.toml") as partial:
             partial.write_text(f"{heading}\n\n{tomli_w.dumps(document)}", encoding="utf-8")
 
 
-def read_costs(path: Path, column: str, names: list[str]) -> list[dict[str, Floats]]:
-    """Each point's rounds by scheme, from rounds.csv."""
-    with (path / "rounds.csv").open(encoding="utf-8", newline="") as file:
-        rows = [(row["round"], float(row[column] or 0)) for row in csv.DictReader(file)]
-    values = np.array([value for _, value in rows]).reshape(-1, len(names))
-    starts = [i for i, (number, _) in enumerate(rows[:: len(names)]) if number == "0"]
-    return [dict(zip(names, own.T, strict=True)) for own in np.split(values, starts[1:])]
+def scored_costs(
+    results: Results, study: Study, scored: Folder, column: str
+) -> list[dict[str, Floats]]:
+    """Return each point's costs by scheme, one for each round.
+
+    They come from the saved chunks, because users sort and edit rounds.csv. They are rounded as in
+    that file, so that two equal air times that were summed in another order still tie.
+    """
+    costs = []
+    for point in range(len(study.outlines)):
+        exact = np.concatenate(list(saved_rounds(results, study, scored, point, [column])))[..., 0]
+        rounded = np.char.mod(f"%{ROUND_FORMAT}", np.nan_to_num(exact)).astype(float)
+        costs.append(dict(zip(study.scheme_names, rounded.T, strict=True)))
+    return costs
 
 
 def save_tables(path: Path, comparison: Comparison) -> None:
     for name in ("frontier", "chosen", "verdicts"):
-        save_table(getattr(comparison, name), path / f"{name}.csv")
+        with replacing(path / f"{name}.csv") as partial:
+            write_table(getattr(comparison, name), partial)

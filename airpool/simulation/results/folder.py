@@ -2,8 +2,6 @@
 
 import itertools
 import json
-import shutil
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,21 +11,12 @@ import filelock
 import numpy as np
 
 from airpool.mac.columns import MEASURES
+from airpool.simulation.results import own_files
 from airpool.simulation.results.record import FORMAT_VERSION, difference, other_builds
 from airpool.simulation.running.chunks import Chunk, ChunkResult
 from airpool.support.errors import InputError
-from airpool.support.files import PARTIAL_PREFIX, read_json, replacing, write_json
+from airpool.support.files import read_json, replacing, write_json
 
-OUTPUTS = (
-    "results.csv",
-    "results.mat",
-    "rounds.csv",
-    "report.html",
-    "figures",
-    "iq",
-    "traces",
-    "chunks",
-)
 COLUMNS_OF_FORMAT_1 = list(MEASURES)[:26]
 
 
@@ -37,9 +26,11 @@ def _earlier(path: Path) -> dict[str, Any] | None:
 
 def _obstacle(path: Path, earlier: dict[str, Any] | None, record: dict[str, Any]) -> str | None:
     """What `path` holds that keeps this run out of it, if anything."""
+    if own_files.holds_comparison(path):
+        return "a comparison"
     if earlier is not None:
         return difference(earlier, record)
-    taken = [name for name in OUTPUTS if (path / name).exists()]
+    taken = [name for name in own_files.RUN_ENTRIES if (path / name).exists()]
     return f"a {taken[0]} that no airpool run describes" if taken else None
 
 
@@ -75,11 +66,25 @@ def locked(path: Path) -> Iterator[None]:
         lock.release()
 
 
-def remove(entry: Path) -> None:
-    if entry.is_dir() and not entry.is_symlink():
-        shutil.rmtree(entry)
-    else:
-        entry.unlink(missing_ok=True)
+def clear(path: Path) -> None:
+    """Remove the run or comparison that a folder holds, and leave the user's own files.
+
+    Its records are made void first, so that a kill cannot pass old chunks off as new. The void
+    run.json stays, for the caller to replace. The caller must hold the folder's lock.
+    """
+    try:
+        earlier = _earlier(path) or {}
+    except InputError:
+        earlier = {}
+    comparison, compared = path / own_files.COMPARISON_RECORD, own_files.holds_comparison(path)
+    if compared:
+        write_json(comparison, {"format_version": 1, "candidates": 0, "identity": ""})
+    void = {"status": "cleared", "identity": {}}
+    write_json(path / "run.json", {"format_version": FORMAT_VERSION} | earlier | void)
+    own_files.remove_partial_files(path)
+    own_files.remove_run(path, earlier)
+    if compared:
+        own_files.remove_comparison(path, earlier)
 
 
 class ChunkFiles:
@@ -118,51 +123,59 @@ class ChunkFiles:
                 np.load(file, allow_pickle=False) as saved,
             ):
                 about, values = json.loads(saved["about"].tobytes()), saved["values"]
-                if len(values) != chunk.rounds or about["format_version"] > FORMAT_VERSION:
+                power = saved["power"] if "columns" in about else saved.get("power")
+                if (
+                    saved.zip.testzip()  # numpy does not always read as far as the checksum
+                    or about["format_version"] > FORMAT_VERSION
+                    or len(values) != chunk.rounds
+                    or (power is not None and power.shape[:2] != values.shape[:2])
+                ):
                     return None
                 names = about.get("columns", COLUMNS_OF_FORMAT_1)
                 return ChunkResult(
                     dict(zip(names, np.moveaxis(values, 2, 0), strict=True)),
-                    saved.get("power"),
+                    power,
                     about["facts"],
                     about["notes"],
                     about.get("build", ""),
                     about.get("plans", []),
                     about.get("warnings", []),
                 )
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        except Exception:  # zipfile and numpy raise errors of many kinds for a damaged file
             return None
 
 
 class Folder(ChunkFiles):
-    """Use it while `locked`. `record` is run.json as it stands until the run is complete."""
+    """A folder that a run has claimed. Use it while `locked`.
 
-    def __init__(self, path: Path, record: dict[str, Any], overwrite: bool) -> None:
+    `record` is run.json as it stands until the run is complete. A run `of_comparison` scores the
+    settings that a comparison chose, in the folder that the comparison has already claimed.
+    """
+
+    def __init__(
+        self, path: Path, record: dict[str, Any], overwrite: bool, of_comparison: bool = False
+    ) -> None:
         super().__init__(path / "chunks")
-        self.path, earlier = path, _earlier(path)
-        if overwrite and earlier:
-            self._clear(record)
+        self.path, compared = path, own_files.holds_comparison(path)
+        if overwrite and (compared or _earlier(path)):
+            clear(path)
+            if compared:
+                (path / own_files.COMPARISON_RECORD).unlink()
             earlier = None
-        elif obstacle := _obstacle(path, earlier, record):
-            raise InputError(
-                f"{path}: holds {obstacle}; choose another --out"
-                + ", or pass --overwrite" * bool(earlier)
-            )
-        elif earlier and (builds := other_builds(earlier, record)):
+        else:
+            earlier = _earlier(path)
+            if of_comparison:
+                obstacle = difference(earlier, record) if earlier else None
+            else:
+                obstacle = _obstacle(path, earlier, record)
+            if obstacle:
+                remedy = ", or pass --overwrite" * bool(compared or earlier)
+                raise InputError(f"{path}: holds {obstacle}; choose another --out{remedy}")
+        if earlier and (builds := other_builds(earlier, record)):
             record = record | {"earlier_versions": builds}
         self.record = record
-        for stale in (*path.glob(f"{PARTIAL_PREFIX}*"), *path.glob(f"*/{PARTIAL_PREFIX}*")):
-            stale.unlink()
-        finished = earlier is not None and earlier["status"] == "complete"
+        own_files.remove_partial_files(path)
+        finished = earlier is not None and earlier.get("status") == "complete"
         self.is_complete = finished and (path / "results.csv").exists()
         if not self.is_complete:
             write_json(path / "run.json", record)
-
-    def _clear(self, record: dict[str, Any]) -> None:
-        """Meanwhile run.json claims nothing, so that a kill cannot pass old chunks off as new."""
-        write_json(self.path / "run.json", record | {"identity": {}})
-        for name in OUTPUTS:
-            remove(self.path / name)
-
-    def discard_chunks(self) -> None:
-        shutil.rmtree(self.path / "chunks", ignore_errors=True)

@@ -1,12 +1,13 @@
 """A finished run's files."""
 
-import copy
-import csv
+import filecmp
+import functools
+import itertools
 import json
 import os
 import re
-import zipfile
-from collections.abc import Iterable, Iterator
+import tempfile
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,40 +15,66 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from airpool.mac.columns import MEASURES
-from airpool.simulation.results.folder import COLUMNS_OF_FORMAT_1, Folder
+from airpool.simulation.results.csv_files import as_text, write_rows, write_table
+from airpool.simulation.results.folder import Folder
 from airpool.simulation.results.record import FORMAT_VERSION, UNIDENTIFYING
 from airpool.simulation.results.table import Results, provenance_warnings, row_labels
+from airpool.simulation.results.table_reading import read_table
 from airpool.simulation.running.readings import as_shown
 from airpool.simulation.running.study import Study
+from airpool.support.arraytypes import Floats
 from airpool.support.errors import InputError
 from airpool.support.files import check_format, read_json, replacing, write_json
 from airpool.support.trace import Trace
 
-
-def as_text(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    return f"'{value}" if isinstance(value, str) and re.match(r"\s*[-=+@]|[\t\r]", value) else value
+ROUND_FORMAT = ".9g"  # of the numbers in rounds.csv
 
 
-def save_table(table: pd.DataFrame, path: Path) -> None:
-    with replacing(path) as partial:
-        table.map(as_text).to_csv(partial, index=False, encoding="utf-8", lineterminator="\n")
+def save_results(
+    results: Results, study: Study, folder: Folder, keep_edited: bool = False
+) -> list[str]:
+    """Write a run's tables and traces, and last its run.json, which marks it as complete.
 
-
-def save_results(results: Results, study: Study, folder: Folder) -> None:
-    """run.json goes last: until it says "complete", the chunks are still there to continue from."""
-    save_table(results.table, folder.path / "results.csv")
+    With `keep_edited`, a table that is already there stays as it is, and the names of those that
+    differ from these results are returned.
+    """
+    writers: dict[str, Callable[[Path], None]] = {}
+    writers["results.csv"] = functools.partial(write_table, results.table)
     if study.scenario.points[0].output.rounds:
-        with (
-            replacing(folder.path / "rounds.csv") as partial,
-            partial.open("w", encoding="utf-8", newline="") as file,
-        ):
-            csv.writer(file, lineterminator="\n").writerows(_round_rows(results, study, folder))
+        writers["rounds.csv"] = functools.partial(write_rows, _round_rows(results, study, folder))
+    edited = []
+    for name, write in writers.items():
+        path = folder.path / name
+        if keep_edited and path.exists():
+            edited += [name] * _differs(path, write)
+        else:
+            with replacing(path) as partial:
+                write(partial)
     for name, trace in results.traces.items():
         _save_trace(folder.path / "traces" / f"{study.scheme_names.index(name)}.npz", trace)
     write_json(folder.path / "run.json", results.record)
-    folder.discard_chunks()
+    return edited
+
+
+def _differs(path: Path, write: Callable[[Path], None]) -> bool:
+    with tempfile.TemporaryDirectory(prefix="airpool-") as scratch:
+        write(fresh := Path(scratch, path.name))
+        return not filecmp.cmp(path, fresh, shallow=False)
+
+
+def saved_rounds(
+    results: Results, study: Study, folder: Folder, point: int, columns: list[str]
+) -> Iterator[Floats]:
+    """Yield these columns of a sweep point's rounds, as [rounds, schemes, columns] for each of the
+    chunks that the folder holds. The values are in their columns' own units."""
+    schemes = len(study.scheme_names)
+    for chunk in study.outlines[point].chunks_of(point):
+        if chunk.first >= results.table["rounds"][point * schemes]:
+            return
+        if (saved := folder.load(chunk)) is None:
+            raise OSError(f"a file in {folder.path / 'chunks'} was lost during the run")
+        absent = np.full((chunk.rounds, schemes), np.nan)
+        yield np.stack([as_shown(name, saved.columns.get(name, absent)) for name in columns], 2)
 
 
 def _round_rows(results: Results, study: Study, folder: Folder) -> Iterator[list[Any]]:
@@ -55,18 +82,13 @@ def _round_rows(results: Results, study: Study, folder: Folder) -> Iterator[list
     names = [name for name in results.table.columns if f"{name}_low" in results.table]
     names.remove("tx_power_max_db")  # which is of the rounds together
     yield [*labels[0], "round", *names]
-    for point, rounds in enumerate(results.table["rounds"][::schemes]):
-        for chunk in study.outlines[point].chunks_of(point):
-            if chunk.first >= rounds or (saved := folder.load(chunk)) is None:
-                break
-            absent = np.full((chunk.rounds, schemes), np.nan)
-            values = np.stack([as_shown(n, saved.columns.get(n, absent)) for n in names], axis=2)
-            for offset, scheme in np.ndindex(*values.shape[:2]):
+    for point in range(len(study.outlines)):
+        chunks = saved_rounds(results, study, folder, point, names)
+        for number, by_scheme in enumerate(itertools.chain.from_iterable(chunks)):
+            for scheme, values in enumerate(by_scheme):
                 label = map(as_text, labels[point * schemes + scheme].values())
-                numbers = (
-                    "" if np.isnan(value) else f"{value:.9g}" for value in values[offset, scheme]
-                )
-                yield [*label, chunk.first + offset, *numbers]
+                cells = ("" if np.isnan(value) else format(value, ROUND_FORMAT) for value in values)
+                yield [*label, number, *cells]
 
 
 def save_mat(results: Results, path: Path) -> None:
@@ -128,7 +150,7 @@ def _load_trace(path: Path) -> Trace:
 def reopen_results(folder: Folder) -> Results:
     """A complete folder's results, for a run that may ask for other figures or files."""
     stored = load_results(folder.path)
-    record = copy.deepcopy(stored.record)
+    record = read_json(folder.path / "run.json", FORMAT_VERSION)
     for table, key in UNIDENTIFYING:
         record["scenario"][table][key] = folder.record["scenario"][table][key]
     write_json(folder.path / "run.json", record)
@@ -139,12 +161,9 @@ def reopen_results(folder: Folder) -> Results:
     return replace(stored, warnings=warnings, record=record | {"warnings": warnings})
 
 
-def _columns(record: dict[str, Any]) -> Iterable[str]:
-    return COLUMNS_OF_FORMAT_1 if record["format_version"] == 1 else MEASURES
-
-
 def load_results(folder: str | os.PathLike[str]) -> Results:
-    """Open a finished run's folder. Raises `InputError`."""
+    """Open a finished run's folder. Its results.csv may have been sorted, or saved again by a
+    spreadsheet. Raises `InputError`."""
     path = Path(folder).expanduser()
     if not (path / "run.json").is_file():
         raise InputError(f"{path}: holds no run.json; give the folder that `airpool run` wrote")
@@ -152,19 +171,29 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     if record.get("status") != "complete":
         raise InputError(f"{path}: this run is not finished; repeat its command to continue it")
     try:
-        labels = pd.DataFrame(row_labels(record))
-        stored = pd.read_csv(path / "results.csv", dtype=str, keep_default_na=False)
-        if len(stored) != len(labels) or not {"rounds", *_columns(record)} <= set(stored.columns):
-            raise ValueError("results.csv lacks rows or columns")
-        if list(stored["scheme"]) != list(labels["scheme"].map(as_text)):
-            raise ValueError("the rows of results.csv have been reordered")
-        numbers = stored.drop(columns=labels.columns).map(lambda text: float(text or "nan"))
-        table = pd.concat([labels, numbers.astype({"rounds": int})], axis=1)
+        table, warnings = _load_table(path / "results.csv", record)
         files = {
             name: path / "traces" / f"{i}.npz"
             for i, name in enumerate(record["scenario"]["schemes"])
         }
         traces = {name: _load_trace(file) for name, file in files.items() if file.exists()}
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        record["warnings"] = warnings + record["warnings"]
+        return Results(table, record["warnings"], record["notes"], path, record, traces)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # zipfile and numpy raise errors of many kinds for a damaged file
         raise InputError(f"{path}: is damaged ({error}); run it again with --overwrite") from None
-    return Results(table, record["warnings"], record["notes"], path, record, traces)
+
+
+def _load_table(path: Path, record: dict[str, Any]) -> tuple[pd.DataFrame, list[str]]:
+    again = "repeat the command that made this folder, which writes it again"
+    try:
+        return read_table(path, record)
+    except FileNotFoundError:
+        raise InputError(f"{path}: is missing; put it back, or {again}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror})") from None
+    except ValueError as error:
+        raise InputError(
+            f"{path}: {error}; undo that change, or move it away and {again}"
+        ) from None
