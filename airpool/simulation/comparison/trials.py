@@ -10,14 +10,15 @@ from airpool.inference.sources import Source
 from airpool.pooling.disagreement import Leads
 from airpool.pooling.task import Task
 from airpool.simulation.comparison.space import Keys, with_keys
-from airpool.simulation.running.cells import Cells
 from airpool.simulation.running.chunks import Chunk, ChunkResult, Outline
 from airpool.simulation.running.scoring import class_scores
+from airpool.simulation.running.simulator import Simulator
 from airpool.simulation.running.study import Study
-from airpool.simulation.scenario.schema import OutputSettings, StopSettings
+from airpool.simulation.scenario.schema import OutputSettings
 from airpool.support.arraytypes import Features, Floats, Indices
 from airpool.support.build import CODE_HASH
 from airpool.support.errors import InputError
+from airpool.support.recent import Recent
 from airpool.support.streams import Streams
 
 _FEWEST_ROUNDS = 16
@@ -67,7 +68,7 @@ def simulate_trial(study: Study, trial: Trial) -> list[ChunkResult]:
     """Its chunks. Those of a candidate that is refused hold only the cause, as a warning."""
     chunks = list(trial.outline(study).chunks_of(0))
     try:
-        return list(map(_TrialStudy(study, trial).simulate, chunks))
+        return list(map(_simulator(study, trial).simulate, chunks))
     except InputError as error:
         if trial.vital:
             raise
@@ -79,43 +80,34 @@ def _refusal(chunk: Chunk, cause: str) -> ChunkResult:
     return ChunkResult({"mse": nothing}, nothing[..., None], [{}], [[]], CODE_HASH, [1], [cause])
 
 
-class _TrialStudy(Study):
-    """One point with one scheme, in the cells that the `whole` study keeps for all its trials."""
+def _simulator(study: Study, trial: Trial) -> Simulator:
+    """Set up the candidate alone at its sweep point. It shares the study's cells, and its half's
+    task, with the other trials there."""
+    point = with_keys(study.scenario.points[trial.point], {trial.scheme: trial.keys})
+    source, whole = trial.source(study), study.task(trial.point)
+    task = whole.kept.get(
+        ("half", trial.half),
+        lambda: Task(whole.pooling, source.calibration, source.classifier, source.channels),
+    )
+    return Simulator(
+        point=point.model_copy(update={"output": OutputSettings()}),
+        swept=study.scenario.swept[trial.point],
+        source=source,
+        task=lambda: task,
+        cells=study.cells(trial.point),
+        outline=trial.outline(study),
+        stream_key=("trial", trial.half),
+        score=_score,
+        kept=Recent(1),
+    )
 
-    def __init__(self, whole: Study, trial: Trial) -> None:
-        self._whole, self._trial, self._source = whole, trial, trial.source(whole)
-        point = with_keys(whole.scenario.points[trial.point], {trial.scheme: trial.keys})
-        plain = {"stop": StopSettings(), "output": OutputSettings()}
-        points, swept = (point.model_copy(update=plain),), (whole.scenario.swept[trial.point],)
-        super().__init__(replace(whole.scenario, points=points, swept=swept, traced=0), like=whole)
 
-    def source(self, index: int) -> Source:
-        return self._source
-
-    def cells(self, index: int) -> Cells:
-        return self._whole.cells(self._trial.point)
-
-    def task(self, index: int) -> Task:
-        whole, source = self._whole.task(self._trial.point), self._source
-        return whole.kept.get(
-            ("half", self._trial.half),
-            lambda: Task(whole.pooling, source.calibration, source.classifier, source.channels),
-        )
-
-    def _outline(self, index: int) -> Outline:
-        return self._trial.outline(self._whole)
-
-    def _streams(self, index: int, numbers: range) -> list[Streams]:
-        key = self.scenario.points[index].seed, "trial", self._trial.half
-        return [Streams((*key, each)) for each in numbers]
-
-    def _diagnose(self, index: int, columns: dict[str, Floats]) -> list[str]:
-        return []
-
-    def _score(self, chunk: Chunk, pooled: Features) -> dict[str, Floats]:
-        exact, linked = class_scores(self.source(chunk.point), pooled).swapaxes(0, 1)
-        columns = {"agreement": exact.argmax(axis=1) == linked.argmax(axis=1)}
-        if exact.shape[1] > 1:
-            leads = Leads(exact)
-            columns["lead"], columns["linked_lead"] = leads.exact, leads.of(linked)
-        return {name: values.astype(float)[:, None] for name, values in columns.items()}
+def _score(source: Source, chunk: Chunk, pooled: Features) -> dict[str, Floats]:
+    """Return each round's agreement, and by how much the error-free class leads the others with
+    and without the link."""
+    exact, linked = class_scores(source, pooled).swapaxes(0, 1)
+    columns = {"agreement": exact.argmax(axis=1) == linked.argmax(axis=1)}
+    if exact.shape[1] > 1:
+        leads = Leads(exact)
+        columns["lead"], columns["linked_lead"] = leads.exact, leads.of(linked)
+    return {name: values.astype(float)[:, None] for name, values in columns.items()}

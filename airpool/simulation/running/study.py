@@ -1,10 +1,9 @@
 """A scenario with its inputs loaded: all that a worker needs to simulate any chunk of rounds."""
 
-import functools
 import hashlib
 import sys
-from collections import defaultdict
 from collections.abc import Hashable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +11,6 @@ import numpy as np
 from airpool.inference.networks.numpy_runner import NumpyNetwork
 from airpool.inference.networks.server import load_network
 from airpool.inference.sources import Source, SourceSettings, check_round_size, open_source
-from airpool.kernels.elementary import error_and_energy
-from airpool.mac.columns import CAUSES
-from airpool.mac.scheme import seal
 from airpool.phy.channel.fading import Fading
 from airpool.phy.channel.models import open_fading
 from airpool.phy.channel.settings import SIONNA_MODELS
@@ -25,22 +21,13 @@ from airpool.simulation.plugins.identity import installed_modules
 from airpool.simulation.running.cell import Cell, Fitted
 from airpool.simulation.running.cells import Cells
 from airpool.simulation.running.chunks import Chunk, ChunkResult, Outline
-from airpool.simulation.running.diagnosis import (
-    DIAGNOSED_ROUNDS,
-    diagnose,
-    disturbed_rounds,
-    simpler_cells,
-)
-from airpool.simulation.running.locks import Locks
 from airpool.simulation.running.memory_needs import check_memory, worker_bytes
 from airpool.simulation.running.outlining import outline_of
-from airpool.simulation.running.readings import Readings
 from airpool.simulation.running.scoring import score
-from airpool.simulation.scenario.loading import Scenario, blaming, checked_at_each_point
+from airpool.simulation.running.simulator import Simulator
+from airpool.simulation.scenario.loading import Scenario, checked_at_each_point
 from airpool.simulation.scenario.schema import Point
-from airpool.support.arraytypes import Features, Floats, Indices
-from airpool.support.build import CODE_HASH
-from airpool.support.errors import InputError, located
+from airpool.support.errors import InputError
 from airpool.support.recent import Recent
 from airpool.support.streams import Streams
 from airpool.support.trace import Trace
@@ -72,7 +59,7 @@ class Study:
                 like._servers,
             )
             self._channels, self._drawn, self._tasks = like._channels, like._drawn, like._tasks
-        self._schemes = Recent(8 * len(self.scheme_names))
+        self._kept = Recent(8)  # for each of the latest points, its fitted schemes
         self.outlines = checked_at_each_point(scenario.origin, scenario.swept, self._outline)
 
     def _source_key(self, point: Point) -> tuple[SourceSettings, int | None, Pooling, Streams]:
@@ -128,21 +115,6 @@ class Study:
         cells = self.cells(index)
         return cells.shared if name is None else cells.of(self.scenario.points[index], name)
 
-    def fitted(self, index: int, name: str) -> Fitted:
-        point = self.scenario.points[index]
-
-        def build() -> Fitted:
-            plans = self.outlines[index].plans
-            with blaming(f"scheme {name}", self.scenario.swept[index]), located("in fit"):
-                locks = self.cells(index).locks(point, name)
-                fitted = self.cell(index, name).fit(
-                    point.schemes[name], self.task(index), point.seed, plans, locks
-                )
-            seal(fitted.scheme)
-            return fitted
-
-        return self._schemes.get((index, name), build)
-
     @property
     def survives_fork(self) -> bool:
         """Whether simulating calls no framework that keeps threads of its own."""
@@ -175,137 +147,31 @@ class Study:
         links = {name: self.cell(index, name).link for name in point.schemes}
         return outline_of(point, source, cell, links)
 
-    def simulate(self, chunk: Chunk) -> ChunkResult:
-        index, shape = chunk.point, (chunk.rounds, len(self.scheme_names))
-        source, fitted = self.source(index), [self.fitted(index, n) for n in self.scheme_names]
-        columns: dict[str, Floats] = defaultdict(lambda: np.full(shape, np.nan))
-        power, estimates = np.empty((*shape, self.outlines[index].sensors)), []
-        locks = self._locks(chunk)
-        for rows in self.outlines[index].batches_of(chunk, max(f.batch_rounds for f in fitted)):
-            numbers = range(chunk.first + int(rows[0]), chunk.first + int(rows[-1]) + 1)
-            features = source.features(numbers, self._streams(index, numbers))
-            vectors = [self.scenario.points[index].pooling_function.exact(features)]
-            for column, name in enumerate(self.scheme_names):
-                pooled, readings = self._measure(
-                    index, name, numbers, features, vectors[0], locks[name]
-                )
-                for key, values in readings.columns.items():
-                    columns[key][rows, column] = values
-                power[rows, column] = readings.power
-                vectors.append(pooled)
-            if source.classifier is not None:
-                estimates.append(np.stack(vectors, axis=1))
-        if estimates:
-            columns |= self._score(chunk, np.concatenate(estimates))
-        facts = [{"snr_db": self.cell(index).link.snr_db, **each.columns} for each in fitted]
-        notes, plans = [each.notes for each in fitted], [each.plans for each in fitted]
-        warnings = self._diagnose(index, columns) if chunk.first == 0 else []
-        return ChunkResult(dict(columns), power, facts, notes, CODE_HASH, plans, warnings)
-
-    def _score(self, chunk: Chunk, pooled: Features) -> dict[str, Floats]:
-        return score(self.source(chunk.point), chunk, pooled)
-
-    def _locks(self, chunk: Chunk) -> dict[str, Locks | None]:
-        coming = self._streams(chunk.point, range(chunk.first, chunk.first + chunk.rounds))
-        cells, point = self.cells(chunk.point), self.scenario.points[chunk.point]
-        return {name: cells.locks(point, name, coming) for name in self.scheme_names}
-
-    def _diagnose(self, index: int, columns: dict[str, Floats]) -> list[str]:
-        """Each scheme's own warnings, and whether its first rounds went far worse than ideal."""
-        numbers = range(min(len(columns["mse"]), DIAGNOSED_ROUNDS))
-        found = []
-        for column, name in enumerate(self.scheme_names):
-            found += [f"{name}: {text}" for text in self.fitted(index, name).warnings]
-            own = {key: values[: len(numbers), column] for key, values in columns.items()}
-            # A link that knows what it has lost, and has lost nothing, is as good as it can be.
-            if "missed" not in own or np.isnan(own["missed"]).all() or np.all(own.get("lost") == 0):
-                continue
-            features = self.source(index).features(numbers, self._streams(index, numbers))
-            mse_in = functools.partial(self._mean_mse, index, name, numbers, features)
-            point, cell = self.scenario.points[index].for_scheme(name), self.cell(index, name)
-            # One bad round among the first must not speak for the whole chunk.
-            mse = float(min(own["mse"].mean(), columns["mse"][:, column].mean()))
-            if cause := diagnose(point, cell, mse, mse_in):
-                found.append(f"{name}: {cause}")
-        return found
-
-    def _mean_mse(
-        self, index: int, name: str, numbers: range, features: Features, cell: Cell
-    ) -> float:
-        pooled, _ = self._carry(cell, index, name, numbers, features)
-        return float(
-            _mse(pooled, self.scenario.points[index].pooling_function.exact(features)).mean()
+    def _simulator(self, index: int) -> Simulator:
+        """Build one for each use, so that the study's caches alone decide what stays in memory."""
+        return Simulator(
+            point=self.scenario.points[index],
+            swept=self.scenario.swept[index],
+            source=self.source(index),
+            task=lambda: self.task(index),
+            cells=self.cells(index),
+            outline=self.outlines[index],
+            stream_key=("round",),
+            score=score,
+            kept=self._kept.get(index, lambda: Recent(2 * len(self.scheme_names))),
         )
 
-    def _streams(self, index: int, numbers: range) -> list[Streams]:
-        return [Streams((self.scenario.points[index].seed, "round", each)) for each in numbers]
+    def fitted(self, index: int, name: str) -> Fitted:
+        return self._simulator(index).fitted(name)
 
-    def _measure(
-        self,
-        index: int,
-        name: str,
-        numbers: range,
-        features: Features,
-        exact: Features,
-        locks: Locks | None,
-    ) -> tuple[Features, Readings]:
-        point, cell = self.scenario.points[index].for_scheme(name), self.cell(index, name)
-        pooled, readings = self._carry(cell, index, name, numbers, features, locks=locks)
-        readings.columns["mse"] = _mse(pooled, exact)
-        if point.output.error_budget and "missed" in readings.columns:
-            key, steps = (index, name, "simpler"), np.tile(readings.columns["mse"], (3, 1))
-            simpler = self._variants.get(key, lambda: simpler_cells(point, cell))
-            for rows in disturbed_rounds(point, readings):
-                for step, kinder in zip(steps, simpler, strict=True):
-                    own = numbers[rows], features[rows], readings.senders[rows]
-                    step[rows] = _mse(self._carry(kinder, index, name, *own)[0], exact[rows])
-            causes = np.diff([*steps, readings.columns["mse"]], axis=0, prepend=0)
-            readings.columns.update(zip(CAUSES, causes, strict=True))
-        return pooled, readings
-
-    def _carry(
-        self,
-        cell: Cell,
-        index: int,
-        name: str,
-        numbers: range,
-        features: Features,
-        senders: Indices | None = None,
-        trace: Trace | None = None,
-        locks: Locks | None = None,
-    ) -> tuple[Features, Readings]:
-        """These rounds of one scheme, as many at once as it takes."""
-        fitted, parts = self.fitted(index, name), []
-        for first in range(0, len(numbers), fitted.batch_rounds):
-            rows = slice(first, first + fitted.batch_rounds)
-            own = numbers[rows]
-            rounds = f"round {own[0]}" if len(own) == 1 else f"rounds {own[0]} to {own[-1]}"
-            with blaming(f"scheme {name}, {rounds}", self.scenario.swept[index]):
-                streams = self._streams(index, own)
-                chosen = None if senders is None else senders[rows]
-                parts.append(
-                    cell.carry(fitted, features[rows], streams, trace, own[0], chosen, locks)
-                )
-        if len(parts) == 1:
-            return parts[0]
-        pooled, readings = zip(*parts, strict=True)
-        return np.concatenate(pooled), Readings.joined(readings)
+    def simulate(self, chunk: Chunk) -> ChunkResult:
+        """Simulate a chunk of rounds. A point's first chunk also carries its warnings."""
+        simulator = self._simulator(chunk.point)
+        result = simulator.simulate(chunk)
+        if chunk.first > 0:
+            return result
+        return replace(result, warnings=simulator.warnings(result.columns))
 
     def traces(self) -> dict[str, Trace]:
-        """The first round of the traced point again, for each scheme that has a waveform."""
-        index, first, traces = self.scenario.traced, range(1), {}
-        features = self.source(index).features(first, self._streams(index, first))
-        exact = self.scenario.points[index].pooling_function.exact(features[0])
-        for name in self.scheme_names:
-            trace = Trace()
-            cell = self.cell(index, name)
-            pooled, _ = self._carry(cell, index, name, first, features, trace=trace)
-            if "grid" in trace.arrays:
-                trace.keep_first(pooled=pooled[0], exact=exact)
-                traces[name] = trace
-        return traces
-
-
-def _mse(estimates: Features, exact: Features) -> Floats:
-    errors = [error_and_energy(*pair)[0] for pair in zip(estimates, exact, strict=True)]
-    return np.asarray(np.divide(errors, exact.shape[1]))
+        """Return the first round of the traced point, for each scheme that has a waveform."""
+        return self._simulator(self.scenario.traced).traces()
