@@ -85,8 +85,8 @@ def _cache_root() -> Path | None:
     """Return the first folder that can be written: in `NUMBA_CACHE_DIR`, beside the package, or in
     airpool's own cache folder."""
     beside = Path(__file__).parents[1] / "__pycache__"
-    for parent in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), beside, disk_cache.folder())):
-        root = Path(parent, _NAME).absolute()
+    parents = os.environ.get("NUMBA_CACHE_DIR"), beside, disk_cache.folder()
+    for root in (Path(str(parent), _NAME).absolute() for parent in parents if parent):
         with contextlib.suppress(OSError):
             root.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=root).close()
