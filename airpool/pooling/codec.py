@@ -20,7 +20,9 @@ from airpool.support.checks import read_only
 _BLOCK = 512  # dimensions that stay in the nearest cache
 _UNCLIPPED = 1e30
 _BETA_VALUES = 2**22
+_ROUNDING = 1e-13  # a variance under this share of the mean square may be float32's rounding
 _UNLIKE_BY_CHANCE = 1e-3
+_FAR_FROM_ZERO = 1e3  # mean square over variance, beyond which float32 sums lose the variance
 
 
 @dataclass(frozen=True)
@@ -180,20 +182,17 @@ def fit_encoder(
     """
     size = terms.shape[2]
     raw = Encoder(alpha, scale, ceiling, np.zeros((1, size), np.float32), np.ones(size, np.float32))
-    first, second = np.zeros((2, *terms.shape[1:]))
-    for values in _encoded(raw, terms):
-        first += values.sum(axis=0)
-        second += np.einsum("okn,okn->kn", values, values)
-    if not pooling.sensors_differ:
-        first, second = first.mean(axis=0, keepdims=True), second.mean(axis=0, keepdims=True)
-    counts = np.maximum(np.bincount(groups), 1) * len(terms)
-    eta, mean_square = (
-        np.array([np.bincount(groups, row) / counts for row in sums])[:, groups]
-        for sums in (first, second)
-    )
+    eta, mean_square = _moments(raw, terms, groups, pooling.sensors_differ)
     if not centred:
         eta = np.zeros((1, size))
-    variance = np.maximum(mean_square - eta**2, 1e-6 * mean_square.mean() + 1e-60)
+    variance, floor = mean_square - eta**2, 1e-6 * mean_square.mean()
+    if mean_square.mean() > _FAR_FROM_ZERO * variance.mean():
+        about_means = replace(raw, eta=eta.astype(np.float32, "C"))
+        rest, squares = _moments(about_means, terms, groups, pooling.sensors_differ)
+        eta, variance = about_means.eta + rest, squares - rest**2
+        if variance.mean() > _ROUNDING * mean_square.mean():  # or else the terms are constant
+            floor = 1e-6 * _FAR_FROM_ZERO * variance.mean()
+    variance = np.maximum(variance, floor + 1e-60)
     nu = np.sqrt(np.sqrt(variance.mean(axis=0)) / scale)
     nu *= np.sqrt(np.mean(variance / nu**2, axis=1).mean())
     encoder = Encoder(alpha, scale, ceiling, eta.astype(np.float32, "C"), nu.astype(np.float32))
@@ -202,6 +201,25 @@ def fit_encoder(
     power = np.concatenate([np.vecdot(each, each) for each in _encoded(encoder, terms)])
     most = float(np.max(relative_powers(power.astype(float)) * loads))
     return replace(encoder, nu=encoder.nu * np.float32(math.sqrt(most or 1)))
+
+
+def _moments(
+    encoder: Encoder, terms: Features, groups: Any, by_sensor: bool
+) -> tuple[Floats, Floats]:
+    """Return the mean and the mean square [sensors or 1, N] of the symbols in each dimension's
+    group."""
+    first, second = np.zeros((2, *terms.shape[1:]))
+    for values in _encoded(encoder, terms):
+        first += values.sum(axis=0)
+        second += np.einsum("okn,okn->kn", values, values)
+    if not by_sensor:
+        first, second = first.mean(axis=0, keepdims=True), second.mean(axis=0, keepdims=True)
+    counts = np.maximum(np.bincount(groups), 1) * len(terms)
+    mean, mean_square = (
+        np.array([np.bincount(groups, row) / counts for row in sums])[:, groups]
+        for sums in (first, second)
+    )
+    return mean, mean_square
 
 
 def _encoded(encoder: Encoder, terms: Features) -> Iterator[Features]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from airpool.pooling.precision import NEAR_ZERO, safe_to_square
 from airpool.pooling.task import Trial
 from airpool.support.arraytypes import Features, Indices
 
@@ -26,8 +27,9 @@ def best_correction(
 ) -> tuple[Correction, float]:
     """With its `Trial.loss`. `objects` is how many distinct ones the trial's rows hold, if some
     repeat."""
+    pooled = safe_to_square(trial.pooled)
     options = (
-        _fit_correction(estimates, trial.pooled, groups, each, objects or len(estimates))
+        _fit_correction(estimates, pooled, groups, each, objects or len(estimates))
         for each in (False, True)
     )
     judged = ((each, trial.loss(each(estimates))) for each in options)
@@ -45,17 +47,18 @@ def _fit_correction(
     """
     gain = np.ones(pooled.shape[1])
     if unbiased:
-        centred = pooled - pooled.mean(axis=0)
-        shared = np.bincount(groups, np.einsum("on,on->n", estimates, centred))
+        means = pooled.mean(axis=0)
+        centred = pooled - means
+        shared = np.bincount(groups, np.einsum("on,on->n", estimates - means, centred))
         whole = np.bincount(groups, np.einsum("on,on->n", centred, centred))
-        gain = (whole / np.maximum(shared, whole / _MOST_GAIN + 1e-30))[groups]
+        gain = (whole / np.maximum(shared, whole / _MOST_GAIN + NEAR_ZERO))[groups]
         estimates = estimates * gain.astype(np.float32)
     errors = pooled - estimates
     offset = errors.mean(axis=0, dtype=float)
     errors -= offset.astype(errors.dtype)
     common = (np.bincount(groups, offset) / np.maximum(np.bincount(groups), 1))[groups]
     chance = float(np.vecdot(errors, errors).sum(dtype=float)) / errors.size / max(objects - 1, 1)
-    trust = max(1 - chance / max(float(np.mean((offset - common) ** 2)), 1e-30), 0)
+    trust = max(1 - chance / max(float(np.mean((offset - common) ** 2)), NEAR_ZERO), 0)
     return Correction(
         gain.astype(np.float32), (common + trust * (offset - common)).astype(np.float32)
     )

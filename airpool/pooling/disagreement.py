@@ -9,6 +9,8 @@ from scipy.special import ndtr
 from airpool.support.arraytypes import Floats
 from airpool.support.errors import InputError
 
+_LEAST_LEAD = 1e-100  # far below any float32 score
+
 
 def smoothed_disagreement(exact_scores: Any, scores: Any) -> float:
     """The expected share of objects whose class a link changes, from a classifier's scores
@@ -56,9 +58,9 @@ def chances_of_change(lead: Floats, noisy_lead: Floats) -> Floats:
 
 
 def _closeness(lead: Floats) -> Floats:
-    return 1 / (1 + (lead / max(float(np.quantile(lead, 0.25)), 1e-30)) ** 2)
+    return 1 / (1 + (lead / max(float(np.quantile(lead, 0.25)), _LEAST_LEAD)) ** 2)
 
 
 def _chances(lead: Floats, noisy_lead: Floats, weights: Floats) -> Floats:
     spread = np.sqrt(weights @ (noisy_lead - lead) ** 2 / weights.sum())
-    return np.asarray(ndtr(-lead / max(spread, 1e-30)))
+    return np.asarray(ndtr(-lead / max(spread, _LEAST_LEAD)))

@@ -36,7 +36,7 @@ def estimate_margins(classifier: Classifier, pooled: Any) -> Floats:
     infinite where no boundary was found.
     """
     pooled = np.asarray(pooled, np.float32)
-    step = 1e-2 * (float(np.sqrt(np.mean(np.square(pooled)))) or 1.0)
+    step = 1e-2 * (float(np.sqrt(np.mean(np.square(pooled, dtype=float)))) or 1.0)
     return np.array([_margin(classifier, vector, step) for vector in pooled])
 
 

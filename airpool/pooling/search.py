@@ -9,6 +9,7 @@ import numpy as np
 
 from airpool.pooling.codec import Codec, Disturbance, paper_codec, simulate_sum
 from airpool.pooling.functions import Pooling
+from airpool.pooling.precision import SMALLEST_RANGE, mean_square_error
 from airpool.pooling.theory import closed_form_alpha
 from airpool.support.arraytypes import Features, Floats
 from airpool.support.errors import InputError
@@ -31,6 +32,11 @@ def _checked(features: Any) -> Features:
     array = np.asarray(features, np.float32)
     if array.ndim != 3 or array.size == 0 or not (np.isfinite(array) & (array >= 0)).all():
         raise InputError("features must be finite, not negative, and shaped [objects, sensors, N]")
+    if array.max() < SMALLEST_RANGE and np.any(features):
+        raise InputError(
+            f"the features are all below {SMALLEST_RANGE:g}, which is too small for 32-bit floats; "
+            "multiply them by one factor, to bring them near 1"
+        )
     return array
 
 
@@ -43,7 +49,7 @@ def decompose_error(features: Any, alpha: float, snr: float, pooling: str = "max
     sums, noise = simulate_sum(codec.encoder, features, 0)
     clean, noisy = codec.decode(sums), codec.decode(sums + noise * np.float32(snr**-0.5))
     pairs = ((noisy, exact), (noisy, clean), (clean, exact))
-    return Decomposition(*(float(np.mean(np.square(a - b), dtype=float)) for a, b in pairs))
+    return Decomposition(*(mean_square_error(a, b) for a, b in pairs))
 
 
 def error_curves(
@@ -64,8 +70,8 @@ def error_curves(
     for alpha in ALPHAS:
         key = alpha, withheld, None if loads is None else loads.tobytes()
         codec, sums, noise = kept.get(key, functools.partial(without_noise, alpha))
-        errors = (codec.decode(sums + noise * np.float32(math.sqrt(n))) - exact for n in noises)
-        rows.append([np.mean(np.square(error), dtype=float) for error in errors])
+        estimates = (codec.decode(sums + noise * np.float32(math.sqrt(n))) for n in noises)
+        rows.append([mean_square_error(each, exact) for each in estimates])
         if (rows[-1] >= 1.3 * np.min(rows, axis=0)).all():
             break
     return np.array(rows)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from airpool.pooling.correction import Correction, best_correction
+from airpool.pooling.precision import NEAR_ZERO
 from airpool.pooling.task import Classifier, Foldable, ObjectArray, Task, Trial, thinned
 from airpool.pooling.tuned import TRIAL_VALUES
 from airpool.support.arraytypes import Features, Indices
@@ -26,7 +27,8 @@ def senders_task(task: Task, usual: Indices) -> tuple[Task, Correction]:
     )
     partial = pooling.exact(_of_senders(sample, usual))
     own, whole = partial - partial.mean(axis=0), trial.pooled - trial.pooled.mean(axis=0)
-    slope = np.sum(own * whole, dtype=float) / max(np.sum(own * own, dtype=float), 1e-30)
+    shared, power = (np.einsum("on,on->", own, each, dtype=float) for each in (whole, own))
+    slope = shared / max(power, NEAR_ZERO)
     options = []
     for gain in (np.float32(1), np.float32(slope)):
         fitted, loss = best_correction(trial, gain * partial, groups)

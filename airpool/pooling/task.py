@@ -8,12 +8,13 @@ import numpy as np
 
 from airpool.pooling.disagreement import Leads
 from airpool.pooling.functions import Pooling
+from airpool.pooling.precision import mean_square_error, safe_to_square
 from airpool.support.arraytypes import Features, Indices
 from airpool.support.recent import Recent
 
 Classifier = Callable[[Features], Any]
 
-_CONSTANT_VARIANCE = 1e-12  # of the largest dimension's
+CONSTANT_VARIANCE = 1e-12  # of the largest dimension's
 _SAMPLE_VALUES = 2**24
 
 
@@ -77,7 +78,7 @@ class Task:
             squares += np.einsum("okn,okn->n", batch, batch)
         variance = squares / (objects * self.sensors) - (total.mean(axis=0) / objects) ** 2
         self.usual: Features = (origin + total / objects).astype(np.float32)
-        self.varying: Indices = np.flatnonzero(variance > _CONSTANT_VARIANCE * variance.max())
+        self.varying: Indices = np.flatnonzero(variance > CONSTANT_VARIANCE * variance.max())
         if normalised:  # what was constant in the examples need not stay so
             self.varying = np.arange(self.size)
         self.sample: Features = np.ascontiguousarray(
@@ -112,7 +113,7 @@ class Task:
         """The share `keep` of the varying dimensions whose pooled value varies most."""
         if keep == 1 or len(self.varying) == 0:
             return self.varying
-        order = np.argsort(-self.pooled.var(axis=0)[self.varying], kind="stable")
+        order = np.argsort(-safe_to_square(self.pooled[:, self.varying]).var(axis=0), kind="stable")
         return np.sort(self.varying[order[: max(1, round(keep * len(order)))]])
 
     def complete(self, values: Features, sent: Indices) -> Features:
@@ -148,7 +149,7 @@ class Trial:
         self.pooled: Features = select(self._whole, sent)
 
     def mse(self, estimates: Features) -> float:
-        return float(np.mean(np.square(estimates - self.pooled), dtype=float))
+        return mean_square_error(estimates, self.pooled)
 
     @functools.cached_property
     def _leads(self) -> Leads | None:

@@ -48,7 +48,7 @@ def epsilon_average(features: Any, alpha: float, as_printed: bool = False) -> fl
     sensors = np.shape(features)[-2]
     factor = 1 / sensors if as_printed else sensors ** (-1 / alpha)
     norm = column_norms(np.asarray(features, np.float32), alpha)
-    return float(np.mean((factor * norm - np.mean(features, axis=-2)) ** 2))
+    return float(np.mean(np.square(factor * norm - np.mean(features, axis=-2), dtype=float)))
 
 
 def low_snr_threshold(sensors: int) -> float:

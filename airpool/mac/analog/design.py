@@ -60,5 +60,5 @@ def codec_error(codec: Codec, task: Task, sent: Indices, link: Disturbance) -> f
     for each in (Disturbance(0.0), link):
         sums, noise = simulate_sum(codec.encoder, terms, each.withheld)
         errors.append(trial.mse(codec.decode(sums + noise * np.float32(math.sqrt(each.noise)))))
-    added = max(errors[1] - errors[0], _LEAST_SHARE * errors[0], 1e-30)
+    added = max(errors[1] - errors[0], _LEAST_SHARE * errors[0], 1e-200)
     return errors[0] / added * (link.noise / task.sensors + link.withheld)

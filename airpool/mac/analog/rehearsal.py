@@ -43,7 +43,7 @@ class _Rounds(Trial):
         count = min(_BLOCKS, len(estimates))
         kept = np.arange(len(estimates)) % count != np.arange(count)[:, None]
         if self._leads is None:
-            errors = np.mean(np.square(estimates - self.pooled), axis=1, dtype=float)
+            errors = np.mean(np.square(estimates - self.pooled, dtype=float), axis=1)
             return np.array([errors[rows].mean() for rows in kept])
         exact, linked = self._leads.exact, self._leads.of(self._classify(estimates))
         return np.array([chances_of_change(exact[rows], linked[rows]).mean() for rows in kept])
