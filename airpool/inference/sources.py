@@ -13,12 +13,9 @@ from pydantic import model_validator
 from airpool.inference import toy_task
 from airpool.inference.data.views import evenly_spaced
 from airpool.inference.feature_file import read_feature_file
-from airpool.inference.networks.server import (
-    Projection,
-    class_count,
-    load_network,
-    recast_concatenation,
-)
+from airpool.inference.feature_ranges import Offset, check_ranges
+from airpool.inference.networks.server import class_count, load_network, recast_concatenation
+from airpool.inference.objects import Objects
 from airpool.kernels.elementary import fill_normal
 from airpool.pooling.functions import Pooling
 from airpool.pooling.task import Classifier
@@ -32,7 +29,6 @@ MAX_ROUND_VALUES = 2**27  # sensors × N
 _DEFAULT_SENSORS = 12
 _RANDOM_CALIBRATION_VALUES = 2**22
 _DRAWN_CALIBRATION = Streams((1, "source"))
-_GATHERED_VALUES = 2**24
 _LABELS_TRIED = 64
 _SET_ASIDE_SHARE, _MOST_SET_ASIDE = 0.2, 512
 
@@ -91,49 +87,9 @@ class SourceSettings(Settings):
 
 
 @dataclass(frozen=True)
-class Objects:
-    """Some objects and sensors of a stored array, read as float32 [objects, sensors, N] on
-    demand."""
-
-    stored: NDArray[Any]
-    rows: Indices
-    sensors: Indices
-    projection: Projection | None = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self), *self[0].shape)
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, index: Any) -> Features:
-        rows = self.rows[index]
-        in_a_row = _is_in_a_row(rows)  # then nothing is copied
-        values = np.asarray(self.stored)[slice(rows[0], rows[-1] + 1) if in_a_row else rows]
-        values = values.reshape(*rows.shape, self.stored.shape[1], -1)
-        if len(self.sensors) < self.stored.shape[1]:
-            values = values[..., self.sensors, :]
-        values = np.ascontiguousarray(values, np.float32)
-        return self.projection(values) if self.projection else values
-
-    def gathered(self) -> "Objects":
-        """The same, copied into a row once if they are few, and not again for every round."""
-        values = len(self) * len(self.sensors) * self.stored[0, 0].size
-        if _is_in_a_row(self.rows) or values > _GATHERED_VALUES:
-            return self
-        stored = replace(self, projection=None)[:]
-        return Objects(stored, np.arange(len(self)), np.arange(len(self.sensors)), self.projection)
-
-
-def _is_in_a_row(rows: Indices) -> bool:
-    return bool(rows.ndim and len(rows) and (np.diff(rows) == 1).all())
-
-
-@dataclass(frozen=True)
 class Source:
     """`scored` is None for a source of endless independent draws, named by `draw`. `classes` is
-    the number that the classifier scores."""
+    the number that the classifier scores. `offset` is set for features far from zero."""
 
     calibration: Objects
     scored: Objects | None
@@ -144,6 +100,7 @@ class Source:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     classes: int | None = None
+    offset: Offset | None = None
 
     def features(self, numbers: range, streams: Sequence[Streams]) -> Features:
         """[rounds, sensors, N] of the rounds with these numbers; objects repeat in order."""
@@ -222,7 +179,11 @@ def open_source(
             source, calibration=calibration, scored=scored, classifier=rest, channels=1
         )
     if settings.kind == "features":
-        source.warnings.extend(_counted_from_one(source, pooling))
+        assert settings.path is not None
+        assert source.scored is not None
+        warnings, offset = check_ranges(settings.path, source.calibration, source.scored, pooling)
+        source.warnings.extend(warnings + _counted_from_one(source, pooling))
+        source = replace(source, offset=offset)
     if settings.shuffle and source.scored is not None:
         order = streams.generator("order").permutation(len(source.scored))
         labels = None if source.labels is None else source.labels[order]

@@ -5,6 +5,7 @@ from airpool.mac.context import PLANS
 from airpool.mac.frame.link import Link, link_warnings
 from airpool.simulation.running.cell import Cell
 from airpool.simulation.running.chunks import Outline
+from airpool.simulation.running.feature_checks import check_features
 from airpool.simulation.running.memory_needs import check_memory, worker_bytes
 from airpool.simulation.running.scoring import is_lopsided
 from airpool.simulation.scenario.schema import Point
@@ -21,6 +22,7 @@ def outline_of(point: Point, source: Source, cell: Cell, links: dict[str, Link])
     rounds = point.rounds or (len(source.scored) if source.scored else _ENDLESS_ROUNDS)
     notes = source.notes + cell.fading.notes
     warnings = source.warnings + cell.fading.warnings + _link_warnings(links)
+    warnings += check_features(point, source)
     objects = len(source.scored) if source.scored else rounds
     if rounds > objects:
         notes.append(
