@@ -236,14 +236,17 @@ def render(
     up: Annotated[Up, _word("auto: y for ShapeNet, HDF5 and listed text, else z.")] = Up.auto,
     shading: Annotated[Shading, _word("auto: lambert, with depth for points.")] = Shading.auto,
     seed: Annotated[int, Option(min=0, help="For objects that have no split.")] = 1,
+    subset: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="Which variant or split of several. Repeat it to join some."),
+    ] = None,
 ) -> None:
     """Draw OFF, OBJ, PLY and STL meshes, or point clouds, as views."""
     from airpool.cli import commands
     from airpool.inference.data.renderer import Camera
 
-    commands.render(
-        meshes, Camera(views, elevation, azimuth, size, up.value, shading.value), out, seed
-    )
+    camera = Camera(views, elevation, azimuth, size, up.value, shading.value)
+    commands.render(meshes, camera, out, seed, subset or ())
 
 
 @app.command()

@@ -1,6 +1,7 @@
 """The data commands, between their arguments and the layers that do the work."""
 
 import itertools
+from collections.abc import Sequence
 from pathlib import Path
 
 from airpool.cli import terminal
@@ -27,9 +28,9 @@ def _dataset(path: Path, skip_incomplete: bool) -> ViewSet:
     return data
 
 
-def render(root: Path, camera: Camera, out: Path, seed: int) -> None:
+def render(root: Path, camera: Camera, out: Path, seed: int, subsets: Sequence[str] = ()) -> None:
     _check_new_file(out)
-    found, done = clouds.find_shapes(root), itertools.count(1)
+    found, done = clouds.find_shapes(root, subsets), itertools.count(1)
     terminal.remarks((), tuple(found.warnings))
     total = len(found.shapes)
     with terminal.progress_bar(found.kind) as progress:
@@ -55,7 +56,13 @@ def train(
             f"validation accuracy {100 * epoch.validation_accuracy:.1f} %"
         )
 
-    card = training.train(_dataset(dataset, skip_incomplete), settings, out, on_epoch)
+    leaks: list[str] = []
+
+    def on_leak(warning: str) -> None:
+        leaks.append(warning)
+        terminal.warn(warning)
+
+    card = training.train(_dataset(dataset, skip_incomplete), settings, out, on_epoch, on_leak)
     if air := card["air_validation_accuracy"]:
         terminal.say(
             f"AirPooled validation accuracy: {100 * air['before']:.1f} % before fine-tuning, "
@@ -67,6 +74,8 @@ def train(
         else f", test accuracy {100 * card['test_accuracy']:.2f} %"
     )
     terminal.say(f"Wrote {out}: epoch {card['chosen_epoch']}, N = {card['size']}{tested}.")
+    for warning in leaks:  # again, beside the accuracy that it bears on
+        terminal.warn(warning)
 
 
 def extract(

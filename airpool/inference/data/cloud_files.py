@@ -14,7 +14,7 @@ from airpool.support.array_files import open_arrays
 from airpool.support.arraytypes import Floats
 from airpool.support.errors import InputError
 
-TEXT_SUFFIXES = (".txt", ".xyz")
+TEXT_SUFFIXES = (".txt", ".xyz", ".pts")
 COLUMNS = (3, 6)  # x, y, z, then perhaps a normal or a colour
 _THREE_NUMBERS = re.compile(rb"\s*(?:[-+]?(?:\.?\d[-+.\de]*|nan|inf)(?:[, \t]+|\s|$)){3}", re.I)
 
@@ -25,9 +25,9 @@ def read_points(path: Path) -> Floats:
     if suffix == ".ply":
         return read_ply_points(file_content(path))
     if suffix in TEXT_SUFFIXES:
-        return coordinates(_read_table(file_content(path)))
+        return coordinates(_without_part_labels(_read_table(file_content(path))))
     try:
-        return coordinates(open_arrays(path, "points")["points"])
+        return coordinates(_without_part_labels(open_arrays(path, "points")["points"]))
     except InputError as error:
         raise InputError(str(error).replace(f"{path}:", "it", 1)) from None
 
@@ -35,10 +35,19 @@ def read_points(path: Path) -> Floats:
 def coordinates(table: NDArray[Any]) -> Floats:
     if table.ndim != 2 or table.shape[1] not in COLUMNS or table.dtype.kind not in "iuf":
         raise InputError(
-            "it must be real numbers [points, 3], or [points, 6] with normals, "
-            f"not {table.dtype} {table.shape}"
+            "it must be real numbers [points, 3], or [points, 6] with normals, and may end in a "
+            f"column of part numbers; it is {table.dtype} {table.shape}"
         )
     return np.array(table[:, :3], float)
+
+
+def _without_part_labels(table: NDArray[Any]) -> NDArray[Any]:
+    """Drop one further column if it holds whole numbers, as ShapeNetPart's last one does. If the
+    first column does too, it may number the points, and the table is left to be refused."""
+    if table.ndim != 2 or table.shape[1] - 1 not in COLUMNS or table.dtype.kind != "f":
+        return table
+    first, last = (table[:, [0, -1]] == np.rint(table[:, [0, -1]])).all(axis=0)
+    return table[:, :-1] if last and not first else table
 
 
 def starts_with_a_point(path: Path) -> bool:

@@ -3,8 +3,9 @@
 import functools
 import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -25,16 +26,18 @@ _BLOCK_VALUES = 2**22
 _MOST_CLASSES = 2**20
 
 
-def read_sets(paths: Sequence[Path]) -> tuple[list[Shape], list[str]]:
-    """The objects of all the files, and their classes in the labels' order."""
+def read_sets(subsets: Mapping[Path, str]) -> tuple[list[Shape], list[str]]:
+    """Return the objects of all the files, and their classes in the labels' order. `subsets` maps
+    each file to the name of its subset."""
     blocks = functools.lru_cache(1)(_read_block)
     found: list[Shape] = []
     classes: list[str] | None = None
-    for path in paths:
+    for path, subset in subsets.items():
         shapes, own = _read_npz(path) if path.suffix.lower() == ".npz" else _read_hdf5(path, blocks)
         if found and own != classes:
-            raise InputError(f"{path}: has other classes than {paths[0]}")
-        found, classes = found + shapes, own
+            remedy = f"; to draw it alone, pass --subset {subset}" * (subset != found[0].subset)
+            raise InputError(f"{path}: has other classes than {next(iter(subsets))}{remedy}")
+        found, classes = found + [replace(shape, subset=subset) for shape in shapes], own
     if classes is None:
         classes = [str(label) for label in range(max(int(s.category) for s in found) + 1)]
     return found, classes
@@ -43,8 +46,7 @@ def read_sets(paths: Sequence[Path]) -> tuple[list[Shape], list[str]]:
 def split_in_name(path: Path) -> str:
     """As in ply_data_train0.h5, modelnet40_test.txt or test/part1.npz."""
     words = [*re.findall("[a-z]+", path.stem.lower()), path.parent.name]
-    splits = (split_named("train" if word == "training" else word) for word in words)
-    return next(filter(None, splits), "")
+    return next(filter(None, map(split_named, words)), "")
 
 
 def read_lines(path: Path) -> list[str]:
@@ -172,6 +174,14 @@ def _shapes(
 
     entries = zip(names, _categories(path, labels, words.get("classes")), splits, strict=True)
     return [
-        Shape(f"{path}, {name}", name, kind, split_named(split), up, functools.partial(load, row))
+        Shape(
+            f"{path}, {name}",
+            name,
+            kind,
+            split_named(split),
+            up,
+            functools.partial(load, row),
+            is_named="names" in words,
+        )
         for row, (name, kind, split) in enumerate(entries)
     ]

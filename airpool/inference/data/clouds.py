@@ -1,31 +1,40 @@
-"""Telling point clouds from meshes, and finding their classes and splits."""
+"""Telling point clouds from meshes, and choosing the reader for a folder of them."""
 
-import functools
 import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from airpool.inference.data import cloud_files, cloud_sets, mesh_files
-from airpool.inference.data.layout import visible_files, without_split
+from airpool.inference.data import cloud_files, cloud_folders, cloud_sets, mesh_files, subsets
+from airpool.inference.data.cloud_folders import SHAPE_SUFFIXES
+from airpool.inference.data.layout import visible_files
 from airpool.inference.data.mesh_files.ply import holds_only_points
-from airpool.inference.data.meshes import SHAPENET_STEMS, Collection, Shape, find_meshes
+from airpool.inference.data.meshes import SHAPENET_STEMS, Collection, find_meshes
 from airpool.inference.data.renderer import Camera, render
 from airpool.inference.data.splats import render_points
 from airpool.inference.data.views import Pixels
 from airpool.support.arraytypes import Floats
 from airpool.support.errors import InputError
 
-_SUFFIXES = (*mesh_files.SUFFIXES, ".npy", *cloud_files.TEXT_SUFFIXES, *cloud_sets.SET_SUFFIXES)
+
+def find_shapes(root: Path, asked: Sequence[str] = ()) -> Collection:
+    """Find the meshes or the point clouds in a file or folder, with the way to draw them. If any
+    subsets are `asked` for, only those are taken."""
+    found = _collection(root, asked)
+    chosen = subsets.chosen_subsets(root, {shape.subset for shape in found.shapes}, asked)
+    shapes = [shape for shape in found.shapes if shape.subset in chosen]
+    repeated = subsets.repeated_objects(root, [shape for shape in shapes if shape.is_named])
+    return replace(found, shapes=shapes, warnings=[*found.warnings, *repeated])
 
 
-def find_shapes(root: Path) -> Collection:
-    """The meshes or the point clouds in a file or folder, with the way to draw them."""
+def _collection(root: Path, asked: Sequence[str]) -> Collection:
     if not root.exists():
         return Collection("meshes", find_meshes(root), _render_mesh)
-    paths = visible_files(root, _SUFFIXES) if root.is_dir() else [root]
-    paths = [path for path in paths if path.suffix.lower() in _SUFFIXES]
+    paths = visible_files(root, SHAPE_SUFFIXES) if root.is_dir() else [root]
+    paths = [path for path in paths if path.suffix.lower() in SHAPE_SUFFIXES]
     is_cloud = {path: _is_cloud(path) for path in paths}
+    if any(_is_shape(path, is_cloud[path]) for path in paths if path.suffix.lower() != ".pts"):
+        paths = [path for path in paths if path.suffix.lower() != ".pts"]  # landmarks, as a rule
     clouds = [path for path in paths if is_cloud[path]]
     meshes = [p for p in paths if p.suffix.lower() in mesh_files.SUFFIXES and is_cloud[p] is False]
     models = {path.parent for path in meshes if path.stem in SHAPENET_STEMS}
@@ -42,14 +51,28 @@ def find_shapes(root: Path) -> Collection:
     sets = [path for path in paths if path.suffix.lower() in cloud_sets.SET_SUFFIXES]
     singles = [path for path in clouds if path not in sets]
     if sets and not singles:
-        shapes, classes = cloud_sets.read_sets(sets)
-        return Collection("point clouds", shapes, render_points, classes)
+        return _cloud_sets(root, sets, asked)
     if sets:
         raise InputError(
             f"{root}: holds both files of one cloud ({singles[0]}) and of many ({sets[0]}); "
             "give each kind a folder of its own"
         )
-    return _single_clouds(root, paths, set(singles))
+    return cloud_folders.find_single_clouds(root, paths, set(singles))
+
+
+def _cloud_sets(root: Path, paths: Sequence[Path], asked: Sequence[str]) -> Collection:
+    """Subsets are chosen before their files are read, since others may have other classes."""
+    folder = root if root.is_dir() else root.parent
+    held = subsets.subsets_of_files(folder, paths)
+    chosen = subsets.chosen_subsets(root, set(held.values()), asked)
+    shapes, classes = cloud_sets.read_sets({p: own for p, own in held.items() if own in chosen})
+    if not asked:
+        subsets.refuse_variants(root, shapes)
+    return Collection("point clouds", shapes, render_points, classes)
+
+
+def _is_shape(path: Path, is_cloud: bool | None) -> bool:
+    return bool(is_cloud) or path.suffix.lower() in mesh_files.SUFFIXES
 
 
 def _render_mesh(triangles: Floats, camera: Camera) -> Pixels:
@@ -69,7 +92,7 @@ def _is_cloud(path: Path) -> bool | None:
         if suffix == ".npy":
             return len(cloud_files.read_points(path)) > 0
         if suffix in cloud_sets.HDF5_SUFFIXES:
-            return bool(cloud_sets.read_sets([path]))
+            return bool(cloud_sets.read_sets({path: "."}))
     except (InputError, OSError):
         return None
     return "points.npy" in _members(path)
@@ -83,43 +106,3 @@ def _members(path: Path) -> list[str]:
             return archive.namelist()
     except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):
         return []
-
-
-def _single_clouds(root: Path, paths: Sequence[Path], clouds: set[Path]) -> Collection:
-    """`<class>/[<split>/]<name>.<suffix>`, perhaps with lists of each split's names on top."""
-    texts = [path for path in paths if path.suffix.lower() == ".txt" and path not in clouds]
-    kinds = {path.suffix.lower() for path in clouds}
-    notes = {path for path in texts if path.parent == root or (kinds and ".txt" not in kinds)}
-    if not (paths := [path for path in paths if path not in notes]):
-        raise InputError(f"{root}: holds no {', '.join(_SUFFIXES)} file of shapes")
-    listed, shapes = _listed_splits([path for path in texts if path.parent == root]), []
-    for path in paths:
-        folders, split = without_split(path.relative_to(root).parts[:-1])
-        category = folders[-1] if folders else root.resolve().stem
-        up = "y" if listed and path.suffix.lower() == ".txt" else "z"
-        load = functools.partial(cloud_files.read_points, path)
-        split = split or listed.get(path.stem, "")
-        shapes.append(Shape(str(path), path.stem, category, split, up, load))
-    warnings = []
-    if missing := sorted(listed.keys() - {shape.name for shape in shapes}):
-        warnings.append(f"{root}: listed objects with no file: {len(missing)}, as {missing[0]}")
-    if listed and (loose := [shape.name for shape in shapes if not shape.split]):
-        warnings.append(
-            f"{root}: objects in no list, which get a seeded split: {len(loose)}, as {loose[0]}"
-        )
-    return Collection("point clouds", shapes, render_points, warnings=warnings)
-
-
-def _listed_splits(paths: Sequence[Path]) -> dict[str, str]:
-    """From lists such as modelnet40_train.txt, which name an object on each line."""
-    listed: dict[str, str] = {}
-    for path in paths:
-        if split := cloud_sets.split_in_name(Path(path.name)):
-            for line in cloud_sets.read_lines(path):
-                entry = Path(line)
-                name = entry.stem if entry.suffix.lower() in _SUFFIXES else entry.name
-                if listed.setdefault(name, split) != split:
-                    raise InputError(
-                        f"{path}: lists {name}, which is also listed as {listed[name]}"
-                    )
-    return listed

@@ -3,6 +3,7 @@
 import functools
 import json
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,9 +13,10 @@ import numpy as np
 from airpool.inference.data import shapes, views
 from airpool.inference.data.layout import visible_files, without_split
 from airpool.inference.data.mesh_files import SUFFIXES, read_triangles
+from airpool.inference.data.object_names import originals
 from airpool.inference.data.renderer import Camera
 from airpool.support.array_files import writing_arrays
-from airpool.support.arraytypes import Floats
+from airpool.support.arraytypes import Floats, Indices
 from airpool.support.errors import InputError
 
 SHAPENET_STEMS = ("model", "model_normalized")
@@ -23,7 +25,11 @@ _SHAPE_COUNTS = {"train": 4000, "test": 500}
 
 @dataclass(frozen=True)
 class Shape:
-    """A mesh or a point cloud. `load` gives its triangles or its points."""
+    """A mesh or a point cloud. `load` gives its triangles or its points.
+
+    `subset` names the part of the download that holds it. Unless it `is_named`, its name was made
+    up from its place in a file.
+    """
 
     origin: str
     name: str
@@ -31,6 +37,8 @@ class Shape:
     split: str
     up: str
     load: Callable[[], Floats]
+    subset: str = "."
+    is_named: bool = True
 
 
 @dataclass(frozen=True)
@@ -80,7 +88,8 @@ def find_meshes(root: Path) -> list[Shape]:
             up = "y"
         category = folders[-1] if folders else root.resolve().stem
         loader = functools.partial(read_triangles, path)
-        found.append(Shape(str(path), name, titles.get(category, category), split, up, loader))
+        title, subset = titles.get(category, category), "/".join(folders[:-1]) or "."
+        found.append(Shape(str(path), name, title, split, up, loader, subset))
     return found
 
 
@@ -134,8 +143,23 @@ def render_shapes(
             writer.add("labels", labels)
             writer.add("classes", classes)
             writer.add("names", names)
-            writer.add(
-                "split",
-                views.completed_split(np.array([m.split for m in drawn]), names, labels, seed),
-            )
+            writer.add("split", _split(drawn, labels, seed))
     return len(drawn)
+
+
+def _split(drawn: Sequence[Shape], labels: Indices, seed: int) -> views.Names:
+    """Give a seeded split to the shapes that have none. Files of one object, such as bed_1.off,
+    bed_1.obj and bed_1_rotated.off, go into the same split."""
+    names = originals([each.name for each in drawn], labels.tolist())
+    # A name that all of a class share, such as the class's own, tells no objects apart.
+    distinct = Counter(label for _, label in set(zip(names, labels, strict=True)))
+    keys = [
+        (names[row], labels[row], -1 if each.is_named and distinct[labels[row]] > 1 else row)
+        for row, each in enumerate(drawn)
+    ]
+    leaders: dict[tuple[str, int, int], int] = {}
+    for index in sorted(range(len(drawn)), key=lambda index: not drawn[index].split):
+        leaders.setdefault(keys[index], index)
+    rows, split = sorted(leaders.values()), np.array([each.split for each in drawn], "<U5")
+    split[rows] = views.completed_split(split[rows], np.array(names)[rows], labels[rows], seed)
+    return np.where(split == "", split[[leaders[key] for key in keys]], split)

@@ -85,6 +85,15 @@ class _Grouping:
         loose = {path for path in found if len(path.parts) == 1}
         unread = {path for path in found if path.suffix.lower() in _UNREAD} - loose
         paths = [path for path in found if path not in loose and path not in unread]
+        if loose and not paths and not unread:
+            raise InputError(
+                f"{self._root}: holds no class folders, only {len(loose)} loose pictures such as "
+                f"{min(loose)}, whose classes cannot be told. Make a folder for each class, and "
+                "put the pictures in it as <class>/<object>_<view>.png or "
+                "<class>/<object>/<view>.png. An object is trained or tested on with all of its "
+                "views, so a class needs three or more objects; if each object is its own class, "
+                "as in COIL, group them into kinds such as cups and cars"
+            )
         if not paths:
             raise InputError(
                 f"{self._root}: holds no train.npz or test.npz, and no class folders of pictures "

@@ -18,6 +18,7 @@ from airpool.support.files import check_format
 FORMAT_VERSION = 1
 TEST_SHARE = 0.2
 _MOST_CLASSES = 2**20
+_LONG_SPLIT_NAMES = {"training": "train", "validation": "val", "valid": "val", "testing": "test"}
 
 Pixels = NDArray[np.uint8]
 Names = NDArray[np.str_]
@@ -102,9 +103,7 @@ def _conform(image: Image.Image, shape: Sequence[int]) -> Pixels:
 def split_named(word: str) -> str:
     """The split that a folder or file name stands for, or "" if it is none."""
     word = word.lower()
-    return {"validation": "val", "valid": "val"}.get(
-        word, word * (word in ("train", "val", "test"))
-    )
+    return _LONG_SPLIT_NAMES.get(word, word * (word in ("train", "val", "test")))
 
 
 def read_view_files(paths: Sequence[Path]) -> ViewSet:

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from airpool.inference.data.leakage import leak_warnings
 from airpool.inference.data.views import Pixels, ViewSet, draw_share, evenly_spaced
 from airpool.inference.networks import models
 from airpool.inference.networks.augmentation import distorted, some_views
@@ -59,12 +61,14 @@ def train(
     settings: TrainingSettings,
     out: Path,
     on_epoch: Callable[[Epoch], None] = lambda epoch: None,
+    on_warning: Callable[[str], None] = warnings.warn,
 ) -> dict[str, Any]:
     """Train, write sensor.keras, server.keras and model.json to `out`, and return the last.
 
     Early epochs pool a few random views of each object, which is faster and acts as dropout; the
     last ones pool all, and of those the epoch of least validation loss is kept. Test objects are
-    scored once, after that choice.
+    scored once, after that choice. `on_warning` is told, before the first epoch, of any test
+    objects that are also trained on.
     """
     if (out / "model.json").exists():
         raise InputError(f"{out}: already holds a model; choose another --out, or remove it")
@@ -89,6 +93,8 @@ def train(
         del identity["balance"]
     checkpoint = Checkpoint(out, trainer.state, identity, data)
     history, best = checkpoint.resume()
+    for warning in leak_warnings(data, trainer.all_pixels()):
+        on_warning(warning)
     for number in range(len(history), settings.epochs):
         loss = trainer.run_epoch(number)
         history.append(Epoch(number + 1, loss, *trainer.evaluate(validation)))
@@ -220,6 +226,10 @@ class _Trainer:
             settings.air_alpha,
             rng,
         )
+
+    def all_pixels(self) -> Iterator[Pixels]:
+        """Yield every object's views in order and in batches, as the network is given them."""
+        return (pixels for _, pixels in self._batches(np.arange(len(self._data.names))))
 
     def _batches(self, objects: Indices) -> Iterator[tuple[Indices, Pixels]]:
         for start in range(0, len(objects), self._settings.batch):
