@@ -5,6 +5,7 @@ import pytest
 
 import airpool
 from airpool import InputError, pooling
+from airpool.inference.networks.numpy_runner import Layer, NumpyNetwork
 from airpool.pooling.codec import paper_codec
 from airpool.pooling.functions import Pooling
 from tests.support import AWGN, command, scenario, study, table
@@ -184,3 +185,17 @@ def test_dimensions_that_are_constant_throughout_or_seldom_active_raise_no_alarm
     )
     scored[3, 1, 42] = 0.5
     assert study(keys(EQUATION, scored, calibration), {"rounds": 100}).outlines[0].warnings == []
+
+
+@pytest.mark.parametrize("name", ["analog", "tuned digital"])
+def test_concatenation_holds_at_any_scale_and_refuses_a_large_offset(keys, name):
+    weights = np.random.default_rng(1).normal(size=(4 * 48, 8)).astype(np.float32)
+    server = NumpyNetwork((4 * 48,), (Layer("dense", weights, np.zeros(8, np.float32), "linear"),))
+
+    def mse(scale, offset=0):
+        given = keys(SCHEMES[name], SCORED * scale + offset, CALIBRATION * scale + offset)
+        return table(given, {"pooling": "concatenation"}, classifier=server).mse[0] / scale**2
+
+    assert [mse(2.0**-95), mse(2.0**47)] == pytest.approx([mse(1)] * 2, rel=1e-3)
+    with pytest.raises(InputError, match="offset"):
+        mse(1, -1e4)
