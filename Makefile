@@ -2,7 +2,7 @@ PYTHON ?= python3
 JOBS ?= 2
 BIN := .venv/bin
 
-.PHONY: run test lint wheel-check reference
+.PHONY: run test lint wheel-check lowest-check reference
 
 run: .venv/.installed
 	$(BIN)/airpool run quickstart
@@ -18,6 +18,9 @@ lint: .venv/.installed-dev
 
 wheel-check: .venv/.installed-dev
 	bash .ci/check-wheel $(BIN)/python
+
+lowest-check: $(BIN)/python
+	bash .ci/check-lowest $(BIN)/python
 
 reference: .venv/.installed
 	$(BIN)/python -m airpool.simulation.scenario.reference > docs/scenario.md

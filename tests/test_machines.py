@@ -1,3 +1,4 @@
+import errno
 import os
 import shutil
 import subprocess
@@ -10,7 +11,7 @@ import airpool
 from airpool.simulation.running import memory_needs
 from airpool.support.memory import shared_limit_bytes
 from airpool.support.processes import available_cores
-from tests.support import in_new_process
+from tests.support import ANALOG, QUIET, in_new_process, scenario
 
 V1 = "cgroup cgroup rw,memory"
 V2 = "cgroup2 cgroup2 rw,nsdelegate"
@@ -104,3 +105,16 @@ print(render(numpy.eye(3)[None], Camera(shading="silhouette")).max())
     (said,) = done.stderr.splitlines()
     assert "compiles its kernels at every start" in said
     assert not list((tmp_path / "tmp").iterdir())
+
+
+@pytest.mark.filterwarnings("ignore:flock not supported")
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_run_can_be_saved_on_a_file_system_without_locks(tmp_path, monkeypatch, caplog, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    for _ in range(2):
+        results = airpool.run(scenario(ANALOG, QUIET, {"rounds": 1}), tmp_path, workers=1)
+    assert results.table.rounds.tolist() == [1]
+    assert ("has no locks" in caplog.text) == (code != errno.ENOSYS)  # filelock mends that one

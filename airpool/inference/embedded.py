@@ -24,6 +24,7 @@ def card() -> dict[str, Any]:
     return read_card(MODEL_DIR)
 
 
+@functools.cache
 def server() -> Classifier:
     return load_network(MODEL_DIR / "server.keras")
 

@@ -90,11 +90,11 @@ def check_ranges(
             "schemes send nothing, and the server returns those constants."
         ], None
     if not known.varying.any():
-        raise InputError(
-            f"{path}: every dimension is constant in the {len(calibration)} calibration objects, "
-            "so nothing would be sent, and the server would return those constants for every "
-            f"scored object. {_REMEDY}"
-        )
+        return [
+            f"In {path.name} every dimension is constant in the {len(calibration)} calibration "
+            "objects, so the built-in schemes send nothing, and the server returns those constants "
+            f"for every scored object. {_REMEDY}"
+        ], None
     _check_scale(path, known, pooling)
     offset = _offset(path, both, pooling)
     sent = (_Ranges.of(calibration, projected=True) if calibration.projection else known).varying

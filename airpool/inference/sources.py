@@ -12,7 +12,7 @@ from pydantic import model_validator
 
 from airpool.inference import toy_task
 from airpool.inference.data.views import evenly_spaced
-from airpool.inference.feature_file import read_feature_file
+from airpool.inference.feature_file import FeatureFile, read_feature_file
 from airpool.inference.feature_ranges import Offset, check_ranges
 from airpool.inference.networks.server import class_count, load_network, recast_concatenation
 from airpool.inference.objects import Objects
@@ -133,6 +133,7 @@ def open_source(
     streams: Streams,
     classifier: Classifier | None = None,
     load_server: Callable[[Path], Classifier] = load_network,
+    read_file: Callable[[Path, Path | None, bool], FeatureFile] = read_feature_file,
 ) -> Source:
     """Load and check a source. `classifier` replaces the one that the settings name."""
     if drawn_sensors := settings.drawn_sensors(sensors):
@@ -146,7 +147,9 @@ def open_source(
         _DRAWS[settings.kind](_DRAWN_CALIBRATION.generator("calibration"), drawn)
         source = Source(_whole(drawn, None), None, draw=settings.kind)
     elif settings.kind == "features":
-        source = _from_file(settings, sensors, pooling, streams)
+        assert settings.path is not None
+        file = read_file(settings.path, settings.labels, pooling.kind == "concatenation")
+        source = _from_file(file, settings.path, sensors, pooling, streams)
     elif settings.kind == "shapes":
         source = _shapes(settings.objects or 200, sensors, pooling)
     else:
@@ -190,7 +193,7 @@ def open_source(
         source = replace(
             source, scored=replace(source.scored, rows=source.scored.rows[order]), labels=labels
         )
-    return replace(source, scored=source.scored and source.scored.gathered())
+    return source
 
 
 def _counted_from_one(source: Source, pooling: Pooling) -> list[str]:
@@ -227,22 +230,18 @@ def _mismatch(trained_for: str | None, pooling: Pooling) -> list[str]:
 
 
 def _from_file(
-    settings: SourceSettings, sensors: int | None, pooling: Pooling, streams: Streams
+    file: FeatureFile, path: Path, sensors: int | None, pooling: Pooling, streams: Streams
 ) -> Source:
-    assert settings.path is not None
-    file = read_feature_file(settings.path, settings.labels, signed=pooling.kind == "concatenation")
     objects, held = file.features.shape[:2]
     if sensors and sensors > held:
-        raise InputError(
-            f"sensors = {sensors}, but {settings.path} holds {held}; ask for at most {held}"
-        )
+        raise InputError(f"sensors = {sensors}, but {path} holds {held}; ask for at most {held}")
     check_round_size(sensors or held, file.features[0, 0].size)
     scored, notes = _whole(file.features, sensors), list(file.notes)
     if file.calibration is not None:
         calibration = _whole(file.calibration, sensors)
     elif objects < 2:
         raise InputError(
-            f"{settings.path}: one object cannot be both scored and used for calibration; add more"
+            f"{path}: one object cannot be both scored and used for calibration; add more"
         )
     else:
         count = min(math.ceil(_SET_ASIDE_SHARE * objects), _MOST_SET_ASIDE)
@@ -250,7 +249,7 @@ def _from_file(
         calibration = replace(scored, rows=aside)
         scored = replace(scored, rows=np.setdiff1d(scored.rows, aside))
         notes.append(
-            f"{settings.path.name} has no calibration objects, so {count} of its {objects} were "
+            f"{path.name} has no calibration objects, so {count} of its {objects} were "
             "set aside for calibration and are left out of the score."
         )
     if len(scored.sensors) < held:

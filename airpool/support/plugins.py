@@ -35,7 +35,7 @@ class _Constant(metaclass=_NotPydantics):
 class Plugin(Settings):
     """Annotated attributes are keys of the scenario; other constants stay on the class."""
 
-    model_config = ConfigDict(defer_build=False, ignored_types=(_Constant,))
+    model_config = ConfigDict(ignored_types=(_Constant,))
 
     kind: ClassVar[str]
 

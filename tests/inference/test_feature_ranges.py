@@ -133,7 +133,7 @@ def said(tmp_path, name, given):
     """Return the exit status and the output of a command on a scenario with these keys."""
     (tmp_path / "s.toml").write_text("output = {figures = false, iq = false}")
     options = [word for key, value in given.items() for word in ("--set", f"{key}={value}")]
-    options += ["--out", tmp_path / name, "--workers", 1] * (name != "check")
+    options += ["--out", tmp_path / name, "--workers", 1, "--overwrite"] * (name != "check")
     options += ["--candidates", 1] * (name == "compare")
     status, printed = command(name, tmp_path / "s.toml", *options)
     return status, " ".join(printed.split())
@@ -143,7 +143,7 @@ def said(tmp_path, name, given):
 def test_every_command_tells_of_a_calibration_with_nothing_to_send(keys, tmp_path, name):
     for constants in (0 * CALIBRATION, 0 * CALIBRATION + np.arange(48)):
         status, printed = said(tmp_path, name, keys(EQUATION, SCORED, constants))
-        assert (status, "nothing would be sent" in printed) == (2, True), printed
+        assert (status, "the built-in schemes send nothing" in printed) == (0, True), printed
     status, printed = said(
         tmp_path, name, keys(EQUATION, SCORED, CALIBRATION * (np.arange(48) < 8))
     )

@@ -1,5 +1,7 @@
 """What is simulated or fitted once for several uses changes no result."""
 
+import pickle
+import tracemalloc
 from contextlib import contextmanager
 from unittest import mock
 
@@ -98,3 +100,19 @@ def test_a_sweep_shares_its_searches_and_each_point_is_as_if_alone(features):
             keys, dict(zip(points, (each.item() for each in map(np.array, values)), strict=True))
         )
         np.testing.assert_array_equal(rows[["mse", "alpha"]], alone[["mse", "alpha"]])
+
+
+@pytest.mark.parametrize("shuffle", [False, True])
+@pytest.mark.parametrize("calibration", [False, True])
+def test_a_sweep_of_seeds_keeps_one_copy_of_the_features(tmp_path, shuffle, calibration):
+    features = np.random.default_rng(1).random((200, 12, 1000), np.float32)
+    more = {"calibration": features[:20] / 2} if calibration else {}
+    np.savez_compressed(tmp_path / "f.npz", features=features, **more)
+    keys = {"source.path": tmp_path / "f.npz", "source.shuffle": shuffle, "sweep.seed": range(12)}
+    study(ANALOG, keys, {"seed": 0})  # so that imports are not counted
+    tracemalloc.start()
+    prepared = study(ANALOG, keys)
+    kept, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert kept < 4 * features.nbytes  # the file, and the two latest orders
+    assert len(pickle.dumps(prepared)) < 1.5 * features.nbytes  # what a cluster's workers are sent

@@ -1,7 +1,9 @@
 """A run's folder: claiming it, saving finished chunks, and recognising an earlier run in it."""
 
+import errno
 import itertools
 import json
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -47,7 +49,7 @@ def default_folder(record: dict[str, Any]) -> Path:
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """The lock goes with the process, so a killed run leaves none behind."""
+    """Keep other runs out of a folder. The lock ends with the process, even if that is killed."""
     try:
         path.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(path / ".lock")
@@ -60,6 +62,13 @@ def locked(path: Path) -> Iterator[None]:
         raise InputError(
             f"{path}: cannot be used as a folder ({error.strerror}); choose another --out"
         ) from None
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):
+            raise
+        logging.getLogger("airpool").warning(
+            f"Warning: the file system of {path} has no locks, so nothing keeps a second run from "
+            "writing in this folder at the same time."
+        )
     try:
         yield
     finally:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from airpool.inference.feature_file import FeatureFile, read_feature_file
 from airpool.inference.networks.numpy_runner import NumpyNetwork
 from airpool.inference.networks.server import load_network
 from airpool.inference.sources import Source, SourceSettings, check_round_size, open_source
@@ -48,17 +49,19 @@ class Study:
         self.installed_plugins = installed_modules(self.plugins)
         # What was read from files or drawn by Sionna travels to workers. The rest is rebuilt there.
         self._stored: dict[Hashable, Source] = {}
+        self._files: dict[Hashable, FeatureFile] = {}
         self._servers: dict[Path, Classifier] = {}
         self._channels: dict[Hashable, Fading] = {}
-        self._drawn, self._tasks, self._cells = Recent(2), Recent(2), Recent(32)
+        self._sources, self._tasks, self._cells = Recent(2), Recent(2), Recent(32)
         self._variants = Recent(48)
         if like:
-            self._classifier, self._stored, self._servers = (
+            self._classifier, self._stored, self._files = (
                 like._classifier,
                 like._stored,
-                like._servers,
+                like._files,
             )
-            self._channels, self._drawn, self._tasks = like._channels, like._drawn, like._tasks
+            self._servers, self._channels = like._servers, like._channels
+            self._sources, self._tasks = like._sources, like._tasks
         self._kept = Recent(8)  # for each of the latest points, its fitted schemes
         self.outlines = checked_at_each_point(scenario.origin, scenario.swept, self._outline)
 
@@ -76,14 +79,25 @@ class Study:
             self._servers[path] = load_network(path)
         return self._servers[path]
 
+    def _file(self, path: Path, labels: Path | None, signed: bool) -> FeatureFile:
+        if (key := (path, labels, signed)) not in self._files:
+            self._files[key] = read_feature_file(*key)
+        return self._files[key]
+
     def source(self, index: int) -> Source:
+        """Return a point's objects. All points share one copy of a file's features. Only the latest
+        ones also have a copy in the order in which their seed scores them."""
         key = self._source_key(self.scenario.points[index])
-        if key not in self._stored:
-            source = self._drawn.get(key, lambda: open_source(*key, self._classifier, self._server))
+
+        def build() -> Source:
+            source = self._stored.get(key)
+            source = source or open_source(*key, self._classifier, self._server, self._file)
             if source.scored is None:
                 return source
             self._stored[key] = source
-        return self._stored[key]
+            return replace(source, scored=source.scored.gathered())
+
+        return self._sources.get(key, build)
 
     def task(self, index: int) -> Task:
         point, source = self.scenario.points[index], self.source(index)
