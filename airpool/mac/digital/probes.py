@@ -156,5 +156,5 @@ def _excess(points: Any, known: Any, power: Any, noise: Any, spacing: int) -> fl
         turn = turn + 1 if turn + 1 < len(known) else 0
     # A tracker that has lost the signal leaves points of modest size that say nothing.
     whole = max(whole, 1e-30)
-    gain = max(shared / whole, 1e-3)
+    gain = max(shared / whole, 1e-3) if spacing else 1.0
     return min((arrived / gain**2 - 2 * shared / gain + sent - expected) / whole, 100.0)

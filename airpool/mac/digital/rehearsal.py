@@ -23,6 +23,7 @@ from airpool.phy.modem import mcs
 _FEWEST_REHEARSED, _USUAL_REHEARSED = 64, 384  # symbols
 _TRACKINGS = ((61, 64), (61, 24), (31, 32), (31, 12), (13, 16), (7, 12), (3, 6))
 _DISTORTION_QUANTILE = 0.75
+_UNTRACKED_QUANTILE = 0.9  # Without pilots, the worst sensors' errors lie further out.
 _HOPELESS = 10.0
 _MOST_SHORTENED = 4  # times, for an array, whose payloads are shorter
 _MARGINS_DB = np.linspace(0, 2, 41)
@@ -84,11 +85,6 @@ def _best(
     radios, group = link.radios, link.sounder.groups[0]
     each = radios.ofdm.subcarriers / len(group.sensors)  # places a symbol
     expected = load.bits / (each * rough_efficiency(link, options[0].multiplexing.streams))
-    trackings = (
-        [ofdma.UNTRACKED]
-        if link.is_still
-        else [ofdma.Tracking(*pair, link.timing_jumps) for pair in _TRACKINGS]
-    )
     # Ageing grows all through a burst, so a moving channel is rehearsed for the whole of one.
     longest = _FEWEST_REHEARSED if link.is_still else _USUAL_REHEARSED
     if radios.doppler_hz > 0:
@@ -96,25 +92,45 @@ def _best(
     shortest = _FEWEST_REHEARSED // min(radios.antennas, _MOST_SHORTENED)
     rounds, candidates = int(np.clip(48 // len(group.sensors), 4, 16)), []
     for option, interval in itertools.product(options, _intervals(link)):
-        plan = replace(option, interval=interval, tracking=trackings[0])
+        plan = replace(option, interval=interval)
         symbols = int(min(np.clip(expected, shortest, longest), interval))
         probes = [probe_for(link)(link, plan, rehearsal(n), group, symbols) for n in range(rounds)]
         sounding = link.preferring_csi({"pilot_symbols": plan.pilot_symbols})
         pause = sounding_symbols(sounding, sounding.sounder.groups[:1], not plan.precoding.equalise)
-        for tracking in trackings:
-            errors = [error for probe in probes for error in probe.errors(tracking)]
-            # No rate helps a sensor that is lost outright, so it must not slow the others.
-            errors = [error for error in errors if error[0] < _HOPELESS] or errors or [(0, 0)]
-            distortion, leakage = np.maximum(np.quantile(errors, _DISTORTION_QUANTILE, axis=0), 0)
-            plan = replace(
-                plan, tracking=tracking, distortion=float(distortion), leakage=float(leakage)
-            )
+        is_whole = min(expected, interval) < symbols + 1
+        for tracking, (distortion, leakage) in _errors(link, probes, is_whole).items():
+            plan = replace(plan, tracking=tracking, distortion=distortion, leakage=leakage)
             payload = _payload(plan, probes, load)
-            if spacing := tracking.spacing_for(symbols * each):
+            if spacing := tracking.spacing_for(min(payload, interval) * each):
                 payload *= spacing / (spacing - 1)
             turn = payload + max(payload / interval, 1) * pause
             candidates.append(_Rehearsed(turn, plan, probes))
     return min(candidates, key=lambda candidate: candidate.symbols)
+
+
+def _errors(link: Link, probes: list[Probe], is_whole: bool) -> dict[ofdma.Tracking, list[float]]:
+    """Return the distortion and the leakage to plan for, with each way of tracking the channel.
+
+    A drift that is not tracked keeps growing. So sending no pilots is a choice only if the channel
+    cannot change, or if the probes were as long as a whole burst. It is none if each burst has a
+    timing error of its own, since too few rehearsals would show the large ones.
+    """
+    trackings = [] if link.is_still else [ofdma.Tracking(*t, link.timing_jumps) for t in _TRACKINGS]
+    trackings += [ofdma.UNTRACKED] * (link.is_still or (is_whole and not link.timing_jumps))
+    found, helped = {}, None
+    for tracking in trackings:
+        errors = np.array([own for probe in probes for own in probe.errors(tracking)] or [(0, 0)])
+        # No rate helps a sensor that is lost outright, so it must not slow the others. One that is
+        # lost only for lack of pilots does count.
+        audible = errors[:, 0] < _HOPELESS
+        helped = audible if helped is None else helped | audible
+        counted = audible if tracking.spacing else helped
+        quantile = (
+            _DISTORTION_QUANTILE if tracking.spacing or link.is_still else _UNTRACKED_QUANTILE
+        )
+        planned = np.quantile(errors[counted] if counted.any() else errors, quantile, axis=0)
+        found[tracking] = np.maximum(planned, 0).tolist()
+    return found
 
 
 def _intervals(link: Link) -> list[float]:
