@@ -1,25 +1,27 @@
 """The 3GPP tables that Sionna carries. This is the only module that knows where they are.
 
-They are read as data files, so using them imports neither Sionna nor TensorFlow.
+They are read as data files, so using them imports neither Sionna nor TensorFlow. Sionna 1 and 2
+hold the same tables, so either will do.
 """
 
 import functools
-import importlib.util
 import json
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
+from airpool.phy.sionna_install import REINSTALL, find_sionna
 from airpool.support.arraytypes import Floats, Indices
+from airpool.support.errors import InputError
 
 
-def _read(relative: str) -> str:
-    package = importlib.util.find_spec("sionna")
-    for folder in (package and package.submodule_search_locations) or ():
-        if (path := Path(folder, relative)).is_file():
+def _read(*places: str) -> str:
+    """Return the text of a table, from the first of these places in the package that has it."""
+    sionna = find_sionna()
+    for place in places:
+        if (path := sionna.folder / place).is_file():
             return path.read_text(encoding="utf-8")
-    raise RuntimeError(f"Sionna's {relative} is missing; run: pip install 'sionna-no-rt>=1.2.2,<2'")
+    raise InputError(f"Sionna's table {places[0]} is missing ({sionna}); {REINSTALL}")
 
 
 @functools.cache
@@ -40,8 +42,10 @@ class TdlProfile:
 
 @functools.cache
 def tdl_profile(letter: str) -> TdlProfile:
-    """TR 38.901 tables 7.7.2-1 to -5."""
-    table = json.loads(_read(f"phy/channel/tr38901/models/TDL-{letter.upper()}.json"))
+    """Return one of tables 7.7.2-1 to -5 of TR 38.901 V16.1.0."""
+    models, name = "phy/channel/tr38901/models", f"TDL-{letter.upper()}.json"
+    # Later releases of Sionna 2 have a folder for each version of the TR.
+    table = json.loads(_read(f"{models}/{name}", f"{models}/v16_1/{name}"))
     powers = 10 ** (np.array(table["powers"]) / 10)
     powers /= powers.sum()
     direct = int(table["los"])

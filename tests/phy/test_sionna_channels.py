@@ -152,6 +152,27 @@ def test_umi_drops_sensors_as_tr_38901_says():
     assert not bank.clusters.k_factors[~seen].any()
 
 
+def test_umis_rays_have_the_offsets_of_tr_38901_and_a_users_sionna_keeps_its_own(
+    sionna, monkeypatch
+):
+    models, rays = sionna.channel.tr38901, []
+    antenna = models.Antenna("single", "V", "omni", 3.5e9)
+    scenario = models.UMiScenario(3.5e9, "low", antenna, antenna, "uplink")
+    own, draw = models.RaysGenerator(scenario)._ray_offsets.numpy(), models.RaysGenerator.__call__
+    monkeypatch.setattr(
+        models.RaysGenerator, "__call__", lambda *given: rays.append(draw(*given)) or rays[-1]
+    )
+    sionna_draws.umi_clusters(np.array([60 + 20j]), np.array([np.inf]), 3.5e9, 1, 1, 0.5, 1)
+    table = [0.0447, 0.1413, 0.2492, 0.3715, 0.5129, 0.6797, 0.8844, 1.1481, 1.5195, 2.1551]
+    # Table 7.5-6 gives a cluster's spread at the mast and at the sensor, with no line of sight.
+    for angles, spread_deg in (rays[0].aoa, 10), (rays[0].aod, 22):
+        phasors = np.exp(1j * angles.numpy().reshape(-1, 20))
+        offsets_deg = np.angle(phasors / phasors.mean(axis=1, keepdims=True), deg=True)
+        expected = np.sort(np.r_[table, np.negative(table)])
+        assert abs(np.sort(offsets_deg) / spread_deg - expected).max() < 1e-4
+    assert models.RaysGenerator(scenario)._ray_offsets.numpy().tolist() == own.tolist()
+
+
 def test_umi_keeps_its_drop_and_fades_anew_in_each_round():
     place, point = cell(UMI, {"link.power_dbm": 10}), scenario(ANALOG, UMI).points[0]
     ground, drop, bank = clustered.umi_bank(point.channel, 8, 32, point.server, 1)

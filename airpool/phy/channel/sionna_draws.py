@@ -12,10 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from airpool.phy.sionna_install import require_sionna_1
 from airpool.support import frameworks
 from airpool.support.arraytypes import Floats, Gains, Mask, Samples
 
 SERVER_HEIGHT_M, SENSOR_HEIGHT_M = 10.0, 1.5  # TR 38.901 table 7.2-1
+# TR 38.901 table 7.5-3: a cluster's rays lie in pairs, at ± these multiples of its angle spread.
+_RAY_OFFSETS = (0.0447, 0.1413, 0.2492, 0.3715, 0.5129, 0.6797, 0.8844, 1.1481, 1.5195, 2.1551)
 _LINKS_AT_ONCE = 256  # Sionna holds every ray at every antenna, several times over
 _ANY_CARRIER_HZ = 3.5e9  # a still CDL channel depends on it only through the spacing
 _PRECISION = "single"
@@ -94,7 +97,7 @@ def umi_clusters(
 
     The large-scale parameters are drawn once, and the clusters `draws` times.
     """
-    tf, models = frameworks.tensorflow(), _sionna().channel.tr38901
+    models, tf = _sionna().channel.tr38901, frameworks.tensorflow()
     sensors = len(ground_m)
     batch = max(_LINKS_AT_ONCE // sensors, 1)
 
@@ -110,6 +113,8 @@ def umi_clusters(
     arrays = _arrays(antennas, spacing_wavelengths, carrier_hz)
     scenario = OneDrop(carrier_hz, "low", *arrays, "uplink", False, False, _PRECISION)
     model = models.SystemLevelChannel(scenario)
+    # Sionna 1.2.2 has -0.1481 for -1.1481. Only this model's own copy of the table is replaced.
+    model._ray_sampler._ray_offsets = _tensor(np.outer(_RAY_OFFSETS, [1, -1]).ravel())
     places = np.c_[ground_m.real, ground_m.imag, np.full(sensors, SENSOR_HEIGHT_M)]
     with _seeded(seed):  # what this draws is replaced below
         model.set_topology(
@@ -136,6 +141,7 @@ def umi_clusters(
 
 @functools.cache
 def _sionna() -> Any:
+    require_sionna_1()
     frameworks.tensorflow()
     import sionna.phy
 
