@@ -143,7 +143,7 @@ def test_a_column_of_taps_is_a_response_if_it_decays_and_else_flat_draws(tmp_pat
         ({"taps": GAINS.T * [[1], [0.3], [0.1]]}, "taps, draws"),
         ({"taps": GAINS.T * [[1], [0.3], [0.1]] * SHADOWING}, "taps, draws"),
         ({"taps": np.stack([GAINS.T * [[1], [0.3], [0.1]]] * 4, 1)}, "taps, sensors, draws"),
-        ({"gains": GAINS.T, "delays_s": np.tile(DELAYS_S, (50, 1)).T}, "paths, draws"),
+        ({"gains": GAINS.T, "delays_s": (DELAYS_S * SHADOWING[:, None]).T}, "paths, draws"),
         ({"gains": GAINS[:3], "delays_s": DELAYS_S}, "paths, draws"),
         ({"taps": gaussian(np.random.default_rng(1), 50, 4)}, "draws, sensors"),
     ],
@@ -151,6 +151,58 @@ def test_a_column_of_taps_is_a_response_if_it_decays_and_else_flat_draws(tmp_pat
 def test_a_doubtful_shape_is_warned_of_until_the_axes_are_named(tmp_path, arrays, other):
     assert said(read_mat(tmp_path, **arrays).warnings, f"save axes = '{other}'")
     assert not read_mat(tmp_path, **arrays, axes=other).warnings
+
+
+def path_gains(paths, last_db, sensors=4):
+    """As MATLAB's channel objects give them, [snapshots, paths, transmitters], and their delays."""
+    profile = 10 ** (np.linspace(0, last_db, paths)[:, None] / 20)
+    gains = gaussian(np.random.default_rng(1), 60, paths, sensors) * profile
+    return gains, np.linspace(0, 4e-7, paths)
+
+
+@pytest.mark.parametrize("reader", [read, read_mat])
+@pytest.mark.parametrize(("paths", "last_db"), [(9, -20), (9, 0), (4, -20), (2, -10)])
+@pytest.mark.parametrize("spelling", ["vector", "column", "every path", "by sensor"])
+def test_matlabs_path_gains_need_their_axes_named(tmp_path, reader, paths, last_db, spelling):
+    gains, delays_s = path_gains(paths, last_db)
+    given = {
+        "vector": delays_s,
+        "column": delays_s[:, None],
+        "every path": np.broadcast_to(delays_s[:, None], gains.shape),
+        "by sensor": np.broadcast_to(delays_s[:, None] + [3e-7, 0, 2e-7, 1e-7], gains.shape),
+    }[spelling]
+    with pytest.raises(InputError, match="axes = 'draws, paths, sensors'"):
+        reader(tmp_path, gains=gains, delays_s=given)
+    file = reader(tmp_path, gains=gains, delays_s=given, axes="draws, paths, sensors")
+    assert_paths(file, gains.swapaxes(1, 2), delays_s)
+
+
+@pytest.mark.parametrize(("paths", "last_db"), [(9, -20), (9, 0), (4, -20), (4, 0)])
+def test_taps_and_responses_in_matlabs_order_need_their_axes_named(tmp_path, paths, last_db):
+    gains, delays_s = path_gains(paths, last_db)
+    with pytest.raises(InputError, match="axes = 'draws, taps, sensors'"):
+        read_mat(tmp_path, taps=gains)
+    values = response(gains[:2].swapaxes(1, 2), delays_s).swapaxes(1, 2)
+    with pytest.raises(InputError, match="axes = 'draws, frequencies, sensors'"):
+        read_mat(tmp_path, response=values, frequencies_hz=SUBCARRIERS_HZ)
+
+
+def test_as_many_paths_as_sensors_are_read_in_our_order_only_if_their_powers_agree(tmp_path):
+    gains, delays_s = path_gains(4, -20)
+    file = read_mat(tmp_path, gains=gains.swapaxes(1, 2), delays_s=delays_s)
+    assert_paths(file, gains.swapaxes(1, 2), delays_s)
+    assert said(file.warnings, "save axes = 'draws, paths, sensors'")
+    with pytest.raises(InputError, match=r"may be \[draws, sensors, paths\] or"):
+        read_mat(tmp_path, gains=path_gains(4, 0)[0], delays_s=delays_s)
+
+
+def test_a_matrix_whose_paths_would_share_one_delay_needs_its_axes_named(tmp_path):
+    with pytest.raises(InputError, match="axes = 'paths, draws'"):
+        read_mat(tmp_path, gains=GAINS.T, delays_s=np.tile(DELAYS_S, (50, 1)).T)
+
+
+def test_delays_may_count_from_a_later_path(tmp_path):
+    assert_paths(read(tmp_path, gains=GAINS, delays_s=DELAYS_S - 2e-7), GAINS[:, None], DELAYS_S)
 
 
 def test_flat_channels_by_sensor_survive_matlabs_dropped_axis(tmp_path):

@@ -112,6 +112,63 @@ def test_each_layout_gives_the_same_paths_after_the_sensors_first(name, tmp_path
     assert not file.warnings
 
 
+@pytest.mark.parametrize("tool", ["QuaDRiGa", "Sionna"])
+def test_delays_from_the_arrays_centre_may_be_negative(tool, tmp_path):
+    delays_s = OWN_DELAYS_S - OWN_DELAYS_S[..., :1].mean(axis=1, keepdims=True)
+    arrays = {
+        "QuaDRiGa": {"coeff": COEFF, "delay": delays_s.transpose(1, 2, 0)[None, :, :, None]},
+        "Sionna": {"a": A, "tau": delays_s.swapaxes(0, 1)[None, :, :, None]},
+    }
+    keys = keys_of(tmp_path, arrays[tool], matlab=True)
+    file = read_channel_file(keys["channel.path"], OFDM, 3)
+    assert file.gains.tolist() == [GAINS.tolist()]
+    after_first_s = (OWN_DELAYS_S - DELAYS_S[:, :1, None]) * (GAINS != 0)
+    np.testing.assert_allclose(file.delays[0] / RATE_HZ, after_first_s, atol=1e-15)
+    with pytest.raises(InputError, match="use_absolute_delays"):
+        cell(keys, {"channel.file_geometry": True})
+
+
+@pytest.mark.parametrize("name", ["relative_delays", "absolute_delays"])
+def test_quadrigas_own_files_give_the_response_of_their_paths(outside_data, name):
+    path = outside_data / "reference" / "quadriga" / f"{name}.mat"
+    held = scipy.io.loadmat(path)
+    gains, delays_s = (
+        np.array([held[f"channel_{k:05}_{part}"][0] for k in (1, 2, 3)])
+        for part in ("Coeffs", "Delays")
+    )
+    place = cell(
+        {"channel.model": "file", "channel.path": path, "sensors": 3, "server.antennas": 4}
+    )
+    true = scaled(response(gains, delays_s.astype(float)))
+    assert array_errors_db(drawn_responses(place.fading, 3)[0], true).max() < -45
+
+
+@pytest.mark.parametrize("server", ["rx", "tx"])
+@pytest.mark.parametrize(("batch", "times"), [((), 1), ((2,), 1), ((2,), 2)])
+@pytest.mark.parametrize("kind", ["response", "taps"])
+def test_sionnas_responses_and_taps_are_read_by_their_axes(kind, batch, times, server, tmp_path):
+    draws = times * (batch or (1,))[0]
+    gains, delays_s = gaussian(np.random.default_rng(1), draws, 3, 2, 3), np.arange(3) / RATE_HZ
+    values = response(gains, delays_s) if kind == "response" else gains
+    # From [batch, times, sensors, antennas, last axis] to Sionna's order.
+    grid = values.reshape(-1, times, 3, 2, values.shape[-1]).transpose(0, 3, 2, 1, 4)
+    grid = grid[:, None, :, :, None]
+    grid = grid if server == "rx" else grid.transpose(0, 3, 4, 1, 2, 5, 6)
+    arrays = {kind: grid if batch else grid[0], "frequencies_hz": SUBCARRIERS_HZ}
+    file = read_channel_file(keys_of(tmp_path, arrays)["channel.path"], OFDM, 3)
+    assert file.gains.shape[:3] == (draws, 3, 2)
+    found, true = response(file.gains, file.delays / RATE_HZ), response(gains, delays_s)
+    assert array_errors_db(np.vstack(found), np.vstack(true)).max() < -45
+    assert said(file.warnings, "time steps") == (times > 1)
+
+
+def test_sionna_rts_own_response_of_the_street_is_read_as_it_was_saved(outside_data):
+    keys, _, true = street(outside_data)
+    path = keys["channel.path"].with_name("street_response.npz")
+    found = drawn_responses(cell(keys, {"channel.path": path}).fading, 12)[0]
+    assert array_errors_db(found, scaled(true)).max() < -40
+
+
 def test_delays_between_antennas_reach_the_waveform(tmp_path):
     place = cell(QUIET, keys_of(tmp_path, {"a": A, "tau": OWN_TAU}))
     errors_db = array_errors_db(sent_responses(place), scaled(response(GAINS, OWN_DELAYS_S)))

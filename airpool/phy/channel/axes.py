@@ -15,7 +15,7 @@ from airpool.phy.channel.records import Reading
 from airpool.support.arraytypes import Floats, Gains
 from airpool.support.errors import InputError
 
-_LAST_AXIS = {"taps": "taps", "gains": "paths", "response": "frequencies"}
+LAST_AXIS = {"taps": "taps", "gains": "paths", "response": "frequencies"}
 _FEWEST_DRAWS = 8
 _PEAKED = 0.2
 _FADING_DB = 5.57  # the standard deviation of a Rayleigh fade
@@ -33,7 +33,7 @@ class Stored:
 
     @property
     def last(self) -> str:
-        return _LAST_AXIS[self.name]
+        return LAST_AXIS[self.name]
 
     @property
     def vector(self) -> int | None:
@@ -48,8 +48,23 @@ def arrange(
     stored: Stored, stated: str | None, sensors: int, reading: Reading
 ) -> tuple[Gains, Floats | None]:
     """Values [draws, sensors or 1, antennas, last axis], and positions of the same shape."""
-    axes = _guessed(stored, sensors, reading) if stated is None else _parsed(stored, stated)
+    if stated is not None:
+        return _arranged(stored, _parsed(stored, stated))
+    values, positions = _arranged(stored, _guessed(stored, sensors, reading))
+    if positions is not None and _varies_only_between_links(positions):
+        raise _misfit(stored)
+    return values, positions
 
+
+def _varies_only_between_links(positions: Floats) -> bool:
+    """Whether all of a link's paths have one delay, and other links have others. That happens
+    when the axis of paths has been taken for draws or sensors."""
+    if positions.shape[3] == 1:
+        return False
+    return bool((positions == positions[..., :1]).all() and np.ptp(positions[..., 0]) > 0)
+
+
+def _arranged(stored: Stored, axes: list[str]) -> tuple[Gains, Floats | None]:
     def ordered(array: NDArray[Any]) -> NDArray[Any]:
         wanted = ("draws", "sensors", "antennas", stored.last)
         present = [*axes, *(axis for axis in wanted if axis not in axes)]
@@ -87,9 +102,19 @@ def _misfit(stored: Stored) -> InputError:
     other = "delays_s" if stored.name == "gains" else "frequencies_hz"
     return InputError(
         f"'{other}' {stored.positions.shape} must fit the shape of '{stored.name}' "
-        f"{stored.values.shape}, whose last axis is {stored.last}; if it is not, name the axes "
-        f"in the file, such as axes = '{stored.last}, sensors, draws'"
+        f"{stored.values.shape} and vary along its last axis, which is read as {stored.last}; if "
+        f"it is not, name the axes in the file, such as axes = '{likely_axes(stored)}'"
     )
+
+
+def likely_axes(stored: Stored) -> str:
+    """Suggest an order of axes for an array that is not [draws, sensors, last axis]."""
+    shape, last = stored.values.shape, stored.last
+    if len(shape) < 3:
+        return f"{last}, draws"
+    if stored.vector == shape[0] != shape[1] or _looks_like_last_axis(stored, 0):
+        return f"{last}, sensors, draws"
+    return f"draws, {last}, sensors"
 
 
 def _parsed(stored: Stored, stated: str) -> list[str]:
@@ -114,15 +139,15 @@ def _guessed(stored: Stored, sensors: int, reading: Reading) -> list[str]:
     if len(shape) == 4:
         raise InputError(
             f"'{stored.name}' {shape} has four axes, so they must be named in the file, such as "
-            f"axes = 'draws, sensors, antennas, {last}'"
+            f"axes = 'draws, sensors, antennas, {last}', or for MATLAB's path gains "
+            f"'draws, {last}, sensors, antennas'"
         )
     if len(shape) == 1:
         axes, other, sure = [last], ["draws"], True
     elif len(shape) == 2:
         axes, other, sure = _of_matrix(stored, sensors)
     else:
-        axes = ["draws", "sensors", last]
-        other, sure = (axes[::-1], False) if _looks_transposed(stored) else ([], True)
+        axes, (other, sure) = ["draws", "sensors", last], _rival_order(stored, sensors)
     if other:
         (reading.notes if sure else reading.warnings).append(
             f"'{stored.name}' {shape} was read as [{', '.join(axes)}]. If it is "
@@ -130,6 +155,38 @@ def _guessed(stored: Stored, sensors: int, reading: Reading) -> list[str]:
             "ends this message."
         )
     return axes
+
+
+def _rival_order(stored: Stored, sensors: int) -> tuple[list[str], bool]:
+    """Return an order that may be meant instead of [draws, sensors, last axis], and whether there
+    is little doubt.
+
+    MATLAB's channel objects give [snapshots, paths, transmitters]. Where the shape allows that
+    order too, and the values do not speak against it, the file is refused.
+    """
+    shape, last, vector = stored.values.shape, stored.last, stored.vector
+    matlabs, backwards = ["draws", last, "sensors"], [last, "sensors", "draws"]
+    if _looks_like_last_axis(stored, 0):
+        return backwards, False
+    by_values = _looks_like_last_axis(stored, 1)
+    if vector is None:
+        by_shape = shape[1] > 1 and shape[2] == sensors > 1
+        by_shape &= by_values or (stored.from_matlab and stored.name == "taps")
+    else:
+        by_shape = vector == shape[1] == shape[2] > 1
+    # Paths usually differ in their mean power, and sensors often do not.
+    middle, final = (by_shape and _varies_along(stored, axis) for axis in (1, 2))
+    if by_shape and (by_values or (middle or not final if stored.from_matlab else middle > final)):
+        raise InputError(
+            f"'{stored.name}' {shape} may be [draws, sensors, {last}] or, as MATLAB's channel "
+            f"objects give it, [draws, {last}, sensors]; say which in the file, as axes = "
+            f"'draws, sensors, {last}' or axes = 'draws, {last}, sensors'"
+        )
+    if by_values or (by_shape and stored.from_matlab):
+        return matlabs, False
+    if stored.from_matlab and vector == shape[0] == shape[2] > 1:
+        return backwards, False
+    return matlabs if by_shape or (stored.from_matlab and vector is None) else [], True
 
 
 def _of_matrix(stored: Stored, sensors: int) -> tuple[list[str], list[str], bool]:
@@ -145,7 +202,7 @@ def _of_matrix(stored: Stored, sensors: int) -> tuple[list[str], list[str], bool
         return (flat, usual, False) if stored.name == "gains" else (usual, [], True)
     if vector == rows != columns:
         return transposed, usual, True
-    if (vector == rows == columns > 1) or _looks_transposed(stored):
+    if (vector == rows == columns > 1) or _looks_like_last_axis(stored, 0):
         return usual, transposed, False
     if stored.from_matlab and vector is None and columns == sensors > 1:
         return usual, flat, stored.name == "response"
@@ -169,25 +226,35 @@ def _evenness(power: Floats) -> float:
     return float(power.mean() ** 2 / np.mean(power**2)) if power.any() else 1.0
 
 
-def _looks_transposed(stored: Stored) -> bool:
-    """Whether the first axis behaves as delay or frequency does, and the last does not."""
+def _looks_like_last_axis(stored: Stored, axis: int) -> bool:
+    """Whether this axis behaves as delay or frequency does, and the last does not."""
     values, given = np.nan_to_num(stored.values), stored.positions
-    if min(values.shape[0], values.shape[-1]) < 2 or stored.vector is not None:
+    if min(values.shape[axis], values.shape[-1]) < 2 or stored.vector is not None:
         return False
     if given is not None:
         if given.shape != values.shape:
             return False
-        steps = [np.diff(np.where(values != 0, given, np.nan), axis=axis) for axis in (0, -1)]
+        steps = [np.diff(np.where(values != 0, given, np.nan), axis=each) for each in (axis, -1)]
         ascends = [bool((step > 0).any() and not (step < 0).any()) for step in steps]
         return ascends[0] and not ascends[1]
-    if stored.name != "taps" or values.shape[-1] < _FEWEST_DRAWS:
+    if stored.name != "taps" or (axis == 0 and values.shape[-1] < _FEWEST_DRAWS):
         return False
-    power = np.abs(values) ** 2
+    if not (_varies_along(stored, axis) and _is_profile(_levels_db(stored, axis))):
+        return False
+    return not (_varies_along(stored, -1) if axis else _is_profile(_levels_db(stored, -1)))
+
+
+def _levels_db(stored: Stored, axis: int) -> Floats:
+    """Return the mean level at each index of an axis."""
+    power = np.moveaxis(np.abs(np.nan_to_num(stored.values)) ** 2, axis, 0)
     levels_db = 10 * np.log10(power + 1e-15 * power.max() + 1e-300)
-    along_first = levels_db.reshape(len(power), -1).mean(axis=1)
-    along_last = levels_db.reshape(-1, power.shape[-1]).mean(axis=0)
-    beyond_chance = np.ptp(along_first) > 5 * _FADING_DB * math.sqrt(len(power) / power.size)
-    return bool(beyond_chance and _is_profile(along_first) and not _is_profile(along_last))
+    return np.asarray(levels_db.reshape(len(power), -1).mean(axis=1))
+
+
+def _varies_along(stored: Stored, axis: int) -> bool:
+    """Whether the mean level changes along an axis by more than fading would explain."""
+    error_db = _FADING_DB * math.sqrt(stored.values.shape[axis] / stored.values.size)
+    return bool(np.ptp(_levels_db(stored, axis)) > 5 * error_db)
 
 
 def _is_profile(levels_db: Floats) -> bool:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airpool.phy.channel.axes import Stored, arrange
+from airpool.phy.channel.axes import LAST_AXIS, Stored, arrange, likely_axes
 from airpool.phy.channel.fading import MAX_DELAY_SAMPLES
 from airpool.phy.channel.frequency_records import paths_of_response
 from airpool.phy.channel.records import Reading
 from airpool.phy.channel.tap_records import paths_of_taps
-from airpool.phy.channel.traced import read_traced
+from airpool.phy.channel.traced import EARLIEST_DELAY_S, read_sionna_grid, read_traced
 from airpool.phy.modem.ofdm import Ofdm
 from airpool.support.array_files import open_arrays
 from airpool.support.arraytypes import Floats, Gains, Mask
@@ -69,15 +69,13 @@ def _read_arrays(
     """Which of `_KINDS` it holds, and its values and their positions [draws, sensors or 1,
     antennas, last axis]."""
     positions: Floats | None
-    if not _kinds_in(arrays) and (traced := read_traced(arrays, sensors, reading.notes)):
+    if not _kinds_in(arrays) and (traced := read_traced(arrays, sensors, reading)):
         name, held = "gains", traced.sensors
         if not 0 < traced.gains.size <= _MAX_VALUES:
             raise InputError(f"has {traced.gains.size:,} gains; give 1 to {_MAX_VALUES:,}")
         values, positions = _complex(traced.name, traced.gains), traced.delays_s
-        reading.warnings.extend(traced.warnings)
     else:
-        stored = _stored(arrays, ofdm, reading)
-        stated = arrays.text("axes")
+        stored, stated = _stored(arrays, ofdm, sensors, reading)
         values, positions = arrange(stored, stated, sensors, reading)
         name, held = stored.name, values.shape[1]
         words = (stated or "").lower()
@@ -86,7 +84,7 @@ def _read_arrays(
             raise InputError(
                 f"has channels for {held} sensors, not {sensors}; if '{name}' "
                 f"{stored.values.shape} is not [draws, sensors, {stored.last}], name its axes in "
-                f"the file, such as axes = '{stored.last}, sensors, draws'"
+                f"the file, such as axes = '{likely_axes(stored)}'"
             )
     if held > sensors:
         reading.notes.append(f"The first {sensors} of its {held} sensors are used.")
@@ -119,8 +117,11 @@ def _as_paths(
             gains, delays_s = _from_response(values, padding, positions, ofdm, reading)
         else:
             gains, delays_s = values, np.where(values != 0, positions, 0)
-            if not (delays_s >= 0).all():
-                raise InputError("'delays_s' holds NaN or a negative delay for a path with a gain")
+            if not (delays_s > EARLIEST_DELAY_S).all():
+                raise InputError(
+                    "'delays_s' holds NaN or a negative delay of a millisecond or more for a path "
+                    "with a gain; give delays in seconds, and padding a gain of 0"
+                )
         delays = delays_s * ofdm.sample_rate_hz
     return gains.reshape(*links, -1), delays.reshape(*links, -1)
 
@@ -153,16 +154,24 @@ def _complex(name: str, array: NDArray[Any]) -> Gains:
     return values
 
 
-def _stored(arrays: NamedArrays, ofdm: Ofdm, reading: Reading) -> Stored:
+def _stored(
+    arrays: NamedArrays, ofdm: Ofdm, sensors: int, reading: Reading
+) -> tuple[Stored, str | None]:
+    """Return the file's taps, gains or response, and the order of its axes if that is known."""
     if not (names := _kinds_in(arrays)):
         raise InputError(
             f"needs 'taps', or 'gains' and 'delays_s', or 'response' (it holds {arrays.listing}); "
             "or Sionna's 'a' and 'tau', DeepMIMO's 'channel' and 'delay', or QuaDRiGa's 'coeff' "
             "and 'delay'"
         )
-    name, array = names[0], arrays[names[0]]
+    name, array, axes = names[0], arrays[names[0]], arrays.text("axes")
     if names[1:]:
         reading.notes.append(f"'{name}' was read, and not '{names[1]}'.")
+    if name != "gains" and array.ndim in (6, 7):
+        if axes is not None:
+            raise InputError(f"'{name}' {array.shape} is read in Sionna's order, so remove 'axes'")
+        array = read_sionna_grid(arrays, name, sensors, reading)
+        axes = f"draws, sensors, antennas, {LAST_AXIS[name]}"
     if array.dtype.kind not in "cfiub" or not (
         0 < array.ndim <= 4 and 0 < array.size <= _MAX_VALUES
     ):
@@ -189,7 +198,7 @@ def _stored(arrays: NamedArrays, ofdm: Ofdm, reading: Reading) -> Stored:
             "subcarriers, lowest first."
         )
     from_matlab = arrays.path.suffix.lower() == ".mat"
-    return Stored(name, values, positions, from_matlab, "sample_rate_hz" in arrays)
+    return Stored(name, values, positions, from_matlab, "sample_rate_hz" in arrays), axes
 
 
 def _real(arrays: NamedArrays, name: str) -> Floats:

@@ -1,4 +1,4 @@
-"""Paths in the layouts of Sionna, DeepMIMO and QuaDRiGa.
+"""Channels in the layouts of Sionna, DeepMIMO and QuaDRiGa.
 
 Each is first put as [draws, rx, rx antennas, tx, tx antennas, paths]. The air is reciprocal, so
 the server may be at either end.
@@ -11,11 +11,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from airpool.phy.channel.records import Reading
 from airpool.support.arraytypes import Floats
 from airpool.support.errors import InputError
 from airpool.support.named_arrays import NamedArrays
 
 _Array = NDArray[Any]
+# Delays that count from the array's centre, or from the strongest path, may be negative. One that
+# lies further back than this is padding, or is not in seconds.
+EARLIEST_DELAY_S = -1e-3
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,6 @@ class Traced:
     gains: _Array
     delays_s: Floats
     sensors: int
-    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -42,16 +45,47 @@ class _Links:
     warning: str | None = None
 
 
-def read_traced(arrays: NamedArrays, sensors: int, notes: list[str]) -> Traced | None:
-    """None if the file has no such layout."""
+def read_traced(arrays: NamedArrays, sensors: int, reading: Reading) -> Traced | None:
+    """Read a ray tracer's paths, or return None if the file has no such layout."""
     links = _sionna(arrays) or _deepmimo(arrays) or _quadriga(arrays)
     if links is None:
         return None
     if links.delays_s.dtype.kind == "c":
         raise InputError("its delays must be real numbers")
+    gains, delays_s = _by_sensor(links, arrays.text("server"), sensors, "paths", reading)
+    held, gains, delays_s = gains.shape[1], gains[:, :sensors], delays_s[:, :sensors]
+    with np.errstate(invalid="ignore"):
+        real = (delays_s > EARLIEST_DELAY_S) & np.isfinite(delays_s)
+        if (~real & (gains != 0) & ~np.isnan(gains) & (delays_s != -1)).any():
+            raise InputError(
+                f"a path has a gain in '{links.name}', but its delay is NaN, infinite or far below "
+                "zero; save both from the same paths, with delays in seconds"
+            )
+        delays_s = np.where(real, delays_s, 0).astype(float)
+    return Traced(links.name, np.where(real, gains, 0), delays_s, held)
+
+
+def read_sionna_grid(arrays: NamedArrays, name: str, sensors: int, reading: Reading) -> _Array:
+    """Return Sionna's frequency response or taps as [draws, sensors, antennas, last axis].
+
+    Sionna gives [rx, rx antennas, tx, tx antennas, times, frequencies or taps], perhaps after a
+    batch axis. Batch and times become draws.
+    """
+    grid = _numbers(arrays, name)
+    grid = grid[None] if grid.ndim == 6 else grid
+    batch, *devices, times, last = grid.shape
+    values = np.moveaxis(grid, 5, 1).reshape(batch * times, *devices, last)
+    links = _Links("Sionna", name, values, np.zeros(1), warning=_time_steps_warning(times))
+    return _by_sensor(links, arrays.text("server"), sensors, name, reading)[0]
+
+
+def _by_sensor(
+    links: _Links, server: str | None, sensors: int, kind: str, reading: Reading
+) -> tuple[_Array, _Array]:
+    """Return gains and delays [draws, sensors, server's antennas, paths] of all its sensors."""
     if not links.gains.size:
         raise InputError(f"'{links.name}' is empty; {links.tool} found no path")
-    end = _server_end(links, arrays.text("server"))
+    end = _server_end(links, server)
     order = (0, 1, 2, 3, 4, 5) if end == "rx" else (0, 3, 4, 1, 2, 5)
     gains = links.gains.transpose(order)
     delays_s = np.broadcast_to(links.delays_s, links.gains.shape).transpose(order)
@@ -61,22 +95,22 @@ def read_traced(arrays: NamedArrays, sensors: int, notes: list[str]) -> Traced |
             f"has channels for {held} sensors, not {sensors}, with the server as {end}; trace "
             "more, or set sensors"
         )
-    notes.append(f"It was read as {links.tool}'s paths, with the server as {end}.")
+    reading.notes.append(f"It was read as {links.tool}'s {kind}, with the server as {end}.")
     if servers > 1:
-        notes.append(f"The first of its {servers} servers is used.")
+        reading.notes.append(f"The first of its {servers} servers is used.")
     if own_antennas > 1:
-        notes.append(f"Each sensor uses the first of its {own_antennas} antennas.")
-    gains, delays_s = (each[:, 0, :, :sensors, 0].swapaxes(1, 2) for each in (gains, delays_s))
-    with np.errstate(invalid="ignore"):
-        real = (delays_s >= 0) & np.isfinite(delays_s)
-        if (~real & (gains != 0) & ~np.isnan(gains) & (delays_s != -1)).any():
-            raise InputError(
-                f"a path has a gain in '{links.name}', but its delay is NaN, infinite or negative; "
-                "save both from the same paths"
-            )
-        delays_s = np.where(real, delays_s, 0).astype(float)
-    warnings = [links.warning] if links.warning else []
-    return Traced(links.name, np.where(real, gains, 0), delays_s, held, warnings)
+        reading.notes.append(f"Each sensor uses the first of its {own_antennas} antennas.")
+    if links.warning:
+        reading.warnings.append(links.warning)
+    return gains[:, 0, :, :, 0].swapaxes(1, 2), delays_s[:, 0, :, :, 0].swapaxes(1, 2)
+
+
+def _time_steps_warning(times: int) -> str | None:
+    if times == 1:
+        return None
+    return (
+        f"Its {times} time steps are taken as draws, in random order. Nothing moves within a round."
+    )
 
 
 def _server_end(links: _Links, stated: str | None) -> str:
@@ -141,11 +175,7 @@ def _sionna(arrays: NamedArrays) -> _Links | None:
     else:
         raise misfit
     gains = np.moveaxis(a, 6, 1).reshape(batch * times, *a.shape[1:6])
-    if times > 1:
-        warning = (
-            f"Its {times} time steps are taken as draws, in random order. Nothing moves within a "
-            "round."
-        )
+    warning = _time_steps_warning(times) or warning
     return _Links("Sionna", "a", gains, tau.repeat(times, axis=0), warning=warning)
 
 
