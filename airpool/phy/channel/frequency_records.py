@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from airpool.phy.channel import records
-from airpool.phy.channel.path_search import find_paths
+from airpool.phy.channel import records, tone_faults
+from airpool.phy.channel.noise_shape import find_paths_over_noise
+from airpool.phy.channel.path_search import Found, Noise, find_paths, longest_gap
 from airpool.phy.channel.records import Reading
 from airpool.phy.modem.ofdm import Ofdm
 from airpool.support.arraytypes import Floats, Gains, Indices
@@ -23,31 +24,10 @@ def paths_of_response(
     """
     order = np.argsort(frequencies_hz)
     bins, spacing_hz, offset_hz = _grid(frequencies_hz[order], ofdm, reading)
-    response = response[:, order]
-    measured = response.any(axis=0)
-    low_hz, high_hz = bins[measured][[0, -1]] * spacing_hz + offset_hz
-    slack_hz = 1.01 * spacing_hz
-    needed_low_hz, needed_high_hz = ofdm.bins[[0, -1]] * ofdm.spacing_hz
-    if low_hz > needed_low_hz + slack_hz or high_hz < needed_high_hz - slack_hz:
-        raise InputError(
-            f"'response' covers {low_hz / 1e6:.4g} to {high_hz / 1e6:.4g} MHz around the carrier, "
-            f"but the subcarriers reach ±{records.band_edge_hz(ofdm) / 1e6:.4g} MHz; lower "
-            "ofdm.bandwidth_hz, or check that 'frequencies_hz' is in hertz"
-        )
-    reach = records.fitted_reach(spacing_hz, int(bins[-1] - bins[0] + 1), ofdm)
-    fitted = measured & (np.abs(bins + offset_hz / spacing_hz) < reach + 1 - _OFF_GRID)
-    if fitted.sum() < _FEWEST_FREQUENCIES:
-        raise InputError(f"'response' needs values at {_FEWEST_FREQUENCIES} or more frequencies")
-    bins, response = bins[fitted], response[:, fitted]
+    response, bins = _usable_tones(response[:, order], bins, spacing_hz, offset_hz, ofdm, reading)
     live = response.any(axis=1)
-
-    noisy = reading.has_noise_floor
-    if noisy is None:
-        sample = response[live][records.probed(int(live.sum()))]
-        noisy = records.has_floor([find_paths(sample, bins, noisy=True)])
-    found = find_paths(response[live], bins, noisy)
-    records.report_cut([found], noisy, reading)
-    first, gap = records.longest_gap(found.turns, found.gains != 0)
+    found = _search(response[live], bins, reading)
+    first, gap = longest_gap(found.turns, found.gains != 0)
     if np.median(gap) < 0.25:
         reading.warnings.append(
             f"The paths fill the {1e6 / spacing_hz:.3g} µs that this spacing of frequencies can "
@@ -63,6 +43,54 @@ def paths_of_response(
     delays_s = records.in_same_period(delays_s, gains != 0, 1 / spacing_hz, reading.antennas)
     gains[live] = found.gains * np.exp(2j * np.pi * offset_hz * delays_s[live])
     return gains, delays_s
+
+
+def _usable_tones(
+    response: Gains,
+    bins: Indices,
+    spacing_hz: float,
+    offset_hz: float,
+    ofdm: Ofdm,
+    reading: Reading,
+) -> tuple[Gains, Indices]:
+    """Return the response and the bins of the measured tones that the paths must reproduce."""
+    offsets_hz, measured = bins * spacing_hz + offset_hz, response.any(axis=0)
+    span_hz = float(np.ptp(offsets_hz))
+    _check_coverage(offsets_hz[measured], spacing_hz, ofdm)
+    reach = records.fitted_reach(spacing_hz, int(bins[-1] - bins[0] + 1), ofdm)
+    fitted = measured & (np.abs(offsets_hz / spacing_hz) < reach + 1 - _OFF_GRID)
+    if fitted.sum() < _FEWEST_FREQUENCIES:
+        raise InputError(f"'response' needs values at {_FEWEST_FREQUENCIES} or more frequencies")
+    response, bins, offsets_hz = response[:, fitted], bins[fitted], offsets_hz[fitted]
+    response, usable = tone_faults.without_faults(response, bins, offsets_hz, span_hz, reading)
+    if not usable[[0, -1]].all():
+        _check_coverage(offsets_hz[usable], spacing_hz, ofdm)
+    return response[:, usable], bins[usable]
+
+
+def _check_coverage(offsets_hz: Floats, spacing_hz: float, ofdm: Ofdm) -> None:
+    (low_hz, high_hz), slack_hz = offsets_hz[[0, -1]], 1.01 * spacing_hz
+    needed_low_hz, needed_high_hz = ofdm.bins[[0, -1]] * ofdm.spacing_hz
+    if low_hz > needed_low_hz + slack_hz or high_hz < needed_high_hz - slack_hz:
+        raise InputError(
+            f"'response' covers {low_hz / 1e6:.4g} to {high_hz / 1e6:.4g} MHz around the carrier, "
+            f"but the subcarriers reach ±{records.band_edge_hz(ofdm) / 1e6:.4g} MHz; lower "
+            "ofdm.bandwidth_hz, or check that 'frequencies_hz' is in hertz"
+        )
+
+
+def _search(response: Gains, bins: Indices, reading: Reading) -> Found:
+    """Find the paths above whatever noise the file has, and report what was cut."""
+    noisy = reading.has_noise_floor
+    if noisy is None:
+        sample = response[records.probed(len(response))]
+        noisy = records.has_floor([find_paths_over_noise(sample, bins)])
+    if noisy:
+        found = find_paths_over_noise(response, bins)
+    else:
+        found = find_paths(response, bins, Noise.NONE)
+    records.report_cut([found], noisy, reading)
+    return found
 
 
 def _grid(frequencies_hz: Floats, ofdm: Ofdm, reading: Reading) -> tuple[Indices, float, float]:

@@ -4,6 +4,7 @@ Delays are in turns: shares of 1/spacing, the period after which they repeat. A 
 that the measured band resolves.
 """
 
+import enum
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from airpool.support.arraytypes import Floats, Gains, Indices
+from airpool.support.arraytypes import Floats, Gains, Indices, Mask
 
 DEPTH = 1e-6  # a path under this share of its link's power is not looked for
 _MOST_PATHS = 256
@@ -23,6 +24,21 @@ _FALSE_PATHS = 1e-7
 _NEARBY_THRESHOLDS = {16: 13.0, 3: 7.0}
 _CAUTION = 20.0  # against paths so close together that their gains are large and cancel
 _VALUES_AT_ONCE = 2**13
+_ONSET = 0.1  # a channel starts where its delay profile first reaches this share of its peak
+_FEWEST_LEAD_IN_CELLS = 8
+
+
+class Noise(enum.Enum):
+    """The kind of noise at which a search ends.
+
+    Wi-Fi chips smooth their estimate across tones. In delay their noise is then no `LEVEL` floor,
+    but a hump around the paths. A channel has nothing before its first path, so the height of
+    `SMOOTHED` noise is measured there.
+    """
+
+    NONE = enum.auto()
+    LEVEL = enum.auto()
+    SMOOTHED = enum.auto()
 
 
 @dataclass(frozen=True)
@@ -37,25 +53,34 @@ class Found:
     rest: Floats
     floor: Floats
     faintest: Floats
+    noise: Noise
+
+    def response_at(self, bins: Indices) -> Gains:
+        """Return the paths' frequency response [links, bins]."""
+        response = np.zeros((len(self.gains), len(bins)), np.complex128)
+        for gains, turns in zip(self.gains.T, self.turns.T, strict=True):
+            response += gains[:, None] * _tones(turns, bins)
+        return response
 
 
-def find_paths(response: Gains, bins: Indices, noisy: bool) -> Found:
+def find_paths(response: Gains, bins: Indices, noise: Noise) -> Found:
     """`response` [links, bins] is measured at these ascending multiples of the spacing.
 
-    If `noisy`, each link's search ends at its own noise floor. Every link gets at least one path.
+    With `noise`, each link's search ends at its own noise floor. Every link gets at least one path.
     """
     step = max(1, _VALUES_AT_ONCE // int(bins[-1] - bins[0] + 1))
     parts = [
-        _search(response[first : first + step], bins, noisy)
+        _search(response[first : first + step], bins, noise)
         for first in range(0, len(response), step)
     ]
     return Found(
-        stacked([part.gains for part in parts]),
-        stacked([part.turns for part in parts]),
-        *(
-            np.concatenate([getattr(part, name) for part in parts])
+        gains=stacked([part.gains for part in parts]),
+        turns=stacked([part.turns for part in parts]),
+        noise=noise,
+        **{
+            name: np.concatenate([getattr(part, name) for part in parts])
             for name in ("power", "rest", "floor", "faintest")
-        ),
+        },
     )
 
 
@@ -65,7 +90,7 @@ def stacked(parts: list[NDArray[Any]]) -> NDArray[Any]:
     return np.vstack([np.pad(part, [*unpadded, (0, most - part.shape[-1])]) for part in parts])
 
 
-def _search(response: Gains, bins: Indices, noisy: bool) -> Found:
+def _search(response: Gains, bins: Indices, noise: Noise) -> Found:
     links, count = response.shape
     cells = int(bins[-1] - bins[0] + 1)
     size = scipy.fft.next_fast_len(_OVERSAMPLING * cells)
@@ -81,10 +106,15 @@ def _search(response: Gains, bins: Indices, noisy: bool) -> Found:
     threshold = np.full((links, size), far_threshold)
     novelty = np.ones((links, size))  # the share of a path at each delay that the basis lacks
     floor, taken, active = np.zeros(links), np.zeros(links, np.intp), np.arange(links)
+    lead_ins = _lead_ins(_delay_profile(rest, bins, size), cells) if noise is Noise.SMOOTHED else []
     for path in range(most):
         profile = _delay_profile(rest[active], bins, size)
-        if noisy:
+        if noise is not Noise.NONE:
             floor[active] = _floor(profile[:, ::2], novelty[active, ::2], floor[active])
+        for lead_in in lead_ins:
+            there = np.arange(len(active))[:, None], lead_in[active]
+            level = _floor(profile[there], novelty[active][there], floor[active])
+            floor[active] = np.maximum(floor[active], level)
         caution = _CAUTION * profile.max(axis=1, keepdims=True) + DEPTH
         explained = profile / np.minimum(novelty[active] + caution, 1)
         if path:
@@ -125,7 +155,27 @@ def _search(response: Gains, bins: Indices, noisy: bool) -> Found:
         _delay_profile(rest, bins, cells) / power[:, None],
         floor / power,
         np.maximum(far_threshold * floor, DEPTH) / power,
+        noise,
     )
+
+
+def _lead_ins(profile: Floats, cells: int) -> list[Indices]:
+    """Return stretches [links, delays] of the delay profile that end just before the channel
+    starts. They have several lengths, since the width of smoothed noise is not known."""
+    size = profile.shape[1]
+    strong = profile >= _ONSET * profile.max(axis=1, keepdims=True)
+    delays = np.where(strong, np.arange(size), profile.argmax(axis=1, keepdims=True))
+    ends = np.rint(size * longest_gap(delays / size, strong)[0]).astype(np.intp) - _OVERSAMPLING
+    widths = {max(cells // share, min(_FEWEST_LEAD_IN_CELLS, cells // 4)) for share in (4, 8, 16)}
+    return [(ends - np.arange(0, _OVERSAMPLING * max(width, 1), 2)) % size for width in widths]
+
+
+def longest_gap(turns: Floats, used: Mask) -> tuple[Floats, Floats]:
+    """[links, 1] each: the path that follows the longest stretch with none, and that stretch."""
+    ordered = np.sort(np.where(used, turns, turns[:, :1]), axis=1)
+    gaps = np.diff(ordered, prepend=ordered[:, -1:] - 1)
+    after = gaps.argmax(axis=1, keepdims=True)
+    return np.take_along_axis(ordered, after, 1), np.take_along_axis(gaps, after, 1)
 
 
 def _floor(profile: Floats, novelty: Floats, so_far: Floats) -> Floats:

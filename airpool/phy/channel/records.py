@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from airpool.phy.channel.path_search import Found
+from airpool.phy.channel.path_search import Found, Noise
 from airpool.phy.modem.ofdm import Ofdm
 from airpool.support.arraytypes import Floats, Indices, Mask
 
@@ -30,8 +30,8 @@ class Reading:
     antennas: int = 1
 
 
-def probed(links: int) -> Indices:
-    return np.unique(np.linspace(0, links - 1, PROBED_LINKS).astype(np.intp))
+def probed(links: int, most: int = PROBED_LINKS) -> Indices:
+    return np.unique(np.linspace(0, links - 1, most).astype(np.intp))
 
 
 def band_edge_hz(ofdm: Ofdm) -> float:
@@ -79,20 +79,18 @@ def stands_out(found: Found) -> Mask:
     return found.faintest < 1
 
 
+def is_smoothed(finds: list[Found]) -> bool:
+    """Whether most of the links have smoothed noise."""
+    smoothed = sum(len(found.gains) for found in finds if found.noise is Noise.SMOOTHED)
+    return 2 * smoothed > sum(len(found.gains) for found in finds)
+
+
 def has_floor(finds: list[Found]) -> bool:
     if np.concatenate([stands_out(found) for found in finds]).mean() < 0.5:
         return False
-    return is_level(
+    return is_smoothed(finds) or is_level(
         [between_paths(found, *each) for found in finds for each in enumerate(found.rest)]
     )
-
-
-def longest_gap(turns: Floats, used: Mask) -> tuple[Floats, Floats]:
-    """[links, 1] each: the path that follows the longest stretch with none, and that stretch."""
-    ordered = np.sort(np.where(used, turns, turns[:, :1]), axis=1)
-    gaps = np.diff(ordered, prepend=ordered[:, -1:] - 1)
-    after = gaps.argmax(axis=1, keepdims=True)
-    return np.take_along_axis(ordered, after, 1), np.take_along_axis(gaps, after, 1)
 
 
 def in_same_period(delays: Floats, used: Mask, periods: Floats | float, antennas: int) -> Floats:
@@ -118,6 +116,12 @@ def report_cut(finds: list[Found], noisy: bool, reading: Reading) -> None:
             f"{left_out}."
         )
         return
+    if is_smoothed(finds):
+        reading.notes.append(
+            "Its noise is strongest near the paths, as when a receiver smooths across tones, so "
+            "the floor was measured just before the first path. If that is part of the channel, "
+            "save has_noise_floor = 0 in the file."
+        )
     low, usual, high = 10 * np.log10(np.maximum(np.percentile(floor, [5, 50, 95]), 1e-30))
     reading.notes.append(
         f"Each response was cut to the paths above its own noise floor, which lies at {usual:.0f} "

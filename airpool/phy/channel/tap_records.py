@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.fft
 
-from airpool.phy.channel import records
+from airpool.phy.channel import records, tone_faults
 from airpool.phy.channel import tap_evidence as evidence
-from airpool.phy.channel.path_search import DEPTH, Found, find_paths, stacked
+from airpool.phy.channel.noise_shape import find_paths_over_noise
+from airpool.phy.channel.path_search import DEPTH, Found, Noise, find_paths, longest_gap, stacked
 from airpool.phy.channel.records import Reading
 from airpool.phy.channel.tap_evidence import FAINT, FEWEST_TAPS, PADDING_ZEROS
 from airpool.phy.modem.ofdm import Ofdm
@@ -45,7 +46,7 @@ def paths_of_taps(
     whole = _groups(taps[sample], padding[sample])
     wraps = reading.circular
     if wraps is None:
-        wraps = evidence.has_precursors_at_end(_shares(whole))
+        wraps = evidence.has_precursors_at_end(_shares(whole)) or _has_guard_band(whole)
     if not wraps:
         padding = _at_every_antenna(padding | _zero_padding(taps), reading)
     probes = _groups(taps[sample], padding[sample])
@@ -118,7 +119,17 @@ def _shares(groups: list[_Group]) -> list[Floats]:
     return [power / power.max() for power in powers]
 
 
-def _search(group: _Group, noisy: bool, rate_hz: float, ofdm: Ofdm) -> Found:
+def _has_guard_band(groups: list[_Group]) -> bool:
+    """Whether the records are an inverse FFT of tones, with none at half the sample rate."""
+    if len(groups) > 1 or (length := groups[0].length) < FEWEST_TAPS:
+        return False
+    power = np.abs(scipy.fft.fft(groups[0].taps)) ** 2
+    guard = power[:, length // 2 - 1 : length // 2 + 2]
+    empty = (guard < _ROUNDING * power.max(axis=1, keepdims=True)).all()
+    return bool(empty) and all(evidence.is_dense(share) for share in _shares(groups))
+
+
+def _search(group: _Group, noisy: bool, rate_hz: float, ofdm: Ofdm, reading: Reading) -> Found:
     length = group.length
     reach = records.fitted_reach(rate_hz / length, length, ofdm)
     bins = np.arange(-min(reach, length // 2), min(reach, (length - 1) // 2) + 1)
@@ -128,7 +139,12 @@ def _search(group: _Group, noisy: bool, rate_hz: float, ofdm: Ofdm) -> Found:
     measured = (power >= _ROUNDING * power.max(axis=1, keepdims=True)).any(axis=0)
     if measured.sum() < FEWEST_TAPS // 2:
         measured[:] = True
-    return find_paths(response[:, measured], bins[measured], noisy)
+    response, bins = response[:, measured], bins[measured]
+    offsets_hz = bins * (rate_hz / length)
+    response, usable = tone_faults.without_faults(response, bins, offsets_hz, rate_hz, reading)
+    if noisy:
+        return find_paths_over_noise(response[:, usable], bins[usable])
+    return find_paths(response[:, usable], bins[usable], Noise.NONE)
 
 
 def _needs_search(
@@ -144,7 +160,8 @@ def _needs_search(
     if 2 * sum(dense) <= len(dense):
         return None
     probes = [group for group in probes if group.length >= fewest]
-    shares, finds = _shares(probes), [_search(group, True, rate_hz, ofdm) for group in probes]
+    shares, unreported = _shares(probes), replace(reading, notes=[])
+    finds = [_search(group, True, rate_hz, ofdm, unreported) for group in probes]
     links = [(found, link) for found in finds for link in range(len(found.gains))]
     pairs = list(zip(links, shares, strict=True))
     fitted = np.median([found.rest[link].sum() for found, link in links]) < _WELL_FITTED
@@ -157,7 +174,13 @@ def _needs_search(
             return True
         if floor and evidence.surely_level_out(shares) and not evidence.may_be_rician(shares):
             return True
-        if level and (floor or len(shares[0]) > 2 * _FEWEST_FOR_A_FLOOR):
+        if records.is_smoothed(finds):
+            reading.warnings.append(
+                "The responses end in taps that may be smoothed noise from before the first path, "
+                "but were kept as late paths. If they are noise, save has_noise_floor = 1 in the "
+                "file, and if not, has_noise_floor = 0."
+            )
+        elif level and (floor or len(shares[0]) > 2 * _FEWEST_FOR_A_FLOOR):
             reading.warnings.append(
                 "The responses have an even tail, which was kept as scattered paths. If it is "
                 "noise, save has_noise_floor = 1 in the file, and if not, has_noise_floor = 0."
@@ -183,9 +206,9 @@ def _searched(
         if group.length < FEWEST_TAPS:
             paths.append((group.taps, np.indices(group.taps.shape, float)[1]))
             continue
-        found = _without_edge_echoes(_search(group, noisy, rate_hz, ofdm), group)
+        found = _without_edge_echoes(_search(group, noisy, rate_hz, ofdm, reading), group)
         cell = 1 / found.rest.shape[1]
-        first, gap = records.longest_gap(found.turns, found.gains != 0)
+        first, gap = longest_gap(found.turns, found.gains != 0)
         if not reading.circular:
             unwrapped = reading.circular is False or gap < 0.5
             first = np.where(unwrapped, 1 - _EDGE_CELLS * cell, first)
