@@ -88,6 +88,11 @@ class Scheme(Plugin):
         in every round can define this instead, to share their cost. No result depends on it."""
         return [self.run(features[0], Frame(frames), rngs[0])]
 
+    def _choose_senders(self, frames: FrameBatch) -> None:
+        """Settle who sends, before the scheme is given their features. The built-in schemes that
+        sound first ask for their own pilots here, so that one sounding serves both ends."""
+        frames.choose_senders()
+
     def search_space(self, sensors: int) -> dict[str, Sequence[Any]]:
         """For `compare`: values to try for each key, from the cheapest to the most faithful. None
         leaves a key unset, and those of `csi` are dotted. Add yours to `super()`'s, which has

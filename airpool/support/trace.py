@@ -41,6 +41,7 @@ class Trace:
     sensors: list[tuple[int, int, Samples]] = field(default_factory=list)  # sensor, start, samples
     receiver: dict[str, Any] | None = None  # what a server needs to read its samples
     followed: Sequence[int] = range(TRACED_SENSORS)  # the sensors whose waveforms are kept
+    at_pilots: dict[int, Gains] | None = None  # true channels by sensor, until an estimate is kept
 
     def keep_first(self, **arrays: Any) -> None:
         """Keep each array unless the round has already given one of that name."""
@@ -97,16 +98,25 @@ class Trace:
             self.arrays[f"team_sent_{turn}"] = each.sent[shown].copy()
 
     def keep_estimate(self, sensors: Indices, channels: Gains) -> None:
-        """`channels` [sensors, antennas, subcarriers]: the first antenna's, and an array's ‖h‖²."""
+        """Keep the round's first estimates [sensors, antennas, subcarriers], and the true channels
+        of those of the sensors whose pilots were sent."""
         self.keep_first(sounded=sensors, known_channel=channels[:, 0])
         if channels.shape[1] > 1:
             self.keep_first(known_gain=np.sum(np.abs(channels) ** 2, axis=1))
+        if self.at_pilots is not None and "true_channel" not in self.arrays:
+            rows = [
+                self.at_pilots[k] for k in self.numbers(sensors).tolist() if k in self.at_pilots
+            ]
+            truth = np.array(rows, np.complex64).reshape(-1, *channels.shape[1:])
+            self.keep_first(true_channel=truth[:, 0])
+            if truth.shape[1] > 1:
+                self.keep_first(true_channels=truth[:TRACED_SENSORS])
 
-    def keep_truth(self, channels: Gains) -> None:
-        """`channels` [sensors, antennas, subcarriers] during the first pilots."""
-        if "true_channel" not in self.arrays and channels.shape[1] > 1:
-            self.keep_first(true_channels=channels[:TRACED_SENSORS])
-        self.keep_first(true_channel=channels[:, 0])
+    def keep_truth(self, sensors: Indices, channels: Gains) -> None:
+        """Note the true channels [sensors, antennas, subcarriers] during these sensors' pilots."""
+        if "true_channel" not in self.arrays:
+            latest = dict(zip(sensors.tolist(), channels, strict=True))
+            self.at_pilots = (self.at_pilots or {}) | latest
 
     def keep_fed_back(self, sensors: Indices, channels: Gains) -> None:
         """The one channel [sensors, subcarriers] that each is told, if these were sounded first."""

@@ -7,7 +7,7 @@ from airpool.mac.digital import ofdma
 from airpool.mac.digital.packets import MAX_BLOCK_BYTES, EntropyPacker, FixedPacker
 from airpool.mac.digital.quantiser import Quantiser
 from airpool.pooling.functions import Pooling
-from tests.support import AWGN, DIGITAL, PERFECT, row, table
+from tests.support import AWGN, DIGITAL, PERFECT, row, study, table
 
 REFERENCE = {"schemes.formula.kind": "digital-paper"}
 
@@ -183,3 +183,19 @@ def test_burst_jitter_beyond_the_prefix_gives_finite_results():
     )
     assert 0 < result.lost < 1
     assert np.isfinite([result.mse, result.latency_ms]).all()
+
+
+@pytest.mark.parametrize(
+    ("keys", "tracked"),
+    [
+        ({}, False),
+        ({"server.antennas": 2}, False),
+        ({"sync.residual_cfo_hz": 300}, True),
+        ({"sync.jitter_ns": 5, "sync.jitter_per": "burst"}, True),
+        ({"source.size": 4096, "schemes.qam.bits": 6}, True),  # longer than its rehearsals
+    ],
+)
+def test_a_closed_loop_sends_tracking_pilots_only_where_it_needs_them(keys, tracked):
+    short = {"schemes.qam.bits": 1, "source.size": 512, "link.snr_db": 6, "rounds": 2}
+    plans = study(DIGITAL, short, keys).fitted(0, "qam").scheme._plans
+    assert [plan.tracking.spacing > 0 for plan in plans] == [tracked] * 2

@@ -81,7 +81,7 @@ def test_a_tuned_design_shortens_its_frame_unless_the_scenario_states_it(scheme)
 
 
 def test_tuned_digital_spends_a_margin_to_save_turns():
-    keys = {"source.size": 192, "rounds": 100, "schemes.qam.bits": 2, "link.snr_db": 6}
+    keys = {"source.size": 192, "rounds": 1000, "schemes.qam.bits": 2, "link.snr_db": 6}
     keys |= {"schemes.qam.power_control": "equalised", "csi.pilot_symbols": 4}
     paper, tuned = table(
         DIGITAL, keys, {"sweep.schemes.qam.design": ["paper", "tuned"]}

@@ -84,15 +84,66 @@ def test_senders_by_channel_have_the_gains_of_the_best_four_of_twelve():
         assert_mean(own, digamma(13) - digamma(rank))  # Σ 1/i from the rank to 12
 
 
-def test_choosing_by_channel_pays_for_everyones_pilots_and_lowers_the_noise(tmp_path):
+def test_choosing_by_channel_lowers_the_noise(tmp_path):
     alike = np.random.default_rng(2).random((700, 1, 192)).repeat(12, axis=1)
     np.save(tmp_path / "f.npy", alike)
     keys = FLAT | {"source.path": tmp_path / "f.npy", "pooling": "average", "rounds": 200}
     spread, chosen = row(ANALOG, keys, {"schemes.air.senders": 4}), row(ANALOG, keys, BY_CHANNEL)
-    assert chosen.pilots_ms > spread.pilots_ms
-    assert chosen.latency_ms_low > spread.latency_ms_high
+    assert chosen.pilots_ms == spread.pilots_ms
     assert chosen.mse_high < spread.mse_low / 3
     assert not chosen.over_budget
+
+
+SOUNDING = {
+    "analog": {"kind": "analog"},
+    "tuned analog": {"kind": "analog", "design": "tuned", "csi": {"pilot_symbols": 4}},
+    "digital": {"kind": "digital", "bits": 1},
+    "tuned digital": {"kind": "digital", "bits": 1, "design": "tuned"},
+}
+
+
+@pytest.mark.parametrize("antennas", [1, 2])
+@pytest.mark.parametrize("name", SOUNDING)
+def test_the_pilots_that_choose_the_senders_are_the_only_ones(name, antennas):
+    keys = {"schemes.s": SOUNDING[name] | {"senders": 6, "select_by": "channel"}}
+    keys |= {"server.antennas": antennas, "pooling": "average", "rounds": 1, "source.size": 96}
+    results = airpool.run(scenario(keys), workers=1)
+    trace = results.traces["s"]
+    parts = [part for part, _, _ in trace.parts if part != "guard"]
+    assert parts.count("pilots") == 1
+    assert parts[:3] == ["beacon", "pilots", "feedback"]
+    # The figure of the estimates compares each sender's own, wherever it stood among all.
+    known, true = trace.arrays["known_channel"], trace.arrays["true_channel"]
+    assert known.shape == (6, 192)
+    assert (np.mean(abs(known - true) ** 2, axis=1) < 0.05 * np.mean(abs(true) ** 2, axis=1)).all()
+
+
+def test_estimates_are_reused_once_and_only_if_they_are_good_enough():
+    def pilot_symbols(*steps):
+        frames, _ = opened(BY_CHANNEL, count=1)
+        frames.choose_senders(will_sound=True)
+        for step in steps:
+            step(frames)
+        frames.sound()
+        return frames.clock.spent["pilots"][0] / 288
+
+    assert pilot_symbols() == 4
+    assert pilot_symbols(lambda frames: frames.prefer_csi(pilot_symbols=2)) == 4
+    assert pilot_symbols(lambda frames: frames.prefer_csi(pilot_symbols=8)) == 12
+    assert pilot_symbols(lambda frames: frames.prefer_csi(feedback_bits=3)) == 8
+    assert pilot_symbols(lambda frames: frames.sound()) == 8
+    assert pilot_symbols(lambda frames: frames.send(np.ones((1, 4, 1, 192)))) == 8
+
+
+def test_until_the_senders_are_announced_every_sensor_must_send_a_message():
+    """At 1 Mbit/s, a symbol of 21.6 µs carries 21.6 bits."""
+    frames, _ = opened(BY_CHANNEL, {"csi.feedback_mbps": 1}, count=1)
+    spent = [0]
+    for bits, uplink in ((100, True), (100, False), (100, True), (100, False)):
+        frames.signal(bits, uplink=uplink)
+        spent.append(frames.clock.spent["feedback"][0] / 288)
+    expected = np.ceil(np.array([12 * 100, 100 + 12, 4 * 100, 100]) / 21.6)
+    np.testing.assert_array_equal(np.diff(spent), expected)
 
 
 def test_half_of_the_sensors_nearly_halve_digitals_payload():

@@ -124,6 +124,8 @@ def test_weights_give_a_weighted_average_or_sum(kind):
 def test_the_signalling_of_the_scale_is_counted(kind):
     keys = {"csi.feedback_mbps": 1, "source.kind": "gaussian", "source.size": 192, "rounds": 1}
     keys |= {"pooling": "average", "schemes.it.kind": kind, "channel.model": "awgn"}
+    if kind == "digital":  # The grant of a retransmission would count as feedback too.
+        keys["schemes.it.retransmissions"] = 0
     scenario = airpool.load_scenario(keys)
     got = airpool.open_link(scenario).aggregate(normal(12, 192))
     extra_ms = got.columns["feedback_ms"] - airpool.run(scenario).table.feedback_ms[0]

@@ -137,6 +137,10 @@ class Analog(_AnalogBase):
     def batch_rounds(self) -> int:
         return self._batch_rounds
 
+    def _choose_senders(self, frames: FrameBatch) -> None:
+        frames.prefer_csi(**self._uplink.alignment.csi)
+        frames.choose_senders(will_sound=True)
+
     def run_batch(
         self, features: Features, frames: FrameBatch, rngs: Sequence[np.random.Generator]
     ) -> Features:

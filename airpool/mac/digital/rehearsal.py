@@ -24,6 +24,9 @@ _FEWEST_REHEARSED, _USUAL_REHEARSED = 64, 384  # symbols
 _TRACKINGS = ((61, 64), (61, 24), (31, 32), (31, 12), (13, 16), (7, 12), (3, 6))
 _DISTORTION_QUANTILE = 0.75
 _UNTRACKED_QUANTILE = 0.9  # Without pilots, the worst sensors' errors lie further out.
+# A few rehearsals seldom show the sensor that drifts enough to need pilots, and its retransmissions
+# make a round much longer. So a closed loop omits the pilots only for a saving above this factor.
+_UNTRACKED_RISK = 1.05
 _HOPELESS = 10.0
 _MOST_SHORTENED = 4  # times, for an array, whose payloads are shorter
 _MARGINS_DB = np.linspace(0, 2, 41)
@@ -103,6 +106,8 @@ def _best(
             payload = _payload(plan, probes, load)
             if spacing := tracking.spacing_for(min(payload, interval) * each):
                 payload *= spacing / (spacing - 1)
+            elif not link.is_still:
+                payload *= _UNTRACKED_RISK
             turn = payload + max(payload / interval, 1) * pause
             candidates.append(_Rehearsed(turn, plan, probes))
     return min(candidates, key=lambda candidate: candidate.symbols)

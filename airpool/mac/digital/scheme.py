@@ -195,6 +195,11 @@ class Digital(_DigitalBase):
                 turns = 1 / np.maximum(shares, 1 / (8 * context.sensors))
         return np.asarray(turns)
 
+    def _choose_senders(self, frames: FrameBatch) -> None:
+        if len(self._sent):
+            frames.prefer_csi(pilot_symbols=Frame(frames).choose(self._plans).pilot_symbols)
+        frames.choose_senders(will_sound=True)
+
     def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Features:
         if len(self._sent) == 0:
             return self._task.fill

@@ -14,6 +14,7 @@ from airpool.mac.frame.checks import checked_grids, chosen_sensors
 from airpool.mac.frame.clock import Clock
 from airpool.mac.frame.contacts import Contacts
 from airpool.mac.frame.link import Link
+from airpool.mac.frame.selection import ChannelChoice, strongest
 from airpool.mac.frame.sounding import Csi, Group, Sounding
 from airpool.phy.radios import Allocation, ClockCorrection, Medium, Oracle, Pilots, Transmission
 from airpool.support.arraytypes import Floats, Gains, Indices, Mask, Samples
@@ -42,39 +43,71 @@ class FrameBatch:
         self._acquired = acquired
         self.link, self.rounds, self.first_round = link, rounds, first_round
         self._medium, self._oracle, self._trace = medium, oracle, trace
-        self._ofdm, self._sensors = link.radios.ofdm, link.radios.sensors
+        self._ofdm = link.radios.ofdm
         self.clock, self._contacts = Clock(link, rounds, trace), Contacts(link, rounds)
         self.lock: Lock | None = None
         self.columns: dict[str, Floats] = {}
         self.assumed_ms: Floats | None = None
         self._queued: tuple[float, float] | None = None
+        self._preferred: dict[str, Any] = {}
+        self._choosing_among: Link | None = None
+        self._choice: ChannelChoice | None = None
+        self._latest = Sounding(*np.full((3, rounds, self._sensors), np.nan))
         self._number(np.tile(np.arange(self._sensors), (rounds, 1)))
 
+    @property
+    def _sensors(self) -> int:
+        return self.link.radios.sensors
+
     def _number(self, senders: Indices) -> None:
-        self.senders, self._sensors = senders, senders.shape[1]
+        self.senders = senders
         self.delivered: Mask = np.ones(senders.shape, bool)
         self.transmitted: Mask = np.zeros(senders.shape, bool)
-        self._latest = Sounding(*np.full((3, *senders.shape), np.nan))
 
     def narrow(self, chosen: Indices, link: Link) -> None:
         """From now on the frame is that of these sensors [rounds, n], whose `link` this is.
         `senders` keeps their numbers among all."""
-        self.link = link
+        self.link, part = link, (np.arange(self.rounds)[:, None], chosen)
         self._medium.narrow(chosen)
         self._number(chosen)
+        self._latest = Sounding(*(each[part] for each in self._latest))
         if self.lock is None:
             self._contacts = Contacts(link, self.rounds)
         else:
-            self.lock = self.lock[np.arange(self.rounds)[:, None], chosen]
-            self._contacts.narrow(chosen)
+            self.lock, self._contacts = self.lock[part], self._contacts.narrowed(chosen)
         if self._trace:
             self._trace.start_anew(chosen[0])
 
+    def narrow_by_channel(self, link: Link) -> None:
+        """Make this the frame of the sensors with the strongest channels, whose `link` this is.
+
+        They are chosen when the air is first used, or by `choose_senders`. Until then, `prefer_csi`
+        can still set the pilots by which they are chosen.
+        """
+        self._choosing_among, self.link = self.link, link
+
+    def choose_senders(self, will_sound: bool = False) -> None:
+        """Sound all sensors and keep the strongest, if that choice is still open.
+
+        If the scheme `will_sound`, the pilots are as long as it wants, so that the same estimates
+        can serve it. Otherwise they are the shortest that separate the sensors.
+        """
+        if (everyone := self._choosing_among) is None:
+            return
+        self._choosing_among, link = None, self.link
+        symbols = max(everyone.sounder.pilot_choices()[0], link.sounder.symbols * will_sound)
+        self.link = everyone.preferring_csi(self._preferred | {"pilot_symbols": symbols})
+        csi = self._measure(np.arange(self._sensors), feed_back=True)
+        chosen = strongest(csi.estimated, link.radios.sensors, everyone.radios.path_gains)
+        self._choice = ChannelChoice(csi, chosen, self.link.sounder, self._contacts)
+        self.narrow(chosen, link)
+
     def prefer_csi(self, **keys: Any) -> None:
-        self.link = self.link.preferring_csi(keys)
+        self.link, self._preferred = self.link.preferring_csi(keys), keys
 
     def synchronise(self, *, ranging: bool = True) -> Lock:
         """Lock the sensors, unless these rounds already have."""
+        self.choose_senders()
         if self.lock is None:
             mode, acquisition = self.link.radios.sync.mode, self.link.acquisition
             if mode == "estimated":
@@ -108,7 +141,23 @@ class FrameBatch:
         sensors, sounder = chosen_sensors(sensors, self._sensors), self.link.sounder
         if len(sensors) == 0:
             raise ValueError("a sounding needs at least one sensor")
-        correction = self.synchronise().correction
+        self.choose_senders(will_sound=True)
+        if self._choice and self._choice.can_serve(sensors, sounder):
+            csi, sizes = self._choice.take(sensors, feed_back)
+        else:
+            csi, sizes = self._measure(sensors, feed_back), sounder.feedback_sizes[sensors]
+        if self._trace:
+            first = np.isin(sensors, sounder.groups[sounder.group_of[sensors].min()].sensors)
+            shown = np.flatnonzero(first)[np.argsort(sensors[first])]
+            self._trace.keep_estimate(sensors[shown], csi.fed_back[0, shown])
+        if feed_back and sounder.settings.mode != "perfect":
+            self.signal(sizes, sensors)
+            self._correct_frequency(sensors, csi.estimated, csi.fed_back)
+        return csi
+
+    def _measure(self, sensors: Indices, feed_back: bool) -> Csi:
+        """Learn these sensors' channels from new pilots, or in `perfect` mode from the oracle."""
+        correction, sounder = self.synchronise().correction, self.link.sounder
         if sounder.settings.mode == "perfect":
             assert self._oracle is not None
             self.clock.turn(uplink=True)
@@ -116,17 +165,12 @@ class FrameBatch:
             channel = self._oracle.response(sensors, correction, middle)
             csi = Csi(channel, channel.copy(), np.zeros(len(sensors)))
         else:
+            if self._choice and not self._choice.is_announced:
+                self.signal(0)
             csi = self._send_pilots(sensors, feed_back)
             self._contacts.take_estimates(sensors, csi, sounder)
         if not (there := self._contacts.present[:, sensors]).all():
             csi.estimated[~there] = csi.fed_back[~there] = 0
-        if self._trace:
-            first = np.isin(sensors, sounder.groups[sounder.group_of[sensors].min()].sensors)
-            shown = np.flatnonzero(first)[np.argsort(sensors[first])]
-            self._trace.keep_estimate(sensors[shown], csi.fed_back[0, shown])
-        if feed_back and sounder.settings.mode != "perfect":
-            self.signal(sounder.feedback_sizes[sensors], sensors)
-            self._correct_frequency(sensors, csi.estimated, csi.fed_back)
         return csi
 
     def _send_pilots(self, sensors: Indices, feed_back: bool) -> Csi:
@@ -214,11 +258,20 @@ class FrameBatch:
         self.synchronise()
         if self.link.sounder.settings.mode == "perfect":
             return
+        contacts, choice = self._contacts, self._choice
+        if choice and not choice.is_announced and uplink:
+            if sizes.ndim or len(sensors) < self._sensors:
+                self.signal(0)
+            else:  # No sensor knows yet whether it is a sender, so all of them send this message.
+                contacts, own = choice.candidates, np.full(choice.candidates.present.shape, sizes)
+                common = np.zeros(own.shape)
         if self._queued and not uplink:
             (reports, answer), self._queued = self._queued, None
             self.signal(reports, uplink=True)
             common += answer
-        symbols = self._contacts.message_symbols(own, common, uplink)
+        if choice and not choice.is_announced and not uplink:
+            common += choice.announce()
+        symbols = contacts.message_symbols(own, common, uplink)
         self.clock.signal(symbols * self._ofdm.symbol_length, uplink)
 
     def queue_exchange(self, report_bits: float, answer_bits: float) -> None:
@@ -243,8 +296,10 @@ class FrameBatch:
         precoder: Samples | None,
     ) -> Samples:
         """`send` without its pass over the arrays, for shapes and values that are known to fit."""
-        if self._queued:
+        self.choose_senders()
+        if self._queued or (self._choice and not self._choice.is_announced):
             self.signal(0)
+        self._choice = None  # Its estimates are too old for any later burst.
         heard = self._transmit(sensors, grids, symbols, precoder, "payload")
         asked = True if precoder is None else precoder.any(axis=2)
         self.transmitted[:, sensors] |= self.synchronise().locked[:, sensors] & asked

@@ -1,5 +1,7 @@
 """The server's view of its sensors: whom it can talk to, and how fast."""
 
+import copy
+
 import numpy as np
 
 from airpool.mac.frame.link import Link
@@ -34,14 +36,12 @@ class Contacts:
         self.present = self.present.copy()
         self.present[:, sensors] = self._ranged[:, sensors] & reached
 
-    def narrow(self, chosen: Indices) -> None:
-        """To these sensors [rounds, n]."""
-        part = np.arange(len(chosen))[:, None], chosen
-        self.present, self._ranged = self.present[part], self._ranged[part]
-        self._gains, self._sounded = (
-            self._gains[part],
-            np.asarray(self._sounded[chosen].all(axis=0)),
-        )
+    def narrowed(self, chosen: Indices) -> "Contacts":
+        """Return the contacts of these sensors [rounds, n] alone."""
+        few, part = copy.copy(self), (np.arange(len(chosen))[:, None], chosen)
+        few.present, few._ranged = self.present[part], self._ranged[part]
+        few._gains, few._sounded = self._gains[part], np.asarray(self._sounded[chosen].all(axis=0))
+        return few
 
     def message_symbols(self, own: Floats, common: Floats, uplink: bool) -> Indices:
         """As `Signalling.symbols`, with no time spent on those who are not there."""

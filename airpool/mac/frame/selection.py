@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from airpool.mac.frame.batch import FrameBatch
+from airpool.mac.frame.contacts import Contacts
 from airpool.mac.frame.link import Link
+from airpool.mac.frame.sounding import Csi, Sounder
 from airpool.support.arraytypes import Floats, Gains, Indices
 
 
@@ -30,16 +31,41 @@ class Selection:
     usual: Indices
     by_channel: bool
 
-    def apply(self, frames: FrameBatch, senders: Indices | None = None) -> None:
-        """Open the rounds, with these `senders` [rounds, n] if they are given. Choosing by channel
-        takes the fewest pilots from everyone, and then a bit for each that says who sends."""
-        if not self.by_channel:
-            senders = np.tile(self.usual, (frames.rounds, 1))
-        if senders is not None:
-            frames.narrow(senders, self.link)
-            return
-        radios = frames.link.radios
-        frames.prefer_csi(pilot_symbols=frames.link.sounder.pilot_choices()[0])
-        estimated = frames.estimate(feed_back=False).estimated
-        frames.narrow(strongest(estimated, self.usual.shape[1], radios.path_gains), self.link)
-        frames.signal(radios.sensors)
+
+class ChannelChoice:
+    """What the server holds after it has chosen its senders [rounds, n] from everyone's pilots.
+
+    It keeps the senders' estimates, so that the scheme need not sound again. It has yet to announce
+    its choice, with a bit for each of the `candidates`, which goes with its next message.
+    """
+
+    def __init__(self, csi: Csi, chosen: Indices, sounder: Sounder, candidates: Contacts) -> None:
+        self._csi, self._chosen, self._sounder = csi, chosen, sounder
+        self._unused = np.ones(chosen.shape[1], bool)
+        self.candidates, self.is_announced = candidates, False
+
+    def can_serve(self, senders: Indices, wanted: Sounder) -> bool:
+        """Say whether these senders' estimates are unused, and as good as `wanted` would make."""
+        sent, asked = self._sounder.settings, wanted.settings
+        return (
+            sent.mode == "estimated"
+            and self._sounder.symbols >= wanted.symbols
+            and sent.feedback_bits == asked.feedback_bits
+            and bool(sent.feedback_frequency) == bool(asked.feedback_frequency)
+            and bool(self._unused[senders].all())
+        )
+
+    def take(self, senders: Indices, feed_back: bool) -> tuple[Csi, Floats]:
+        """Return these senders' estimates, and the bits [rounds, senders] of their feedback."""
+        self._unused[senders], csi = False, self._csi
+        part = np.arange(len(self._chosen))[:, None], self._chosen[:, senders]
+        fed_back = csi.fed_back if feed_back else csi.estimated
+        # The senders change from round to round, so each is given the largest expected error.
+        error = np.full(len(senders), csi.error.max())
+        bits = self._sounder.feedback_sizes[part[1]]
+        return Csi(csi.estimated[part], fed_back[part], error), bits
+
+    def announce(self) -> int:
+        """Mark the choice as announced, and return the bits that this takes."""
+        self.is_announced = True
+        return self.candidates.present.shape[1]

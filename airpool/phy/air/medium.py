@@ -175,7 +175,7 @@ class Air:
                 self._launch(radiated, links[chosen], start, paths, first, out)
         if self._trace and sent.part == "pilots":
             middle = sent.start[rounds] + length // 2
-            self._trace.keep_truth(self._response(links, correction, middle))
+            self._trace.keep_truth(sensors, self._response(links, correction, middle))
         if self._trace and self._fade.directions_deg is not None:
             self._trace.keep_first(directions_deg=self._fade.directions_deg[self._everyone])
         return self._digitise(heard)

@@ -180,6 +180,9 @@ class OpenLink:
             weights, cell = self._weights(weights, sensors), self._schemes.cell(sensors)
             streams = [self._streams(self._rounds)]
             frames, air = cell.open_rounds(streams, locks=self._locks(cell))
+            if cell.selection and cell.selection.by_channel:
+                signed = self._point.pooling == "max" and bool(checked.lowest.min() < 0)
+                self._schemes.fitted(sensors, size, signed)[0]._choose_senders(frames)
             senders, settings = frames.senders[0], self._point.schemes[self._name]
             present = frames.present[0] if settings.on_air else np.ones(len(senders), bool)
             sent = checked.of_sensors(senders) if cell.selection else checked

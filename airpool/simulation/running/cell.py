@@ -133,10 +133,15 @@ class Cell:
         oracle = None if closed_loop else air
         acquired = functools.partial(locks.of, streams) if locks and not trace else None
         frames = FrameBatch(self.link, air, oracle, len(streams), trace, first_round, acquired)
-        if self.selection:
+        if (selection := self.selection) is not None:
             if trace:
                 trace.followed = range(self.radios.sensors)  # until the senders are known
-            self.selection.apply(frames, senders)
+            if not selection.by_channel:
+                senders = np.tile(selection.usual, (frames.rounds, 1))
+            if senders is None:
+                frames.narrow_by_channel(selection.link)
+            else:
+                frames.narrow(senders, selection.link)
         return frames, air
 
     @property
@@ -208,6 +213,7 @@ class Cell:
     ) -> tuple[Features, Readings]:
         frames, air = self.open_rounds(streams, trace, first_round, senders, locks)
         if self.selection:
+            fitted.scheme._choose_senders(frames)
             features = features[np.arange(len(features))[:, None], frames.senders]
         pooled = self.run(fitted.scheme, features, frames, streams)
         if fitted.completion:
