@@ -138,7 +138,7 @@ def _senders(study: "Study", index: int) -> dict[str, str]:
 
 def _derived(study: "Study", index: int) -> dict[str, str]:
     from airpool.mac.frame.clock import sounding_symbols
-    from airpool.phy.channel.gain_law import share_below
+    from airpool.phy.channel.gain_distribution import share_below
 
     outline, link = study.outlines[index], study.cell(index).link
     radios, ofdm = link.radios, link.radios.ofdm
@@ -166,7 +166,7 @@ def _derived(study: "Study", index: int) -> dict[str, str]:
         "largest carrier offset": f"{radios.sync.oscillator_ppm * radios.carrier_hz / 1e9:.3g} kHz",
         f"SNR{at_one}": f"{link.snr_db:.2f} dB",
         f"budget over received level{at_one}": f"{10 * math.log10(radios.budget):.2f} dB",
-        f"truncated{at_one}": f"{100 * share_below(link.profile.law, link.truncation):.3g} %",
+        f"truncated{at_one}": f"{100 * share_below(link.profile.distribution, link.truncation):.3g} %",
         "real-packed payload": f"{math.ceil(outline.size / ofdm.subcarriers) * symbol_ms:.3f} ms",
         f"one sounding{of_all}": f"{sounding_ms:.3f} ms",
         "feedback bits": link.sounder.feedback_bits or "none",

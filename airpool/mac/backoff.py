@@ -26,7 +26,7 @@ def inversion_excess(context: Context, precoder_of: Callable[[FrameBatch], Sampl
     rounds = int(np.clip(_SOUNDINGS // context.sensors, *_ROUNDS))
     precoders = precoder_of(context.rehearse_batch(range(-rounds, 0)))
     loads = np.mean(np.abs(precoders) ** 2, axis=2, dtype=float) / context.budget
-    gains = context.path_gains * context.link.profile.law.expect(np.positive, 0, math.inf)
+    gains = context.path_gains * context.link.profile.distribution.expect(np.positive, 0, math.inf)
     alike = [loads[:, gains == gain] for gain in np.unique(gains)]
     excess = 1.0
     for own in (loads, *alike):

@@ -55,9 +55,9 @@ class Radios:
     noise: float
     budget: float
     path_gains: Floats
-    longest_flight: float
+    longest_propagation_delay: float
     antennas: int = 1
-    shortest_flight: float = 0.0
+    shortest_propagation_delay: float = 0.0
 
     @property
     def sensors(self) -> int:
@@ -96,12 +96,12 @@ class Radios:
 class ClockCorrection:
     """Each sensor's own CFO correction and timing advance [rounds, sensors].
 
-    It slows its oscillator by the factor 1 + `trim`, which moves carrier and sample clock
+    It slows its oscillator by the factor 1 + `frequency_correction`, which moves carrier and sample clock
     together, and sends frame time n when its free-running counter reads origin + n·(1 + trim).
     """
 
     origin: Floats
-    trim: Floats
+    frequency_correction: Floats
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ class Allocation:
     fills. A place is symbol·subcarriers + subcarrier, and `spans` [sensors, 2] bound each one's."""
 
     values: Samples
-    places: Indices
+    elements: Indices
     spans: Indices
     symbols: int
     subcarriers: int
@@ -125,7 +125,7 @@ class Allocation:
     def filled(self) -> Samples:
         grids = np.zeros(self.shape, np.complex64)
         for grid, (start, stop) in zip(grids, self.spans.tolist(), strict=True):
-            grid.reshape(-1)[self.places[start:stop]] = self.values[start:stop]
+            grid.reshape(-1)[self.elements[start:stop]] = self.values[start:stop]
         return grids
 
 

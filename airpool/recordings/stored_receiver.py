@@ -80,7 +80,7 @@ def _check_combiners(combiners: Any, interval: Any, symbols: int, subcarriers: i
 
 def _energy_receiver(stored: Any) -> EnergyReceiver:
     receiver = EnergyReceiver.from_json(stored)
-    meter, places = receiver.meter, receiver.layout.places
+    meter, places = receiver.meter, receiver.layout.elements
     if places.dtype.kind != "i" or places.ndim != 3 or places.shape[1] > 2 or places.min() < 0:
         raise ValueError("places must be indices of shape [repeats, 1 or 2, M]")
     _check_floats("absent", meter.absent, places.shape[2:])

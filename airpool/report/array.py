@@ -231,7 +231,7 @@ def plot_streams(results: Results, scheme: str, *, ax: Axes | None = None) -> Ax
             f"{scheme!r} sent no streams; that takes a digital scheme, and server.antennas above 1"
         )
     inches, arrays, (count, rows, columns) = streams_inches(trace), trace.arrays, _panel_grid(trace)
-    ax, team = axes_or_new(ax, inches), trace.numbers(arrays["team"])
+    ax, mimo_group = axes_or_new(ax, inches), trace.numbers(arrays["team"])
     height = 0.97 / rows - _TITLE_INCHES / inches[1]
     for turn in range(count):
         row, column = divmod(turn, columns)
@@ -248,9 +248,9 @@ def plot_streams(results: Results, scheme: str, *, ax: Axes | None = None) -> Ax
         panel.spines[:].set(visible=True, color="#999999")
         name = "QPSK" if bits == 2 else f"{2**bits}-QAM"
         evm_db = f"{decibels(arrays['team_evm'][turn]):z.1f}".replace("-", "−")
-        text = f"{turn + 1}. sensor {team[turn]}\n{name}, EVM {evm_db} dB"
+        text = f"{turn + 1}. sensor {mimo_group[turn]}\n{name}, EVM {evm_db} dB"
         panel.set_title(text, fontsize=7, pad=3)
     ax.set_axis_off()
-    part = f"the first {count} of " * (count < len(team))
-    ax.set_title(f"{part}{at_once(len(team))}: received (dots) and sent (crosses)")
+    part = f"the first {count} of " * (count < len(mimo_group))
+    ax.set_title(f"{part}{at_once(len(mimo_group))}: received (dots) and sent (crosses)")
     return ax

@@ -32,8 +32,10 @@ def plot_constellation(
         ax.set_title(which)
         return ax
     if "team" in trace.arrays:
-        team = trace.numbers(trace.arrays["team"])
-        which = f"sensor {team[0]}: " if equalised else f"{at_once(len(team))}, at {which}"
+        mimo_group = trace.numbers(trace.arrays["team"])
+        which = (
+            f"sensor {mimo_group[0]}: " if equalised else f"{at_once(len(mimo_group))}, at {which}"
+        )
     elif name in trace.arrays:
         which = ""
     ax.set_title(which)

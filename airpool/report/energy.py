@@ -39,7 +39,7 @@ def plot_energies(results: Results, scheme: str, *, ax: Axes | None = None) -> A
     noise alone: σ²·Gamma(M)/M, which is exponential at one antenna."""
     (_, receiver, grid), ax = _heard(results, scheme), axes_or_new(ax)
     meter, antennas = receiver.meter, len(grid)
-    tones = grid.reshape(antennas, -1)[:, meter.layout.places.ravel()]
+    tones = grid.reshape(antennas, -1)[:, meter.layout.elements.ravel()]
     energies = np.mean(np.abs(tones) ** 2, axis=0) / meter.level
     levels_db = 10 * np.log10(np.maximum(energies, 10 ** (_FLOOR_DB / 10)))
     step_db = 1 if antennas < 4 else 0.5 if antennas < 16 else 0.25  # the law narrows

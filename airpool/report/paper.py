@@ -26,20 +26,25 @@ _Curves = tuple[str, str, str, dict[str, Any]]  # file, title, y label, columns 
 
 
 def _curves(features: Path | None) -> Iterator[_Curves]:
-    for name, law in (
+    for name, distribution in (
         ("uniform", pooling.UNIFORM),
         ("gaussian", pooling.RECTIFIED_GAUSSIAN),
         ("exponential", pooling.EXPONENTIAL),
     ):
-        noise = np.array([pooling.delta(alpha, _SNR, law) for alpha in _ALPHAS])
-        approximation = pooling.epsilon_max(_ALPHAS, _SENSORS, law)
+        noise = np.array([pooling.delta(alpha, _SNR, distribution) for alpha in _ALPHAS])
+        approximation = pooling.epsilon_max(_ALPHAS, _SENSORS, distribution)
         columns = {
             "α": _ALPHAS,
             "δ (noise)": noise,
             "εₘ (approximation)": approximation,
             "δ + εₘ": noise + approximation,
         }
-        yield f"tradeoff-{name}", f"{law.name} features, K = 12, 10 dB", "error bound", columns
+        yield (
+            f"tradeoff-{name}",
+            f"{distribution.name} features, K = 12, 10 dB",
+            "error bound",
+            columns,
+        )
 
     exact, rough = (
         np.array([pooling.delta(alpha, _SNR) for alpha in _ALPHAS]),

@@ -63,7 +63,7 @@ class Trace:
         """What a scheme adds to its figures. `team`, `combined` and `sums` are built-in ones'."""
         for name, array in arrays.items():
             if name == "team" and isinstance(array, list) and set(map(type, array)) <= {Stream}:
-                self._keep_team(array)
+                self._keep_mimo_group(array)
             elif name == "combined":
                 grid = shaped_array(name, array, {"symbols": None, "subcarriers": subcarriers})
                 self.keep_first(combined_grid=grid[:_GRID_SYMBOLS])
@@ -79,7 +79,7 @@ class Trace:
                     **{name: shaped_array(name, array, {"...": None}).ravel()[:_POINTS]}
                 )
 
-    def _keep_team(self, streams: Sequence[Stream]) -> None:
+    def _keep_mimo_group(self, streams: Sequence[Stream]) -> None:
         """The round's first team, in decoding order. EVM is weighed as in the column `evm_db`."""
         if "team" in self.arrays or not streams:
             return
@@ -156,9 +156,11 @@ class Trace:
     def is_cut(self) -> bool:
         return self.kept_samples < self.round_samples
 
-    def numbers(self, places: Any) -> Indices:
+    def numbers(self, elements: Any) -> Indices:
         """The numbers among all sensors of those at these places in `arrays`."""
-        return np.asarray(self.arrays["senders"][places] if "senders" in self.arrays else places)
+        return np.asarray(
+            self.arrays["senders"][elements] if "senders" in self.arrays else elements
+        )
 
     def server_waveform(self, antennas: slice = slice(None)) -> Samples:
         """[antennas, time]."""

@@ -96,19 +96,19 @@ def test_the_tuned_link_sends_near_the_entropy_of_its_levels():
 def test_places_are_disjoint_usable_and_enough(sensors, subcarriers, seed):
     rng = np.random.default_rng(seed)
     needs, usable = rng.integers(1, 400, sensors), rng.random((sensors, subcarriers)) > 0.1
-    places, symbols = ofdma.allocate(needs / needs.sum(), usable, needs, seed, 4096)
-    assert [len(own) for own in places] == needs.tolist()
-    assert len(np.unique(np.concatenate(places))) == needs.sum()
-    assert np.concatenate(places).max() // subcarriers == symbols - 1
-    assert all(usable[k, own % subcarriers].all() for k, own in enumerate(places))
+    elements, symbols = ofdma.allocate(needs / needs.sum(), usable, needs, seed, 4096)
+    assert [len(own) for own in elements] == needs.tolist()
+    assert len(np.unique(np.concatenate(elements))) == needs.sum()
+    assert np.concatenate(elements).max() // subcarriers == symbols - 1
+    assert all(usable[k, own % subcarriers].all() for k, own in enumerate(elements))
 
 
 def test_equal_shares_are_interleaved_across_the_band():
-    places, symbols = ofdma.allocate(
+    elements, symbols = ofdma.allocate(
         np.full(12, 1 / 12), np.ones((12, 192), bool), np.full(12, 16), 0, 9
     )
     assert symbols == 1
-    assert all(set(np.diff(np.sort(own))) <= {11, 12, 13, 23, 1} for own in places)
+    assert all(set(np.diff(np.sort(own))) <= {11, 12, 13, 23, 1} for own in elements)
 
 
 @given(bits=st.integers(1, 32), high=st.floats(1e-3, 1e3), signed=st.booleans())

@@ -41,12 +41,12 @@ def measured_sums(values, snr, repeats=1, keys=BANDS, rounds=400):
     values = np.array(values, np.float32)
     air, signed = cell(keys, {"sensors": len(values)}), bool(values.min() < 0)
     layout = ToneLayout.plan(96 if signed else 192, 192, signed, repeats)
-    count, level = layout.places.shape[2], snr * air.radios.noise
+    count, level = layout.elements.shape[2], snr * air.radios.noise
     meter = EnergyMeter(layout, air.radios.noise, level, 1.0, np.zeros(count, np.float32))
     frames, _ = air.open_rounds([Streams(("energy", number)) for number in range(rounds)])
     rng, sent = np.random.default_rng(1), np.tile(level * values[:, None], count)
     heard = frames.send(np.array([layout.grids(sent, rng) for _ in range(rounds)]))[:, 0]
-    apart = np.flatnonzero(layout.places[0, 0] % 16 == 8)
+    apart = np.flatnonzero(layout.elements[0, 0] % 16 == 8)
     return np.array([meter.symbol_sum(grid)[apart] for grid in heard], float)
 
 
@@ -102,8 +102,8 @@ def test_no_two_values_share_a_tone_and_no_symbol_is_wasted():
     for _ in range(200):
         count, subcarriers, repeats, signed = rng.integers([1, 1, 1, 0], [500, 200, 65, 2])
         layout = ToneLayout.plan(count, subcarriers, bool(signed), repeats)
-        assert len(np.unique(layout.places)) == count * repeats * (1 + signed)
-        assert layout.symbols == -(-layout.places.size // subcarriers)
+        assert len(np.unique(layout.elements)) == count * repeats * (1 + signed)
+        assert layout.symbols == -(-layout.elements.size // subcarriers)
 
 
 @pytest.mark.parametrize(

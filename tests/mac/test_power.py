@@ -3,7 +3,7 @@ import pytest
 
 from airpool import InputError
 from airpool.mac.frame.power import PowerControl
-from airpool.phy.channel.gain_law import RiceLaw
+from airpool.phy.channel.gain_distribution import RiceDistribution
 from airpool.support.streams import Streams
 from airpool.support.trace import Trace
 from tests.support import (
@@ -147,7 +147,7 @@ def test_a_strong_sensor_of_a_channel_file_spends_its_own_budget(tmp_path):
 
 def test_regularised_inversion_spends_and_withholds_what_drawn_fades_do():
     gains = np.array([1.0, 4.0])
-    power = PowerControl(RiceLaw(0), gains, 3.0)
+    power = PowerControl(RiceDistribution(0), gains, 3.0)
     chosen = power.least_error(0.5, 0.0, "regularised")
     channel = noise(np.random.default_rng(4), 2, 200_000) * np.sqrt(gains)[:, None]
     precoder, _ = chosen.precoder(channel)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from airpool.phy.channel.gain_law import RiceLaw, share_below
+from airpool.phy.channel.gain_distribution import RiceDistribution, share_below
 from airpool.phy.channel.models import open_fading
 from airpool.phy.channel.settings import ChannelSettings
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
@@ -17,8 +17,8 @@ def model(sensors=1, **settings):
     return open_fading(settings, OFDM, sensors)
 
 
-def inverse_moment(law, threshold):
-    return law.expect(np.reciprocal, threshold, np.inf)[0]
+def inverse_moment(distribution, threshold):
+    return distribution.expect(np.reciprocal, threshold, np.inf)[0]
 
 
 def responses(channel, draws, times=(0.0,)):
@@ -61,13 +61,13 @@ def test_a_subcarrier_has_the_rice_distribution_and_a_uniform_phase(settings, k_
     ],
 )
 def test_truncation_figures_of_rician_fading(threshold, share, moment):
-    assert share_below(RiceLaw(K_FACTOR), threshold) == pytest.approx(share, abs=6e-6)
-    assert inverse_moment(RiceLaw(K_FACTOR), threshold) == pytest.approx(moment, abs=6e-5)
+    assert share_below(RiceDistribution(K_FACTOR), threshold) == pytest.approx(share, abs=6e-6)
+    assert inverse_moment(RiceDistribution(K_FACTOR), threshold) == pytest.approx(moment, abs=6e-5)
 
 
 def test_the_law_holds_at_both_ends_of_the_k_factor():
-    assert inverse_moment(RiceLaw(0), 1e-3) == pytest.approx(special.exp1(1e-3), rel=1e-8)
-    assert inverse_moment(RiceLaw(1e6), 0.05) == pytest.approx(1, rel=1e-5)
+    assert inverse_moment(RiceDistribution(0), 1e-3) == pytest.approx(special.exp1(1e-3), rel=1e-8)
+    assert inverse_moment(RiceDistribution(1e6), 0.05) == pytest.approx(1, rel=1e-5)
 
 
 @pytest.mark.parametrize("spread_ns", [1, 30, 100, 2000])

@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 from airpool.mac.digital import ofdma
-from airpool.mac.digital.streams import TeamBurst
-from airpool.mac.digital.teams import ArrayChannels
+from airpool.mac.digital.mimo_groups import ArrayChannels
+from airpool.mac.digital.streams import MimoGroupBurst
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
-from airpool.phy.receiver.separation import lmmse_rows, teams_in_turn
+from airpool.phy.receiver.separation import lmmse_rows, mimo_groups_in_turn
 from tests.support import noise
 
 
@@ -18,7 +18,9 @@ def successive_sinrs(grams, demands, residue):
     """The order and each stream's SINRs, as the second of two teams."""
     streams = np.arange(len(demands))
     members, edges = np.r_[0, streams[::-1]], np.array([0, 1, len(streams) + 1])
-    order, sinrs = teams_in_turn(2 * grams, members, edges, np.array([3, 0.5]), demands, residue)
+    order, sinrs = mimo_groups_in_turn(
+        2 * grams, members, edges, np.array([3, 0.5]), demands, residue
+    )
     return order[1:], sinrs[1:][np.argsort(order[1:])]
 
 
@@ -41,10 +43,12 @@ def received_burst(antennas, streams, snr, seed=1):
         rng, antennas, 3, 192
     )
     known = ArrayChannels(channels, np.zeros(streams), np.ones(streams, bool), snr, 1.0, 0, 0)
-    team, places, tracking = np.arange(streams), np.arange(576), ofdma.Tracking()
-    burst = TeamBurst(grids, places, team, np.full(streams, 576), known, 1.0, tracking, ofdm)
-    per_place = np.tile(channels.transpose(2, 1, 0), (3, 1, 1)) * np.sqrt(snr)
-    return burst, per_place, grids.reshape(antennas, -1).T, symbols.reshape(streams, -1)
+    mimo_group, elements, tracking = np.arange(streams), np.arange(576), ofdma.Tracking()
+    burst = MimoGroupBurst(
+        grids, elements, mimo_group, np.full(streams, 576), known, 1.0, tracking, ofdm
+    )
+    per_element = np.tile(channels.transpose(2, 1, 0), (3, 1, 1)) * np.sqrt(snr)
+    return burst, per_element, grids.reshape(antennas, -1).T, symbols.reshape(streams, -1)
 
 
 def sionnas_lmmse(sionna, heard, channels):

@@ -58,7 +58,7 @@ def test_cdl_has_the_delay_spread_and_the_k_factor_of_its_table(letter, first_db
     assert_mean(power @ (delays - centre) ** 2, 1, slack=0.02)  # the tables are rounded
     spread = np.sqrt(power.mean(axis=0) @ (delays - centre) ** 2 / power.mean(axis=0).sum())
     assert fading.profile.rms_delay == pytest.approx(spread * 300e-9 * RATE_HZ, rel=0.03)
-    k_factor = fading.profile.law.k_factor
+    k_factor = fading.profile.distribution.k_factor
     if first_db is None:
         assert k_factor == 0
     else:  # tables 7.7.1-4 and -5 give the first cluster a K-factor of 13.3 and 22 dB
@@ -179,14 +179,18 @@ def test_umi_keeps_its_drop_and_fades_anew_in_each_round():
     losses_db = drop.path_loss_db + drop.shadowing_db
     arriving_db = place.link.snr_db + decibels(place.radios.budget * place.radios.path_gains)
     np.testing.assert_allclose(arriving_db, 10 - losses_db - (-174 + 70 + 4), atol=1e-6)
-    np.testing.assert_allclose(place.flights, np.hypot(abs(ground), 8.5) * RATE_HZ / 299792458)
+    np.testing.assert_allclose(
+        place.propagation_delays, np.hypot(abs(ground), 8.5) * RATE_HZ / 299792458
+    )
     h = drawn_responses(place.fading, 8, rounds=200)[..., 37]
     assert len(np.unique(abs(h[:, :, 0]).round(12))) == 200 * 8
     assert 0 < drop.line_of_sight.sum() < 8
     for sensor, k_factor in enumerate(bank.clusters.k_factors):
         assert_mean(abs(h[:, sensor, 0]) ** 2, 1)
         variance = (1 + 2 * k_factor) / (1 + k_factor) ** 2  # of a Rice fade's power
-        assert place.fading.profile.law.gains[sensor].var() == pytest.approx(variance, rel=0.02)
+        assert place.fading.profile.distribution.gains[sensor].var() == pytest.approx(
+            variance, rel=0.02
+        )
         assert_mean(abs(h[:, sensor, 0]), rice(k_factor).mean())
         if k_factor:
             first = bank.clusters.gains[sensor, :, :, 0]

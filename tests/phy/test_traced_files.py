@@ -108,7 +108,7 @@ def test_each_layout_gives_the_same_paths_after_the_sensors_first(name, tmp_path
     np.testing.assert_allclose(
         file.delays[0] / RATE_HZ, (delays_s - DELAYS_S[:, :1, None]) * (GAINS != 0), atol=1e-15
     )
-    np.testing.assert_allclose(file.flights_s[0], DELAYS_S[:, 0])
+    np.testing.assert_allclose(file.propagation_delays_s[0], DELAYS_S[:, 0])
     assert not file.warnings
 
 
@@ -215,7 +215,7 @@ def test_fewer_antennas_are_the_first_at_the_same_transmit_power(geometry, tmp_p
     found = drawn_responses(two.fading, 3)[0]
     np.testing.assert_allclose(found, drawn_responses(four.fading, 3)[0, :, :2], atol=1e-9)
     np.testing.assert_allclose(
-        two.link.profile.law.gains, abs(found.reshape(3, -1)) ** 2, atol=1e-5
+        two.link.profile.distribution.gains, abs(found.reshape(3, -1)) ** 2, atol=1e-5
     )
     assert said(two.fading.notes, "The first 2 of its 4 antennas")
     assert not said(four.fading.notes, "antennas are used")
@@ -228,7 +228,7 @@ def test_a_files_geometry_sets_the_link_budget_and_the_flights(tmp_path):
     snr = level[:, None] * np.mean(abs(drawn_responses(place.fading, 3)[0]) ** 2, axis=2)
     gain = np.mean(abs(response(GAINS, DELAYS_S[:, None])) ** 2, axis=2)
     np.testing.assert_allclose(decibels(snr), 3 + decibels(gain) - (-174 + 70 + 4), atol=0.02)
-    np.testing.assert_allclose(place.flights, DELAYS_S[:, 0] * RATE_HZ)
+    np.testing.assert_allclose(place.propagation_delays, DELAYS_S[:, 0] * RATE_HZ)
     assert not place.fading.warnings
     assert said(cell(keys).fading.warnings, "set channel.file_geometry = true")
 

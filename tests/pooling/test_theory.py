@@ -12,8 +12,8 @@ DRAWS = {
 }
 
 
-def features(sensors, objects=100, size=1000, law=RECTIFIED_GAUSSIAN):
-    return DRAWS[law](np.random.default_rng(sensors), (objects, sensors, size))
+def features(sensors, objects=100, size=1000, distribution=RECTIFIED_GAUSSIAN):
+    return DRAWS[distribution](np.random.default_rng(sensors), (objects, sensors, size))
 
 
 def test_the_independently_computed_values():
@@ -46,13 +46,13 @@ def test_beta_is_the_independent_monte_carlo_figure(alpha, beta):
     )
 
 
-@pytest.mark.parametrize("law", DRAWS)
-def test_moments_match_samples(law):
-    samples = features(12, law=law)
-    eta, variance = law.moments(1.7)
+@pytest.mark.parametrize("distribution", DRAWS)
+def test_moments_match_samples(distribution):
+    samples = features(12, distribution=distribution)
+    eta, variance = distribution.moments(1.7)
     assert_mean(samples.ravel() ** 1.7, eta)
     assert_mean((samples.ravel() ** 1.7 - eta) ** 2, variance)
-    assert_mean(samples.max(axis=1).ravel() ** 2, law.mean_square_max(12))
+    assert_mean(samples.max(axis=1).ravel() ** 2, distribution.mean_square_max(12))
 
 
 def test_large_alpha_does_not_overflow():
@@ -61,15 +61,15 @@ def test_large_alpha_does_not_overflow():
     assert 1 <= pooling.optimal_beta(1e10 * features(12, 5), 100) <= 12
 
 
-@pytest.mark.parametrize("law", DRAWS)
+@pytest.mark.parametrize("distribution", DRAWS)
 @pytest.mark.parametrize("sensors", [2, 12])
-def test_the_error_bounds_hold_over_a_grid(law, sensors):
-    samples = features(sensors, 40, law=law)
+def test_the_error_bounds_hold_over_a_grid(distribution, sensors):
+    samples = features(sensors, 40, distribution=distribution)
     for alpha in (1, 1.5, 2, 4):
         for snr in (0.3, 10, 1000):
             total, channel, approximation = pooling.decompose_error(samples, alpha, snr)
-            assert channel <= pooling.delta(alpha, snr, law)
-            assert approximation <= pooling.epsilon_max(alpha, sensors, law)
+            assert channel <= pooling.delta(alpha, snr, distribution)
+            assert approximation <= pooling.epsilon_max(alpha, sensors, distribution)
             assert total <= 2 * (channel + approximation)
 
 
@@ -95,7 +95,7 @@ def test_outside_theorem_2_p3_is_minimised():
 
 
 def test_search_and_calibration_beat_the_closed_form():
-    samples = features(12, 40, law=EXPONENTIAL)
+    samples = features(12, 40, distribution=EXPONENTIAL)
     slope, offset = pooling.calibrate_alpha(samples)
     errors = np.zeros(3)
     for snr in (1, 10, 100):

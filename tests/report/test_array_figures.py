@@ -110,15 +110,15 @@ SENDERS = {"four": {0, 2, 4, 6}, "six": {1, 2, 3, 4, 5, 7}, "linear": {0, 1, 2, 
 def test_a_streams_pattern_nulls_those_that_are_still_in_its_way(results, name):
     ax = drawn(report.plot_pattern, results, name)
     angles, gains_db = patterns(ax)
-    team, marked = list(gains_db), []
-    assert set(team) == SENDERS[name]
-    for turn, sensor in enumerate(team):
+    mimo_group, marked = list(gains_db), []
+    assert set(mimo_group) == SENDERS[name]
+    for turn, sensor in enumerate(mimo_group):
         at = np.interp(DIRECTIONS, angles, gains_db[sensor])
-        in_the_way = team[:turn] * (name == "linear") + team[turn + 1 :]
+        in_the_way = mimo_group[:turn] * (name == "linear") + mimo_group[turn + 1 :]
         assert (at[in_the_way] < at[sensor] - 20).all(), sensor
         marked += [[DIRECTIONS[other], turn] for other in in_the_way]
     own = marks(ax, "its direction" if ax.images else "sensors' directions")
-    assert own[:, 0].tolist() == [DIRECTIONS[sensor] for sensor in team]
+    assert own[:, 0].tolist() == [DIRECTIONS[sensor] for sensor in mimo_group]
     if ax.images:
         label = "the others" if name == "linear" else "those decoded later"
         assert marks(ax, label).tolist() == marked

@@ -78,15 +78,17 @@ def test_any_shape_and_sign_arrive_without_noise(kind):
 
 
 @pytest.mark.parametrize("pooling", ["average", "max", "hybrid"])
-@pytest.mark.parametrize("law", ["uniform", "heavy", "sparse", "unequal"])
-def test_the_loudest_analog_sensor_spends_exactly_its_budget_whatever_the_values(pooling, law):
+@pytest.mark.parametrize("distribution", ["uniform", "heavy", "sparse", "unequal"])
+def test_the_loudest_analog_sensor_spends_exactly_its_budget_whatever_the_values(
+    pooling, distribution
+):
     rng = np.random.default_rng(1)
     vectors = {
         "uniform": rng.random((1, 19200)),
         "heavy": rng.lognormal(0, 0.7, (1, 19200)),
         "sparse": 1.0 * (rng.random((1, 19200)) < 0.02),
         "unequal": rng.random((2, 19200)) * [[0], [5]],
-    }[law]
+    }[distribution]
     keys = AWGN | {"pooling": pooling, "ofdm.cyclic_prefix": 0}
     power_db = link("analog", keys, alpha=3).aggregate(vectors).columns["tx_power_db"]
     if len(vectors) == 1:
@@ -138,7 +140,7 @@ def test_acquiring_ahead_changes_no_result(monkeypatch):
         return [air.aggregate(normal(sensors, 20)).value for sensors in [4] * 9 + [3, 4, 4]]
 
     ahead = values()
-    monkeypatch.setattr(type(link()), "_locks", lambda self, cell: None)
+    monkeypatch.setattr(type(link()), "_acquisitions", lambda self, cell: None)
     np.testing.assert_equal(values(), ahead)
 
 

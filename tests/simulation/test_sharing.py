@@ -64,7 +64,7 @@ def acquisitions(keys):
 def test_schemes_share_an_acquisition_only_where_it_is_the_same(keys, acquired, features):
     keys = keys | features
     shared, count = acquisitions(keys)
-    with mock.patch.object(Cell, "locks", return_value=None):
+    with mock.patch.object(Cell, "acquisitions", return_value=None):
         apart, _ = acquisitions(keys)
     assert count == acquired
     for name, values in apart.items():
@@ -81,7 +81,7 @@ def test_a_comparisons_candidates_share_and_each_is_as_if_alone(features):
 
     shared, few = compared()
     fresh = mock.patch.object(Recent, "get", lambda self, key, build: build())
-    with fresh, mock.patch.object(Cell, "locks", return_value=None):
+    with fresh, mock.patch.object(Cell, "acquisitions", return_value=None):
         apart, many = compared()
     pd.testing.assert_frame_equal(shared, apart, check_exact=True)
     assert shared.setting.str.contains("senders").any()

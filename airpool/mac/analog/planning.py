@@ -19,7 +19,7 @@ from airpool.mac.context import Context
 from airpool.mac.frame.clock import sounding_symbols, stated_interval
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.power import Inversion, PowerControl
-from airpool.phy.channel.gain_law import sampled_law
+from airpool.phy.channel.gain_distribution import sampled_distribution
 from airpool.pooling.codec import Disturbance, Encoder
 from airpool.support.arraytypes import Indices
 from airpool.support.errors import InputError
@@ -29,7 +29,7 @@ _BANDS = (1, 2, 4, 8, 16)
 _FEWEST_BITS = 4
 _TRIAL_LINKS, _TRIAL_ROUNDS, _TRIAL_SAMPLES = 576, (4, 48), 2**24
 _TRIAL_SYMBOLS = (12, 96)
-_LAW_LINKS, _LAW_ROUNDS, _LAW_SUBCARRIERS = 6144, (32, 512), 24
+_DISTRIBUTION_LINKS, _DISTRIBUTION_ROUNDS, _DISTRIBUTION_SUBCARRIERS = 6144, (32, 512), 24
 _CLEARLY_LESS = 0.99
 
 
@@ -64,7 +64,10 @@ class Planner:
     def plan(self) -> Plan:
         context = self._context
         alignment = self._search() if self._layout.count else Alignment()
-        rounds = np.clip(_LAW_LINKS / context.sensors / math.sqrt(context.antennas), *_LAW_ROUNDS)
+        rounds = np.clip(
+            _DISTRIBUTION_LINKS / context.sensors / math.sqrt(context.antennas),
+            *_DISTRIBUTION_ROUNDS,
+        )
         return self._plan(alignment, int(rounds), True)
 
     def _axes(self) -> dict[str, Sequence[Any]]:
@@ -98,7 +101,10 @@ class Planner:
         best, before = Alignment(self._settings.bands or 1, **stated), None  # type: ignore[arg-type]
         if not axes:
             return best
-        task, (_, expected, snr) = self._context.task, self._plan(best, _LAW_ROUNDS[0], False)
+        task, (_, expected, snr) = (
+            self._context.task,
+            self._plan(best, _DISTRIBUTION_ROUNDS[0], False),
+        )
         codec, _ = choose_codec(self._settings, task, self._sent, snr, expected)
         self._codec_error = codec_error(codec, task, self._sent, expected)
         while best != before:
@@ -168,10 +174,10 @@ class Planner:
         latency += frames.clock.acquisition * (link.radios.sync.lock == "cold")
         return float(max(error, 1e-12) * (latency + whole.symbols * link.radios.ofdm.symbol_length))
 
-    def _plan(self, alignment: Alignment, law_rounds: int, final: bool) -> Plan:
+    def _plan(self, alignment: Alignment, distribution_rounds: int, final: bool) -> Plan:
         context, settings = self._context, self._settings
         link = context.link.preferring_csi(alignment.csi)
-        power = self._power(alignment, law_rounds, final)
+        power = self._power(alignment, distribution_rounds, final)
         share = 1.0 if settings.packing == "iq" else 0.5  # of complex noise that meets one feature
         noise = share * context.noise
         error = share * (link.sounder.mean_error + link.sounder.rounding_error)
@@ -222,14 +228,14 @@ class Planner:
             return link.power
         if key not in self._powers:
             step = Uplink(self._layout, Inversion(0, 1), 1, alignment).batch_rounds(link, 1)
-            spacing = max(context.subcarriers // _LAW_SUBCARRIERS, 1) | 1
+            spacing = max(context.subcarriers // _DISTRIBUTION_SUBCARRIERS, 1) | 1
             known = [
                 alignment.learn(context.rehearse_batch(numbers))[0][..., ::spacing]
                 for numbers in _batches(rounds, step)
             ]
             gains = np.abs(np.concatenate(known)).astype(float) ** 2 / context.path_gains[:, None]
-            law = sampled_law(gains, context.path_gains)
-            self._powers[key] = PowerControl(law, context.path_gains, context.budget)
+            distribution = sampled_distribution(gains, context.path_gains)
+            self._powers[key] = PowerControl(distribution, context.path_gains, context.budget)
         return self._powers[key]
 
 

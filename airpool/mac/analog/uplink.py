@@ -105,5 +105,5 @@ class Uplink:
 
 def _samples(link: Link, symbols: int) -> int:
     radios = link.radios
-    length = symbols * radios.ofdm.symbol_length + 2 * int(radios.longest_flight)
+    length = symbols * radios.ofdm.symbol_length + 2 * int(radios.longest_propagation_delay)
     return radios.sensors * radios.antennas * length

@@ -67,7 +67,7 @@ class Precoding:
     def __init__(self, link: Link, equalise: bool, excess: float = 1.0) -> None:
         self._link, self.equalise = link, equalise
         self._inversion = Inversion(link.truncation, 1.0)
-        costs = link.profile.law.expect(np.reciprocal, link.truncation, math.inf)
+        costs = link.profile.distribution.expect(np.reciprocal, link.truncation, math.inf)
         levels = link.radios.budget / excess / np.where(costs > 0, costs, math.inf)
         self._amplitudes = np.sqrt(np.broadcast_to(levels, link.radios.sensors), dtype=np.float32)
 
@@ -96,13 +96,13 @@ class Precoding:
 @dataclass(frozen=True)
 class Grants:
     """For each sensor of a group: its share of the band (0: not served), its QAM order in bits,
-    and the information bits that one symbol carries. The sensors of each of `teams` send on the
+    and the information bits that one symbol carries. The sensors of each of `mimo_groups` send on the
     same subcarriers, and are decoded in that order."""
 
     shares: Floats
     orders: Indices
     efficiencies: Floats
-    teams: Sequence[Indices] = ()
+    mimo_groups: Sequence[Indices] = ()
 
 
 @dataclass(frozen=True)
@@ -149,8 +149,8 @@ class McsRule:
         served &= efficiencies >= MIN_EFFICIENCY
         shares = np.zeros(len(bits))
         for _ in range(_ROUNDS_OF_SHARING if served.any() else 0):
-            places = np.where(served, bits / np.maximum(efficiencies * open_share, 1e-9), 0)
-            shares = places / places.sum()
+            elements = np.where(served, bits / np.maximum(efficiencies * open_share, 1e-9), 0)
+            shares = elements / elements.sum()
             previous, boost = boost, boost_for(shares, turns)
             if (np.abs(previous - boost) <= 2e-3 * boost + 1e-8)[served].all():
                 break

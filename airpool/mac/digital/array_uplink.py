@@ -6,8 +6,8 @@ import numpy as np
 
 from airpool.mac.digital import ofdma
 from airpool.mac.digital.adaptation import Grants, boost_for
-from airpool.mac.digital.streams import TeamBurst
-from airpool.mac.digital.teams import ArrayChannels
+from airpool.mac.digital.mimo_groups import ArrayChannels
+from airpool.mac.digital.streams import MimoGroupBurst
 from airpool.mac.digital.uplink import MAX_BURST_SYMBOLS, Decode, GroupUplink, OfdmaUplink
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.sounding import Csi
@@ -54,54 +54,64 @@ class ArrayUplink(GroupUplink):
 
     def burst(
         self,
-        teams: Sequence[Indices],
+        mimo_groups: Sequence[Indices],
         shares: Floats,
         needs: Indices,
         spacings: Sequence[int],
         most: int,
         symbols_of: Callable[[int, int, int], Samples],
-    ) -> list[TeamBurst]:
+    ) -> list[MimoGroupBurst]:
         """Send `symbols_of(sensor, places, spacing)`. `needs` are places by sensor; `shares` and
         the pilots' `spacings` are by team."""
         size, boosts = self._ofdm.subcarriers, boost_for(shares, self.turns).tolist()
-        longest, everywhere = np.array([needs[team].max() for team in teams]), (len(teams), size)
+        longest, everywhere = (
+            np.array([needs[mimo_group].max() for mimo_group in mimo_groups]),
+            (len(mimo_groups), size),
+        )
         held, symbols = ofdma.allocate(
             shares, np.ones(everywhere, bool), longest, self.symbols_sent, most
         )
-        places, values = (
+        elements, values = (
             [np.zeros(0, np.intp)] * len(needs),
             [np.zeros(0, np.complex64)] * len(needs),
         )
         precoder = np.zeros((len(needs), size), np.complex64)
-        for team, own, boost, spacing in zip(teams, held, boosts, spacings, strict=True):
-            precoder[team] = np.sqrt(boost * self.channels.budget)
-            for sensor in team.tolist():
-                places[sensor] = own[: needs[sensor]]
-                values[sensor] = symbols_of(sensor, len(places[sensor]), spacing)
-        grids = self._send(values, places, symbols, precoder)
+        for mimo_group, own, boost, spacing in zip(
+            mimo_groups, held, boosts, spacings, strict=True
+        ):
+            precoder[mimo_group] = np.sqrt(boost * self.channels.budget)
+            for sensor in mimo_group.tolist():
+                elements[sensor] = own[: needs[sensor]]
+                values[sensor] = symbols_of(sensor, len(elements[sensor]), spacing)
+        grids = self._send(values, elements, symbols, precoder)
         return [
-            TeamBurst(
+            MimoGroupBurst(
                 grids,
                 own,
-                team,
-                np.minimum(needs[team], len(own)),
+                mimo_group,
+                np.minimum(needs[mimo_group], len(own)),
                 self.channels,
                 boost,
                 self._plan.tracking.spaced(spacing),
                 self._ofdm,
             )
-            for team, own, boost, spacing in zip(teams, held, boosts, spacings, strict=True)
+            for mimo_group, own, boost, spacing in zip(
+                mimo_groups, held, boosts, spacings, strict=True
+            )
         ]
 
     def carry(self, streams: Sequence[Samples], grants: Grants, decode: Decode) -> None:
-        teams, shares = grants.teams, np.array([grants.shares[team[0]] for team in grants.teams])
+        mimo_groups, shares = (
+            grants.mimo_groups,
+            np.array([grants.shares[mimo_group[0]] for mimo_group in grants.mimo_groups]),
+        )
         done, total = np.zeros(len(streams), np.intp), np.array([len(own) for own in streams])
-        bursts: list[list[TeamBurst]] = [[] for _ in teams]
+        bursts: list[list[MimoGroupBurst]] = [[] for _ in mimo_groups]
 
-        def symbols_of(sensor: int, places: int, spacing: int) -> Samples:
-            data = streams[sensor][done[sensor] :][: ofdma.data_in(places, spacing)]
+        def symbols_of(sensor: int, elements: int, spacing: int) -> Samples:
+            data = streams[sensor][done[sensor] :][: ofdma.data_in(elements, spacing)]
             done[sensor] += len(data)
-            return ofdma.with_pilots(data, ofdma.pilot_sequence(sensor), places, spacing)
+            return ofdma.with_pilots(data, ofdma.pilot_sequence(sensor), elements, spacing)
 
         while (done < total).any():
             self.refresh()
@@ -109,28 +119,30 @@ class ArrayUplink(GroupUplink):
                 break
             most = int(min(self._plan.interval - self._age, longest_burst(self._link)))
             needs, spacings = np.zeros(len(streams), np.intp), []
-            for team, share in zip(teams, shares, strict=True):
-                expected = min(left[team].max(), share * most * self._ofdm.subcarriers)
+            for mimo_group, share in zip(mimo_groups, shares, strict=True):
+                expected = min(left[mimo_group].max(), share * most * self._ofdm.subcarriers)
                 spacings.append(self._plan.tracking.spacing_for(expected))
-                needs[team] = [ofdma.places_for(count, spacings[-1]) for count in left[team]]
-            sent = self.burst(teams, shares, needs, spacings, most, symbols_of)
+                needs[mimo_group] = [
+                    ofdma.elements_for(count, spacings[-1]) for count in left[mimo_group]
+                ]
+            sent = self.burst(mimo_groups, shares, needs, spacings, most, symbols_of)
             for own, burst in zip(bursts, sent, strict=True):
                 burst.heard = burst.heard[:1, :_SHOWN].copy()
                 own.append(burst)
-        for team, own in zip(teams, bursts, strict=True):
-            self._separate(team, own, streams, grants.orders, decode)
+        for mimo_group, own in zip(mimo_groups, bursts, strict=True):
+            self._separate(mimo_group, own, streams, grants.orders, decode)
 
     def _separate(
         self,
-        team: Indices,
-        bursts: list[TeamBurst],
+        mimo_group: Indices,
+        bursts: list[MimoGroupBurst],
         streams: Sequence[Samples],
         orders: Indices,
         decode: Decode,
     ) -> None:
         """The server reads only the lengths of `streams`, which it has granted."""
         shown = []
-        for member, sensor in enumerate(team.tolist()):
+        for member, sensor in enumerate(mimo_group.tolist()):
             points = np.zeros(len(streams[sensor]), np.complex64)
             precision, spans = np.zeros(len(points), np.float32), [slice(0, 0)]
             for burst in bursts:
@@ -138,7 +150,7 @@ class ArrayUplink(GroupUplink):
                 spans.append(slice(spans[-1].stop, spans[-1].stop + len(own)))
                 points[spans[-1]], precision[spans[-1]] = own, trust
             receiver = decode(sensor, points, precision)
-            if self._plan.multiplexing.cancels and member < len(team) - 1:
+            if self._plan.multiplexing.cancels and member < len(mimo_group) - 1:
                 symbols, sure = receiver.decoded_symbols()
                 for burst, span in zip(bursts, spans[1:], strict=True):
                     burst.cancel(member, symbols[span], sure[span])
@@ -150,6 +162,6 @@ class ArrayUplink(GroupUplink):
                 )
                 if bursts[0].counts[member] and (stop := spans[-1].stop):
                     arrived = streams[sensor][:stop], points[:stop], precision[:stop]
-                    filters, place = bursts[0].filters(member), self._group.sensors[sensor]
-                    shown.append(Stream(place, orders[sensor], *arrived, filters))
+                    filters, element = bursts[0].filters(member), self._group.sensors[sensor]
+                    shown.append(Stream(element, orders[sensor], *arrived, filters))
         self._frame.show(team=shown)

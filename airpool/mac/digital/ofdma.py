@@ -48,21 +48,21 @@ def pilot_sequence(sensor: int) -> Samples:
     return np.roll(_PILOTS, 389 * sensor)
 
 
-def places_for(data: int, spacing: int) -> int:
+def elements_for(data: int, spacing: int) -> int:
     """Places that `data` symbols take with their pilots."""
     return data + (data + spacing - 2 - spacing // 2) // (spacing - 1) if spacing else data
 
 
-def data_in(places: int, spacing: int) -> int:
-    return places - len(range(spacing // 2, places, spacing)) if spacing else places
+def data_in(elements: int, spacing: int) -> int:
+    return elements - len(range(spacing // 2, elements, spacing)) if spacing else elements
 
 
-def with_pilots(data: Samples, pilots: Samples, places: int, spacing: int) -> Samples:
+def with_pilots(data: Samples, pilots: Samples, elements: int, spacing: int) -> Samples:
     if not spacing:
         return data
-    if len(data) != data_in(places, spacing):
-        raise ValueError(f"{len(data)} symbols do not fill {places} places")
-    symbols = np.empty(places, np.complex64)
+    if len(data) != data_in(elements, spacing):
+        raise ValueError(f"{len(data)} symbols do not fill {elements} resource elements")
+    symbols = np.empty(elements, np.complex64)
     _weave(data, pilots, spacing, symbols)
     return symbols
 
@@ -92,12 +92,14 @@ def allocate(
     subcarriers, combs = usable.shape[1], max(int(np.count_nonzero(shares)), 1)
     order, starts = _comb_by_comb(subcarriers, combs), np.zeros(len(needs) + 1, np.intp)
     np.minimum(needs, most * subcarriers).cumsum(out=starts[1:])
-    places, counts = np.empty(starts[-1], np.intp), np.zeros(len(needs), np.intp)
+    elements, counts = np.empty(starts[-1], np.intp), np.zeros(len(needs), np.intp)
     edges = shares.cumsum()
     edges[shares.nonzero()[0][-1] :] = 2
-    symbols = _deal(edges, np.ascontiguousarray(usable), order, starts, first, most, places, counts)
+    symbols = _deal(
+        edges, np.ascontiguousarray(usable), order, starts, first, most, elements, counts
+    )
     spans = zip(starts.tolist(), counts.tolist(), strict=False)
-    return [places[start : start + count] for start, count in spans], symbols
+    return [elements[start : start + count] for start, count in spans], symbols
 
 
 @functools.lru_cache(256)
@@ -113,7 +115,7 @@ def _deal(
     starts: Any,
     first: int,
     most: int,
-    places: Any,
+    elements: Any,
     counts: Any,
 ) -> int:
     """Subcarriers, comb by comb, are laid evenly round a circle that `edges` divides among the
@@ -128,23 +130,23 @@ def _deal(
             sensor, point = 0, point - 1 if point >= 1 else point
             while point >= edges[sensor]:
                 sensor += 1
-            first_free = place = starts[sensor] + counts[sensor]
+            first_free = element = starts[sensor] + counts[sensor]
             edge, end, own = min(edges[sensor], 1.0), starts[sensor + 1], usable[sensor]
             while step < size and point < edge:
                 subcarrier = np.uintp(order[np.uintp(step)])
-                if place < end:
-                    places[np.uintp(place)] = symbol * size + np.intp(subcarrier)
-                    place += own[subcarrier]
+                if element < end:
+                    elements[np.uintp(element)] = symbol * size + np.intp(subcarrier)
+                    element += own[subcarrier]
                 step, point = step + 1, point + 1 / size
-            counts[sensor] += place - first_free
-            left -= place - first_free
+            counts[sensor] += element - first_free
+            left -= element - first_free
     return most
 
 
-def at_places(grid: Samples, places: list[Indices]) -> list[tuple[Samples, Indices]]:
+def at_elements(grid: Samples, elements: list[Indices]) -> list[tuple[Samples, Indices]]:
     """For each sensor, what `grid` [symbols, subcarriers] holds at its places, and their
     subcarriers."""
-    every, ends = np.concatenate(places), itertools.accumulate(map(len, places), initial=0)
+    every, ends = np.concatenate(elements), itertools.accumulate(map(len, elements), initial=0)
     heard, tones = grid.take(every), every - every // grid.shape[1] * grid.shape[1]
     return [(heard[start:end], tones[start:end]) for start, end in itertools.pairwise(ends)]
 
@@ -243,12 +245,12 @@ def _equalise(
         before, after = factors[max(stretch - 1, 0)], factors[max(min(stretch, count - 1), 0)]
         slope = (after - before) * np.float32(1 / (stop - start + 1))
         for step in range(stop - start):
-            place, out = np.uintp(start + step), np.uintp(written + step)
+            element, out = np.uintp(start + step), np.uintp(written + step)
             before += slope
-            tone = np.uintp(subcarriers[place])
+            tone = np.uintp(subcarriers[element])
             now = before * gain[tone]
             power = max(now.real * now.real + now.imag * now.imag, np.float32(1e-20))
-            matched_symbol, inverse = heard[place] * now.conjugate(), np.float32(1) / power
+            matched_symbol, inverse = heard[element] * now.conjugate(), np.float32(1) / power
             points[out] = complex(matched_symbol.real * inverse, matched_symbol.imag * inverse)
             precision[out] = scale * power / noise[tone]
         written += max(stop - start, 0)

@@ -10,7 +10,7 @@ from airpool.kernels.elementary import energies
 from airpool.mac.digital import ofdma
 from airpool.mac.digital.adaptation import MIN_EFFICIENCY, McsRule, boost_for
 from airpool.mac.digital.array_uplink import ArrayUplink
-from airpool.mac.digital.streams import TeamBurst
+from airpool.mac.digital.streams import MimoGroupBurst
 from airpool.mac.digital.uplink import OfdmaUplink, UplinkPlan
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.single import Frame
@@ -43,12 +43,12 @@ class _OfdmaProbe:
         uplink, count = OfdmaUplink(link, plan, frame, group), len(group.sensors)
         self._ofdm = link.radios.ofdm
         uplink.refresh()
-        self._channels, self._places = uplink.channels, uplink.channels.usable.sum(axis=1)
+        self._channels, self._elements = uplink.channels, uplink.channels.usable.sum(axis=1)
         frame.signal(1)
         shares = np.full(count, 1 / count)
         self._boost = boost_for(shares, uplink.turns)
         needs = np.full(count, symbols * self._ofdm.subcarriers)
-        grid, places = uplink.burst(shares, needs, symbols, _known)
+        grid, elements = uplink.burst(shares, needs, symbols, _known)
         gains, noise = self._channels.gain_at(self._boost), self._channels.noise_at(self._boost)
         power = energies(gains)
         self._heard = [
@@ -56,7 +56,7 @@ class _OfdmaProbe:
                 (heard, tones, ofdma.pilot_sequence(k), gains[k], noise[k]),
                 (power[k].take(tones), noise[k].take(tones)),
             )
-            for k, (heard, tones) in enumerate(ofdma.at_places(grid, places))
+            for k, (heard, tones) in enumerate(ofdma.at_elements(grid, elements))
             if len(heard) >= 4
         ]
 
@@ -72,7 +72,7 @@ class _OfdmaProbe:
         count, rule = len(self._boost), McsRule(margin_db=plan.rule.margin_db)
         sinr, usable = self._channels.judged_sinr(self._boost, plan.distortion)
         efficiencies = rule.choose(sinr, usable, np.full(count, block_bits))[1]
-        rates = (np.maximum(efficiencies, 1e-3) * self._places)[self._places > 0]
+        rates = (np.maximum(efficiencies, 1e-3) * self._elements)[self._elements > 0]
         return float((bits / rates).sum()) / len(rates) * count if len(rates) else 0.0
 
 
@@ -85,13 +85,20 @@ class _ArrayProbe:
         uplink, self._size = ArrayUplink(link, plan, frame, group), link.radios.ofdm.subcarriers
         uplink.refresh()
         channels = self._channels = uplink.channels
-        self._turns, self._bursts, self._leakages = uplink.turns, list[TeamBurst](), list[float]()
+        self._turns, self._bursts, self._leakages = (
+            uplink.turns,
+            list[MimoGroupBurst](),
+            list[float](),
+        )
         frame.signal(1)
         if not (count := int(channels.usable.sum())):
             return
-        teams, needs = list(np.argwhere(channels.usable)), channels.usable * symbols * self._size
+        mimo_groups, needs = (
+            list(np.argwhere(channels.usable)),
+            channels.usable * symbols * self._size,
+        )
         bursts = uplink.burst(
-            teams,
+            mimo_groups,
             np.full(count, 1 / count),
             needs,
             [0] * count,
@@ -100,7 +107,7 @@ class _ArrayProbe:
         )
         self._bursts = [burst for burst in bursts if burst.counts[0] >= 4]
         for burst in self._bursts:
-            power, (sensor,) = self._turns * count * channels.budget, burst.team
+            power, (sensor,) = self._turns * count * channels.budget, burst.mimo_group
             sounded = channels.estimated[sensor][:, burst.tones].astype(complex)
             along = np.vecdot(sounded.T, burst.heard.T) / np.vecdot(sounded.T, sounded.T)
             beside = np.sum(np.abs(burst.heard - along * sounded) ** 2, axis=0).mean()
@@ -113,7 +120,7 @@ class _ArrayProbe:
         for burst, leakage in zip(self._bursts, self._leakages, strict=True):
             burst.tracking = tracking.spaced(tracking.spacing_for(len(burst.tones)))
             points, _, sinr = burst.equalised(0)
-            known = ofdma.pilot_sequence(int(burst.team[0]))
+            known = ofdma.pilot_sequence(int(burst.mimo_group[0]))
             total = _excess(points, known, sinr, np.ones_like(sinr), burst.tracking.spacing)
             found.append((total - max(leakage, 0) / antennas, leakage))
         return found
@@ -122,10 +129,12 @@ class _ArrayProbe:
         channels = replace(self._channels, distortion=plan.distortion, leakage=plan.leakage)
         each, blocks = (np.full(len(channels.usable), size) for size in (bits, block_bits))
         grants = plan.multiplexing.grant(channels, plan.rule, each, blocks, self._turns)
-        places = sum(bits / grants.efficiencies[team].min() for team in grants.teams)
+        elements = sum(
+            bits / grants.efficiencies[mimo_group].min() for mimo_group in grants.mimo_groups
+        )
         # A plan that gives sensors up must not look the faster for it.
         unserved = np.count_nonzero(channels.usable & (grants.shares == 0))
-        return float(places + unserved * bits / MIN_EFFICIENCY) / self._size
+        return float(elements + unserved * bits / MIN_EFFICIENCY) / self._size
 
 
 def _known(sensor: int, count: int) -> Samples:
@@ -139,11 +148,11 @@ def _excess(points: Any, known: Any, power: Any, noise: Any, spacing: int) -> fl
     were expected at each of its places, the pilots' too. `known` repeats over the places."""
     whole = sent = shared = arrived = expected = 0.0
     pilot, read, turn = spacing // 2 if spacing else -1, 0, 0
-    for place in range(len(power)):
-        if place == pilot:
+    for element in range(len(power)):
+        if element == pilot:
             pilot += spacing
         else:
-            x, y, weight = known[turn], points[read], np.float64(power[place])
+            x, y, weight = known[turn], points[read], np.float64(power[element])
             a, b, c, d = (
                 np.float64(x.real),
                 np.float64(x.imag),
@@ -152,7 +161,7 @@ def _excess(points: Any, known: Any, power: Any, noise: Any, spacing: int) -> fl
             )
             sent, arrived = sent + weight * (a * a + b * b), arrived + weight * (c * c + d * d)
             shared, whole = shared + weight * (a * c + b * d), whole + weight
-            expected, read = expected + noise[place], read + 1
+            expected, read = expected + noise[element], read + 1
         turn = turn + 1 if turn + 1 < len(known) else 0
     # A tracker that has lost the signal leaves points of modest size that say nothing.
     whole = max(whole, 1e-30)

@@ -13,11 +13,11 @@ from airpool.mac.context import Context
 from airpool.mac.digital.adaptation import MIN_EFFICIENCY, McsRule, Precoding, rough_efficiency
 from airpool.mac.digital.array_uplink import longest_burst, uplink_for
 from airpool.mac.digital.harq import Receiver, Sender, effort
+from airpool.mac.digital.mimo_groups import Multiplexing
 from airpool.mac.digital.packets import EntropyPacker, FixedPacker, Packer
 from airpool.mac.digital.quantiser import Levels, paper_quantiser, tuned_quantiser, unit_quantiser
 from airpool.mac.digital.rehearsal import Load, best_pilots, rehearse
 from airpool.mac.digital.settings import DigitalSettings
-from airpool.mac.digital.teams import Multiplexing
 from airpool.mac.digital.uplink import GroupUplink, UplinkPlan
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link
@@ -175,7 +175,7 @@ class Digital(_DigitalBase):
         channels or their bits, that is not its share of the sensors, and is measured."""
         link, groups = context.link, context.link.sounder.groups
         turns = context.sensors / np.array([len(group.sensors) for group in groups])
-        mean_gains = context.path_gains * link.profile.law.expect(np.positive, 0, np.inf)
+        mean_gains = context.path_gains * link.profile.distribution.expect(np.positive, 0, np.inf)
         by_size = context.antennas == 1 or np.ptp(turns) == 0  # or a smaller team takes as long
         if len(groups) == 1 or (np.ptp(mean_gains) == 0 and self.design == "paper" and by_size):
             return np.asarray(turns)
@@ -288,8 +288,10 @@ class Digital(_DigitalBase):
                     symbols = senders[i].symbols_per_block(grants.efficiencies[i], attempts[i])
                     streams[i] = senders[i].transmit(grants.orders[i], symbols)
                 uplink.carry(streams, grants, functools.partial(decode, grants.orders))
-                if grants.teams and turn == 0:
-                    tally["streams"] += sum(len(team) ** 2 for team in grants.teams)
+                if grants.mimo_groups and turn == 0:
+                    tally["streams"] += sum(
+                        len(mimo_group) ** 2 for mimo_group in grants.mimo_groups
+                    )
                     tally["teamed"] += len(served)
                 attempts[served] += 1
             if len(served) == 0 or all(end.intact.all() for end in receivers):

@@ -6,7 +6,7 @@ import numpy as np
 import scipy  # which loads ndimage on first use
 
 from airpool.mac.digital import ofdma
-from airpool.mac.digital.teams import ArrayChannels
+from airpool.mac.digital.mimo_groups import ArrayChannels
 from airpool.phy.modem.ofdm import Ofdm
 from airpool.phy.receiver.separation import lmmse_rows
 from airpool.support.arraytypes import Features, Gains, Indices, Mask, Samples
@@ -22,8 +22,8 @@ class _Output(NamedTuple):
     delay: float
 
 
-class TeamBurst:
-    """What a `team` sent in one burst. Its members fill the first `counts` of the `places`, and the
+class MimoGroupBurst:
+    """What a `mimo_group` sent in one burst. Its members fill the first `counts` of the `elements`, and the
     server heard `grids` [antennas, symbols, subcarriers].
 
     A turn of one stream's phase leaves the others' filters as they are, so each stream is filtered
@@ -33,25 +33,25 @@ class TeamBurst:
     def __init__(
         self,
         grids: Samples,
-        places: Indices,
-        team: Indices,
+        elements: Indices,
+        mimo_group: Indices,
         counts: Indices,
         channels: ArrayChannels,
         boost: float,
         tracking: ofdma.Tracking,
         ofdm: Ofdm,
     ) -> None:
-        self.team, self.counts, self.tracking, self._ofdm = team, counts, tracking, ofdm
+        self.mimo_group, self.counts, self.tracking, self._ofdm = mimo_group, counts, tracking, ofdm
         self._residue, self._distortion = channels.residue, channels.distortion
         self._estimated = channels.estimated
-        self.tones = places % ofdm.subcarriers
-        scale = channels.power_over_noise(team, [0], boost).item()
-        self._gram = channels.gram[:, team[:, None], team] * scale
-        self.heard = grids.reshape(len(grids), -1).take(places, axis=1)
-        self._matched = _matched(channels.estimated[team], self.heard, self.tones)
+        self.tones = elements % ofdm.subcarriers
+        scale = channels.power_over_noise(mimo_group, [0], boost).item()
+        self._gram = channels.gram[:, mimo_group[:, None], mimo_group] * scale
+        self.heard = grids.reshape(len(grids), -1).take(elements, axis=1)
+        self._matched = _matched(channels.estimated[mimo_group], self.heard, self.tones)
         self._matched *= scale / np.sqrt(boost * channels.budget)
         # For each member and place: 0 if it is silent there, 1 if it interferes, 2 once cancelled.
-        self._states = (np.arange(len(places)) < counts[:, None]).astype(np.int8)
+        self._states = (np.arange(len(elements)) < counts[:, None]).astype(np.int8)
         self._outputs: dict[int, _Output] = {}
         self._filtered: dict[int, tuple[Samples, Indices, Features]] = {}  # until a cancellation
 
@@ -64,7 +64,7 @@ class TeamBurst:
             self._filtered = {member: self._filter(member)}
         values, index, sinr = self._filtered[member]
         gain, noise = np.sqrt(sinr).astype(np.complex64), 1 + np.float32(self._distortion) * sinr
-        pilots = ofdma.pilot_sequence(int(self.team[member]))
+        pilots = ofdma.pilot_sequence(int(self.mimo_group[member]))
         points, precision, delay = ofdma.equalise(
             values, index, pilots, gain, noise, self.tracking, self._ofdm
         )
@@ -82,7 +82,7 @@ class TeamBurst:
         cases = np.array(list(numbers))
         index = case_of_run[np.cumsum(changes) - 1] * size + self.tones[:count]
         rows = lmmse_rows(self._gram, np.array([0, 1, self._residue])[cases], member)
-        rows = rows.reshape(-1, len(self.team))
+        rows = rows.reshape(-1, len(self.mimo_group))
         error = np.clip(rows[:, member].real, 1e-30, 1 - 1e-9)
         rows /= np.sqrt(error * (1 - error))[:, None]
         values = np.einsum("pl,lp->p", rows[index], self._matched[:, :count]).astype(np.complex64)
@@ -91,11 +91,14 @@ class TeamBurst:
     def filters(self, member: int, count: int = 32) -> Gains:
         """For the figures: a member's filters w [count, antennas], whose output is wᴴy, at evenly
         spaced places."""
-        places = np.linspace(0, self.counts[member] - 1, count).astype(np.intp)
-        powers, tones = np.array([0, 1, self._residue])[self._states.T[places]], self.tones[places]
+        elements = np.linspace(0, self.counts[member] - 1, count).astype(np.intp)
+        powers, tones = (
+            np.array([0, 1, self._residue])[self._states.T[elements]],
+            self.tones[elements],
+        )
         rows = lmmse_rows(self._gram[tones], powers, member)[range(count), range(count)]
         return np.asarray(
-            np.einsum("pl,lap->pa", rows.conj(), self._estimated[self.team][..., tones])
+            np.einsum("pl,lap->pa", rows.conj(), self._estimated[self.mimo_group][..., tones])
         )
 
     def cancel(self, member: int, data: Samples, sure: Mask) -> None:
@@ -103,7 +106,7 @@ class TeamBurst:
         if not sure.any():
             return
         count, spacing = int(self.counts[member]), self.tracking.spacing
-        pilots, tones = ofdma.pilot_sequence(int(self.team[member])), self.tones[:count]
+        pilots, tones = ofdma.pilot_sequence(int(self.mimo_group[member])), self.tones[:count]
         symbols = ofdma.with_pilots(data, pilots, count, spacing)
         if spacing:
             offsets = np.arange(count)

@@ -10,7 +10,7 @@ import numpy as np
 from airpool.mac.digital import ofdma
 from airpool.mac.digital.adaptation import Grants, McsRule, Precoding, boost_for
 from airpool.mac.digital.harq import Receiver
-from airpool.mac.digital.teams import Multiplexing
+from airpool.mac.digital.mimo_groups import Multiplexing
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.single import Frame
 from airpool.mac.frame.sounding import Csi, Group
@@ -78,15 +78,15 @@ class GroupUplink(ABC):
         """
 
     def _send(
-        self, values: list[Samples], places: list[Indices], symbols: int, precoder: Samples
+        self, values: list[Samples], elements: list[Indices], symbols: int, precoder: Samples
     ) -> Samples:
         """The server's grids [antennas, symbols, subcarriers]. Who has no places is silent."""
-        active = [sensor for sensor, own in enumerate(places) if len(own)]
+        active = [sensor for sensor, own in enumerate(elements) if len(own)]
         self._age += symbols
         self.symbols_sent += symbols
         return self._frame.send_ofdma(
             [values[sensor] for sensor in active],
-            [places[sensor] for sensor in active],
+            [elements[sensor] for sensor in active],
             symbols,
             self._group.sensors[active],
             precoder=precoder[active],
@@ -118,10 +118,10 @@ class OfdmaUplink(GroupUplink):
     ) -> tuple[Samples, list[Indices]]:
         """Send `symbols_of(sensor, places)`; return the server's grid and each sensor's places."""
         channels = self.channels
-        places, symbols = ofdma.allocate(shares, channels.usable, needs, self.symbols_sent, most)
-        values = [symbols_of(sensor, len(own)) for sensor, own in enumerate(places)]
+        elements, symbols = ofdma.allocate(shares, channels.usable, needs, self.symbols_sent, most)
+        values = [symbols_of(sensor, len(own)) for sensor, own in enumerate(elements)]
         amplitudes = np.sqrt(boost_for(shares, self.turns), dtype=np.float32)[:, None]
-        return self._send(values, places, symbols, channels.precoder * amplitudes)[0], places
+        return self._send(values, elements, symbols, channels.precoder * amplitudes)[0], elements
 
     def carry(self, streams: Sequence[Samples], grants: Grants, decode: Decode) -> None:
         shares, tracking, ofdm = grants.shares, self._plan.tracking, self._ofdm
@@ -139,16 +139,16 @@ class OfdmaUplink(GroupUplink):
             most = int(min(self._plan.interval - self._age, MAX_BURST_SYMBOLS))
             expected = np.minimum(left, shares * most * ofdm.subcarriers).tolist()
             spacings = [tracking.spacing_for(count) for count in expected]
-            needs = np.array([*map(ofdma.places_for, left.tolist(), spacings)])
+            needs = np.array([*map(ofdma.elements_for, left.tolist(), spacings)])
 
-            def symbols_of(sensor: int, places: int, spacings: list[int] = spacings) -> Samples:
-                end = done[sensor] + ofdma.data_in(places, spacings[sensor])
+            def symbols_of(sensor: int, elements: int, spacings: list[int] = spacings) -> Samples:
+                end = done[sensor] + ofdma.data_in(elements, spacings[sensor])
                 data = streams[sensor][done[sensor] : end]
-                return ofdma.with_pilots(data, pilots[sensor], places, spacings[sensor])
+                return ofdma.with_pilots(data, pilots[sensor], elements, spacings[sensor])
 
-            grid, places = self.burst(shares, needs, most, symbols_of)
+            grid, elements = self.burst(shares, needs, most, symbols_of)
             gains, noise = channels.gain_at(boost), channels.noise_at(boost)
-            for sensor, (raw, tones) in enumerate(ofdma.at_places(grid, places)):
+            for sensor, (raw, tones) in enumerate(ofdma.at_elements(grid, elements)):
                 if len(raw) == 0:
                     continue
                 own = tracking.spaced(spacings[sensor])

@@ -12,10 +12,10 @@ from airpool.support.arraytypes import Features, Indices, Samples
 
 @dataclass(frozen=True)
 class ToneLayout:
-    """`places` [repeats, tones, M] are symbol·subcarriers + subcarrier. Signed values have two
+    """`elements` [repeats, tones, M] are symbol·subcarriers + subcarrier. Signed values have two
     tones, side by side."""
 
-    places: Indices
+    elements: Indices
     subcarriers: int
 
     @classmethod
@@ -33,18 +33,18 @@ class ToneLayout:
 
     @functools.cached_property
     def symbols(self) -> int:
-        return int(self.places.max()) // self.subcarriers + 1
+        return int(self.elements.max()) // self.subcarriers + 1
 
     @property
     def signed(self) -> bool:
-        return bool(self.places.shape[1] == 2)
+        return bool(self.elements.shape[1] == 2)
 
     def grids(self, values: Features, rng: np.random.Generator) -> Samples:
         """Values [sensors, M] to √|value|·exp(jθ) [sensors, symbols, subcarriers]. Each θ is fresh
         and uniform: with QPSK, two equal sensors would cancel a quarter of the time."""
         sizes = np.zeros((len(values), self.symbols * self.subcarriers), np.float32)
         for tone, energies in enumerate(tone_energies(values, self.signed)):
-            sizes[:, self.places[:, tone]] = np.sqrt(energies)[:, None]
+            sizes[:, self.elements[:, tone]] = np.sqrt(energies)[:, None]
         grids = sizes * phasors(rng.uniform(-np.pi, np.pi, sizes.shape))
         return np.asarray(grids.reshape(len(values), -1, self.subcarriers), np.complex64)
 
@@ -52,5 +52,5 @@ class ToneLayout:
         """The server's grids [antennas, symbols, subcarriers] to the mean |y|² over antennas and
         repeats [tones, M]."""
         power = np.square(grid.real) + np.square(grid.imag)
-        by_place = power.reshape(-1, grid.shape[-2] * self.subcarriers).mean(axis=0)
-        return np.asarray(by_place[self.places].mean(axis=0))
+        by_element = power.reshape(-1, grid.shape[-2] * self.subcarriers).mean(axis=0)
+        return np.asarray(by_element[self.elements].mean(axis=0))

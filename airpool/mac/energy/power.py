@@ -13,13 +13,15 @@ _LEVELS_APART = 2.0
 
 def mean_gains(link: Link) -> Floats:
     """E|h|² [sensors]: the path gain, times what a channel file's own sensors differ by."""
-    gains = link.radios.path_gains * link.profile.law.expect(np.positive, 0, math.inf)
+    gains = link.radios.path_gains * link.profile.distribution.expect(np.positive, 0, math.inf)
     return np.asarray(np.maximum(gains, 1e-12 * gains.max()))
 
 
 def kurtosis(link: Link) -> float:
     """E|h|⁴/(E|h|²)², averaged over the sensors."""
-    first, second = (link.profile.law.expect(f, 0, math.inf) for f in (np.positive, np.square))
+    first, second = (
+        link.profile.distribution.expect(f, 0, math.inf) for f in (np.positive, np.square)
+    )
     return float(np.mean(second[first > 0] / first[first > 0] ** 2))
 
 

@@ -64,7 +64,7 @@ class EnergyReceiver:
         return self.from_grid(Ofdm(self.ofdm).demodulate(payload, self.window_lead))
 
     def as_json(self) -> dict[str, Any]:
-        fields = vars(self) | vars(self.meter) | {"places": self.layout.places}
+        fields = vars(self) | vars(self.meter) | {"places": self.layout.elements}
         del fields["meter"], fields["layout"]
         return {"part": PART} | {name: stored_form(value) for name, value in fields.items()}
 

@@ -36,7 +36,9 @@ class Uplink:
         """As many as keep the largest arrays small: the payload, or acquisition."""
         radios = self.link.radios
         samples = max(self.layout.symbols, _ACQUISITION_SYMBOLS) * radios.ofdm.symbol_length
-        largest = radios.sensors * radios.antennas * (samples + 2 * int(radios.longest_flight))
+        largest = (
+            radios.sensors * radios.antennas * (samples + 2 * int(radios.longest_propagation_delay))
+        )
         return min(max(_SAMPLES_AT_ONCE // largest, 1), _MOST_AT_ONCE)
 
     def send(

@@ -42,7 +42,9 @@ class Lock:
         """Some rounds and sensors, by an index that keeps both axes."""
         ranges = self.ranges
         return Lock(
-            ClockCorrection(self.correction.origin[part], self.correction.trim[part]),
+            ClockCorrection(
+                self.correction.origin[part], self.correction.frequency_correction[part]
+            ),
             self.locked[part],
             ranges and Ranges(ranges.present[part], ranges.advance[part], ranges.gain[part]),
         )
@@ -79,8 +81,15 @@ class Acquisition:
         last_path = math.ceil(profile.delays.max()) + span
         self._latest = radios.search_span + max(ofdm.prefix, 4, last_path + 2)
         strongest = float(profile.delays[profile.powers.argmax()]) + span / 2
-        self._common_advance = radios.shortest_flight + radios.longest_flight + strongest
-        scatter = radios.longest_flight - radios.shortest_flight + 2 * profile.rms_delay + span / 2
+        self._common_advance = (
+            radios.shortest_propagation_delay + radios.longest_propagation_delay + strongest
+        )
+        scatter = (
+            radios.longest_propagation_delay
+            - radios.shortest_propagation_delay
+            + 2 * profile.rms_delay
+            + span / 2
+        )
         self.needs_ranging = scatter > max(lead, ofdm.prefix / 4)
         slot, weak = self._ranging.slot, radios.downlink_power < _WEAK_SNR * radios.noise
         most = _WEAK_GAP_RATIO if weak else _GAP_RATIO
@@ -125,8 +134,8 @@ class Acquisition:
     def _correction(self, start: Floats, frequency: Floats, time: Any) -> ClockCorrection:
         """For sensors that take their counter's reading `start` for this frame time."""
         offset = frequency / self._radios.cycles_per_sample  # −e/(1 + e) for a clock error e
-        trim = 1 / (1 + np.clip(offset, -0.5, 0.5)) - 1
-        return ClockCorrection(start - time * (1 + trim), trim)
+        frequency_correction = 1 / (1 + np.clip(offset, -0.5, 0.5)) - 1
+        return ClockCorrection(start - time * (1 + frequency_correction), frequency_correction)
 
     def by_one_beacon(self, medium: Medium, rounds: int, trace: Trace | None = None) -> Lock:
         """The round's own beacon alone. All sensors advance by the middle of the cell's round
@@ -142,7 +151,9 @@ class Acquisition:
         heard, first = self._search(medium, rounds, int(self.times[0]), trace)
         start, coarse = first.start.reshape(shape), first.frequency.reshape(shape)
         rough = self._correction(start, coarse, self.times[0])
-        due = rough.origin + self.times[:, None, None] * (1 + rough.trim)  # [beacons, *shape]
+        due = rough.origin + self.times[:, None, None] * (
+            1 + rough.frequency_correction
+        )  # [beacons, *shape]
         taken_from[1:] = np.rint(due[1:])
         captures = [heard] + [
             medium.downlink(self.sent, time, taken_from[index], length)

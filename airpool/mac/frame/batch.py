@@ -123,7 +123,7 @@ class FrameBatch:
                 assert self._oracle is not None
                 exact = mode == "perfect"
                 clocks = self._oracle.exact_correction() if exact else self._oracle.common_trigger()
-                self.lock = Lock(clocks, np.ones(clocks.trim.shape, bool))
+                self.lock = Lock(clocks, np.ones(clocks.frequency_correction.shape, bool))
             if self.lock.ranges:
                 self.clock.acquisition = -int(acquisition.times[0])
                 self._contacts.take_ranges(self.lock.ranges)
@@ -237,11 +237,14 @@ class FrameBatch:
         lock, time = self.synchronise(), self._latest.time[:, sensors]
         frequency_hz = self._latest.frequency_hz[:, sensors] * self._contacts.present[:, sensors]
         self._latest.frequency_hz[:, sensors] = 0
-        origin, trim = lock.correction.origin.copy(), lock.correction.trim.copy()
-        step = frequency_hz / self.link.radios.carrier_hz * (1 + trim[:, sensors])
+        origin, frequency_correction = (
+            lock.correction.origin.copy(),
+            lock.correction.frequency_correction.copy(),
+        )
+        step = frequency_hz / self.link.radios.carrier_hz * (1 + frequency_correction[:, sensors])
         origin[:, sensors] -= time * step
-        trim[:, sensors] += step
-        self.lock = replace(lock, correction=ClockCorrection(origin, trim))
+        frequency_correction[:, sensors] += step
+        self.lock = replace(lock, correction=ClockCorrection(origin, frequency_correction))
         turn = np.exp(-2j * np.pi * frequency_hz * time / self._ofdm.sample_rate_hz)
         for each in channels:
             each *= turn[..., None, None]

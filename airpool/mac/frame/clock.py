@@ -39,7 +39,7 @@ class Clock:
         """Switch direction, if the air is not already that way."""
         if uplink != self.uplink:
             radios = self._link.radios
-            round_trip = math.ceil(2 * radios.longest_flight) if uplink else 0
+            round_trip = math.ceil(2 * radios.longest_propagation_delay) if uplink else 0
             self.wait(radios.sync.turnaround_us, round_trip)
             self.uplink = uplink
 

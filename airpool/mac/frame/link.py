@@ -14,7 +14,7 @@ from airpool.mac.frame.signalling import Signalling
 from airpool.mac.frame.sounding import CsiSettings, Sounder
 from airpool.phy.channel import interpolation
 from airpool.phy.channel.fading import MAX_DELAY_SAMPLES, Profile, Sites
-from airpool.phy.channel.gain_law import GainLaw, RiceLaw, share_below
+from airpool.phy.channel.gain_distribution import GainDistribution, RiceDistribution, share_below
 from airpool.phy.channel.settings import LIGHT_SPEED_MPS
 from airpool.phy.modem.ofdm import Ofdm
 from airpool.phy.radios import Radios, SyncSettings
@@ -103,11 +103,11 @@ class Link:
         sounder = self.sounder.preferring(keys)
         return self if sounder is self.sounder else replace(self, sounder=sounder)
 
-    def of_senders(self, path_gains: Floats, law: GainLaw) -> "Link":
+    def of_senders(self, path_gains: Floats, distribution: GainDistribution) -> "Link":
         """For some of the sensors, with the same budget and noise."""
         radios, profile = (
             replace(self.radios, path_gains=path_gains),
-            replace(self.profile, law=law),
+            replace(self.profile, distribution=distribution),
         )
         return replace(self, **_plans(radios, profile, self.sounder.settings))
 
@@ -142,7 +142,9 @@ def plan_link(
     sites: Sites,
     antennas: int,
 ) -> Link:
-    if settings.truncation == 0 and (profile.has_nulls or isinstance(profile.law, RiceLaw)):
+    if settings.truncation == 0 and (
+        profile.has_nulls or isinstance(profile.distribution, RiceDistribution)
+    ):
         raise InputError(
             "link.truncation = 0 needs infinite power under fading, since E|h|⁻² diverges; "
             "use a small threshold such as 0.001"
@@ -152,10 +154,12 @@ def plan_link(
         raise InputError(
             "link.distance_m: sensors differ by over 100 dB of path loss; check the list"
         )
-    longest_flight = flight_samples(float(distances.max()), ofdm) + 1
-    if longest_flight > 16 * MAX_DELAY_SAMPLES:
+    longest_propagation_delay = propagation_delay_samples(float(distances.max()), ofdm) + 1
+    if longest_propagation_delay > 16 * MAX_DELAY_SAMPLES:
         raise InputError(f"link.distance_m: the flight takes over {16 * MAX_DELAY_SAMPLES} samples")
-    budget = inversion_cost(profile.first_law or profile.law, path_gains, settings.truncation)
+    budget = inversion_cost(
+        profile.first_distribution or profile.distribution, path_gains, settings.truncation
+    )
     snr_db = settings.snr_db
     if settings.power_dbm is not None:
         noise_dbm = THERMAL_NOISE_DBM_PER_HZ + settings.noise_figure_db
@@ -173,9 +177,9 @@ def plan_link(
         noise,
         budget,
         path_gains,
-        longest_flight,
+        longest_propagation_delay,
         antennas,
-        flight_samples(float(distances.min()), ofdm),
+        propagation_delay_samples(float(distances.min()), ofdm),
     )
     return Link(
         snr_db=snr_db,
@@ -188,7 +192,9 @@ def plan_link(
 
 def _plans(radios: Radios, profile: Profile, csi: CsiSettings) -> dict[str, Any]:
     """The fields of a `Link` that depend on who the sensors are."""
-    signalling = Signalling(radios, profile.law, csi.feedback_mbps and 1e6 * csi.feedback_mbps)
+    signalling = Signalling(
+        radios, profile.distribution, csi.feedback_mbps and 1e6 * csi.feedback_mbps
+    )
     lead = int(max(radios.ofdm.prefix - profile.delays.max(), 0) // 2)
     acquisition = Acquisition(radios, profile, lead, signalling.usual_bps(24))
     # A sensor takes its direct path's Doppler for its own error, and so doubles it.
@@ -201,7 +207,7 @@ def _plans(radios: Radios, profile: Profile, csi: CsiSettings) -> dict[str, Any]
     return {
         "radios": radios,
         "profile": profile,
-        "power": PowerControl(profile.law, radios.path_gains, radios.budget),
+        "power": PowerControl(profile.distribution, radios.path_gains, radios.budget),
         "acquisition": acquisition,
         "sounder": Sounder(csi, radios, profile, drift_hz),
         "signalling": signalling,
@@ -209,7 +215,7 @@ def _plans(radios: Radios, profile: Profile, csi: CsiSettings) -> dict[str, Any]
     }
 
 
-def flight_samples(distance_m: Any, ofdm: Ofdm) -> Any:
+def propagation_delay_samples(distance_m: Any, ofdm: Ofdm) -> Any:
     return distance_m * (ofdm.sample_rate_hz / LIGHT_SPEED_MPS)
 
 
@@ -235,7 +241,7 @@ def link_warnings(link: Link) -> list[str]:
             )
         if ofdm.prefix < 4:
             found.append("With so short a prefix, timing between samples makes symbols interfere.")
-    if (truncated := share_below(link.profile.law, link.truncation)) > 0.5:
+    if (truncated := share_below(link.profile.distribution, link.truncation)) > 0.5:
         found.append(f"link.truncation silences {100 * truncated:.0f} % of all subcarriers.")
     if (
         radios.sync.mode == "estimated"

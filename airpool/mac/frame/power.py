@@ -1,12 +1,13 @@
 """Channel inversion under an average power budget."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
-from airpool.phy.channel.gain_law import GainLaw, share_below
+from airpool.phy.channel.gain_distribution import GainDistribution, share_below
 from airpool.support.arraytypes import Floats, Gains, Mask, Samples
 
 Rule = Literal["truncated", "capped", "regularised"]
@@ -43,35 +44,38 @@ class Inversion:
 
 @dataclass(frozen=True)
 class PowerControl:
-    """What inversion can reach with `budget`, over fading `law` and mean `path_gains` [sensors]."""
+    """What inversion can reach with `budget`, over fading `distribution` and mean `path_gains` [sensors]."""
 
-    law: GainLaw
+    distribution: GainDistribution
     path_gains: Floats
     budget: float
     _tried: dict[Rule, list[tuple[Inversion, float]]] = field(default_factory=dict, init=False)
 
     def inversion(self, threshold: float, rule: Rule = "truncated") -> Inversion:
-        cost = inversion_cost(self.law, self.path_gains, threshold, rule)
+        cost = inversion_cost(self.distribution, self.path_gains, threshold, rule)
         return Inversion(threshold, self.budget / cost, rule)
 
     def loads(self, inversion: Inversion) -> Floats:
         """The share of its budget that each sensor spends on symbols of unit power."""
-        costs = inversion_costs(self.law, self.path_gains, inversion.threshold, inversion.rule)
+        costs = inversion_costs(
+            self.distribution, self.path_gains, inversion.threshold, inversion.rule
+        )
         return costs / costs.max() if costs.any() else np.ones(len(costs))
 
     def withheld(self, inversion: Inversion) -> float:
         """The mean square share of a symbol that fails to arrive."""
         gains, counts = np.unique(self.path_gains, return_counts=True)
+        expect: Callable[..., Floats] = self.distribution.expect
         shares = []
         for limit in inversion.threshold / gains:
             if inversion.rule == "regularised":
-                missing = self.law.expect(lambda g, t=limit: (t / (g + t)) ** 2, 0, math.inf)  # type: ignore[misc]
+                missing = expect(lambda g, t=limit: (t / (g + t)) ** 2, 0, math.inf)
                 shares.append(float(missing.mean()))
             elif inversion.rule == "capped":
-                missing = self.law.expect(lambda g, t=limit: (1 - np.sqrt(g / t)) ** 2, 0, limit)  # type: ignore[misc]
+                missing = expect(lambda g, t=limit: (1 - np.sqrt(g / t)) ** 2, 0, limit)
                 shares.append(float(missing.mean()) if limit > 0 else 0.0)
             else:
-                shares.append(share_below(self.law, limit))
+                shares.append(share_below(self.distribution, limit))
         return float(np.average(shares, weights=counts))
 
     def sum_error(self, inversion: Inversion, noise: float, estimation_error: float = 0.0) -> float:
@@ -97,27 +101,27 @@ class PowerControl:
 
 
 def inversion_costs(
-    law: GainLaw, path_gains: Floats, threshold: float, rule: Rule = "truncated"
+    distribution: GainDistribution, path_gains: Floats, threshold: float, rule: Rule = "truncated"
 ) -> Floats:
     """Each sensor's mean transmit power for a unit level."""
     costs = np.zeros(len(path_gains))
     for gain in np.unique(path_gains):
         limit = threshold / gain
         if rule == "regularised":
-            cost = law.expect(lambda g, t=limit: g / (g + t) ** 2, 0, math.inf) / gain  # type: ignore[misc]
+            cost = distribution.expect(lambda g, t=limit: g / (g + t) ** 2, 0, math.inf) / gain  # type: ignore[misc]
         else:
-            cost = law.expect(np.reciprocal, limit, math.inf) / gain
+            cost = distribution.expect(np.reciprocal, limit, math.inf) / gain
             if rule == "capped" and threshold > 0:
-                cost = cost + law.expect(np.ones_like, 0, limit) / threshold
+                cost = cost + distribution.expect(np.ones_like, 0, limit) / threshold
         costs = np.where(path_gains == gain, cost, costs)
     return costs
 
 
 def inversion_cost(
-    law: GainLaw, path_gains: Floats, threshold: float, rule: Rule = "truncated"
+    distribution: GainDistribution, path_gains: Floats, threshold: float, rule: Rule = "truncated"
 ) -> float:
     """That of the sensor that needs the most. If nothing would ever be sent it is the peak,
     1/threshold, so that a budget still exists."""
-    most = float(inversion_costs(law, path_gains, threshold, rule).max())
+    most = float(inversion_costs(distribution, path_gains, threshold, rule).max())
     peak = 1 / threshold if threshold > 0 else 1.0
     return most if most > 1e-12 * min(peak, 1.0) else peak

@@ -43,7 +43,7 @@ class Ranging:
         self._usual = round(float(profile.delays[profile.powers.argmax()]))
         self.early = max(ofdm.prefix, 4)
         # A sensor times itself by its strongest path, so that path's delay counts twice.
-        latest = math.ceil(2 * radios.longest_flight) + 2 * self._span + beacon_span
+        latest = math.ceil(2 * radios.longest_propagation_delay) + 2 * self._span + beacon_span
         self.slot = len(self.probe) + latest + 2 * self.early
         self._transform = scipy.fft.next_fast_len(self.slot)
         self._matched = scipy.fft.fft(self.probe, self._transform).conj()

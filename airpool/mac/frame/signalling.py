@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from airpool.phy.channel.gain_law import GainLaw
+from airpool.phy.channel.gain_distribution import GainDistribution
 from airpool.phy.modem import mcs
 from airpool.phy.radios import Radios
 from airpool.support.arraytypes import Floats, Indices, Mask
@@ -24,13 +24,17 @@ class Signalling:
     `fixed_bps`, if it is set, replaces all of that.
     """
 
-    def __init__(self, radios: Radios, law: GainLaw, fixed_bps: float | None) -> None:
+    def __init__(
+        self, radios: Radios, distribution: GainDistribution, fixed_bps: float | None
+    ) -> None:
         self._radios, self.fixed_bps = radios, fixed_bps
         ofdm = radios.ofdm
         self.judged = slice(None, None, max(1, ofdm.subcarriers // mcs.JUDGED_SUBCARRIERS))
         # Before any measurement, the server allows for the usual fade of the worst of K sensors.
-        self.unmeasured_gains = radios.path_gains * law.quantiles([1 / (radios.sensors + 1)])[0]
-        self._usual_gains = law.quantiles((np.arange(16) + 0.5) / 16)
+        self.unmeasured_gains = (
+            radios.path_gains * distribution.quantiles([1 / (radios.sensors + 1)])[0]
+        )
+        self._usual_gains = distribution.quantiles((np.arange(16) + 0.5) / 16)
         self._least_gain = 0.0
         if not fixed_bps:
             gains = np.geomspace(1e-3, 1, 61) * (radios.noise / radios.downlink_power)

@@ -111,7 +111,7 @@ class Sounder:
         by_strength = np.argsort(radios.path_gains, kind="stable")
         members = [np.sort(by_strength[first::count]) for first in range(count)]
         self.symbols = settings.pilot_symbols or max(4, math.ceil(len(members[0]) / 3))
-        spread = {"perfect": 0.0, "none": radios.longest_flight / 2}.get(
+        spread = {"perfect": 0.0, "none": radios.longest_propagation_delay / 2}.get(
             radios.sync.mode, 0.25 + profile.rms_delay
         )
         self._timing_spread = math.hypot(spread, radios.jitter)

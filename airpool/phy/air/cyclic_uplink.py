@@ -31,7 +31,7 @@ _FEWEST_SYMBOLS = 6
 _MOST_TURN = 4e-3  # radians in a symbol
 _MOST_HELD_DRIFT, _MOST_DRIFT = 2e-5, 2e-3  # samples in eight symbols, and in the burst
 _NO_GRID, _NONE = as_floats(np.zeros((0, 0, 0))), np.zeros(0, np.intp)
-_NO_PLACES: tuple[Any, ...] = np.zeros(0, np.complex64), _NONE, _NONE[None], _NONE
+_NO_ELEMENTS: tuple[Any, ...] = np.zeros(0, np.complex64), _NONE, _NONE[None], _NONE
 
 
 def applies(ofdm: Ofdm, paths: Paths, chosen: slice, symbols: int) -> bool:
@@ -61,10 +61,10 @@ def transmit(
     if (sensors, len(out)) != paths.taps[chosen].shape[:2]:
         raise ValueError("the grids, the paths and the antennas do not match")
     if isinstance(grid, Allocation):
-        chains = _chains(grid.places, np.ascontiguousarray(grid.spans), symbols, ofdm.subcarriers)
-        floats, sparse = _NO_GRID, (grid.values, grid.places, *chains)
+        chains = _chains(grid.elements, np.ascontiguousarray(grid.spans), symbols, ofdm.subcarriers)
+        floats, sparse = _NO_GRID, (grid.values, grid.elements, *chains)
     else:
-        floats, sparse = as_floats(grid), _NO_PLACES
+        floats, sparse = as_floats(grid), _NO_ELEMENTS
     filters = filters_of(ofdm, paths, chosen, symbols * ofdm.symbol_length)
     readings = np.empty((2, sensors, symbols), np.float32)
     _transmit(
@@ -86,18 +86,18 @@ def transmit(
 
 
 @kernel
-def _chains(places: Any, spans: Any, symbols: int, subcarriers: int) -> tuple[Any, Any]:
+def _chains(elements: Any, spans: Any, symbols: int, subcarriers: int) -> tuple[Any, Any]:
     """Chain each sensor's places by their eight symbols: the first of each chain [sensors, chains],
     and the next after each place. A chain ends at −1."""
     firsts = np.empty((len(spans), symbols // LANES + 1), np.intp)
-    nexts, width = np.empty(len(places), np.intp), LANES * subcarriers
+    nexts, width = np.empty(len(elements), np.intp), LANES * subcarriers
     for k in range(len(spans)):
         for chain in range(firsts.shape[1]):
             firsts[k, chain] = -1
         chain = 0
         for i in range(spans[k, 1] - 1, spans[k, 0] - 1, -1):
-            if not 0 <= places[i] - chain * width < width:
-                chain = places[i] // width
+            if not 0 <= elements[i] - chain * width < width:
+                chain = elements[i] // width
             nexts[i], firsts[k, chain] = firsts[k, chain], i
     return firsts, nexts
 
@@ -106,7 +106,7 @@ def _chains(places: Any, spans: Any, symbols: int, subcarriers: int) -> tuple[An
 def _transmit(
     floats: Any,
     values: Any,
-    places: Any,
+    elements: Any,
     firsts: Any,
     nexts: Any,
     weights: Any,
@@ -123,7 +123,7 @@ def _transmit(
     out: Any,
 ) -> None:
     """Eight symbols go side by side, and one of silence follows the last. The grids are `floats`,
-    or if there are none, `values` at `places`."""
+    or if there are none, `values` at `elements`."""
     (_, sensors, symbols), size, antennas = readings.shape, len(twiddles), len(out)
     length, width, plane = prefix + size, len(rows), (size + 1) * ROW
     zero: Any = np.intp(0)
@@ -160,7 +160,7 @@ def _transmit(
                     put(sent, k * plane + rows[f], nothing, nothing, LANES)
                 i = firsts[k, first // LANES] if lanes else -1
                 while i >= 0:
-                    symbol, tone = divmod(np.uint32(places[i] - first * width), np.uint32(width))
+                    symbol, tone = divmod(np.uint32(elements[i] - first * width), np.uint32(width))
                     value = values[i] * weights[k, tone]
                     cosine, sine = carriers[symbol], carriers[symbol + np.uint32(LANES)]
                     home, i = np.uintp(k * plane + rows[tone] + symbol), nexts[i]

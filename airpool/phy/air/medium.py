@@ -37,14 +37,14 @@ class Air:
     """Implements `Medium` for sensors and server, and `Oracle` for the stand-ins. Each round draws
     from its own `streams`, so it is the same whichever others are beside it.
 
-    `flights` [sensors] are one-way delays in samples.
+    `propagation_delays` [sensors] are one-way delays in samples.
     """
 
     def __init__(
         self,
         radios: Radios,
         fading: Fading,
-        flights: Floats,
+        propagation_delays: Floats,
         streams: Sequence[Streams],
         trace: Trace | None = None,
     ) -> None:
@@ -67,7 +67,7 @@ class Air:
         (error, phase, listening, position), (residual, jitter) = uniform, gaussian
         self._error = (2 * error - 1) * radios.sync.oscillator_ppm * 1e-6
         self._phase = 2 * np.pi * phase
-        self._flight = flights[own] + position
+        self._propagation_delay = propagation_delays[own] + position
         self._heard_at = listening * (radios.search_span - 1)
         self.wake(0)
         self._residual = residual * radios.sync.residual_cfo_hz / radios.carrier_hz
@@ -86,7 +86,9 @@ class Air:
         self.meters = [Meter(self._ofdm.symbol_length, radios.sensors) for _ in streams]
 
     def wake(self, first_beacon: int) -> None:
-        self._counter = self._heard_at - (first_beacon + self._flight) * (1 + self._error)
+        self._counter = self._heard_at - (first_beacon + self._propagation_delay) * (
+            1 + self._error
+        )
 
     def narrow(self, chosen: Indices) -> None:
         self._links = np.take_along_axis(self._links, chosen, axis=1)
@@ -102,7 +104,7 @@ class Air:
             links,
             begins,
             length,
-            delay=sent + self._flight[links] - begins,
+            delay=sent + self._propagation_delay[links] - begins,
             drift=drift,
             frequency=turns * drift,
             phase=turns * error * begins - self._phase[links],
@@ -196,7 +198,7 @@ class Air:
         return cyclic_uplink.applies(self._ofdm, paths, span, sent.symbols)
 
     def exact_correction(self) -> ClockCorrection:
-        origin = self._counter - self._flight * (1 + self._error)
+        origin = self._counter - self._propagation_delay * (1 + self._error)
         self._exact = ClockCorrection(origin[self._links], self._error[self._links])
         return self._exact
 
@@ -235,16 +237,18 @@ class Air:
         arrives."""
         if correction is self._exact:
             return self._residual[links], self._residual[links] * -start
-        error, trim, residual = (
+        error, frequency_correction, residual = (
             self._error[links],
-            correction.trim.take(self._place[links]),
+            correction.frequency_correction.take(self._place[links]),
             self._residual[links],
         )
         sent = (
-            correction.origin.take(self._place[links]) - self._counter[links] + start * (1 + trim)
+            correction.origin.take(self._place[links])
+            - self._counter[links]
+            + start * (1 + frequency_correction)
         ) / (1 + error)
-        late = sent + self._flight[links] - start * (1 + residual)
-        return (error - trim) / (1 + trim) + residual, late
+        late = sent + self._propagation_delay[links] - start * (1 + residual)
+        return (error - frequency_correction) / (1 + frequency_correction) + residual, late
 
     def _uplink_paths(
         self,

@@ -14,7 +14,11 @@ import numpy as np
 from airpool.phy.channel import interpolation, sionna_draws
 from airpool.phy.channel.array import SECTOR_DEG, ServerSettings
 from airpool.phy.channel.fading import Fade, Profile, Sites, check_delay
-from airpool.phy.channel.gain_law import GainLaw, RiceLaw, SampledLaw
+from airpool.phy.channel.gain_distribution import (
+    GainDistribution,
+    RiceDistribution,
+    SampledDistribution,
+)
 from airpool.phy.channel.settings import NEAREST_M, ChannelSettings
 from airpool.phy.channel.sionna_draws import SENSOR_HEIGHT_M, SERVER_HEIGHT_M, Clusters, Drop
 from airpool.phy.modem.ofdm import Ofdm
@@ -23,7 +27,7 @@ from airpool.support.errors import InputError
 
 MAX_BANK_RESPONSES = 2**21
 _FEWEST_DRAWS = 32  # for each sensor that has draws of its own
-_LAW_QUANTILES = 4096
+_DISTRIBUTION_QUANTILES = 4096
 _UNKNOWN_TAIL = 1e-4  # of the power: the latest paths, which the long-term profile leaves out
 
 
@@ -52,8 +56,11 @@ class BankFading:
         self._grid = self.first_tap + np.arange(count)
         self._same_delays = bool((self._delays == self._delays[0, 0]).all())
         self.taps_of_paths = self._pulses(self._delays[0, 0])
-        law, scaled = _law(bank.clusters.k_factors), first * self._scales[:, None, None]
-        profile = Profile.of_paths(scaled, self._delays, law)
+        distribution, scaled = (
+            _distribution(bank.clusters.k_factors),
+            first * self._scales[:, None, None],
+        )
+        profile = Profile.of_paths(scaled, self._delays, distribution)
         known = np.cumsum(profile.powers[::-1])[::-1] > _UNKNOWN_TAIL
         powers = profile.powers[known] / profile.powers[known].sum()
         self.profile = replace(profile, delays=profile.delays[known], powers=powers, has_nulls=True)
@@ -166,10 +173,10 @@ def _seed_from(rng: np.random.Generator) -> int:
     return int.from_bytes(rng.bytes(23))
 
 
-def _law(k_factors: Floats) -> GainLaw:
+def _distribution(k_factors: Floats) -> GainDistribution:
     """Hundreds of rays add up to Rice fading, whose law needs none of the bank's draws."""
     if (k_factors == k_factors[0]).all():
-        return RiceLaw(float(k_factors[0]))
-    shares = (np.arange(_LAW_QUANTILES) + 0.5) / _LAW_QUANTILES
-    quantiles = {each: RiceLaw(each).quantiles(shares) for each in set(k_factors.tolist())}
-    return SampledLaw(np.array([quantiles[each] for each in k_factors.tolist()]))
+        return RiceDistribution(float(k_factors[0]))
+    shares = (np.arange(_DISTRIBUTION_QUANTILES) + 0.5) / _DISTRIBUTION_QUANTILES
+    quantiles = {each: RiceDistribution(each).quantiles(shares) for each in set(k_factors.tolist())}
+    return SampledDistribution(np.array([quantiles[each] for each in k_factors.tolist()]))

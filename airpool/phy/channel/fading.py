@@ -12,7 +12,7 @@ from airpool.kernels import kernel, simd
 from airpool.kernels.elementary import cosine_sine
 from airpool.kernels.lane_fft import get, put
 from airpool.kernels.simd import NARROW_LANES
-from airpool.phy.channel.gain_law import GainLaw
+from airpool.phy.channel.gain_distribution import GainDistribution
 from airpool.support.arraytypes import Features, Floats, Gains, Indices
 from airpool.support.errors import InputError
 
@@ -24,26 +24,26 @@ class Profile:
     """A channel's long-term statistics, which sensors and server may know.
 
     `delays` (samples) and `powers` are its mean paths. With `bands`, the band of each subcarrier,
-    fading is flat within a band and independent between bands. `law` is that of any one antenna.
-    Where they differ, `first_law` is the first one's, which sets the budget.
+    fading is flat within a band and independent between bands. `distribution` is that of any one antenna.
+    Where they differ, `first_distribution` is the first one's, which sets the budget.
     """
 
     delays: Floats
     powers: Floats
-    law: GainLaw
+    distribution: GainDistribution
     bands: Indices | None = None
-    first_law: GainLaw | None = None
+    first_distribution: GainDistribution | None = None
     is_fixed: bool = False  # every round meets the same channels
-    has_nulls: bool = False  # E[1/g] diverges, though `law` may be too coarse to show it
+    has_nulls: bool = False  # E[1/g] diverges, though `distribution` may be too coarse to show it
 
     @classmethod
-    def of_paths(cls, gains: Gains, delays: Floats, law: GainLaw) -> "Profile":
+    def of_paths(cls, gains: Gains, delays: Floats, distribution: GainDistribution) -> "Profile":
         """The mean power of many draws' paths, to the nearest quarter of a sample."""
         quarters = np.broadcast_to(np.round(4 * delays).astype(np.intp), gains.shape)
         powers = np.bincount(quarters.ravel(), np.abs(gains.ravel()) ** 2).astype(float)
         powers = powers / powers.sum() if powers.any() else np.ones(1)
         present = np.flatnonzero(powers)
-        return cls(present / 4, powers[present], law)
+        return cls(present / 4, powers[present], distribution)
 
     @property
     def rms_delay(self) -> float:
@@ -52,7 +52,7 @@ class Profile:
 
     def is_flat(self, occupancy: float) -> bool:
         """Whether it fades, and nearly alike over this share of the sample rate."""
-        low, high = self.law.quantiles([0.05, 0.95])
+        low, high = self.distribution.quantiles([0.05, 0.95])
         one_band = self.bands is None or not self.bands.any()
         fades = high > 4 * low and not self.is_fixed
         return bool(one_band and self.rms_delay * occupancy < 0.1 and fades)

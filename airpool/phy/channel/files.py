@@ -29,12 +29,12 @@ _LARGEST, _SMALLEST = 1e60, 1e-60  # fourth powers must fit a float
 class ChannelFile:
     """`gains` and `delays` are [draws, sensors or 1, antennas, paths], padded with zeros. Delays
     are in samples after the sensor's first path at any antenna. Where the file gives paths, that
-    one's own delay is in `flights_s` [draws, sensors], with NaN for none. Notes and warnings begin
+    one's own delay is in `propagation_delays_s` [draws, sensors], with NaN for none. Notes and warnings begin
     with the file's name."""
 
     gains: Gains
     delays: Floats
-    flights_s: Floats | None
+    propagation_delays_s: Floats | None
     notes: list[str]
     warnings: list[str]
 

@@ -21,23 +21,28 @@ def sites_of(path: Path, file: ChannelFile, means: Floats, sensors: int, ofdm: O
     def refused(cause: str) -> InputError:
         return InputError(f"{path}: channel.file_geometry cannot be used, since {cause}")
 
-    if file.flights_s is None:
+    if file.propagation_delays_s is None:
         raise refused("taps and responses hold no flight times; give paths with their delays")
     if len(means) < sensors:
         raise refused("the file has no axis of sensors")
     if not means.all():
         raise refused(f"sensor {means.argmin()} (from 0) has no path; leave it out of the file")
-    flights_s, losses_db = np.nanmean(file.flights_s, axis=0), -10 * np.log10(means)
-    if flights_s.min() * LIGHT_SPEED_MPS < 1e-3:
+    propagation_delays_s, losses_db = (
+        np.nanmean(file.propagation_delays_s, axis=0),
+        -10 * np.log10(means),
+    )
+    if propagation_delays_s.min() * LIGHT_SPEED_MPS < 1e-3:
         raise refused(
-            f"the delays of sensor {flights_s.argmin()} start at 0; save absolute ones (Sionna RT: "
+            f"the delays of sensor {propagation_delays_s.argmin()} start at 0; save absolute ones (Sionna RT: "
             "normalize_delays=False, QuaDRiGa: use_absolute_delays = 1)"
         )
-    if flights_s.max() * ofdm.sample_rate_hz >= 16 * MAX_DELAY_SAMPLES - 1:
-        raise refused(f"a flight takes {flights_s.max():.3g} s; check that delays are in seconds")
+    if propagation_delays_s.max() * ofdm.sample_rate_hz >= 16 * MAX_DELAY_SAMPLES - 1:
+        raise refused(
+            f"a flight takes {propagation_delays_s.max():.3g} s; check that delays are in seconds"
+        )
     if losses_db.min() < _LEAST_LOSS_DB:
         raise refused(
             f"sensor {losses_db.argmin()} has a gain of {-losses_db.min():.1f} dB, so the gains "
             "seem to be normalised; save them with their path loss"
         )
-    return Sites.of_losses(LIGHT_SPEED_MPS * flights_s, losses_db)
+    return Sites.of_losses(LIGHT_SPEED_MPS * propagation_delays_s, losses_db)

@@ -10,7 +10,11 @@ from airpool.phy.channel import interpolation
 from airpool.phy.channel.array import ONE_ANTENNA, SECTOR_DEG, ServerSettings
 from airpool.phy.channel.clustered import open_clustered
 from airpool.phy.channel.fading import Fade, Fading, Profile, Sites, check_delay
-from airpool.phy.channel.gain_law import GainLaw, RiceLaw, SampledLaw
+from airpool.phy.channel.gain_distribution import (
+    GainDistribution,
+    RiceDistribution,
+    SampledDistribution,
+)
 from airpool.phy.channel.idle_keys import idle_keys
 from airpool.phy.channel.plugin import Channel, DrawnFading
 from airpool.phy.channel.settings import SIONNA_MODELS, ChannelSettings
@@ -47,10 +51,12 @@ class RandomFading:
         check_delay(float(delays.max()))
         direct = max(1 - float(scattered.sum()), 0.0)
         powers = scattered + direct * (np.arange(len(delays)) == 0)
-        law: GainLaw = (
-            SampledLaw(np.ones((1, 1))) if direct == 1 else RiceLaw(direct / (1 - direct))
+        distribution: GainDistribution = (
+            SampledDistribution(np.ones((1, 1)))
+            if direct == 1
+            else RiceDistribution(direct / (1 - direct))
         )
-        self.profile = Profile(delays, powers, law, bands)
+        self.profile = Profile(delays, powers, distribution, bands)
         self._scattered = scattered if bands is None else np.repeat(scattered, bands.max() + 1)
         self._direct = np.sqrt(
             direct * ((np.arange(len(self._scattered)) == 0) | (bands is not None))

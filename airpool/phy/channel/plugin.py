@@ -9,7 +9,7 @@ import numpy as np
 from airpool.phy.channel import interpolation
 from airpool.phy.channel.array import ServerSettings
 from airpool.phy.channel.fading import Fade, Profile, Sites, check_delay
-from airpool.phy.channel.gain_law import SampledLaw
+from airpool.phy.channel.gain_distribution import SampledDistribution
 from airpool.phy.channel.idle_keys import ARRAY_KEYS, changed
 from airpool.phy.channel.path_search import stacked
 from airpool.phy.channel.settings import ChannelSettings
@@ -97,8 +97,8 @@ class DrawnFading:
                 f"channel {channel.model}: its paths do not move; set speed_mps = 0, or have draw "
                 "return each path's Doppler shift too"
             )
-        law = _law(power.reshape(count, sensors, -1) / mean)
-        self.profile = Profile.of_paths(gains, delays, law)
+        distribution = _distribution(power.reshape(count, sensors, -1) / mean)
+        self.profile = Profile.of_paths(gains, delays, distribution)
 
     def draw(self, rngs: Sequence[np.random.Generator], sensors: int) -> Fade:
         gains, delays, rates = self._paths(rngs, sensors, self._antennas)
@@ -154,10 +154,10 @@ def _takes_server(channel: Channel) -> bool:
     return "server" in inspect.signature(channel.draw).parameters
 
 
-def _law(power: Floats) -> SampledLaw:
+def _distribution(power: Floats) -> SampledDistribution:
     """From gains [draws, sensors, subcarriers]: one law for all, unless sensors clearly differ."""
     means = power.mean(axis=2)
     error = np.maximum(means.std(axis=0) / np.sqrt(len(means)), 1e-3)
     if (np.abs(means.mean(axis=0) - 1) < _UNLIKE * error).all():
-        return SampledLaw(power.reshape(1, -1))
-    return SampledLaw(power.swapaxes(0, 1).reshape(power.shape[1], -1))
+        return SampledDistribution(power.reshape(1, -1))
+    return SampledDistribution(power.swapaxes(0, 1).reshape(power.shape[1], -1))

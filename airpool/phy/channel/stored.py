@@ -10,14 +10,14 @@ import numpy as np
 from airpool.phy.channel import interpolation
 from airpool.phy.channel.fading import Fade, Profile, Sites
 from airpool.phy.channel.files import read_channel_file
-from airpool.phy.channel.gain_law import SampledLaw
+from airpool.phy.channel.gain_distribution import SampledDistribution
 from airpool.phy.channel.geometry import sites_of
 from airpool.phy.modem.ofdm import Ofdm
 from airpool.support.arraytypes import Floats, Gains
 from airpool.support.errors import InputError
 
 MAX_TAPS = 2**28
-_LAW_VALUES = 2**20
+_DISTRIBUTION_VALUES = 2**20
 _UNEVEN = 10.0  # a sensor this far under the mean gain is near the default truncation
 
 
@@ -65,18 +65,20 @@ class StoredFading:
             self.notes.append(f"{path.name}: The first {antennas} of its {held} antennas are used.")
         self._taps /= np.sqrt(means[..., None])
         self.profile = replace(
-            Profile.of_paths(gains, file.delays[:, :, :antennas], SampledLaw(used / means)),
-            first_law=SampledLaw(first / means) if antennas > 1 else None,
+            Profile.of_paths(
+                gains, file.delays[:, :, :antennas], SampledDistribution(used / means)
+            ),
+            first_distribution=SampledDistribution(first / means) if antennas > 1 else None,
             is_fixed=bool((self._taps == self._taps[0]).all()),
         )
-        self._describe(path.name, own_means, file.flights_s is not None)
+        self._describe(path.name, own_means, file.propagation_delays_s is not None)
 
     def draw(self, rngs: Sequence[np.random.Generator], sensors: int) -> Fade:
         draws, places, antennas, _ = self._taps.shape
         chosen = np.concatenate([rng.integers(draws, size=sensors // places) for rng in rngs])
         return Fade(self._taps[chosen].reshape(len(rngs) * sensors, antennas, -1, 1))
 
-    def _describe(self, name: str, means: Floats, has_flights: bool) -> None:
+    def _describe(self, name: str, means: Floats, has_propagation_delays: bool) -> None:
         if self.profile.is_fixed:
             self.notes.append(
                 f"{name}: Every round meets the same channels, so nothing fades. The budget and "
@@ -89,7 +91,7 @@ class StoredFading:
                 f"{name}: Its first paths are {distances_m.min():.0f} to {distances_m.max():.0f} m "
                 f"long, and its sensors lose {least_db:.1f} to {most_db:.1f} dB."
             )
-        elif has_flights and 0 < _UNEVEN * means.min() < means.mean():
+        elif has_propagation_delays and 0 < _UNEVEN * means.min() < means.mean():
             self.warnings.append(
                 f"{name}: Its sensors' mean gains differ by "
                 f"{10 * np.log10(means.max() / means.min()):.0f} dB, which counts as fading, so "
@@ -103,8 +105,10 @@ def _power_gains(taps: Gains, tones: Any, antennas: int) -> tuple[float, Floats,
     are many: its mean over the file and by sensor, and samples [sensors, samples] of it at the
     first antenna and at the first `antennas`."""
     draws, places, held, _ = taps.shape
-    taps = taps[:: max(1, draws * places * tones.shape[1] // _LAW_VALUES)]
-    step = min(max(1, len(taps) * places * antennas * tones.shape[1] // _LAW_VALUES), len(taps))
+    taps = taps[:: max(1, draws * places * tones.shape[1] // _DISTRIBUTION_VALUES)]
+    step = min(
+        max(1, len(taps) * places * antennas * tones.shape[1] // _DISTRIBUTION_VALUES), len(taps)
+    )
     mean, own_means, first, used = 0.0, np.zeros(places), np.zeros(0), []
     for antenna in range(held):
         power = np.abs(taps[:, :, antenna] @ tones) ** 2

@@ -24,7 +24,7 @@ def lmmse_rows(gram: Gains, powers: Floats, stream: int) -> Gains:
     return rows
 
 
-def teams_in_turn(
+def mimo_groups_in_turn(
     gram: Gains, members: Indices, edges: Indices, powers: Floats, demands: Floats, residue: float
 ) -> tuple[Indices, Floats]:
     """Each team's members in the order in which to decode them, and in that order their SINRs
@@ -36,7 +36,7 @@ def teams_in_turn(
     """
     ordered, sinrs = np.empty_like(members), np.empty((len(members), len(gram)))
     gram = np.ascontiguousarray(gram, np.complex128)
-    _teams(gram, members, edges, powers, demands, float(residue), ordered, sinrs)
+    _mimo_groups(gram, members, edges, powers, demands, float(residue), ordered, sinrs)
     return ordered, sinrs
 
 
@@ -65,7 +65,7 @@ def _rows(gram: Any, powers: Any, stream: int, rows: Any) -> None:
 
 
 @kernel
-def _teams(
+def _mimo_groups(
     gram: Any,
     members: Any,
     edges: Any,
@@ -77,17 +77,20 @@ def _teams(
 ) -> None:
     for number in range(len(powers)):
         low, high = edges[number], edges[number + 1]
-        team, errors = members[low:high], np.empty((len(gram), high - low, high - low), gram.dtype)
+        mimo_group, errors = (
+            members[low:high],
+            np.empty((len(gram), high - low, high - low), gram.dtype),
+        )
         for tone in range(len(gram)):
-            for i in range(len(team)):
-                for j in range(len(team)):
-                    errors[tone, i, j] = gram[tone, team[i], team[j]] * powers[number]
-        _successive(errors, team, demands, residue, ordered[low:high], sinrs[low:high])
+            for i in range(len(mimo_group)):
+                for j in range(len(mimo_group)):
+                    errors[tone, i, j] = gram[tone, mimo_group[i], mimo_group[j]] * powers[number]
+        _successive(errors, mimo_group, demands, residue, ordered[low:high], sinrs[low:high])
 
 
 @inlined
 def _successive(
-    errors: Any, team: Any, demands: Any, residue: float, order: Any, sinrs: Any
+    errors: Any, mimo_group: Any, demands: Any, residue: float, order: Any, sinrs: Any
 ) -> None:
     """`errors` begins as the team's Gram matrices."""
     tones, size = errors.shape[:2]
@@ -101,9 +104,9 @@ def _successive(
                 rate = 0.0
                 for tone in range(tones):
                     rate -= math.log(min(max(errors[tone, stream, stream].real, 1e-30), 1.0))
-                if rate / demands[team[stream]] > soonest:
-                    best, soonest = stream, rate / demands[team[stream]]
-        order[turn], waiting[best] = team[best], False
+                if rate / demands[mimo_group[stream]] > soonest:
+                    best, soonest = stream, rate / demands[mimo_group[stream]]
+        order[turn], waiting[best] = mimo_group[best], False
         for tone in range(tones):
             own = errors[tone]
             sinrs[turn, tone] = max(1 / max(own[best, best].real, 1e-30) - 1, 0.0)

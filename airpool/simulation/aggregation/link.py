@@ -21,8 +21,8 @@ from airpool.simulation.aggregation.normalising import (
 )
 from airpool.simulation.comparison.space import document_of
 from airpool.simulation.results.measures import Tally
+from airpool.simulation.running.acquisition_cache import AcquisitionCache
 from airpool.simulation.running.cell import Cell
-from airpool.simulation.running.locks import Locks
 from airpool.simulation.running.readings import Readings, as_shown, read_instruments
 from airpool.simulation.scenario.loading import Scenario
 from airpool.simulation.scenario.schema import Point
@@ -119,7 +119,7 @@ class OpenLink:
         self._schemes = SchemesByShape(self._point, name, calibration)
         self.notes: list[str] = self._schemes.notes
         self._rounds = 0
-        self._latest: tuple[Cell, Locks | None, int] | None = None
+        self._latest: tuple[Cell, AcquisitionCache | None, int] | None = None
         self._power: dict[int, list[Floats]] = {}
         self._in_use = threading.RLock()
 
@@ -179,7 +179,7 @@ class OpenLink:
             check_round_size(sensors, size)
             weights, cell = self._weights(weights, sensors), self._schemes.cell(sensors)
             streams = [self._streams(self._rounds)]
-            frames, air = cell.open_rounds(streams, locks=self._locks(cell))
+            frames, air = cell.open_rounds(streams, acquisitions=self._acquisitions(cell))
             if cell.selection and cell.selection.by_channel:
                 signed = self._point.pooling == "max" and bool(checked.lowest.min() < 0)
                 self._schemes.fitted(sensors, size, signed)[0]._choose_senders(frames)
@@ -204,19 +204,19 @@ class OpenLink:
         value = value.astype(checked.values.dtype, copy=False).reshape(checked.shape)
         return Aggregate(value, shown["latency_ms"], heard, shown)
 
-    def _locks(self, cell: Cell) -> Locks | None:
+    def _acquisitions(self, cell: Cell) -> AcquisitionCache | None:
         """Return the cell's acquisition cache, and tell it which rounds to simulate ahead.
 
         Acquisitions do not depend on the vectors. The longer the number of sensors has stayed the
         same, the more later rounds are acquired along with this one.
         """
         if self._latest is None or self._latest[0] is not cell:
-            self._latest = cell, cell.locks(), self._rounds
-        _, locks, since = self._latest
-        if locks:
-            ahead = min(self._rounds - since + 1, locks.at_once)
-            locks.coming = [self._streams(self._rounds + step) for step in range(ahead)]
-        return locks
+            self._latest = cell, cell.acquisitions(), self._rounds
+        _, acquisitions, since = self._latest
+        if acquisitions:
+            ahead = min(self._rounds - since + 1, acquisitions.at_once)
+            acquisitions.coming = [self._streams(self._rounds + step) for step in range(ahead)]
+        return acquisitions
 
     def _streams(self, number: int) -> Streams:
         return Streams((self._point.seed, "round", number))

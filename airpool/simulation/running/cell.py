@@ -11,19 +11,19 @@ from airpool.mac.analog.receiver import stored_form
 from airpool.mac.context import Context
 from airpool.mac.frame.acquisition import Lock
 from airpool.mac.frame.batch import FrameBatch
-from airpool.mac.frame.link import Link, flight_samples, plan_link
+from airpool.mac.frame.link import Link, plan_link, propagation_delay_samples
 from airpool.mac.frame.selection import Selection, evenly_spread, strongest
 from airpool.mac.scheme import Scheme
 from airpool.phy.air.medium import Air
 from airpool.phy.channel.fading import Fading
-from airpool.phy.channel.gain_law import law_of, sampled_law
+from airpool.phy.channel.gain_distribution import distribution_of, sampled_distribution
 from airpool.phy.channel.models import open_fading
 from airpool.phy.modem.ofdm import Ofdm
 from airpool.phy.radios import Radios
 from airpool.pooling.correction import Correction
 from airpool.pooling.senders import senders_task
 from airpool.pooling.task import Task
-from airpool.simulation.running.locks import Kept, Locks, can_share
+from airpool.simulation.running.acquisition_cache import AcquisitionCache, Kept, can_share
 from airpool.simulation.running.readings import Readings, read_instruments
 from airpool.simulation.scenario.schema import Point
 from airpool.support.arraytypes import Features, Floats, Indices
@@ -55,12 +55,12 @@ class Fitted:
 @dataclass(frozen=True)
 class Cell:
     """`link` is what sensors and server know, and `selection` is set where only some of them send.
-    The rest is the air's: `flights` [sensors] are one-way delays in samples."""
+    The rest is the air's: `propagation_delays` [sensors] are one-way delays in samples."""
 
     link: Link
     radios: Radios
     fading: Fading
-    flights: Floats
+    propagation_delays: Floats
     selection: Selection | None = None
 
     @classmethod
@@ -80,7 +80,7 @@ class Cell:
             sites,
             point.server.antennas,
         )
-        return cls(link, link.radios, fading, flight_samples(sites.distances_m, ofdm))
+        return cls(link, link.radios, fading, propagation_delay_samples(sites.distances_m, ofdm))
 
     @property
     def schemes_link(self) -> Link:
@@ -95,7 +95,7 @@ class Cell:
             return replace(self, selection=self._by_channel(count))
         chosen = evenly_spread(count, radios.sensors)
         link = self.link.of_senders(
-            radios.path_gains[chosen], law_of(self.link.profile.law, chosen)
+            radios.path_gains[chosen], distribution_of(self.link.profile.distribution, chosen)
         )
         return replace(self, selection=Selection(link, chosen[None], False))
 
@@ -108,15 +108,17 @@ class Cell:
         step = max(_PROBED_AT_ONCE // (radios.sensors * radios.antennas), 1)
         for numbers in np.split(np.arange(rounds), range(step, rounds, step)):
             streams = [Streams(("senders", number)) for number in numbers.tolist()]
-            air = Air(radios, self.fading, self.flights, streams)
+            air = Air(radios, self.fading, self.propagation_delays, streams)
             channels = air.response(everyone, air.exact_correction(), 0 * numbers)
             chosen.append(strongest(channels, count, radios.path_gains))
             rows, antennas = np.arange(len(numbers))[:, None], numbers[:, None] % radios.antennas
             gains.append(np.abs(channels[rows, chosen[-1], antennas, ::spacing]) ** 2)
         usual = np.concatenate(chosen)
         path_gains = np.median(radios.path_gains[usual], axis=0)
-        law = sampled_law(np.concatenate(gains, dtype=float) / path_gains[:, None], path_gains)
-        return Selection(self.link.of_senders(path_gains, law), usual, True)
+        distribution = sampled_distribution(
+            np.concatenate(gains, dtype=float) / path_gains[:, None], path_gains
+        )
+        return Selection(self.link.of_senders(path_gains, distribution), usual, True)
 
     def open_rounds(
         self,
@@ -124,14 +126,16 @@ class Cell:
         trace: Trace | None = None,
         first_round: int = 0,
         senders: Indices | None = None,
-        locks: Locks | None = None,
+        acquisitions: AcquisitionCache | None = None,
     ) -> tuple[FrameBatch, Air]:
         """A round for each of `streams`, side by side. A traced round must be alone. `senders`
         [rounds, n] replaces a choice by channel."""
-        air = Air(self.radios, self.fading, self.flights, streams, trace)
+        air = Air(self.radios, self.fading, self.propagation_delays, streams, trace)
         closed_loop = self.radios.sync.mode == self.link.sounder.settings.mode == "estimated"
         oracle = None if closed_loop else air
-        acquired = functools.partial(locks.of, streams) if locks and not trace else None
+        acquired = (
+            functools.partial(acquisitions.of, streams) if acquisitions and not trace else None
+        )
         frames = FrameBatch(self.link, air, oracle, len(streams), trace, first_round, acquired)
         if (selection := self.selection) is not None:
             if trace:
@@ -150,19 +154,26 @@ class Cell:
         spread = self.selection and not self.selection.by_channel
         return (self.schemes_link if spread else self.link).radios.sensors
 
-    def locks(self, coming: Sequence[Streams] = (), kept: Kept | None = None) -> Locks | None:
+    def acquisitions(
+        self, coming: Sequence[Streams] = (), kept: Kept | None = None
+    ) -> AcquisitionCache | None:
         """For `open_rounds`, where its rounds can share their acquisitions."""
         if not can_share(self.radios):
             return None
         whole = self.acquired_sensors == self.radios.sensors
         cell = replace(self, selection=None) if whole else self
-        return Locks(self.radios, cell._acquire, coming, {} if kept is None else kept)
+        return AcquisitionCache(self.radios, cell._acquire, coming, {} if kept is None else kept)
 
     def _acquire(self, streams: Sequence[Streams], ranging: bool) -> Lock:
         return self.open_rounds(streams)[0].synchronise(ranging=ranging)
 
     def fit(
-        self, settings: Scheme, task: Task, seed: int, plans: int = 1, locks: Locks | None = None
+        self,
+        settings: Scheme,
+        task: Task,
+        seed: int,
+        plans: int = 1,
+        acquisitions: AcquisitionCache | None = None,
     ) -> Fitted:
         """`task` is that of all sensors, or already that of the senders."""
         rehearsals, scheme, completion = Streams((seed, "rehearsal")), own_copy(settings), None
@@ -170,7 +181,9 @@ class Cell:
             usual = self.selection.usual
             build = functools.partial(senders_task, task, usual)
             task, completion = task.kept.get(("senders", usual.shape, usual.tobytes()), build)
-        rehearsal = functools.partial(self._rehearse, rehearsals, locks or self.locks())
+        rehearsal = functools.partial(
+            self._rehearse, rehearsals, acquisitions or self.acquisitions()
+        )
         context = Context(task, self.schemes_link, rehearsal, rehearsals.generator("fit"), plans)
         if self.selection and settings.select_by == "channel" and not settings.on_air:
             context.note("An equation has no channels, so its senders are evenly spread.")
@@ -182,11 +195,15 @@ class Cell:
         said = context.columns, context.notes, context.warnings
         return Fitted(scheme, batch_rounds, context.plans_made, *said, completion)
 
-    def _rehearse(self, rehearsals: Streams, locks: Locks | None, numbers: range) -> FrameBatch:
-        if locks:  # A scheme that rehearses one round will ask for the next few too.
+    def _rehearse(
+        self, rehearsals: Streams, acquisitions: AcquisitionCache | None, numbers: range
+    ) -> FrameBatch:
+        if acquisitions:  # A scheme that rehearses one round will ask for the next few too.
             ahead = range(numbers.stop, numbers.stop + -numbers.stop % _REHEARSED_TOGETHER)
-            locks.coming = [rehearsals.child(each) for each in ahead]
-        return self.open_rounds([rehearsals.child(each) for each in numbers], locks=locks)[0]
+            acquisitions.coming = [rehearsals.child(each) for each in ahead]
+        return self.open_rounds(
+            [rehearsals.child(each) for each in numbers], acquisitions=acquisitions
+        )[0]
 
     def run(
         self, scheme: Scheme, features: Features, frames: FrameBatch, streams: Sequence[Streams]
@@ -209,9 +226,9 @@ class Cell:
         trace: Trace | None = None,
         first_round: int = 0,
         senders: Indices | None = None,
-        locks: Locks | None = None,
+        acquisitions: AcquisitionCache | None = None,
     ) -> tuple[Features, Readings]:
-        frames, air = self.open_rounds(streams, trace, first_round, senders, locks)
+        frames, air = self.open_rounds(streams, trace, first_round, senders, acquisitions)
         if self.selection:
             fitted.scheme._choose_senders(frames)
             features = features[np.arange(len(features))[:, None], frames.senders]

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from airpool.phy.channel.fading import Fading
+from airpool.simulation.running.acquisition_cache import AcquisitionCache
 from airpool.simulation.running.cell import Cell
-from airpool.simulation.running.locks import Locks
 from airpool.simulation.scenario.schema import Point
 from airpool.support.errors import InputError
 from airpool.support.recent import Recent
@@ -30,11 +30,13 @@ class Cells:
         key = self, own.csi, scheme.senders, scheme.select_by, scheme.on_air
         return self._kept.get(key, lambda: cell.selecting(scheme))
 
-    def locks(self, point: Point, name: str, coming: Sequence[Streams] = ()) -> Locks | None:
+    def acquisitions(
+        self, point: Point, name: str, coming: Sequence[Streams] = ()
+    ) -> AcquisitionCache | None:
         """An acquisition depends on who takes part, and of [csi] only on the rate of signalling."""
         cell = self.of(point, name)
         key = self, cell.acquired_sensors, cell.link.sounder.settings.feedback_mbps
-        return cell.locks(coming, self._kept.get(key, dict))
+        return cell.acquisitions(coming, self._kept.get(key, dict))
 
 
 def _check_senders(point: Point, name: str, sensors: int) -> None:

@@ -16,9 +16,11 @@ _ANTENNA_BYTES = 60  # the same, for each further antenna
 def worker_bytes(point: Point, link: Link, size: int) -> dict[str, float]:
     """Roughly, for each scheme."""
     radios = link.radios
-    listening = _ACQUISITION_BYTES * radios.ofdm.symbol_length + 64 * radios.longest_flight
+    listening = (
+        _ACQUISITION_BYTES * radios.ofdm.symbol_length + 64 * radios.longest_propagation_delay
+    )
     listening += (radios.antennas - 1) * (
-        _ANTENNA_BYTES * radios.ofdm.symbol_length + 64 * radios.longest_flight
+        _ANTENNA_BYTES * radios.ofdm.symbol_length + 64 * radios.longest_propagation_delay
     )
     shared = _BASE_BYTES + radios.sensors * (_TASK_BYTES * size + listening)
     return {name: shared + scheme.round_bytes(link, size) for name, scheme in point.schemes.items()}

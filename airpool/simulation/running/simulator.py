@@ -13,6 +13,7 @@ from airpool.kernels.elementary import error_and_energy
 from airpool.mac.columns import CAUSES
 from airpool.mac.scheme import seal
 from airpool.pooling.task import Task
+from airpool.simulation.running.acquisition_cache import AcquisitionCache
 from airpool.simulation.running.cell import Cell, Fitted
 from airpool.simulation.running.cells import Cells
 from airpool.simulation.running.chunks import Chunk, ChunkResult, Outline
@@ -22,7 +23,6 @@ from airpool.simulation.running.diagnosis import (
     disturbed_rounds,
     simpler_cells,
 )
-from airpool.simulation.running.locks import Locks
 from airpool.simulation.running.readings import Readings
 from airpool.simulation.scenario.loading import blaming
 from airpool.simulation.scenario.schema import Point
@@ -58,9 +58,9 @@ class Simulator:
 
         def build() -> Fitted:
             with blaming(f"scheme {name}", self.swept), located("in fit"):
-                locks = self.cells.locks(point, name)
+                acquisitions = self.cells.acquisitions(point, name)
                 fitted = self.cell(name).fit(
-                    point.schemes[name], self.task(), point.seed, self.outline.plans, locks
+                    point.schemes[name], self.task(), point.seed, self.outline.plans, acquisitions
                 )
             seal(fitted.scheme)
             return fitted
@@ -74,13 +74,15 @@ class Simulator:
         columns: dict[str, Floats] = defaultdict(lambda: np.full(shape, np.nan))
         power, estimates = np.empty((*shape, self.outline.sensors)), []
         coming = self._streams(range(chunk.first, chunk.first + chunk.rounds))
-        locks = {name: self.cells.locks(self.point, name, coming) for name in names}
+        acquisitions = {name: self.cells.acquisitions(self.point, name, coming) for name in names}
         for rows in self.outline.batches_of(chunk, max(each.batch_rounds for each in fitted)):
             numbers = range(chunk.first + int(rows[0]), chunk.first + int(rows[-1]) + 1)
             features = self._features(numbers)
             vectors = [self.point.pooling_function.exact(features)]
             for column, name in enumerate(names):
-                pooled, readings = self._measure(name, numbers, features, vectors[0], locks[name])
+                pooled, readings = self._measure(
+                    name, numbers, features, vectors[0], acquisitions[name]
+                )
                 for key, values in readings.columns.items():
                     columns[key][rows, column] = values
                 power[rows, column] = readings.power
@@ -134,10 +136,15 @@ class Simulator:
         return float(_mse(pooled, self.point.pooling_function.exact(features)).mean())
 
     def _measure(
-        self, name: str, numbers: range, features: Features, exact: Features, locks: Locks | None
+        self,
+        name: str,
+        numbers: range,
+        features: Features,
+        exact: Features,
+        acquisitions: AcquisitionCache | None,
     ) -> tuple[Features, Readings]:
         point, cell = self.point.for_scheme(name), self.cell(name)
-        pooled, readings = self._carry(cell, name, numbers, features, locks=locks)
+        pooled, readings = self._carry(cell, name, numbers, features, acquisitions=acquisitions)
         readings.columns["mse"] = _mse(pooled, exact)
         if point.output.error_budget and "missed" in readings.columns:
             steps = np.tile(readings.columns["mse"], (3, 1))
@@ -158,7 +165,7 @@ class Simulator:
         features: Features,
         senders: Indices | None = None,
         trace: Trace | None = None,
-        locks: Locks | None = None,
+        acquisitions: AcquisitionCache | None = None,
     ) -> tuple[Features, Readings]:
         """Run these rounds of one scheme, as many at once as it takes."""
         fitted, parts = self.fitted(name), []
@@ -169,7 +176,7 @@ class Simulator:
             with blaming(f"scheme {name}, {rounds}", self.swept):
                 streams, chosen = self._streams(own), None if senders is None else senders[rows]
                 parts.append(
-                    cell.carry(fitted, features[rows], streams, trace, own[0], chosen, locks)
+                    cell.carry(fitted, features[rows], streams, trace, own[0], chosen, acquisitions)
                 )
         if len(parts) == 1:
             return parts[0]

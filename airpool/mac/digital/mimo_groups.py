@@ -10,7 +10,7 @@ import numpy as np
 
 from airpool.mac.digital.adaptation import MIN_EFFICIENCY, Grants, McsRule
 from airpool.phy.modem import mcs
-from airpool.phy.receiver.separation import teams_in_turn
+from airpool.phy.receiver.separation import mimo_groups_in_turn
 from airpool.support.arraytypes import Floats, Gains, Indices, Mask
 
 LEAST_DISTORTION, _MOST_DISTORTION = 1e-6, 0.9
@@ -61,10 +61,10 @@ class ArrayChannels:
 
 
 class _Schedule(NamedTuple):
-    """`places` [teams] is what each team's slowest member needs. The rest are by sensor."""
+    """`elements` [teams] is what each team's slowest member needs. The rest are by sensor."""
 
-    teams: list[Indices]
-    places: Floats
+    mimo_groups: list[Indices]
+    elements: Floats
     orders: Indices
     efficiencies: Floats
     time: float
@@ -108,19 +108,26 @@ class _Scheduler:
         if len(wanting) == 0:
             return Grants(shares, *self._unserved())
         partitions = self._partitions(wanting, self._bits / alone.efficiencies)
-        tried = self._judged([(teams, np.full(len(teams), 1 / len(teams))) for teams in partitions])
+        tried = self._judged(
+            [
+                (mimo_groups, np.full(len(mimo_groups), 1 / len(mimo_groups)))
+                for mimo_groups in partitions
+            ]
+        )
         # The smallest teams stay in the running, as they gain most from unequal shares.
         tried = sorted(tried, key=lambda each: each.time)[:_REFINED] + tried[:1]
         for _ in range(_ROUNDS_OF_SHARING):
-            tried = self._judged([(each.teams, each.places / each.places.sum()) for each in tried])
+            tried = self._judged(
+                [(each.mimo_groups, each.elements / each.elements.sum()) for each in tried]
+            )
         best = min(tried, key=lambda each: each.time)
         efficiencies = best.efficiencies
-        for team, places in zip(best.teams, best.places, strict=True):
-            shares[team] = places / best.places.sum()
+        for mimo_group, elements in zip(best.mimo_groups, best.elements, strict=True):
+            shares[mimo_group] = elements / best.elements.sum()
             if not self._rule.code_rate:  # who would finish early spends the time on a lower rate
-                lowest = efficiencies[team] / _MOST_STRETCH
-                efficiencies[team] = np.maximum(self._bits[team] / places, lowest)
-        return Grants(shares, best.orders, efficiencies, best.teams)
+                lowest = efficiencies[mimo_group] / _MOST_STRETCH
+                efficiencies[mimo_group] = np.maximum(self._bits[mimo_group] / elements, lowest)
+        return Grants(shares, best.orders, efficiencies, best.mimo_groups)
 
     def _partitions(self, sensors: Indices, needs: Floats) -> list[list[Indices]]:
         """For each number of teams, the most first: one whose members are most nearly orthogonal,
@@ -139,18 +146,24 @@ class _Scheduler:
 
     def _judged(self, candidates: list[tuple[list[Indices], Floats]]) -> list[_Schedule]:
         """Each is its teams, and their shares of the band. All teams are judged in one list."""
-        channels, teams = self._channels, [team for own, _ in candidates for team in own]
-        members, edges = np.concatenate(teams), np.array([0, *accumulate(map(len, teams))])
+        channels, mimo_groups = (
+            self._channels,
+            [mimo_group for own, _ in candidates for mimo_group in own],
+        )
+        members, edges = (
+            np.concatenate(mimo_groups),
+            np.array([0, *accumulate(map(len, mimo_groups))]),
+        )
         boosts = self._turns / np.concatenate([shares for _, shares in candidates])
         scales = channels.power_over_noise(members, edges[:-1], boosts)
-        members, sinrs = teams_in_turn(
+        members, sinrs = mimo_groups_in_turn(
             self._gram, members, edges, scales, self._bits, self._residue
         )
         sinrs /= 1 + channels.distortion * sinrs
         orders, rates, holds = self._rule.choose(sinrs, None, self._block_bits[members])
         efficiencies, bits = np.maximum(rates, MIN_EFFICIENCY / 2), self._bits[members]
         counted = bits / np.maximum(rates, 1e-9) * np.where(holds, 1, _UNSUPPORTED)
-        places, times = np.maximum.reduceat([bits / efficiencies, counted], edges[:-1], axis=1)
+        elements, times = np.maximum.reduceat([bits / efficiencies, counted], edges[:-1], axis=1)
         schedules, bounds = [], edges.tolist()
         for low, high in pairwise([0, *accumulate(len(own) for own, _ in candidates)]):
             rows, by_sensor = slice(bounds[low], bounds[high]), self._unserved()
@@ -158,7 +171,7 @@ class _Scheduler:
                 own[members[rows]] = values[rows]
             ordered = [members[start:stop] for start, stop in pairwise(bounds[low : high + 1])]
             time = sum(times[low:high].tolist())
-            schedules.append(_Schedule(ordered, places[low:high], *by_sensor, time))
+            schedules.append(_Schedule(ordered, elements[low:high], *by_sensor, time))
         return schedules
 
     def _unserved(self) -> tuple[Indices, Floats]:
@@ -169,16 +182,20 @@ class _Scheduler:
 def _apart(sensors: Indices, overlap: Floats, count: int) -> list[Indices]:
     """`count` teams. The sensor that is most like another picks first, and joins those that it is
     least like, or of teams with nobody like it the smallest."""
-    teams: list[list[int]] = [[] for _ in range(count)]
-    room = [len(range(team, len(sensors), count)) for team in range(count)]
+    mimo_groups: list[list[int]] = [[] for _ in range(count)]
+    room = [len(range(mimo_group, len(sensors), count)) for mimo_group in range(count)]
     likeness = overlap.T.tolist()
     turns = np.argsort(-overlap[sensors][:, sensors].max(axis=1), kind="stable")
     for sensor in sensors[turns].tolist():
-        _, team = min(
-            (sum(likeness[sensor][other] for other in teams[team]) - 1e-9 * room[team], team)
-            for team in range(count)
-            if room[team]
+        _, mimo_group = min(
+            (
+                sum(likeness[sensor][other] for other in mimo_groups[mimo_group])
+                - 1e-9 * room[mimo_group],
+                mimo_group,
+            )
+            for mimo_group in range(count)
+            if room[mimo_group]
         )
-        teams[team].append(sensor)
-        room[team] -= 1
-    return [np.array(team) for team in teams]
+        mimo_groups[mimo_group].append(sensor)
+        room[mimo_group] -= 1
+    return [np.array(mimo_group) for mimo_group in mimo_groups]

@@ -21,7 +21,7 @@ def can_share(radios: Radios) -> bool:
 
 
 @dataclass
-class Locks:
+class AcquisitionCache:
     """Those of one cell's rounds. A round's acquisition does not depend on the scheme, and
     `acquire` simulates it. Rounds that are `coming` go along with one that is asked for.
     Several, also in other threads, may share what they have `kept`."""
@@ -46,6 +46,6 @@ class Locks:
     @property
     def at_once(self) -> int:
         radios = self.radios
-        slot = radios.ofdm.symbol_length + 2 * int(radios.longest_flight)
+        slot = radios.ofdm.symbol_length + 2 * int(radios.longest_propagation_delay)
         samples = max(_RECORDED_SYMBOLS * radios.ofdm.symbol_length, radios.antennas * slot)
         return min(max(_SAMPLES_AT_ONCE // (radios.sensors * samples), 1), _MOST_AT_ONCE)

@@ -13,7 +13,7 @@ from airpool.support.arraytypes import Floats, Indices
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 
 
-class GainLaw(Protocol):
+class GainDistribution(Protocol):
     def expect(self, function: Callable[[Floats], Any], low: float, high: float) -> Floats:
         """E[function(g); low ≤ g < high], for each sensor or one value for all."""
         ...
@@ -24,7 +24,7 @@ class GainLaw(Protocol):
 
 
 @dataclass(frozen=True)
-class RiceLaw:
+class RiceDistribution:
     """p(g) = (κ + 1)·exp(−κ − (κ + 1)g)·I₀(2√(κ(κ + 1)g)); κ = 0 is Rayleigh."""
 
     k_factor: float
@@ -47,7 +47,7 @@ class RiceLaw:
 
 
 @dataclass(frozen=True)
-class SampledLaw:
+class SampledDistribution:
     gains: Floats  # [sensors or 1, samples]
 
     def expect(self, function: Callable[[Floats], Any], low: float, high: float) -> Floats:
@@ -59,7 +59,7 @@ class SampledLaw:
         return np.asarray(np.quantile(self.gains, shares))
 
 
-def sampled_law(gains: Floats, path_gains: Floats) -> SampledLaw:
+def sampled_distribution(gains: Floats, path_gains: Floats) -> SampledDistribution:
     """From `gains` [draws, sensors, subcarriers], relative to each sensor's path gain. Sensors
     share one law unless their path gains differ or the draws tell them apart at p < 0.001: the
     largest of K sample means would be too high by chance alone."""
@@ -68,17 +68,17 @@ def sampled_law(gains: Floats, path_gains: Floats) -> SampledLaw:
     if sensors > 1 and draws > 1 and np.ptp(path_gains) == 0:
         between, within = draws * means.mean(axis=0).var(ddof=1), means.var(axis=0, ddof=1).mean()
         if between <= fdtri(sensors - 1, sensors * (draws - 1), 0.999) * within:
-            return SampledLaw(gains.reshape(1, -1))
-    return SampledLaw(gains.swapaxes(0, 1).reshape(sensors, -1))
+            return SampledDistribution(gains.reshape(1, -1))
+    return SampledDistribution(gains.swapaxes(0, 1).reshape(sensors, -1))
 
 
-def law_of(law: GainLaw, sensors: Indices) -> GainLaw:
+def distribution_of(distribution: GainDistribution, sensors: Indices) -> GainDistribution:
     """That of some of the sensors."""
-    if isinstance(law, SampledLaw) and len(law.gains) > 1:
-        return SampledLaw(law.gains[sensors])
-    return law
+    if isinstance(distribution, SampledDistribution) and len(distribution.gains) > 1:
+        return SampledDistribution(distribution.gains[sensors])
+    return distribution
 
 
-def share_below(law: GainLaw, threshold: float) -> float:
+def share_below(distribution: GainDistribution, threshold: float) -> float:
     """P(g < threshold)."""
-    return min(float(law.expect(np.ones_like, 0, threshold).mean()), 1.0)
+    return min(float(distribution.expect(np.ones_like, 0, threshold).mean()), 1.0)
