@@ -44,7 +44,7 @@ class Radios:
     """Data-sheet facts and long-term averages, which sensors and server may know.
 
     Powers are per subcarrier, in units of the level to which the weakest sensor can invert its
-    channel. `path_gains` [sensors] is 1 for that sensor; flights are in samples.
+    channel. `path_gains` [sensors] is 1 for that sensor. Propagation delays are in samples.
     """
 
     ofdm: Ofdm
@@ -65,7 +65,7 @@ class Radios:
 
     @property
     def cycles_per_sample(self) -> float:
-        """Carrier cycles in one sample: the factor from clock error to frequency offset."""
+        """Return the carrier cycles in one sample, which turn a clock error into a CFO."""
         return self.carrier_hz / self.ofdm.sample_rate_hz
 
     @property
@@ -74,7 +74,7 @@ class Radios:
 
     @property
     def jitter(self) -> float:
-        """In samples."""
+        """Return the RMS error of a sensor's transmit time, in samples."""
         return self.sync.jitter_ns * 1e-9 * self.ofdm.sample_rate_hz
 
     @property
@@ -83,12 +83,12 @@ class Radios:
 
     @property
     def bytes_per_sample(self) -> int:
-        """About the memory that sending a burst takes, and hearing it at every antenna."""
+        """Estimate the memory that sending a sample, and receiving it at every antenna, takes."""
         return self.rf.bytes_per_sample + (self.antennas - 1) * (48 if self.rf.adc_bits else 24)
 
     @property
     def search_span(self) -> int:
-        """A sensor that starts to listen hears the first beacon within this many samples."""
+        """Return the most samples for which a sensor listens before it hears the first beacon."""
         return self.ofdm.symbol_length
 
 
@@ -96,8 +96,9 @@ class Radios:
 class ClockCorrection:
     """Each sensor's own CFO correction and timing advance [rounds, sensors].
 
-    It slows its oscillator by the factor 1 + `frequency_correction`, which moves carrier and sample clock
-    together, and sends frame time n when its free-running counter reads origin + n·(1 + trim).
+    With f = `frequency_correction`, a sensor slows its oscillator by the factor 1 + f, which moves
+    carrier and sample clock together. It sends frame time n when its free-running counter reads
+    `origin` + n·(1 + f).
     """
 
     origin: Floats
@@ -106,8 +107,11 @@ class ClockCorrection:
 
 @dataclass(frozen=True)
 class Allocation:
-    """One round's grids [sensors, symbols, subcarriers], given by the few places that each sensor
-    fills. A place is symbol·subcarriers + subcarrier, and `spans` [sensors, 2] bound each one's."""
+    """One round's grids [sensors, symbols, subcarriers], stored as the resource elements in use.
+
+    A resource element's number is symbol·subcarriers + subcarrier. `spans` [sensors, 2] bound each
+    sensor's part of `values` and `elements`.
+    """
 
     values: Samples
     elements: Indices
@@ -123,6 +127,7 @@ class Allocation:
         return replace(self, spans=self.spans[rows])
 
     def filled(self) -> Samples:
+        """Return the whole grids, with zeros where a sensor has no resource element."""
         grids = np.zeros(self.shape, np.complex64)
         for grid, (start, stop) in zip(grids, self.spans.tolist(), strict=True):
             grid.reshape(-1)[self.elements[start:stop]] = self.values[start:stop]
@@ -131,8 +136,10 @@ class Allocation:
 
 @dataclass(frozen=True, eq=False)
 class Pilots:
-    """`grids` [sensors, symbols, subcarriers] that are sent again and again, with no precoder. The
-    air keeps in `radiated` what each transmitter makes of them."""
+    """Pilot grids [sensors, symbols, subcarriers], which are sent unchanged in every round.
+
+    Each kind of transmitter keeps the waveforms that it makes of them in `radiated`.
+    """
 
     grids: Samples
     radiated: dict[Hashable, tuple[Samples, Features]] = field(default_factory=dict)
@@ -157,15 +164,19 @@ class Transmission:
 
 
 class Oracle(Protocol):
-    """The truth, for the stand-ins of the `perfect` and `none` modes alone."""
+    """The true clocks and channels, which only the `perfect` and `none` modes may read."""
 
-    def exact_correction(self) -> ClockCorrection: ...
+    def exact_correction(self) -> ClockCorrection:
+        """Return the correction that removes every sensor's timing and frequency error."""
+        ...
 
-    def common_trigger(self) -> ClockCorrection: ...
+    def common_trigger(self) -> ClockCorrection:
+        """Return the correction that starts all sensors together, and corrects nothing."""
+        ...
 
     def response(self, sensors: Indices, correction: ClockCorrection, time: Indices) -> Gains:
-        """The gain [rounds, sensors, antennas, subcarriers] from each sensor's grid to the
-        server's, at the frame time `time` [rounds]."""
+        """Return the true gain [rounds, sensors, antennas, subcarriers] from each sensor's grid to
+        the server's, at the frame time `time` [rounds]."""
         ...
 
 
@@ -173,16 +184,19 @@ class Medium(Protocol):
     """All that sensors and server can do with the air: send a signal, and record samples."""
 
     def wake(self, first_beacon: int) -> None:
-        """Sensors' counters start from 0 within `search_span` before they hear this frame time."""
+        """Start the sensors' sample counters, at most `search_span` before the first beacon."""
         ...
 
     def narrow(self, chosen: Indices) -> None:
-        """From now on only these sensors [rounds, n] take part, and are numbered in this order."""
+        """Let only these sensors [rounds, n] take part from now on, numbered in this order."""
         ...
 
     def downlink(self, samples: Samples, sent: int, listen_from: Indices, length: int) -> Samples:
-        """The server sends [antennas, time] at frame time `sent`. Each sensor records from its
-        counter's reading `listen_from` [rounds, sensors]. Returns [rounds, sensors, length]."""
+        """Send the server's samples [antennas, time], and return what the sensors record.
+
+        The server begins at the frame time `sent`. Each sensor records from its counter's reading
+        `listen_from` [rounds, sensors]. The result is [rounds, sensors, length].
+        """
         ...
 
     def ranging(
@@ -194,12 +208,16 @@ class Medium(Protocol):
         early: int,
         length: int,
     ) -> Samples:
-        """Each `active` [rounds, sensors] sensor sends alone, at its frame time in `slots`
-        [sensors]. The server records from `early` samples before that. Returns [rounds, sensors,
-        antennas, length]."""
+        """Let each sensor send a ranging signal alone, and return what the server records.
+
+        Each `active` [rounds, sensors] sensor sends at its frame time in `slots` [sensors], and the
+        server records from `early` samples before. The result is [rounds, sensors, antennas, time].
+        """
         ...
 
     def uplink(self, sent: Transmission, correction: ClockCorrection, early: int) -> Samples:
-        """The server records for as long as the burst lasts, from `early` samples before it.
-        Returns [rounds, antennas, time]."""
+        """Send the sensors' OFDM burst, and return the server's recording [rounds, antennas, time].
+
+        The recording is as long as the burst, and begins `early` samples before it.
+        """
         ...

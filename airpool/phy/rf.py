@@ -9,7 +9,6 @@ import scipy.fft
 
 from airpool.kernels import kernel
 from airpool.kernels.elementary import normal, phasors
-from airpool.phy.amplifier import amplify
 from airpool.support.arraytypes import Features, Floats, Indices, Samples
 from airpool.support.settings import Settings, setting
 
@@ -45,42 +44,27 @@ class RfSettings(Settings):
 
     @property
     def flaws(self) -> dict[str, float]:
-        """The impairments that are switched on, without the keys that only shape them."""
+        """Return the impairments that are switched on, without the keys that only shape them."""
         shaping = ("smoothness", "oversampling", "pll_bandwidth_hz", "headroom_db")
         stated = self.model_dump(exclude_defaults=True)
         return {key: value for key, value in stated.items() if key not in shaping}
 
     @property
     def bytes_per_sample(self) -> int:
-        """About the memory that sending and hearing a burst takes."""
+        """Estimate the memory that each sample of a burst takes while it is sent and received."""
         amplifier = (64 + 8 * self.oversampling) * (self.backoff_db is not None)
-        return 32 + max(amplifier, 32 * (not self.sends_exactly), 24 * bool(self.adc_bits))
+        flawed = self.dac_bits or self.iq_gain_db or self.iq_phase_deg or self.has_phase_noise
+        return 32 + max(amplifier, 32 * bool(flawed), 24 * bool(self.adc_bits))
 
     @property
     def has_phase_noise(self) -> bool:
         return self.linewidth_hz > 0 or self.phase_noise_deg > 0
 
-    @property
-    def sends_exactly(self) -> bool:
-        flawed = self.dac_bits or self.iq_gain_db or self.iq_phase_deg or self.has_phase_noise
-        return not flawed and self.backoff_db is None
-
-
-def transmit_chain(samples: Samples, settings: RfSettings, budget: float) -> Samples:
-    """DAC, IQ modulator and amplifier for [sensors, time]; `budget` is power per sample."""
-    if settings.dac_bits:
-        samples = convert(samples, settings.dac_bits, settings.headroom_db)
-    if settings.iq_gain_db or settings.iq_phase_deg:
-        samples = iq_imbalance(samples, settings.iq_gain_db, settings.iq_phase_deg)
-    if settings.backoff_db is not None:
-        saturation = budget * 10 ** (settings.backoff_db / 10)
-        samples = amplify(samples, saturation, settings.smoothness, settings.oversampling)
-    return samples
-
 
 @functools.cache
 def gaussian_loading(bits: int) -> float:
-    """The full scale, in deviations, that minimises granular plus overload error."""
+    """Return the converter's full scale, in standard deviations of a Gaussian signal, that
+    minimises the sum of quantisation and clipping error."""
     scales = np.linspace(1.0, 8.0, 141)
     top = scales * (1 - 2.0**-bits)
     tail = np.array([math.erfc(level / math.sqrt(2)) for level in top])
@@ -103,13 +87,16 @@ def convert(samples: Samples, bits: int, headroom_db: float | None) -> Samples:
 
 
 def gain_errors(settings: RfSettings, sensors: int, rng: np.random.Generator) -> Features:
-    """Log-normal amplitudes [sensors] of unit mean power."""
+    """Draw each sensor's gain error [sensors], as a log-normal amplitude of unit mean power."""
     deviation = settings.gain_error_db * math.log(10) / 20
     return np.exp(deviation * rng.standard_normal(sensors) - deviation**2).astype(np.float32)
 
 
 def iq_imbalance(samples: Samples, gain_db: float, phase_deg: float) -> Samples:
-    """I·g_I + jQ·g_Q·exp(jφ), with g_I/g_Q the gain error and g_I² + g_Q² = 2."""
+    """Apply an IQ modulator's gain and quadrature errors to complex samples.
+
+    The result is I·g_I + jQ·g_Q·exp(jφ), where g_I/g_Q is the gain error and g_I² + g_Q² = 2.
+    """
     ratio = 10 ** (gain_db / 20)
     quadrature = math.sqrt(2 / (1 + ratio**2))
     skew = np.complex64(1j * quadrature * np.exp(1j * math.radians(phase_deg)))
@@ -117,7 +104,7 @@ def iq_imbalance(samples: Samples, gain_db: float, phase_deg: float) -> Samples:
 
 
 def interpolated(samples: Samples, factor: int) -> Samples:
-    """Periodic [..., time] at `factor` times the rate."""
+    """Resample periodic signals [..., time] at `factor` times their rate, through the FFT."""
     spectrum, size = scipy.fft.fft(samples, norm="forward"), samples.shape[-1]
     wider = np.zeros((*samples.shape[:-1], size * factor), np.complex64)
     wider[..., np.rint(np.fft.fftfreq(size) * size).astype(np.intp)] = spectrum
@@ -140,8 +127,10 @@ class PhaseNoise:
         self._locked = self._deviation * rng.standard_normal(sensors)
 
     def advance(self, sensors: Indices, start: Floats | float, length: int) -> Samples:
-        """exp(jφ) [sensors, length] from sample `start`, which must not lie before the last
-        read."""
+        """Run the phase noise on to sample `start`, and return its phasors [sensors, length].
+
+        `start` must not lie before the end of the samples that were last returned.
+        """
         gap = np.fmax(start - self._time[sensors], 0)
         kept = np.exp(-self._decay * gap)
         jumps = self._rng.standard_normal((2, len(sensors)))
@@ -160,7 +149,7 @@ class PhaseNoise:
 def _integrate(
     steps: Any, walk: Any, locked: Any, stride: float, memory: float, kick: float
 ) -> None:
-    """Turn unit normal `steps` [2, sensors, time] into phases, in `steps[0]`."""
+    """Integrate unit normal `steps` [2, sensors, time] into phase noise, left in `steps[0]`."""
     for sensor in range(steps.shape[1]):
         free, held = walk[sensor], locked[sensor]
         for i in range(steps.shape[2]):

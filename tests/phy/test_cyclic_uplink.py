@@ -112,10 +112,13 @@ def test_places_in_any_order_are_the_grids_that_they_fill(symbols):
     ],
 )
 def test_it_is_used_only_where_it_changes_no_measure(keys, cyclic):
-    prepared = study(ANALOG, PERFECT, LONG, keys)
+    fast, plain = (
+        study(ANALOG, PERFECT, LONG, keys, {"plain_convolution": on}) for on in (False, True)
+    )
     with mock.patch.object(cyclic_uplink, "transmit", wraps=cyclic_uplink.transmit) as transmit:
-        usual = simulated(prepared, 2, 2)
-    with mock.patch.object(cyclic_uplink, "applies", return_value=False):
-        for name, values in simulated(prepared, 2, 2).items():
-            np.testing.assert_allclose(usual[name], values, rtol=1e-4, err_msg=name)
+        expected = simulated(plain, 2, 2)
+        assert not transmit.called
+        usual = simulated(fast, 2, 2)
+    for name, values in expected.items():
+        np.testing.assert_allclose(usual[name], values, rtol=1e-4, err_msg=name)
     assert transmit.called == cyclic

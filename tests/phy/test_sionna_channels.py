@@ -180,7 +180,7 @@ def test_umi_keeps_its_drop_and_fades_anew_in_each_round():
     arriving_db = place.link.snr_db + decibels(place.radios.budget * place.radios.path_gains)
     np.testing.assert_allclose(arriving_db, 10 - losses_db - (-174 + 70 + 4), atol=1e-6)
     np.testing.assert_allclose(
-        place.propagation_delays, np.hypot(abs(ground), 8.5) * RATE_HZ / 299792458
+        place.medium.propagation_delays, np.hypot(abs(ground), 8.5) * RATE_HZ / 299792458
     )
     h = drawn_responses(place.fading, 8, rounds=200)[..., 37]
     assert len(np.unique(abs(h[:, :, 0]).round(12))) == 200 * 8

@@ -228,7 +228,7 @@ def test_a_files_geometry_sets_the_link_budget_and_the_flights(tmp_path):
     snr = level[:, None] * np.mean(abs(drawn_responses(place.fading, 3)[0]) ** 2, axis=2)
     gain = np.mean(abs(response(GAINS, DELAYS_S[:, None])) ** 2, axis=2)
     np.testing.assert_allclose(decibels(snr), 3 + decibels(gain) - (-174 + 70 + 4), atol=0.02)
-    np.testing.assert_allclose(place.propagation_delays, DELAYS_S[:, 0] * RATE_HZ)
+    np.testing.assert_allclose(place.medium.propagation_delays, DELAYS_S[:, 0] * RATE_HZ)
     assert not place.fading.warnings
     assert said(cell(keys).fading.warnings, "set channel.file_geometry = true")
 

@@ -9,7 +9,7 @@ from airpool.support.arraytypes import Features, Floats, Indices, Samples
 
 
 class Meter:
-    """One round's readings. Energies are sums of |x|² over samples, by sensor."""
+    """Measures what the sensors radiate in one round. Energies are sums of |x|², by sensor."""
 
     def __init__(self, symbol_length: int, sensors: int) -> None:
         self.symbol_length = symbol_length
@@ -18,7 +18,10 @@ class Meter:
         self._peak_ratios: list[Floats] = [np.zeros(0)]
 
     def measure(self, sensors: Indices, intended: Samples, radiated: Samples) -> None:
-        """Take in a payload burst [sensors, whole symbols], before and after the transmit chain."""
+        """Add a payload burst's energy, peaks and distortion to the round's readings.
+
+        `intended` and `radiated` [sensors, time] are the burst before and after the transmitter.
+        """
         count, length = radiated.shape
         readings = np.empty((2, count, length // self.symbol_length), np.float32)
         _peaks_and_energies(np.ascontiguousarray(radiated).view(np.float32), *readings)
@@ -32,17 +35,21 @@ class Meter:
                     self.distortion += float(np.vdot(error, error).real)
 
     def record(self, sensors: Indices, readings: Features) -> None:
-        """Take in a payload burst's peak power and energy [2, sensors, symbols]."""
+        """Add a payload's peak powers and energies [2, sensors, symbols] to the round's totals."""
         peaks, totals = readings[0], readings[1].astype(float).sum(axis=1)
         self.payload_energy[sensors] += totals
         means = np.maximum(totals / (self.symbol_length * peaks.shape[1]), 1e-300)
         self._peak_ratios.append((peaks / means[:, None]).ravel())
 
     def measure_overhead(self, sensors: Indices, radiated: Samples) -> None:
+        """Add the energy of a burst that carries no payload to its sensors' totals."""
         self.overhead_energy[sensors] += np.vecdot(radiated, radiated).real
 
     def peak_ratio(self) -> float | None:
-        """The peak that 1 % of symbols exceed, over their sensor's mean power in the burst."""
+        """Return the peak-to-average power ratio that 1 % of the payload's symbols exceed.
+
+        The average is that of the symbol's own sensor and burst. It is None if nothing was sent.
+        """
         ratios = np.concatenate(self._peak_ratios)
         if (count := np.count_nonzero(ratios)) == 0:
             return None
@@ -53,6 +60,7 @@ class Meter:
 
 @kernel
 def _peaks_and_energies(pairs: Any, peaks: Any, energies: Any) -> None:
+    """Fill in each OFDM symbol's peak power and energy, from its samples' I and Q `pairs`."""
     floats = pairs.shape[1] // peaks.shape[1]
     for sensor in range(len(pairs)):
         for symbol in range(peaks.shape[1]):

@@ -1,4 +1,4 @@
-"""Acquisitions that are simulated once, side by side, for all that meet them again."""
+"""Sharing the simulated beacons and ranging of a round between the schemes that meet it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,16 +15,23 @@ Kept = dict[tuple[Streams, bool], Lock]  # by round, and whether it was ranged
 
 
 def can_share(radios: Radios) -> bool:
-    """Whether an acquisition leaves no trace in the air, as phase noise and counted energy do."""
+    """Say whether a round's initial synchronisation can be simulated once and then reused.
+
+    It cannot if it changes the medium's state, as it does with phase noise or when its energy
+    counts.
+    """
     held = radios.sync.mode == "estimated" and radios.sync.lock == "held"
     return held and not radios.rf.has_phase_noise
 
 
 @dataclass
 class AcquisitionCache:
-    """Those of one cell's rounds. A round's acquisition does not depend on the scheme, and
-    `acquire` simulates it. Rounds that are `coming` go along with one that is asked for.
-    Several, also in other threads, may share what they have `kept`."""
+    """The results of the initial synchronisation of one cell's rounds.
+
+    A round's acquisition does not depend on the scheme. `acquire` simulates it, together with those
+    of the rounds that are `coming`. Several caches, also in other threads, may share what they have
+    `kept`.
+    """
 
     radios: Radios
     acquire: Callable[[Sequence[Streams], bool], Lock]
@@ -32,6 +39,7 @@ class AcquisitionCache:
     kept: Kept
 
     def of(self, streams: Sequence[Streams], ranging: bool) -> Lock:
+        """Return the sensors' locks in these rounds, and simulate those that are not cached."""
         if len(self.kept) > max(_LINKS_KEPT // self.radios.sensors, _FEWEST_KEPT):
             self.kept.clear()
         found = {each: lock for each in streams if (lock := self.kept.get((each, ranging)))}
@@ -45,6 +53,7 @@ class AcquisitionCache:
 
     @property
     def at_once(self) -> int:
+        """Count the rounds whose acquisitions can be simulated together in little memory."""
         radios = self.radios
         slot = radios.ofdm.symbol_length + 2 * int(radios.longest_propagation_delay)
         samples = max(_RECORDED_SYMBOLS * radios.ofdm.symbol_length, radios.antennas * slot)

@@ -1,4 +1,4 @@
-"""A server, its sensors and the air between: the one place where the truth meets a scheme."""
+"""A server, its sensors and the medium between them: the one place where a scheme meets it."""
 
 import functools
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link, plan_link, propagation_delay_samples
 from airpool.mac.frame.selection import Selection, evenly_spread, strongest
 from airpool.mac.scheme import Scheme
-from airpool.phy.air.medium import Air
+from airpool.phy.air.medium import Air, SimulatedMedium
 from airpool.phy.channel.fading import Fading
 from airpool.phy.channel.gain_distribution import distribution_of, sampled_distribution
 from airpool.phy.channel.models import open_fading
@@ -26,7 +26,7 @@ from airpool.pooling.task import Task
 from airpool.simulation.running.acquisition_cache import AcquisitionCache, Kept, can_share
 from airpool.simulation.running.readings import Readings, read_instruments
 from airpool.simulation.scenario.schema import Point
-from airpool.support.arraytypes import Features, Floats, Indices
+from airpool.support.arraytypes import Features, Indices
 from airpool.support.checks import finite_array, read_only
 from airpool.support.errors import InputError
 from airpool.support.plugins import calling, is_built_in, own_copy
@@ -40,8 +40,11 @@ _REHEARSED_TOGETHER = 4
 
 @dataclass(frozen=True)
 class Fitted:
-    """A scheme that is ready for one sweep point, and what it said while it was fitted.
-    `completion` takes the pooled vector of its senders to that of all sensors."""
+    """A scheme that is ready for one sweep point, with what it reported while it was fitted.
+
+    If only some sensors send, `completion` turns their pooled vector into an estimate of that of
+    all.
+    """
 
     scheme: Scheme
     batch_rounds: int
@@ -54,17 +57,19 @@ class Fitted:
 
 @dataclass(frozen=True)
 class Cell:
-    """`link` is what sensors and server know, and `selection` is set where only some of them send.
-    The rest is the air's: `propagation_delays` [sensors] are one-way delays in samples."""
+    """A server and its sensors, with the medium between them.
+
+    `link` is what sensors and server know, and the `medium` holds the truth. `selection` is set
+    where only some of the sensors send.
+    """
 
     link: Link
-    radios: Radios
-    fading: Fading
-    propagation_delays: Floats
+    medium: SimulatedMedium
     selection: Selection | None = None
 
     @classmethod
     def of(cls, point: Point, sensors: int, fading: Fading | None = None) -> "Cell":
+        """Build a sweep point's cell on a simulated medium, with its own or the given `fading`."""
         ofdm = Ofdm(point.ofdm)
         fading = fading or open_fading(point.channel, ofdm, sensors, point.server, point.seed)
         sites = point.link.sites(sensors, fading.sites)
@@ -80,14 +85,28 @@ class Cell:
             sites,
             point.server.antennas,
         )
-        return cls(link, link.radios, fading, propagation_delay_samples(sites.distances_m, ofdm))
+        delays = propagation_delay_samples(sites.distances_m, ofdm)
+        return cls(link, SimulatedMedium(link.radios, fading, delays, point.plain_convolution))
+
+    @property
+    def radios(self) -> Radios:
+        return self.medium.radios
+
+    @property
+    def fading(self) -> Fading:
+        return self.medium.fading
 
     @property
     def schemes_link(self) -> Link:
+        """Return the link as the scheme sees it, with only the sensors that send."""
         return self.selection.link if self.selection else self.link
 
     def selecting(self, scheme: Scheme) -> "Cell":
-        """With that scheme's `senders`. An equation has no channels to choose by."""
+        """Return this cell with only as many senders as the scheme asks for.
+
+        An analytical baseline has no channels to choose by, so its senders are always evenly
+        spread.
+        """
         count, radios = scheme.senders, self.link.radios
         if count is None or count >= radios.sensors:
             return self
@@ -100,15 +119,18 @@ class Cell:
         return replace(self, selection=Selection(link, chosen[None], False))
 
     def _by_channel(self, count: int) -> Selection:
-        """The chosen fade less than the rest. Their long-term law comes from draws that no round
-        meets."""
+        """Plan for choosing the `count` sensors with the strongest channels in every round.
+
+        Those chosen fade less than the rest. Their gains' distribution is measured on draws of the
+        channel that no round meets.
+        """
         radios, everyone = self.link.radios, np.arange(self.link.radios.sensors)
         spacing = max(radios.ofdm.subcarriers // _PROBED_SUBCARRIERS, 1) | 1
         rounds, chosen, gains = int(np.clip(_PROBED_LINKS // count, *_PROBED_ROUNDS)), [], []
         step = max(_PROBED_AT_ONCE // (radios.sensors * radios.antennas), 1)
         for numbers in np.split(np.arange(rounds), range(step, rounds, step)):
             streams = [Streams(("senders", number)) for number in numbers.tolist()]
-            air = Air(radios, self.fading, self.propagation_delays, streams)
+            air = self.medium.open(streams)
             channels = air.response(everyone, air.exact_correction(), 0 * numbers)
             chosen.append(strongest(channels, count, radios.path_gains))
             rows, antennas = np.arange(len(numbers))[:, None], numbers[:, None] % radios.antennas
@@ -128,9 +150,11 @@ class Cell:
         senders: Indices | None = None,
         acquisitions: AcquisitionCache | None = None,
     ) -> tuple[FrameBatch, Air]:
-        """A round for each of `streams`, side by side. A traced round must be alone. `senders`
-        [rounds, n] replaces a choice by channel."""
-        air = Air(self.radios, self.fading, self.propagation_delays, streams, trace)
+        """Start one round for each of the random `streams`, and return their frames and their air.
+
+        A traced round must be opened alone. `senders` [rounds, n] replaces a choice by channel.
+        """
+        air = self.medium.open(streams, trace)
         closed_loop = self.radios.sync.mode == self.link.sounder.settings.mode == "estimated"
         oracle = None if closed_loop else air
         acquired = (
@@ -150,14 +174,14 @@ class Cell:
 
     @property
     def acquired_sensors(self) -> int:
-        """To be chosen by channel, all must first be locked."""
+        """Count the sensors that must synchronise: all of them, if senders are chosen by channel."""
         spread = self.selection and not self.selection.by_channel
         return (self.schemes_link if spread else self.link).radios.sensors
 
     def acquisitions(
         self, coming: Sequence[Streams] = (), kept: Kept | None = None
     ) -> AcquisitionCache | None:
-        """For `open_rounds`, where its rounds can share their acquisitions."""
+        """Return a cache through which rounds share their initial synchronisation, if they can."""
         if not can_share(self.radios):
             return None
         whole = self.acquired_sensors == self.radios.sensors
@@ -165,6 +189,7 @@ class Cell:
         return AcquisitionCache(self.radios, cell._acquire, coming, {} if kept is None else kept)
 
     def _acquire(self, streams: Sequence[Streams], ranging: bool) -> Lock:
+        """Simulate the beacons and the ranging of these rounds, and return the sensors' locks."""
         return self.open_rounds(streams)[0].synchronise(ranging=ranging)
 
     def fit(
@@ -175,7 +200,10 @@ class Cell:
         plans: int = 1,
         acquisitions: AcquisitionCache | None = None,
     ) -> Fitted:
-        """`task` is that of all sensors, or already that of the senders."""
+        """Fit a copy of a scheme to the calibration objects and to this cell's link.
+
+        `task` is that of all sensors, or already that of the senders.
+        """
         rehearsals, scheme, completion = Streams((seed, "rehearsal")), own_copy(settings), None
         if self.selection and task.sensors == self.radios.sensors:
             usual = self.selection.usual
@@ -186,7 +214,9 @@ class Cell:
         )
         context = Context(task, self.schemes_link, rehearsal, rehearsals.generator("fit"), plans)
         if self.selection and settings.select_by == "channel" and not settings.on_air:
-            context.note("An equation has no channels, so its senders are evenly spread.")
+            context.note(
+                "An analytical baseline has no channels, so its senders are evenly spread."
+            )
         if self.radios.antennas > 1 and not settings.on_air and is_built_in(type(settings)):
             context.note("The paper's equations are for one antenna, whatever the server has.")
         with calling(scheme, "fit"):
@@ -198,6 +228,7 @@ class Cell:
     def _rehearse(
         self, rehearsals: Streams, acquisitions: AcquisitionCache | None, numbers: range
     ) -> FrameBatch:
+        """Open the frames of the rehearsals with these numbers, which are never scored."""
         if acquisitions:  # A scheme that rehearses one round will ask for the next few too.
             ahead = range(numbers.stop, numbers.stop + -numbers.stop % _REHEARSED_TOGETHER)
             acquisitions.coming = [rehearsals.child(each) for each in ahead]
@@ -208,7 +239,11 @@ class Cell:
     def run(
         self, scheme: Scheme, features: Features, frames: FrameBatch, streams: Sequence[Streams]
     ) -> Features:
-        """`features` [rounds, sensors, N] to the checked estimates [rounds, N]."""
+        """Run a fitted scheme on open frames, and return its pooled vectors [rounds, N].
+
+        `features` are [rounds, sensors, N]. A result of the wrong shape, or with NaN in it, is
+        refused.
+        """
         rngs = [own.generator("equation noise") for own in streams]
         method = "run" if type(scheme).run_batch is Scheme.run_batch else "run_batch"
         with calling(scheme, method):
@@ -228,6 +263,10 @@ class Cell:
         senders: Indices | None = None,
         acquisitions: AcquisitionCache | None = None,
     ) -> tuple[Features, Readings]:
+        """Carry features [rounds, sensors, N] over the link in new rounds, one for each stream.
+
+        The result is the server's pooled vectors [rounds, N] and the instruments' readings.
+        """
         frames, air = self.open_rounds(streams, trace, first_round, senders, acquisitions)
         if self.selection:
             fitted.scheme._choose_senders(frames)

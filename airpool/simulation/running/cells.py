@@ -12,14 +12,20 @@ from airpool.support.streams import Streams
 
 
 class Cells:
-    """`shared` has the scenario's [csi] and all sensors. Schemes may differ from it in those alone,
-    so their fades are the same. Their cells and acquisitions are `kept` with other points'."""
+    """The cells of one sweep point's schemes, which all meet the same fades.
+
+    `shared` has the scenario's [csi] and all sensors. A scheme's own cell may differ from it in
+    those two alone. Cells and acquisitions are stored in `kept`, beside those of other points.
+    """
 
     def __init__(self, point: Point, sensors: int, fading: Fading | None, kept: Recent) -> None:
         self.shared, self._csi, self._kept = Cell.of(point, sensors, fading), point.csi, kept
 
     def of(self, point: Point, name: str) -> Cell:
-        """For that scheme of this point, or of one that differs only in its schemes."""
+        """Return the cell with the named scheme's own [csi] keys and senders.
+
+        `point` is this sweep point, or one that differs from it only in its schemes.
+        """
         own, cell, sensors = point.for_scheme(name), self.shared, self.shared.radios.sensors
         scheme = own.schemes[name]
         if own.csi != self._csi:
@@ -33,13 +39,17 @@ class Cells:
     def acquisitions(
         self, point: Point, name: str, coming: Sequence[Streams] = ()
     ) -> AcquisitionCache | None:
-        """An acquisition depends on who takes part, and of [csi] only on the rate of signalling."""
+        """Return the acquisition cache that the named scheme shares with schemes like it.
+
+        An acquisition depends on who takes part, and of [csi] only on the rate of signalling.
+        """
         cell = self.of(point, name)
         key = self, cell.acquired_sensors, cell.link.sounder.settings.feedback_mbps
         return cell.acquisitions(coming, self._kept.get(key, dict))
 
 
 def _check_senders(point: Point, name: str, sensors: int) -> None:
+    """Refuse more senders than there are sensors, or a choice by channel among unlike sensors."""
     scheme = point.schemes[name]
     if (scheme.senders or 0) > sensors:
         raise InputError(

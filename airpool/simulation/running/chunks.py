@@ -1,4 +1,4 @@
-"""The pieces that a run is cut into. Their size is part of the stored format."""
+"""Chunks, the runs of consecutive rounds into which work is cut. Their size is a stored format."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -14,6 +14,8 @@ _LARGE_VALUES = 2**16
 
 
 class Chunk(NamedTuple):
+    """So many `rounds` of a sweep point, from round number `first` on."""
+
     point: int
     first: int
     rounds: int
@@ -21,9 +23,12 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True)
 class ChunkResult:
-    """`columns` are each [rounds, schemes], and `power` is [rounds, schemes, sensors]. `facts`,
+    """What was measured in one chunk of rounds.
+
+    `columns` are each [rounds, schemes], and `power` is [rounds, schemes, sensors]. `facts`,
     `notes` and the number of rehearsed `plans` are by scheme. `build` is the hash of the code that
-    simulated it."""
+    simulated it.
+    """
 
     columns: dict[str, Floats]
     power: Floats | None
@@ -36,8 +41,10 @@ class ChunkResult:
 
 @dataclass(frozen=True)
 class Outline:
-    """A point's size, and what can be said of it before it runs. A scheme may rehearse up to
-    `plans`."""
+    """A sweep point's size, and its notes and warnings, as they are known before it runs.
+
+    A scheme may make up to `plans` sets of settings by rehearsal.
+    """
 
     sensors: int
     size: int
@@ -59,12 +66,16 @@ class Outline:
         return -(-self.rounds // self.chunk_rounds)
 
     def chunks_of(self, point: int) -> Iterator[Chunk]:
+        """Yield the chunks into which this sweep point's rounds are cut, in order."""
         for first in range(0, self.rounds, self.chunk_rounds):
             yield Chunk(point, first, min(self.chunk_rounds, self.rounds - first))
 
     def batches_of(self, chunk: Chunk, most: int) -> Iterator[Indices]:
-        """Its rows, up to `most` at a time. Large objects are not taken across their end, since
-        they can be read in place while they lie in a row."""
+        """Split a chunk's row numbers into batches of at most `most` rounds.
+
+        Where objects are large, no batch runs past the last one, so that each batch's features can
+        be read without a copy.
+        """
         rows = np.arange(chunk.rounds)
         ends = rows[1:][(chunk.first + rows[1:]) % self.objects == 0]
         is_large = self.objects >= most and self.sensors * self.size >= _LARGE_VALUES

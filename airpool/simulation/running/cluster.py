@@ -25,7 +25,10 @@ _POLL_S = 1
 
 
 def _packed(study: Study) -> bytes:
-    """The user's own modules go by value, since a worker may lack them or hold another copy."""
+    """Pickle a study for the cluster's workers, with the source of the user's own modules.
+
+    A worker may lack those modules, or hold another copy of them.
+    """
     import cloudpickle
 
     by_value = cloudpickle.list_registry_pickle_by_value()
@@ -42,8 +45,10 @@ def _packed(study: Study) -> bytes:
 
 
 def _guarded(work: Callable[..., Any]) -> Callable[..., Any]:
-    """`work`, on a worker that has this very code. The check is a closure, which travels by value,
-    so that it runs whatever the worker has installed."""
+    """Wrap a function so that a worker runs it only if it has the same build of airpool.
+
+    The check is a closure, which travels by value, so it runs whatever the worker has installed.
+    """
     expected, version, module, name = CODE_HASH, __version__, __name__, work.__name__
 
     def checked(*arguments: Any) -> Any:
@@ -66,6 +71,7 @@ def _guarded(work: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _unpack(packed: bytes) -> Study:
+    """Unpickle a study on a worker, or say which module the worker lacks."""
     try:
         study: Study = pickle.loads(packed)
     except (ImportError, AttributeError) as error:
@@ -74,7 +80,10 @@ def _unpack(packed: bytes) -> Study:
 
 
 def _work_on(study: Study, packed: bytes, installed: str) -> Any:
-    """The work and its piece travel `packed`, so that only a worker with this code opens them."""
+    """Do one piece of work on a cluster's worker, after checking its installed plug-ins.
+
+    The function and its piece arrive `packed`, so that only a worker with this code unpickles them.
+    """
     if _installed_digest(study) != installed:
         raise InputError("a worker has another copy of an installed plug-in; install the same one")
     threadpool_limits(1)
@@ -83,12 +92,17 @@ def _work_on(study: Study, packed: bytes, installed: str) -> Any:
 
 
 def _installed_digest(study: Study) -> str:
-    """Of the plug-ins that are installed packages. Workers use their own copy of those."""
+    """Hash the source files of the study's plug-ins that are installed packages.
+
+    Workers use their own copy of those, so the hashes must agree.
+    """
     files = [getattr(sys.modules.get(name), "__file__", None) for name in study.installed_plugins]
     return " ".join(sha256(Path(file)) for file in files if file)
 
 
 class Cluster:
+    """The workers of a Dask cluster, with one slot for each of their threads."""
+
     def __init__(self, client: Any, study: Study, work: Callable[..., Any], address: str) -> None:
         self._work = work
         self._client, self._address, self._installed = client, address, _installed_digest(study)
@@ -99,6 +113,7 @@ class Cluster:
 
     @contextmanager
     def _connected(self) -> Iterator[None]:
+        """Turn the loss of the Dask scheduler inside this block into a clear error."""
         try:
             if self._client.status != "running":
                 raise ConnectionError("the connection is closed")
@@ -107,12 +122,14 @@ class Cluster:
             raise OSError(f"the Dask scheduler at {self._address} was lost ({error})") from None
 
     def slots(self) -> int:
+        """Ask the scheduler how many worker threads it has at present, and return at least 1."""
         with self._connected():
             counts = sorted(self._client.nthreads().items())
         self._threads = [name for name, count in counts for _ in range(count)]
         return max(len(self._threads), 1)
 
     def submit(self, slot: int, piece: Any) -> Any:
+        """Queue a piece of work, on the worker of this slot if possible, and return its future."""
         home = {"workers": self._threads[slot : slot + 1], "allow_other_workers": True}
         with self._connected():
             return self._client.submit(
@@ -125,7 +142,11 @@ class Cluster:
             )
 
     def wait(self, running: list[Any]) -> list[Any]:
-        """Workers may still be queueing for their machines, so having none is told, not fatal."""
+        """Wait until at least one of the running futures is done, and return those that are.
+
+        Workers may still be queueing for their machines, so a lack of them is reported and not
+        fatal.
+        """
         import distributed
 
         since, told = time.monotonic(), False
@@ -154,6 +175,7 @@ class Cluster:
 
 @contextmanager
 def open_cluster(study: Study, work: Callable[..., Any], address: str) -> Iterator[Cluster]:
+    """Connect to the Dask scheduler at `address`, and send it the study."""
     try:
         import distributed
     except ImportError:

@@ -1,4 +1,4 @@
-"""Running the same rounds in kinder cells, to tell where an error comes from."""
+"""Finding the cause of an error, by running the same rounds with fewer impairments."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -23,7 +23,7 @@ _Keys = dict[str, Any]
 
 
 def _flaws(point: Point, cell: Cell) -> dict[str, _Keys]:
-    """What the point has that ideal radios lack, by name, with the keys that bring each back."""
+    """List a sweep point's impairments by name, each with the keys that switch it on alone."""
     csi, sync, flaws = point.csi, point.sync, dict[str, _Keys]()
     if sync.mode != "perfect":
         flaws[f'synchronisation (sync.mode = "{sync.mode}")'] = {"sync.mode": sync.mode}
@@ -45,7 +45,10 @@ def _flaws(point: Point, cell: Cell) -> dict[str, _Keys]:
 
 
 def ideal_cell(point: Point, cell: Cell, kept: _Keys | None = None, moving: bool = False) -> Cell:
-    """`cell` with perfect knowledge, flawless radios and a still channel, but for what is kept."""
+    """Return the cell with perfect CSI and synchronisation, ideal radios and a still channel.
+
+    The keys in `kept` are applied on top of that, and the channel keeps its motion if `moving`.
+    """
     keys: _Keys = {
         "csi.mode": "perfect",
         "csi.feedback_bits": None,
@@ -63,6 +66,7 @@ def ideal_cell(point: Point, cell: Cell, kept: _Keys | None = None, moving: bool
 
 
 def _changed(point: Point, keys: Iterable[tuple[str, Any]]) -> Point:
+    """Return a copy of a sweep point with these dotted keys set to new values."""
     for dotted, value in keys:
         table, key = dotted.split(".")
         own = getattr(point, table).model_copy(update={key: value})
@@ -71,8 +75,12 @@ def _changed(point: Point, keys: Iterable[tuple[str, Any]]) -> Point:
 
 
 def _extra_gains(point: Point) -> tuple[float, float]:
-    """For the steps without noise and with it. A threshold may lie above 1, and digital's rate
-    allows for the stated noise. Where there is noise, the scheme must surely undo the gain."""
+    """Return the path gains that keep a scheme from truncating in the error budget's steps.
+
+    The first is for the step without noise, and the second for the step with it. A truncation
+    threshold may lie above 1, and digital's rate allows for the stated noise. Where there is noise,
+    a gain is given only to a scheme that surely undoes it.
+    """
     (scheme,) = point.schemes.values()
     if not isinstance(scheme, Digital):
         return (_CLEAR_GAIN, _CLEAR_GAIN) if scheme.kind == "analog" else (1, 1)
@@ -81,7 +89,11 @@ def _extra_gains(point: Point) -> tuple[float, float]:
 
 
 def simpler_cells(point: Point, cell: Cell) -> list[Cell]:
-    """Three steps towards `cell`: no disturbance, noise, then still fading under ideal radios."""
+    """Return the three cells of the error budget, each one step closer to the real one.
+
+    The first has no disturbance, the second has noise, and the third adds still fading. All have
+    ideal radios.
+    """
     cells = []
     for snr_db, gain in zip((math.inf, cell.link.snr_db), _extra_gains(point), strict=True):
         keys = {"link.snr_db": snr_db, "link.power_dbm": None}
@@ -91,14 +103,16 @@ def simpler_cells(point: Point, cell: Cell) -> list[Cell]:
         unfaded = open_fading(awgn.channel, cell.radios.ofdm, cell.radios.sensors, point.server)
         unfaded.sites = cell.fading.sites
         clear = ideal_cell(awgn, Cell.of(awgn, cell.radios.sensors, unfaded))
-        gains = gain * clear.radios.path_gains
-        cells.append(replace(clear, radios=replace(clear.radios, path_gains=gains)))
+        louder = replace(clear.radios, path_gains=gain * clear.radios.path_gains)
+        cells.append(replace(clear, medium=replace(clear.medium, radios=louder)))
     return [*cells, ideal_cell(point, cell)]
 
 
 def disturbed_rounds(point: Point, readings: Readings) -> list[slice]:
-    """Those that may owe some of their error to the air. Digital values that all arrived have only
-    their quantiser's."""
+    """Return the rounds whose error may be partly due to the channel, as slices.
+
+    A digital round in which all values arrived has only its quantiser's error.
+    """
     (scheme,) = point.schemes.values()
     if not isinstance(scheme, Digital) or "lost" not in readings.columns:
         return [slice(None)]
@@ -106,7 +120,10 @@ def disturbed_rounds(point: Point, readings: Readings) -> list[slice]:
 
 
 def diagnose(point: Point, cell: Cell, mse: float, mse_in: Callable[[Cell], float]) -> str | None:
-    """If `mse` is far above that of the same rounds under ideal radios, say which flaws do most."""
+    """Name the impairments that make a scheme's MSE far worse than with ideal radios, if it is.
+
+    `mse_in` measures the same rounds in another cell.
+    """
     if not (flaws := _flaws(point, cell)):
         return None
     ideal = mse_in(ideal_cell(point, cell))

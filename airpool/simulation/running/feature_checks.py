@@ -20,6 +20,7 @@ def check_features(point: Point, source: Source) -> list[str]:
 
 
 def _offset(point: Point, source: Source) -> list[str]:
+    """Warn of, or refuse, each scheme that is harmed by a large offset common to all features."""
     if (offset := source.offset) is None:
         return []
     warnings = []

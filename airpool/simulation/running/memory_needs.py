@@ -14,7 +14,7 @@ _ANTENNA_BYTES = 60  # the same, for each further antenna
 
 
 def worker_bytes(point: Point, link: Link, size: int) -> dict[str, float]:
-    """Roughly, for each scheme."""
+    """Estimate the bytes of memory that a worker needs to simulate each scheme of a point."""
     radios = link.radios
     listening = (
         _ACQUISITION_BYTES * radios.ofdm.symbol_length + 64 * radios.longest_propagation_delay

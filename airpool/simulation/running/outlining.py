@@ -17,7 +17,10 @@ _FLAT_ROUNDS = 100
 
 
 def outline_of(point: Point, source: Source, cell: Cell, links: dict[str, Link]) -> Outline:
-    """`links` are the schemes' own."""
+    """Check a sweep point before it runs, and return its size, notes and warnings.
+
+    `links` holds each scheme's own link.
+    """
     _, sensors, size = source.calibration.shape
     rounds = point.rounds or (len(source.scored) if source.scored else _ENDLESS_ROUNDS)
     notes = source.notes + cell.fading.notes
@@ -75,7 +78,7 @@ def outline_of(point: Point, source: Source, cell: Cell, links: dict[str, Link])
 
 
 def _link_warnings(links: dict[str, Link]) -> list[str]:
-    """Those that hold for every scheme, and then the others by scheme."""
+    """Return the warnings about the schemes' links. One that holds for all is given once."""
     found = {name: link_warnings(link) for name, link in links.items()}
     first = next(iter(found.values()))
     shared = [text for text in first if all(text in own for own in found.values())]

@@ -16,10 +16,13 @@ from airpool.support.trace import Trace
 
 @dataclass(frozen=True)
 class Readings:
-    """`columns` are each [rounds], NaN where a round has no value; those in decibels are power
+    """What was measured of one scheme in some rounds.
+
+    `columns` are each [rounds], and NaN where a round has no value. Those in decibels are power
     ratios here, and RMS values are squares. `power` [rounds, sensors] is the payload's over the
-    budget, NaN for a sensor that is not among the round's `senders` [rounds, n]. `heard` says whose
-    values reached the server."""
+    budget, and NaN for a sensor that is not among the round's `senders` [rounds, n]. `heard` says
+    whose values reached the server.
+    """
 
     columns: dict[str, Floats]
     power: Floats
@@ -28,6 +31,8 @@ class Readings:
 
     @classmethod
     def joined(cls, parts: Sequence["Readings"]) -> "Readings":
+        """Join the readings of consecutive batches of rounds into one."""
+
         def column(name: str) -> Floats:
             return np.concatenate(
                 [part.columns.get(name, np.full(len(part.power), np.nan)) for part in parts]
@@ -43,6 +48,7 @@ class Readings:
 
 
 def read_instruments(frames: FrameBatch, air: Air, trace: Trace | None) -> Readings:
+    """Measure finished rounds: their air time, transmit power, residual CFO and who was heard."""
     radios, clock, lock = frames.link.radios, frames.clock, frames.lock
     sensors = len(air.meters[0].payload_energy)
     reported = {
@@ -84,17 +90,19 @@ def read_instruments(frames: FrameBatch, air: Air, trace: Trace | None) -> Readi
 
 
 def _of_all(frames: FrameBatch, of_senders: Mask | np.bool, sensors: int) -> Mask:
+    """Expand a mask over each round's senders into one over all sensors [rounds, sensors]."""
     mask = np.zeros((frames.rounds, sensors), bool)
     np.put_along_axis(mask, frames.senders, of_senders, axis=1)
     return mask
 
 
 def as_shown(column: str, values: Floats) -> Floats:
-    """Rounds' values in their column's own unit."""
+    """Convert a column's stored values, such as power ratios, to the unit that users see."""
     if kind_of(column) == "decibel":
         return 10 * np.log10(np.maximum(values, 1e-30))
     return np.sqrt(values) if kind_of(column) == "rms" else values
 
 
 def _ratio(above: Any, below: Any) -> Floats:
+    """Divide two arrays, with NaN wherever the divisor is not positive."""
     return np.asarray(above / np.where(below > 0, below, np.nan))

@@ -24,6 +24,8 @@ _CHUNKS_PER_SLOT, _CHUNKS_EARLY = 2, 4
 
 @dataclass
 class PointState:
+    """What a sweep point has measured so far, and the chunks that it has left."""
+
     tally: Tally
     chunks: Iterator[Chunk]
     unissued: int
@@ -35,7 +37,7 @@ class PointState:
     early: dict[int, ChunkResult] = field(default_factory=dict)  # done before their turn, by round
 
     def add(self, result: ChunkResult, rounds: int, stop: StopSettings) -> None:
-        """Take in the next chunk of a point that has at most `rounds`."""
+        """Add the next chunk's results, and note whether the point is now finished."""
         self.tally.add(result.columns, result.power, result.plans)
         self.warnings += result.warnings
         self.facts, self.notes = result.facts, result.notes
@@ -68,8 +70,11 @@ class _Pace:
 
 
 def _start(study: Study, point: int, folder: ChunkFiles | None) -> PointState:
-    """A point that one earlier build has finished is kept. One that it has only begun starts
-    again, since builds may differ in what they correct."""
+    """Return a sweep point's state at the start of a run, with any results that can be kept.
+
+    A point that one earlier build has finished is kept. One that it has only begun starts again,
+    since builds may differ in what they correct.
+    """
     outline, stop = study.outlines[point], study.scenario.points[point].stop
 
     def fresh() -> PointState:
@@ -86,7 +91,10 @@ def _start(study: Study, point: int, folder: ChunkFiles | None) -> PointState:
 
 
 def _ends_first(points: int) -> list[int]:
-    """A sweep's slowest point usually lies at one end. Begun last, it would leave workers idle."""
+    """Order the sweep points from both ends towards the middle.
+
+    The slowest usually lies at one end. Begun last, it would leave the other workers idle.
+    """
     return sorted(range(points), key=lambda number: (min(number, points - 1 - number), -number))
 
 
@@ -170,7 +178,10 @@ def run_chunks(
 
 
 def _is_narrow(tally: Tally, stop: StopSettings, by_format_1: bool) -> bool:
-    """Runs of format 1 stopped by Student's interval alone."""
+    """Say whether every scheme's confidence interval is narrow enough to stop the point early.
+
+    Runs of format 1 stopped by Student's interval alone.
+    """
     if stop.half_width is None or tally.rounds < stop.min_rounds:
         return False
     value, low, high = np.array(

@@ -11,7 +11,7 @@ from airpool.support.errors import InputError
 
 
 def class_scores(source: Source, pooled: Features) -> Floats:
-    """[rounds, vectors, classes] of [rounds, vectors, N]."""
+    """Return the class scores [rounds, vectors, classes] of pooled vectors [rounds, vectors, N]."""
     assert source.classifier is not None
     scores = np.asarray(source.classifier(pooled.reshape(-1, pooled.shape[2])), float)
     if np.isnan(scores).any():
@@ -22,7 +22,10 @@ def class_scores(source: Source, pooled: Features) -> Floats:
 
 
 def score(source: Source, chunk: Chunk, pooled: Features) -> dict[str, Floats]:
-    """The columns [rounds, schemes] from pooled vectors [rounds, 1 + schemes, N], exact first."""
+    """Classify the pooled vectors, and return agreement and accuracy [rounds, schemes] by name.
+
+    `pooled` is [rounds, 1 + schemes, N], with the error-free vector first.
+    """
     classes = class_scores(source, pooled).argmax(axis=2)
     ideal, linked = classes[:, :1], classes[:, 1:]
     columns = {"agreement": (linked == ideal).astype(float)}
@@ -36,7 +39,7 @@ def score(source: Source, chunk: Chunk, pooled: Features) -> dict[str, Floats]:
 
 
 def is_lopsided(labels: Any, rounds: int) -> bool:
-    """Whether the first objects' class counts are far from what a random choice would give."""
+    """Say whether the first `rounds` labels have a mix of classes far from that of all labels."""
     expected = np.bincount(labels) * rounds / len(labels)
     found = np.bincount(labels[:rounds], minlength=len(expected))
     statistic = np.sum((found - expected)[expected > 0] ** 2 / expected[expected > 0])

@@ -126,12 +126,15 @@ class Simulator:
         return traces
 
     def _streams(self, numbers: range) -> list[Streams]:
+        """Return the random streams of the rounds with these numbers."""
         return [Streams((self.point.seed, *self.stream_key, each)) for each in numbers]
 
     def _features(self, numbers: range) -> Features:
+        """Return the features [rounds, sensors, N] that these rounds send."""
         return self.source.features(numbers, self._streams(numbers))
 
     def _mean_mse(self, name: str, numbers: range, features: Features, cell: Cell) -> float:
+        """Run these rounds of one scheme in the given cell, and return their mean squared error."""
         pooled, _ = self._carry(cell, name, numbers, features)
         return float(_mse(pooled, self.point.pooling_function.exact(features)).mean())
 
@@ -143,6 +146,10 @@ class Simulator:
         exact: Features,
         acquisitions: AcquisitionCache | None,
     ) -> tuple[Features, Readings]:
+        """Run these rounds of one scheme, and return its pooled vectors and its readings.
+
+        The readings include the MSE, and its split by cause if the scenario asks for that.
+        """
         point, cell = self.point.for_scheme(name), self.cell(name)
         pooled, readings = self._carry(cell, name, numbers, features, acquisitions=acquisitions)
         readings.columns["mse"] = _mse(pooled, exact)
@@ -167,7 +174,7 @@ class Simulator:
         trace: Trace | None = None,
         acquisitions: AcquisitionCache | None = None,
     ) -> tuple[Features, Readings]:
-        """Run these rounds of one scheme, as many at once as it takes."""
+        """Carry these rounds' features over one scheme's link, in batches of the size it takes."""
         fitted, parts = self.fitted(name), []
         for first in range(0, len(numbers), fitted.batch_rounds):
             rows = slice(first, first + fitted.batch_rounds)
@@ -185,5 +192,6 @@ class Simulator:
 
 
 def _mse(estimates: Features, exact: Features) -> Floats:
+    """Return each round's mean squared error, from estimates and exact values [rounds, N]."""
     errors = [error_and_energy(*pair)[0] for pair in zip(estimates, exact, strict=True)]
     return np.asarray(np.divide(errors, exact.shape[1]))

@@ -37,8 +37,11 @@ _THREADED = {"tensorflow", "torch", "jax"}
 
 
 class Study:
-    """Building one checks every sweep point against its input files. One that is `like` another
-    shares its classifier, and all that it has loaded."""
+    """A scenario with its features, classifier and channels loaded, ready to simulate.
+
+    Building one checks every sweep point against its input files. One that is `like` another shares
+    that one's classifier, and all that it has loaded.
+    """
 
     def __init__(
         self, scenario: Scenario, classifier: Classifier | None = None, like: "Study | None" = None
@@ -66,6 +69,7 @@ class Study:
         self.outlines = checked_at_each_point(scenario.origin, scenario.swept, self._outline)
 
     def _source_key(self, point: Point) -> tuple[SourceSettings, int | None, Pooling, Streams]:
+        """Return the settings that determine a sweep point's objects, as a key for caching them."""
         if point.source is None:
             raise InputError(
                 'source is missing; add a [source] table, for instance with kind = "shapes"'
@@ -75,11 +79,13 @@ class Study:
         return settings, point.sensors, point.pooling_function, Streams((point.seed, "source"))
 
     def _server(self, path: Path) -> Classifier:
+        """Load the server's classifier from a file, only once for each path."""
         if path not in self._servers:
             self._servers[path] = load_network(path)
         return self._servers[path]
 
     def _file(self, path: Path, labels: Path | None, signed: bool) -> FeatureFile:
+        """Read a feature file, only once for all sweep points."""
         if (key := (path, labels, signed)) not in self._files:
             self._files[key] = read_feature_file(*key)
         return self._files[key]
@@ -100,6 +106,7 @@ class Study:
         return self._sources.get(key, build)
 
     def task(self, index: int) -> Task:
+        """Return a sweep point's pooling function, calibration objects and classifier."""
         point, source = self.scenario.points[index], self.source(index)
         return self._tasks.get(
             self._source_key(point),
@@ -109,9 +116,11 @@ class Study:
         )
 
     def cells(self, index: int) -> Cells:
+        """Return the cells of a sweep point's schemes, and build them if they are not cached."""
         return self._cells.get(index, lambda: self._open_cells(index))
 
     def _open_cells(self, index: int) -> Cells:
+        """Build a sweep point's cells, and reuse channels that came from a file or from Sionna."""
         point = self.scenario.points[index]
         drawn = point.source and point.source.drawn_sensors(point.sensors)
         sensors = drawn or len(self.source(index).calibration.sensors)
@@ -125,13 +134,13 @@ class Study:
         return Cells(point, sensors, self._channels.get(kept), self._variants)
 
     def cell(self, index: int, name: str | None = None) -> Cell:
-        """With the scenario's [csi], or as the scheme `name` has that and its senders."""
+        """Return a sweep point's cell, or the one with the named scheme's own [csi] and senders."""
         cells = self.cells(index)
         return cells.shared if name is None else cells.of(self.scenario.points[index], name)
 
     @property
     def survives_fork(self) -> bool:
-        """Whether simulating calls no framework that keeps threads of its own."""
+        """Say whether workers may be forked, which a framework with its own threads rules out."""
         return (
             self._classifier is None
             and all(isinstance(each, NumpyNetwork) for each in self._servers.values())
@@ -139,8 +148,10 @@ class Study:
         )
 
     def classifier_signature(self) -> str:
-        """A callable has no file to hash, so its scores on a few calibration objects stand for
-        it."""
+        """Return a hash that identifies a classifier given as a Python callable, or else nothing.
+
+        A callable has no file to hash, so its scores on a few calibration objects stand for it.
+        """
         if self._classifier is None:
             return ""
         source = self.source(0)
@@ -152,6 +163,7 @@ class Study:
         ).hexdigest()
 
     def _outline(self, index: int) -> Outline:
+        """Check a sweep point's inputs and memory needs, and return its size and warnings."""
         point = self.scenario.points[index]
         drawn = point.source and point.source.drawn_sensors(point.sensors)
         if point.source and drawn and point.pooling != "concatenation":  # drawing takes long too
@@ -162,7 +174,10 @@ class Study:
         return outline_of(point, source, cell, links)
 
     def _simulator(self, index: int) -> Simulator:
-        """Build one for each use, so that the study's caches alone decide what stays in memory."""
+        """Return a new simulator of one sweep point's rounds.
+
+        None is kept, so that the study's caches alone decide what stays in memory.
+        """
         return Simulator(
             point=self.scenario.points[index],
             swept=self.scenario.swept[index],
@@ -176,6 +191,7 @@ class Study:
         )
 
     def fitted(self, index: int, name: str) -> Fitted:
+        """Return the named scheme, fitted for this sweep point."""
         return self._simulator(index).fitted(name)
 
     def simulate(self, chunk: Chunk) -> ChunkResult:

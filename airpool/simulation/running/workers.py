@@ -24,7 +24,7 @@ _Result = TypeVar("_Result")
 
 
 class Workers(Protocol[_Piece, _Result]):
-    """They take pieces of work on one study, and keep what they prepare for it."""
+    """Processes or threads that do pieces of work on one study, and keep what they prepare."""
 
     can_start_early: bool  # whether one gains by working while this process prepares
 
@@ -33,7 +33,7 @@ class Workers(Protocol[_Piece, _Result]):
     def submit(self, slot: int, piece: _Piece) -> None: ...
 
     def collect(self) -> list[tuple[int, _Piece, _Result]]:
-        """Wait for one or more pieces, each with its slot."""
+        """Wait until one or more pieces are done, and return each with its slot and its result."""
         ...
 
 
@@ -60,7 +60,7 @@ class _Futures:
 
 
 class _Forks:
-    """Each is forked for its first piece, and inherits all that the study has prepared by then."""
+    """Forked workers. Each starts with its first piece, and inherits what was prepared by then."""
 
     can_start_early = True
 
@@ -92,6 +92,7 @@ class _Forks:
         return replies
 
     def close(self) -> None:
+        """Kill the worker processes, and close their pipes."""
         for process, pipe in zip(self._processes, self._pipes, strict=True):
             process.kill()
             process.join()
@@ -99,6 +100,7 @@ class _Forks:
 
 
 def _serve(work: Callable[[Any], Any], pipe: Any) -> None:
+    """Run a forked worker: receive pieces from a pipe, and send back each result or exception."""
     while True:
         piece = pipe.recv()
         try:
@@ -109,6 +111,7 @@ def _serve(work: Callable[[Any], Any], pipe: Any) -> None:
 
 
 def simulate(study: Study, chunk: Chunk) -> ChunkResult:
+    """Simulate one chunk of a study's rounds. A cluster's workers can import this function."""
     return study.simulate(chunk)
 
 
@@ -120,10 +123,12 @@ def start_workers(
     workers: int | None,
     scheduler: str | None,
 ) -> Iterator[Workers[_Piece, _Result]]:
-    """For at most so many `pieces` at a time. `work` must be importable, for a cluster.
+    """Start workers that apply `work` to a study, with at most so many `pieces` at a time.
 
     Processes are forked where that is possible and no foreign classifier would run in them.
-    Otherwise threads do the work; the kernels release the GIL."""
+    Otherwise threads do the work, and the kernels release the GIL. For a cluster, `work` must be
+    importable.
+    """
     count = min(workers or available_cores(), pieces)
     forking = can_fork() and study.survives_fork
     each_bytes = max(outline.worker_bytes for outline in study.outlines)

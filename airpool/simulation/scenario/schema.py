@@ -75,6 +75,11 @@ class Point(Settings):
     )
     hybrid_alpha: float = setting(2.0, "`hybrid`: α of (Σ f^α / K)^(1/α).", ge=1, le=MAX_ALPHA)
     weights: tuple[_Weight, ...] = setting((), "`weighted`: one for each sensor.")
+    plain_convolution: bool = setting(
+        False,
+        "Convolve every burst with its channel in time, even where the faster sum by subcarrier "
+        "gives the same samples (architecture.md). It is for checking that shortcut.",
+    )
     source: SourceSettings | None = None
     ofdm: OfdmSettings = Field(default_factory=OfdmSettings)
     link: LinkSettings = Field(default_factory=LinkSettings)

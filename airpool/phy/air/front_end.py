@@ -1,0 +1,37 @@
+"""A receiver's front end, at the server or at a sensor: thermal noise and the ADC."""
+
+import math
+
+import numpy as np
+
+from airpool.kernels.elementary import fill_normal_rows
+from airpool.phy import rf
+from airpool.phy.air.draws import RoundDraws
+from airpool.phy.radios import Radios
+from airpool.support.arraytypes import Samples
+
+
+class FrontEnd:
+    """Starts each recording with noise, and digitises it once the signals have been added."""
+
+    keeps_symbols_cyclic = True  # It acts on the samples of the sum, however that was formed.
+
+    def __init__(self, radios: Radios, draws: RoundDraws) -> None:
+        self._settings, self._noise, self._draws = radios.rf, radios.noise, draws
+
+    def noise(self, part: str, *shape: int) -> Samples:
+        """Draw the receiver's complex Gaussian noise for one part of the frame.
+
+        Each round has an equal share of the first axis of `shape`.
+        """
+        noise = np.empty(shape, np.complex64)
+        by_round = noise.view(np.float32).reshape(self._draws.rounds, -1)
+        seeds = self._draws.next_seeds(f"{part} noise")
+        fill_normal_rows(seeds, by_round, math.sqrt(self._noise / 2))
+        return noise
+
+    def digitise(self, samples: Samples) -> Samples:
+        """Clip and quantise samples [..., time] as the ADC does, unless the ADC is ideal."""
+        if bits := self._settings.adc_bits:
+            return rf.convert(samples, bits, self._settings.headroom_db)
+        return samples
