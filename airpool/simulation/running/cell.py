@@ -174,7 +174,7 @@ class Cell:
 
     @property
     def acquired_sensors(self) -> int:
-        """Count the sensors that must synchronise: all of them, if senders are chosen by channel."""
+        """Count the sensors that must synchronise: all, if the senders are chosen by channel."""
         spread = self.selection and not self.selection.by_channel
         return (self.schemes_link if spread else self.link).radios.sensors
 
