@@ -1,4 +1,4 @@
-"""The tools for writing hot loops: numba decorators, SIMD vectors and fast elementary functions."""
+"""Tools for writing hot loops: numba decorators, SIMD vectors and fast elementary functions."""
 
 import functools
 from collections.abc import Callable
@@ -22,12 +22,15 @@ def kernel(function: _Function) -> _Function:
 
 def inlined(function: _Function) -> _Function:
     """Compile a small function into each kernel that calls it, so that the kernel's loops
-    vectorise. Only kernels can call it."""
+    vectorise.
+
+    Only kernels can call it.
+    """
     return cast(_Function, _jit(forceinline=True, no_cpython_wrapper=True)(function))
 
 
 def helper(function: _Function) -> _Function:
-    """Compile a larger function that only kernels can call.
+    """Compile a larger function that only kernels can call, without forcing it inline.
 
     numba compiles it again for each literal number among its arguments, so wrap those in `np.intp`.
     """

@@ -59,6 +59,11 @@ def cache_on_disk(dispatcher: Any) -> Any:
 
 
 def _entry_name(function: Any, signature: Any) -> str:
+    """Return the name of the cache folder for one compiled form of a kernel.
+
+    It is a hash of the kernel's name, its argument types, the source that it can use, and the
+    compiler.
+    """
     layer = [*function.__module__.split("."), ""][1]
     visible = _LAYERS[: _LAYERS.index(layer) + 1] if layer in _LAYERS else None
     parts = function.__module__, function.__qualname__, signature, build.source_hash(visible)
@@ -66,7 +71,8 @@ def _entry_name(function: Any, signature: Any) -> str:
 
 
 def _enable_caching(dispatcher: Any, entry: Path) -> None:
-    """Point one function's cache at `entry`, and leave numba's settings as the program had them."""
+    """Point one numba function's disk cache at the folder `entry`. numba's global settings are left
+    as the program had them."""
     config: Any = numba.config
     usual, config.CACHE_DIR = config.CACHE_DIR, str(entry)
     try:
@@ -82,8 +88,11 @@ def _enable_caching(dispatcher: Any, entry: Path) -> None:
 
 @functools.cache
 def _cache_root() -> Path | None:
-    """Return the first folder that can be written: in `NUMBA_CACHE_DIR`, beside the package, or in
-    airpool's own cache folder."""
+    """Return the folder in which compiled kernels are cached, or None if none can be written.
+
+    It is the first that can be written of these: in `NUMBA_CACHE_DIR`, beside the package, and in
+    airpool's own cache folder. Its oldest entries are removed if it has too many.
+    """
     beside = Path(__file__).parents[1] / "__pycache__"
     parents = os.environ.get("NUMBA_CACHE_DIR"), beside, disk_cache.folder()
     for root in (Path(str(parent), _NAME).absolute() for parent in parents if parent):
@@ -101,7 +110,7 @@ def _cache_root() -> Path | None:
 
 
 def _remove_oldest(root: Path) -> None:
-    """Remove the entries that were used longest ago, until `MOST_ENTRIES` are left."""
+    """Remove the least recently used kernel cache entries, until `MOST_ENTRIES` are left."""
     entries = [path for path in root.iterdir() if re.fullmatch("[0-9a-f]{32}", path.name)]
     if len(entries) > MOST_ENTRIES:
         with contextlib.suppress(FileNotFoundError):  # Another process is doing the same.

@@ -23,7 +23,10 @@ _SIN_5, _SIN_25 = math.sin(0.4 * math.pi), math.sin(0.8 * math.pi)
 
 
 class Plan(NamedTuple):
-    """Input k must be put in the row `rows[k]`. The output is in order."""
+    """The input order and the twiddle factors of an FFT of one size.
+
+    Input k must be put in the row `rows[k]`, and the output is then in natural order.
+    """
 
     rows: Indices
     twiddles: Samples
@@ -31,7 +34,7 @@ class Plan(NamedTuple):
 
 @functools.lru_cache(256)
 def plan(size: int) -> Plan:
-    """For a size whose prime factors are at most 11."""
+    """Return the input order and twiddle factors of an FFT size with no prime factor over 11."""
     twos = (size & -size).bit_length() - 1
     radices, left = [2] * (twos % 2) + [4] * (twos // 2), size >> twos
     for radix in _ODD_RADICES:
@@ -44,41 +47,47 @@ def plan(size: int) -> Plan:
 
 
 def zeros(*shape: int) -> Features:
-    """Floats whose rows each lie in one line of the cache."""
+    """Return a float32 array of zeros, aligned so that each FFT row lies in one cache line."""
     room = np.zeros(math.prod(shape) + ROW, np.float32)
     return room[-room.ctypes.data // 4 % ROW :][: len(room) - ROW].reshape(shape)
 
 
 @inlined
 def empty_rows(count: int) -> Any:
-    """`zeros` for kernels, but not cleared."""
+    """Allocate an uninitialised flat buffer of `count` FFT rows, from inside a kernel."""
     return np.empty(count * ROW, np.float32)
 
 
 @inlined
 def get(x: Any, at: int, apart: int) -> tuple[Any, Any]:
+    """Load eight complex values as two SIMD vectors: real parts at `at`, imaginary ones `apart`
+    floats further on."""
     return load_narrow(x, at), load_narrow(x, at + apart)
 
 
 @inlined
 def put(x: Any, at: int, real: Any, imaginary: Any, apart: int) -> None:
+    """Store eight complex values from two SIMD vectors: real parts at `at`, imaginary ones `apart`
+    floats further on."""
     store(x, at, real)
     store(x, at + apart, imaginary)
 
 
 @inlined
 def times(a: Any, real: Any, imaginary: Any) -> tuple[Any, Any]:
-    """The complex product of a pair of parts and two more."""
+    """Multiply the complex value `a`, a (real, imaginary) pair, by real + j·imaginary."""
     return a[0] * real - a[1] * imaginary, a[0] * imaginary + a[1] * real
 
 
 @inlined
-def _turned(x: Any, at: int, apart: int, twiddle: Any) -> tuple[Any, Any]:
+def _twiddled(x: Any, at: int, apart: int, twiddle: Any) -> tuple[Any, Any]:
+    """Load one row of eight complex values, and return it multiplied by a twiddle factor."""
     return times(get(x, at, apart), twiddle.real, twiddle.imag)
 
 
 @inlined
-def _four(x: Any, at: int, apart: int, step: int, a: Any, b: Any, c: Any, d: Any) -> None:
+def _radix_4(x: Any, at: int, apart: int, step: int, a: Any, b: Any, c: Any, d: Any) -> None:
+    """Store the radix-4 FFT butterfly of a, b, c and d in four rows of `x`, `step` floats apart."""
     ar, ai = a
     er, ei, fr, fi = ar + c[0], ai + c[1], ar - c[0], ai - c[1]
     gr, gi, hr, hi = b[0] + d[0], b[1] + d[1], b[0] - d[0], b[1] - d[1]
@@ -90,9 +99,13 @@ def _four(x: Any, at: int, apart: int, step: int, a: Any, b: Any, c: Any, d: Any
 
 @helper
 def even_stages(source: Any, start: int, x: Any, first: int, apart: int, table: Any) -> None:
-    """All of a transform whose size is a power of two, and the start of any other. Real parts are
-    read from float `start` of `source`, and written from `first` of `x`, which for an odd size must
-    be the same place. Imaginary ones lie ±LANES `apart`. `table` is the plan's twiddles."""
+    """Run the radix-2 and radix-4 stages of eight FFTs side by side.
+
+    That is the whole transform if its size is a power of two, and the start of any other. Real
+    parts are read from float `start` of `source`, and written from float `first` of `x`. For an odd
+    size these must be the same memory. Imaginary parts lie `apart` = ±LANES floats from the real
+    ones. `table` is the plan's twiddles.
+    """
     size = len(table)
     end, twos, shift = first + size * ROW, size & -size, start - first
     done = min(2 if twos & 0x55555555 == 0 else 4, twos)  # so that a power of four is left
@@ -106,16 +119,16 @@ def even_stages(source: Any, start: int, x: Any, first: int, apart: int, table: 
                 get(source, at + shift + 2 * ROW, apart),
                 get(source, at + shift + 3 * ROW, apart),
             )
-            _four(x, at, apart, done * ROW // 4, a, b, c, d)
+            _radix_4(x, at, apart, done * ROW // 4, a, b, c, d)
     while done < twos:
         step, stride, group = done * ROW, np.uintp(size // (4 * done)), first
         while group < end:
             at, i = group, np.uintp(0)
             while at < group + step:
-                b = _turned(x, at + step, apart, table[i])
-                c = _turned(x, at + 2 * step, apart, table[i + i])
-                d = _turned(x, at + 3 * step, apart, table[i + i + i])
-                _four(x, at, apart, step, get(x, at, apart), b, c, d)
+                b = _twiddled(x, at + step, apart, table[i])
+                c = _twiddled(x, at + 2 * step, apart, table[i + i])
+                d = _twiddled(x, at + 3 * step, apart, table[i + i + i])
+                _radix_4(x, at, apart, step, get(x, at, apart), b, c, d)
                 at, i = at + ROW, i + stride
             group += 4 * step
         done *= 4
@@ -123,7 +136,10 @@ def even_stages(source: Any, start: int, x: Any, first: int, apart: int, table: 
 
 @helper
 def odd_stages(x: Any, first: int, apart: int, table: Any, spare: Any) -> None:
-    """The rest, after `even_stages`. `spare` holds eleven rows."""
+    """Finish eight side-by-side FFTs in place, with their stages of radix 3, 5, 7 and 11.
+
+    Call it after `even_stages`. `spare` is scratch space of eleven rows.
+    """
     size = len(table)
     done = size & -size
     for radix in _ODD_RADICES:
@@ -133,11 +149,11 @@ def odd_stages(x: Any, first: int, apart: int, table: Any, spare: Any) -> None:
                 at, i = group, np.uintp(0)
                 while at < group + step:
                     if radix == 3:
-                        _three(x, at, apart, step, table, i)
+                        _radix_3(x, at, apart, step, table, i)
                     elif radix == 5:
-                        _five(x, at, apart, step, table, i)
+                        _radix_5(x, at, apart, step, table, i)
                     else:
-                        _prime(x, at, apart, step, table, i, radix, spare)
+                        _radix_odd(x, at, apart, step, table, i, radix, spare)
                     at, i = at + ROW, i + stride
                 group += radix * step
             done *= radix
@@ -145,19 +161,21 @@ def odd_stages(x: Any, first: int, apart: int, table: Any, spare: Any) -> None:
 
 @inlined
 def _mirrored(x: Any, low: int, high: int, apart: int, v: Any, w: Any) -> tuple[Any, ...]:
-    """The sum and the difference of two turned inputs."""
-    (ar, ai), (br, bi) = _turned(x, low, apart, v), _turned(x, high, apart, w)
+    """Return the sum and the difference of two FFT rows, each multiplied by its twiddle factor."""
+    (ar, ai), (br, bi) = _twiddled(x, low, apart, v), _twiddled(x, high, apart, w)
     return ar + br, ai + bi, ar - br, ai - bi
 
 
 @inlined
 def _put_mirrored(x: Any, low: int, high: int, apart: int, even: Any, odd: Any) -> None:
+    """Store two mirrored butterfly outputs: even + j·odd at `low`, and even − j·odd at `high`."""
     put(x, low, even[0] - odd[1], even[1] + odd[0], apart)
     put(x, high, even[0] + odd[1], even[1] - odd[0], apart)
 
 
 @inlined
-def _three(x: Any, at: int, apart: int, step: int, table: Any, i: Any) -> None:
+def _radix_3(x: Any, at: int, apart: int, step: int, table: Any, i: Any) -> None:
+    """Apply one radix-3 FFT butterfly, with its twiddle factors, in place."""
     ar, ai = get(x, at, apart)
     sr, si, dr, di = _mirrored(x, at + step, at + 2 * step, apart, table[i], table[i + i])
     put(x, at, ar + sr, ai + si, apart)
@@ -166,7 +184,8 @@ def _three(x: Any, at: int, apart: int, step: int, table: Any, i: Any) -> None:
 
 
 @inlined
-def _five(x: Any, at: int, apart: int, step: int, table: Any, i: Any) -> None:
+def _radix_5(x: Any, at: int, apart: int, step: int, table: Any, i: Any) -> None:
+    """Apply one radix-5 FFT butterfly, with its twiddle factors, in place."""
     (ar, ai), twice = get(x, at, apart), i + i
     sr, si, dr, di = _mirrored(x, at + step, at + 4 * step, apart, table[i], table[twice + twice])
     tr, ti, er, ei = _mirrored(
@@ -182,9 +201,10 @@ def _five(x: Any, at: int, apart: int, step: int, table: Any, i: Any) -> None:
 
 
 @inlined
-def _prime(
+def _radix_odd(
     x: Any, at: int, apart: int, step: int, table: Any, i: Any, radix: int, spare: Any
 ) -> None:
+    """Apply one FFT butterfly of any odd prime radix, with its twiddle factors, in place."""
     ar, ai = total_r, total_i = get(x, at, apart)
     half, root = radix // 2, len(table) // radix
     for k in range(1, half + 1):

@@ -35,6 +35,8 @@ _FUSE = ["contract"]  # multiply-adds may fuse, but nothing is reordered
 
 
 class _Vector(_types.Type):  # type: ignore[misc]
+    """The numba type of a SIMD vector: `lanes` values of the type `element`."""
+
     def __init__(self, element: Any, lanes: int | None = None) -> None:
         self.element, self.lanes = element, lanes or _LANES[element]
         super().__init__(name=f"Vector({element}, {self.lanes})")
@@ -42,21 +44,26 @@ class _Vector(_types.Type):  # type: ignore[misc]
 
 @_extending.register_model(_Vector)
 class _VectorModel(_extending.models.PrimitiveModel):  # type: ignore[misc]
+    """The data model that tells numba to hold a `_Vector` as an LLVM vector."""
+
     def __init__(self, manager: Any, vector: _Vector) -> None:
         element = manager.lookup(vector.element).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
 def _intrinsic(definition: Callable[..., Any]) -> Any:
+    """Turn a definition that emits LLVM code into a function that kernels can call."""
     return _extending.intrinsic(definition)
 
 
 def _shuffle(builder: Any, vector: Any, lanes: list[int], second: Any = None) -> Any:
+    """Emit LLVM code that picks the listed lanes from one vector, or from two laid end to end."""
     order = ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes)
     return builder.shuffle_vector(vector, vector if second is None else second, order)
 
 
 def _spread(builder: Any, scalar: Any, lanes: int) -> Any:
+    """Emit LLVM code that copies a scalar into every lane of a vector."""
     empty = ir.Constant(ir.VectorType(scalar.type, lanes), None)
     return _shuffle(builder, builder.insert_element(empty, scalar, _INDEX(0)), [0] * lanes)
 
@@ -65,6 +72,7 @@ def _spread(builder: Any, scalar: Any, lanes: int) -> Any:
 
 
 def _address(context: Any, builder: Any, array: Any, value: Any, offset: Any, kind: Any) -> Any:
+    """Emit LLVM code for a pointer of type `kind` to a flat offset in a C-contiguous array."""
     if array.layout != "C":
         raise TypeError(f"vectors address C-contiguous arrays only, not {array}")
     data = context.make_array(array)(context, builder, value).data
@@ -72,6 +80,11 @@ def _address(context: Any, builder: Any, array: Any, value: Any, offset: Any, ki
 
 
 def _loader(lanes: int | None) -> Any:
+    """Return an intrinsic `load(array, offset)` that reads a SIMD vector of `lanes` values.
+
+    With None, the vector has the usual width for the array's type.
+    """
+
     def definition(_: Any, array: Any, offset: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             kind = context.get_value_type(signature.return_type)
@@ -89,8 +102,10 @@ load, load_narrow = _loader(None), _loader(NARROW_LANES)
 
 @_intrinsic
 def load_columns(_: Any, floats: Any, offset: Any, width: Any, rows: Any) -> Any:
-    """Four columns of eight rows that lie `width` apart, as narrow vectors. If there are fewer
-    `rows`, the last repeats."""
+    """Load a block of eight rows by four floats, transposed into four SIMD vectors, one a column.
+
+    The rows lie `width` floats apart. If there are fewer than eight `rows`, the last repeats.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data, at, step, count = values
@@ -114,6 +129,8 @@ def load_columns(_: Any, floats: Any, offset: Any, width: Any, rows: Any) -> Any
 
 @_intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Write a SIMD vector to an array at a flat offset, with no check of bounds."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data, at, value = values
         builder.store(value, _address(context, builder, array, data, at, value.type), align=1)
@@ -123,16 +140,18 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 def _is_short(builder: Any, count: Any, kind: Any) -> Any:
+    """Emit LLVM code that tests whether `count` is under the length of the vector type `kind`."""
     return builder.icmp_signed("<", count, count.type(kind.count))
 
 
 def _copy_floats(builder: Any, target: Any, source: Any, count: Any) -> None:
+    """Emit LLVM code that copies `count` float32 values from `source` to `target`."""
     cgutils.raw_memcpy(builder, target, source, count, 4)
 
 
 @_intrinsic
 def load_first(_: Any, floats: Any, offset: Any, count: Any) -> Any:
-    """Read at most `count` ≥ 0 floats; any lanes beyond are zero."""
+    """Load at most `count` ≥ 0 floats from an array into a SIMD vector, whose other lanes are 0."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
@@ -148,7 +167,7 @@ def load_first(_: Any, floats: Any, offset: Any, count: Any) -> Any:
 
 @_intrinsic
 def store_first(_: Any, floats: Any, offset: Any, count: Any, vector: Any) -> Any:
-    """Write at most `count` ≥ 0 floats."""
+    """Write at most the first `count` ≥ 0 lanes of a SIMD vector to an array of floats."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = values[3].type
@@ -164,7 +183,10 @@ def store_first(_: Any, floats: Any, offset: Any, count: Any, vector: Any) -> An
 
 @_intrinsic
 def prefetch(_: Any, array: Any, offset: Any) -> Any:
-    """Start to fetch a cache line. The offset may lie beyond the array."""
+    """Ask the processor to start loading an array's entry into its cache.
+
+    The offset may lie beyond the array.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, array, values[0], values[1], ir.IntType(8))
@@ -178,13 +200,14 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
 
 @_intrinsic
 def splat(_: Any, scalar: Any) -> Any:
-    """The scalar in every lane."""
+    """Return a SIMD vector with the scalar in every lane."""
     vector = _Vector(scalar)
     return vector(scalar), lambda _, builder, __, values: _spread(builder, values[0], vector.lanes)
 
 
 @_intrinsic
 def zeros_narrow(_: Any) -> Any:
+    """Return a SIMD vector of eight float32 zeros."""
     vector = _Vector(_types.float32, NARROW_LANES)
     return vector(), lambda context, *_: context.get_value_type(vector)(None)
 
@@ -193,12 +216,14 @@ def zeros_narrow(_: Any) -> Any:
 
 
 def _common(*operands: Any) -> Any:
-    """The vector type of operands that are alike vectors or plain numbers, if they are."""
+    """Return the one vector type that the operands share, ignoring plain numbers, or else None."""
     vectors = {each for each in operands if not isinstance(each, _types.Number)}
     return vectors.pop() if [type(each) for each in vectors] == [_Vector] else None
 
 
 def _lanewise(build: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap an LLVM code generator so that its scalar operands are first broadcast to vectors."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = _common(*signature.args)
         operands = [
@@ -213,18 +238,32 @@ def _lanewise(build: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _unary(build: Callable[..., Any], element: Any = None) -> Any:
+    """Return an intrinsic that applies the LLVM code generator `build` to one SIMD vector.
+
+    `element` is the type of the result's lanes, if that differs from the operand's.
+    """
     return _intrinsic(lambda _, a: (_Vector(element or a.element, a.lanes)(a), _lanewise(build)))
 
 
 def _binary(build: Callable[..., Any]) -> Any:
+    """Return an intrinsic that applies the LLVM code generator `build` to two SIMD vectors.
+
+    Either may be a plain number instead.
+    """
     return _intrinsic(lambda _, a, b: (_common(a, b)(a, b), _lanewise(build)))
 
 
 def _is_float(vector: Any) -> bool:
+    """Return whether an LLVM vector holds floats."""
     return isinstance(vector.type.element, ir.FloatType)
 
 
 def _define_operator(name: str, on_integers: str = "", on_floats: str = "") -> None:
+    """Make a Python operator and its in-place form work lane by lane on SIMD vectors in kernels.
+
+    `on_integers` and `on_floats` name the LLVM instructions to use.
+    """
+
     def build(builder: Any, a: Any, b: Any) -> Any:
         if _is_float(a):
             return getattr(builder, on_floats)(a, b, flags=_FUSE)
@@ -247,12 +286,16 @@ _define_operator("rshift", "ashr")
 
 
 def _compare(builder: Any, relation: str, a: Any, b: Any) -> Any:
+    """Emit LLVM code that compares two vectors of floats or of signed integers, lane by lane."""
     if _is_float(a):
         return builder.fcmp_ordered(relation, a, b, flags=["nnan"])
     return builder.icmp_signed(relation, a, b)
 
 
 def _chooser(relation: str) -> Any:
+    """Return an intrinsic `(a, b, then, otherwise)` that selects, lane by lane, `then` where a and
+    b satisfy the comparison `relation`, and `otherwise` elsewhere."""
+
     def build(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(_compare(builder, relation, a, b), then, otherwise)
 
@@ -260,33 +303,40 @@ def _chooser(relation: str) -> Any:
 
 
 def _call(builder: Any, name: str, a: Any, *more: Any) -> Any:
+    """Emit a call of a built-in LLVM function, such as sqrt, on float32 vectors."""
     kind = ir.FunctionType(a.type, [a.type] * (1 + len(more)))
     return builder.call(
         _declare(builder.module, kind, f"llvm.{name}.v{a.type.count}f32"), [a, *more]
     )
 
 
-def _of(element: Any, like: Any) -> Any:
+def _vector_type(element: Any, like: Any) -> Any:
+    """Return the LLVM vector type that has this element type and as many lanes as `like`."""
     return ir.VectorType(element, like.type.count)
 
 
 def _negate_where(builder: Any, value: Any, sign: Any) -> Any:
+    """Emit LLVM code that negates an integer vector in the lanes where `sign` is negative."""
     flip = builder.sext(builder.icmp_signed("<", sign, sign.type(None)), sign.type)
     return builder.sub(builder.xor(value, flip), flip)
 
 
-# (a, b, then, otherwise)
+# Both take (a, b, then, otherwise), and give `then` in the lanes where a == b, or a > b.
 where_equal, where_greater = _chooser("=="), _chooser(">")
 minimum = _binary(lambda builder, a, b: builder.select(_compare(builder, "<", a, b), a, b))
 maximum = _binary(lambda builder, a, b: builder.select(_compare(builder, ">", a, b), a, b))
 
 # Floats
 square_root = _unary(lambda builder, a: _call(builder, "sqrt", a))
-bits_of = _unary(lambda builder, a: builder.bitcast(a, _of(_INDEX, a)), _types.int32)
+bits_of = _unary(lambda builder, a: builder.bitcast(a, _vector_type(_INDEX, a)), _types.int32)
 
 # Integers. `negate_where(a, b)` is −a in the lanes where b is negative.
-to_floats = _unary(lambda builder, a: builder.sitofp(a, _of(ir.FloatType(), a)), _types.float32)
-from_bits = _unary(lambda builder, a: builder.bitcast(a, _of(ir.FloatType(), a)), _types.float32)
+to_floats = _unary(
+    lambda builder, a: builder.sitofp(a, _vector_type(ir.FloatType(), a)), _types.float32
+)
+from_bits = _unary(
+    lambda builder, a: builder.bitcast(a, _vector_type(ir.FloatType(), a)), _types.float32
+)
 shift_in_zeros = _binary(lambda builder, a, b: builder.lshr(a, b))
 negate_where = _binary(_negate_where)
 absolute = _unary(
@@ -299,7 +349,9 @@ absolute = _unary(
 # Across lanes
 
 
-def _folder(combine: Callable[..., Any]) -> Any:
+def _reducer(combine: Callable[..., Any]) -> Any:
+    """Return an intrinsic that reduces all lanes of a SIMD vector to one scalar with `combine`."""
+
     def build(builder: Any, vector: Any) -> Any:
         while half := vector.type.count // 2:
             parts = (_shuffle(builder, vector, list(range(at, at + half))) for at in (0, half))
@@ -309,12 +361,14 @@ def _folder(combine: Callable[..., Any]) -> Any:
     return _intrinsic(lambda _, a: (a.element(a), _lanewise(build)))
 
 
-total = _folder(lambda builder, a, b: builder.fadd(a, b))
-largest = _folder(lambda builder, a, b: builder.select(_compare(builder, ">", a, b), a, b))
+total = _reducer(lambda builder, a, b: builder.fadd(a, b))
+largest = _reducer(lambda builder, a, b: builder.select(_compare(builder, ">", a, b), a, b))
 
 
 @_intrinsic
 def any_negative(_: Any, vector: Any) -> Any:
+    """Return whether any lane of an integer SIMD vector is negative."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         signs = builder.icmp_signed("<", values[0], values[0].type(None))
         bits = builder.bitcast(signs, ir.IntType(vector.lanes))
@@ -324,24 +378,26 @@ def any_negative(_: Any, vector: Any) -> Any:
 
 
 def _swap_parts(builder: Any, pairs: Any) -> Any:
+    """Emit LLVM code that swaps the real and imaginary parts in a vector of complex pairs."""
     return _shuffle(builder, pairs, [lane ^ 1 for lane in range(pairs.type.count)])
 
 
 def _plus_j(builder: Any, a: Any, b: Any) -> Any:
+    """Emit LLVM code for a + j·b, on vectors of interleaved real and imaginary parts."""
     signs = ir.Constant(a.type, [-1.0, 1.0] * (a.type.count // 2))
     return _call(builder, "fmuladd", _swap_parts(builder, b), signs, a)
 
 
 def _picker(*lanes: int) -> Any:
-    """These lanes of two narrow vectors end to end."""
+    """Return an intrinsic that picks the listed lanes from two joined eight-lane vectors."""
     return _binary(lambda builder, a, b: _shuffle(builder, a, list(lanes), b))
 
 
 # Interleaved (real, imaginary) pairs. `plus_j(a, b)` is a + j·b.
 swap_parts, plus_j = _unary(_swap_parts), _binary(_plus_j)
 
-# Two narrow vectors. `delayed(a, b)` is b one lane later, behind the last of a. `zip_low` and
-# `zip_high` weave their lanes together, and `even_lanes` and `odd_lanes` undo that.
+# Two narrow vectors. `delayed(a, b)` is the last lane of a, then the first seven of b. `zip_low`
+# and `zip_high` interleave their lanes, and `even_lanes` and `odd_lanes` undo that.
 delayed = _picker(*range(7, 15))
 even_lanes, odd_lanes = _picker(*range(0, 16, 2)), _picker(*range(1, 16, 2))
 zip_low, zip_high = _picker(0, 8, 1, 9, 2, 10, 3, 11), _picker(4, 12, 5, 13, 6, 14, 7, 15)

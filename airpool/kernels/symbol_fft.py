@@ -14,7 +14,11 @@ _FEWEST = 4  # values that are moved between lanes and memory at a time
 
 
 class SymbolFft:
-    """y[n] = Σ_i x[i]·exp(j2π·bins[i]·n/size) at each n of `outputs`, where the `bins` differ."""
+    """An unscaled inverse FFT of many symbols, from chosen input bins to chosen output samples.
+
+    It gives y[n] = Σ_i x[i]·exp(j2π·bins[i]·n/size) at each n of `outputs`. No bin may be listed
+    twice.
+    """
 
     def __init__(self, size: int, bins: Indices, outputs: Indices) -> None:
         self.size, self._bins, self._outputs = size, bins % size, outputs % size
@@ -24,7 +28,7 @@ class SymbolFft:
         if self.has_kernel:
             rows, twiddles = lane_fft.plan(size)
             self.plan = ROW * rows[self._bins], twiddles
-            self._places = ROW * self._outputs
+            self._output_rows = ROW * self._outputs
 
     def __call__(
         self,
@@ -33,8 +37,12 @@ class SymbolFft:
         factors: Samples | None = None,
         skipped: int = 0,
     ) -> Samples:
-        """Real or complex [..., symbols, skipped + bins] to [..., symbols, outputs]. `weights`
-        [..., bins] multiply x, and `factors` [outputs] multiply y."""
+        """Return the inverse FFT [..., symbols, outputs] of each symbol in `values`.
+
+        `values` [..., symbols, skipped + bins] is real or complex, and each symbol's first
+        `skipped` entries are ignored. `weights` [..., bins] multiply the inputs, and `factors`
+        [outputs] multiply the outputs.
+        """
         if values.shape[-1] != skipped + len(self._bins):
             raise ValueError(f"a symbol has {values.shape[-1]} values for {len(self._bins)} bins")
         if not self.has_kernel:
@@ -48,13 +56,14 @@ class SymbolFft:
                 skipped,
                 np.ascontiguousarray(weights, np.complex64),
                 *self.plan,
-                self._places,
+                self._output_rows,
                 self._no_factors if factors is None else factors,
                 out.reshape(-1).view(np.float32),
             )
         return out
 
     def _by_scipy(self, values: NDArray[Any], weights: Any, factors: Any) -> Samples:
+        """Compute the symbols' weighted inverse FFTs with scipy, for sizes without a kernel."""
         spectra = np.zeros((*values.shape[:-1], self.size), np.complex64)
         spectra[..., self._bins] = values if weights is None else values * weights[..., None, :]
         out = scipy.fft.ifft(spectra, norm="forward", overwrite_x=True).take(self._outputs, axis=-1)
@@ -62,7 +71,10 @@ class SymbolFft:
 
 
 def as_floats(values: NDArray[Any]) -> Features:
-    """Real values as they are, and complex ones as pairs, in the one type that kernels take."""
+    """Return an array as contiguous, read-only float32, the one type that the FFT kernels take.
+
+    Complex values become interleaved real and imaginary parts.
+    """
     kind = np.complex64 if values.dtype.kind == "c" else np.float32
     floats = np.ascontiguousarray(values, kind).view(np.float32)
     floats.flags.writeable = False
@@ -76,12 +88,18 @@ def _transform(
     weights: Any,
     rows: Any,
     twiddles: Any,
-    places: Any,
+    output_rows: Any,
     factors: Any,
     out: Any,
 ) -> None:
+    """Write the weighted inverse FFT of each symbol to `out`, working on eight symbols at a time.
+
+    `floats` is [groups, symbols, floats], and `weights` has a row for each group. `rows` and
+    `output_rows` locate the inputs and the wanted outputs in the transform. `factors`, unless
+    empty, multiply the outputs.
+    """
     groups, symbols, pitch = floats.shape
-    parts, count = pitch // (skipped + len(rows)), len(places)
+    parts, count = pitch // (skipped + len(rows)), len(output_rows)
     chosen, zero = len(twiddles) * ROW, int(np.intp(0))
     x, spectrum = lane_fft.empty_rows(len(twiddles) + count), lane_fft.empty_rows(len(twiddles))
     for i in range(len(spectrum)):
@@ -94,7 +112,7 @@ def _transform(
             into_lanes(floats, source, parts, lanes, weights[group], unturned, rows, spectrum, zero)
             lane_fft.even_stages(spectrum, zero, x, zero, LANES, twiddles)
             for i in range(count):
-                y = get(x, places[i], LANES)
+                y = get(x, output_rows[i], LANES)
                 if len(factors):
                     y = times(y, factors[i].real, factors[i].imag)
                 put(x, chosen + i * ROW, y[0], y[1], LANES)
@@ -113,9 +131,13 @@ def into_lanes(
     x: Any,
     first: int,
 ) -> None:
-    """Put the symbols from float `source` of `floats` [..., pitch] at `rows` from float `first` of
-    `x`, times their weights and each lane's `turns`. A value has 1 or 2 `parts`. Spare lanes repeat
-    the last symbol."""
+    """Load up to eight symbols into the FFT buffer `x`, one in each SIMD lane, and weight them.
+
+    The symbols start at float `source` of `floats` [..., pitch], and a value has 1 (real) or 2
+    (complex) `parts`. Each value is multiplied by its entry of `weights` and by its lane's entry of
+    `turns`, and is put at its entry of `rows`, counted from float `first` of `x`. Spare lanes
+    repeat the last symbol.
+    """
     pitch, count, step = floats.shape[2], len(rows), _FEWEST // parts
     for start in range(0, count, step):
         at = min(start, count - step)
@@ -138,8 +160,11 @@ def into_lanes(
 
 @helper
 def out_of_lanes(x: Any, first: int, count: int, lanes: int, out: Any, target: int) -> None:
-    """`count` rows from float `first` become each lane's complex samples, end to end from float
-    `target` of `out`. Spare lanes must repeat the last."""
+    """Copy the symbols in the SIMD lanes of the FFT buffer `x` to `out`, one after another.
+
+    It reads `count` rows from float `first`, and writes each lane's complex samples end to end from
+    float `target`. Spare lanes must repeat the last one in use.
+    """
     for low in range(0, lanes, 4):
         for start in range(0, count, _FEWEST):
             at = min(start, count - _FEWEST)
