@@ -221,7 +221,7 @@ def test_fewer_antennas_are_the_first_at_the_same_transmit_power(geometry, tmp_p
     assert not said(four.fading.notes, "antennas are used")
 
 
-def test_a_files_geometry_sets_the_link_budget_and_the_flights(tmp_path):
+def test_a_files_geometry_sets_the_link_budget_and_the_propagation_delays(tmp_path):
     keys = keys_of(tmp_path, SIONNA) | {"link.power_dbm": 3}
     place = cell(keys, {"channel.file_geometry": True})
     level = 10 ** (place.link.snr_db / 10) * place.radios.budget * place.radios.path_gains
@@ -279,7 +279,7 @@ def test_a_file_that_does_not_fit_is_refused_with_the_cause(arrays, message, tmp
 @pytest.mark.parametrize(
     ("arrays", "keys", "message"),
     [
-        ({"taps": np.ones((9, 3, 2))}, {}, "no flight times"),
+        ({"taps": np.ones((9, 3, 2))}, {}, "no propagation delays"),
         ({"gains": GAINS[0], "delays_s": DELAYS_S[0]}, {}, "no axis of sensors"),
         ({"a": A, "tau": np.where(REAL, TAU - TAU[..., :1], -1)}, {}, "normalize_delays=False"),
         ({"a": 1e4 * A, "tau": TAU}, {}, "seem to be normalised"),

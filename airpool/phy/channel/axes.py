@@ -1,6 +1,7 @@
-"""Which axis of a stored array is which.
+"""Working out which axis of a channel file's array holds draws, sensors, antennas or paths.
 
-MATLAB has no 1-D arrays and drops trailing axes of length 1, so a shape can have two readings.
+MATLAB has no 1-D arrays and drops trailing axes of length 1, so a shape can have two readings. The
+"last axis" is the one of taps, paths or frequencies, wherever the file has it.
 """
 
 import math
@@ -23,7 +24,10 @@ _FADING_DB = 5.57  # the standard deviation of a Rayleigh fade
 
 @dataclass(frozen=True)
 class Stored:
-    """The array `name`, and with it `positions`: its delays or frequencies, if it has any."""
+    """A channel file's array of taps, gains or response, before its axes are put in order.
+
+    `name` is its name in the file, and `positions` are its delays or frequencies, if it has any.
+    """
 
     name: str
     values: Gains
@@ -33,11 +37,15 @@ class Stored:
 
     @property
     def last(self) -> str:
+        """Return what the channel array's last axis holds: "taps", "paths" or "frequencies"."""
         return LAST_AXIS[self.name]
 
     @property
     def vector(self) -> int | None:
-        """The length of `positions`, if that is a row, a column or one number."""
+        """Return the number of delays or frequencies if the file gives one list, or else None.
+
+        A row, a column and a single number all count as a list.
+        """
         given = self.positions
         if given is None or given.ndim > 2 or given.size != max(given.shape, default=1):
             return None
@@ -47,7 +55,11 @@ class Stored:
 def arrange(
     stored: Stored, stated: str | None, sensors: int, reading: Reading
 ) -> tuple[Gains, Floats | None]:
-    """Values [draws, sensors or 1, antennas, last axis], and positions of the same shape."""
+    """Put a channel file's array in the order [draws, sensors or 1, antennas, last axis].
+
+    It returns the values, and their delays or frequencies in the same shape. The file's order is
+    the `stated` one, or else is guessed.
+    """
     if stated is not None:
         return _arranged(stored, _parsed(stored, stated))
     values, positions = _arranged(stored, _guessed(stored, sensors, reading))
@@ -57,14 +69,21 @@ def arrange(
 
 
 def _varies_only_between_links(positions: Floats) -> bool:
-    """Whether all of a link's paths have one delay, and other links have others. That happens
-    when the axis of paths has been taken for draws or sensors."""
+    """Return whether all of each link's paths have one delay, while links differ in it.
+
+    That happens when the axis of paths has been taken for draws or sensors.
+    """
     if positions.shape[3] == 1:
         return False
     return bool((positions == positions[..., :1]).all() and np.ptp(positions[..., 0]) > 0)
 
 
 def _arranged(stored: Stored, axes: list[str]) -> tuple[Gains, Floats | None]:
+    """Transpose a channel array whose `axes` are known to [draws, sensors, antennas, last axis].
+
+    It also returns the array's delays or frequencies, broadcast to that shape.
+    """
+
     def ordered(array: NDArray[Any]) -> NDArray[Any]:
         wanted = ("draws", "sensors", "antennas", stored.last)
         present = [*axes, *(axis for axis in wanted if axis not in axes)]
@@ -78,7 +97,7 @@ def _arranged(stored: Stored, axes: list[str]) -> tuple[Gains, Floats | None]:
         return values, np.broadcast_to(given.ravel(), values.shape)
     if "antennas" in axes and given.ndim > 1:
         given = _shared_by_antennas(given, stored, axes.index("antennas"))
-    if stored.from_matlab and not _fits(given, stored.values):  # it has lost a trailing axis
+    if stored.from_matlab and not _fits(given, stored.values):  # MATLAB dropped a trailing axis
         given = given.reshape(given.shape + (1,) * (stored.values.ndim - given.ndim))
     if not _fits(given, stored.values):
         raise _misfit(stored)
@@ -86,18 +105,20 @@ def _arranged(stored: Stored, axes: list[str]) -> tuple[Gains, Floats | None]:
 
 
 def _shared_by_antennas(positions: Floats, stored: Stored, axis: int) -> Floats:
-    """With an axis of antennas, if they have every axis of the values but that."""
+    """Insert an antenna axis into delays or frequencies that have all the values' other axes."""
     shape = stored.values.shape
     lacks_it = axis < len(shape) and positions.shape == shape[:axis] + shape[axis + 1 :]
     return np.expand_dims(positions, axis) if lacks_it else positions
 
 
 def _fits(positions: Floats, values: Gains) -> bool:
+    """Return whether an array of delays or frequencies broadcasts to the shape of `values`."""
     pairs = zip(positions.shape[::-1], values.shape[::-1], strict=False)
     return positions.ndim <= values.ndim and all(own in (1, full) for own, full in pairs)
 
 
 def _misfit(stored: Stored) -> InputError:
+    """Return the error for delays or frequencies whose shape does not fit the channel array."""
     assert stored.positions is not None
     other = "delays_s" if stored.name == "gains" else "frequencies_hz"
     return InputError(
@@ -108,7 +129,7 @@ def _misfit(stored: Stored) -> InputError:
 
 
 def likely_axes(stored: Stored) -> str:
-    """Suggest an order of axes for an array that is not [draws, sensors, last axis]."""
+    """Suggest an order of axes for a channel array that is not [draws, sensors, last axis]."""
     shape, last = stored.values.shape, stored.last
     if len(shape) < 3:
         return f"{last}, draws"
@@ -118,6 +139,7 @@ def likely_axes(stored: Stored) -> str:
 
 
 def _parsed(stored: Stored, stated: str) -> list[str]:
+    """Parse and check a channel file's `axes` text, and return the names of the axes in order."""
     axes = re.findall(r"\w+", stated.lower())
     shape = stored.values.shape
     known = {"draws", "sensors", "antennas", stored.last}
@@ -135,6 +157,10 @@ def _parsed(stored: Stored, stated: str) -> list[str]:
 
 
 def _guessed(stored: Stored, sensors: int, reading: Reading) -> list[str]:
+    """Guess the names of a channel array's axes from its shape and values.
+
+    If another order is possible, a note or a warning in `reading` says so.
+    """
     shape, last = stored.values.shape, stored.last
     if len(shape) == 4:
         raise InputError(
@@ -152,15 +178,15 @@ def _guessed(stored: Stored, sensors: int, reading: Reading) -> list[str]:
         (reading.notes if sure else reading.warnings).append(
             f"'{stored.name}' {shape} was read as [{', '.join(axes)}]. If it is "
             f"[{', '.join(other)}], save axes = '{', '.join(other)}' in the file; stating either "
-            "ends this message."
+            "order there ends this message."
         )
     return axes
 
 
 def _rival_order(stored: Stored, sensors: int) -> tuple[list[str], bool]:
-    """Return an order that may be meant instead of [draws, sensors, last axis], and whether there
-    is little doubt.
+    """Return another order that a 3-D channel array may have than [draws, sensors, last axis].
 
+    The list is empty if there is none. It comes with whether the usual order is nearly certain.
     MATLAB's channel objects give [snapshots, paths, transmitters]. Where the shape allows that
     order too, and the values do not speak against it, the file is refused.
     """
@@ -190,7 +216,10 @@ def _rival_order(stored: Stored, sensors: int) -> tuple[list[str], bool]:
 
 
 def _of_matrix(stored: Stored, sensors: int) -> tuple[list[str], list[str], bool]:
-    """The reading, another that is possible, and whether there is little doubt."""
+    """Guess the two axes of a channel file's 2-D array.
+
+    It returns the order chosen, another that is possible, and whether the choice is nearly certain.
+    """
     (rows, columns), vector = stored.values.shape, stored.vector
     usual, transposed = ["draws", stored.last], [stored.last, "draws"]
     flat = ["draws", "sensors"]
@@ -210,7 +239,7 @@ def _of_matrix(stored: Stored, sensors: int) -> tuple[list[str], list[str], bool
 
 
 def _is_one_response(stored: Stored) -> bool:
-    """Whether a column is one response rather than many draws of flat fading."""
+    """Return whether a file's single column is one impulse response, not many flat fading draws."""
     if stored.positions is not None:
         distinct = len(np.unique(stored.positions)) > 1
         return distinct and (stored.from_matlab or stored.positions.ndim == 1)
@@ -220,14 +249,15 @@ def _is_one_response(stored: Stored) -> bool:
 
 
 def _evenness(power: Floats) -> float:
-    """The share of the entries that hold the power: 1 if all are equal, ½ for Rayleigh draws."""
+    """Return how evenly power is spread over entries: 1 if all are equal, ½ for Rayleigh draws."""
     power = np.nan_to_num(power)
     power = power / (power.max() or 1)
     return float(power.mean() ** 2 / np.mean(power**2)) if power.any() else 1.0
 
 
 def _looks_like_last_axis(stored: Stored, axis: int) -> bool:
-    """Whether this axis behaves as delay or frequency does, and the last does not."""
+    """Return whether this axis of a channel array looks like delay or frequency, and the last does
+    not."""
     values, given = np.nan_to_num(stored.values), stored.positions
     if min(values.shape[axis], values.shape[-1]) < 2 or stored.vector is not None:
         return False
@@ -245,20 +275,23 @@ def _looks_like_last_axis(stored: Stored, axis: int) -> bool:
 
 
 def _levels_db(stored: Stored, axis: int) -> Floats:
-    """Return the mean level at each index of an axis."""
+    """Return a channel array's mean level, in dB, at each index of one axis."""
     power = np.moveaxis(np.abs(np.nan_to_num(stored.values)) ** 2, axis, 0)
     levels_db = 10 * np.log10(power + 1e-15 * power.max() + 1e-300)
     return np.asarray(levels_db.reshape(len(power), -1).mean(axis=1))
 
 
 def _varies_along(stored: Stored, axis: int) -> bool:
-    """Whether the mean level changes along an axis by more than fading would explain."""
+    """Return whether a channel array's mean level varies along an axis beyond mere fading."""
     error_db = _FADING_DB * math.sqrt(stored.values.shape[axis] / stored.values.size)
     return bool(np.ptp(_levels_db(stored, axis)) > 5 * error_db)
 
 
 def _is_profile(levels_db: Floats) -> bool:
-    """Whether levels decay, vary smoothly or have a spike, as those of independent draws do not."""
+    """Return whether levels in dB look like a power delay profile rather than independent draws.
+
+    They do if they decay, vary smoothly or have a spike.
+    """
     if (np.diff(levels_db) < 0).all():
         return True
     if len(levels_db) < _FEWEST_DRAWS:

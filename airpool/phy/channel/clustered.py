@@ -1,4 +1,4 @@
-"""`cdl-*` and `umi`: rounds that draw from a bank of Sionna's channels.
+"""The `cdl-*` and `umi` models, whose rounds draw from a bank of channels that Sionna made.
 
 A call of Sionna takes far longer than a round, and cannot be made in a forked worker. So the bank
 is drawn once, from the scenario's seed, and a round needs only numpy.
@@ -33,17 +33,22 @@ _UNKNOWN_TAIL = 1e-4  # of the power: the latest paths, which the long-term prof
 
 @dataclass(frozen=True)
 class Bank:
-    """Sionna's draws, and their `directions_deg` [places, draws] from broadside. There is a place
-    for each sensor, or one that all share."""
+    """A set of channels that Sionna drew in advance, and their directions from broadside.
+
+    `directions_deg` is [locations, draws]. Each sensor has its own location, or all share one.
+    """
 
     clusters: Clusters
     directions_deg: Floats
 
 
 class BankFading:
-    """In each round a sensor takes one of its place's draws, and each cluster gets a new uniform
+    """A fading model that picks each round's channels from a bank drawn in advance.
+
+    In each round a sensor takes one of its location's draws, and each cluster gets a new uniform
     phase. The model's clusters are independent and circularly symmetric, so that keeps their
-    distribution, and no fade ever comes twice. Each place is scaled to unit mean power."""
+    distribution, and no fade ever comes twice. Each location is scaled to unit mean power.
+    """
 
     def __init__(self, bank: Bank, delay_unit_s: float, ofdm: Ofdm, sites: Sites | None) -> None:
         self._gains, self._directions_deg = bank.clusters.gains, bank.directions_deg
@@ -56,28 +61,27 @@ class BankFading:
         self._grid = self.first_tap + np.arange(count)
         self._same_delays = bool((self._delays == self._delays[0, 0]).all())
         self.taps_of_paths = self._pulses(self._delays[0, 0])
-        distribution, scaled = (
-            _distribution(bank.clusters.k_factors),
-            first * self._scales[:, None, None],
-        )
+        distribution = _distribution(bank.clusters.k_factors)
+        scaled = first * self._scales[:, None, None]
         profile = Profile.of_paths(scaled, self._delays, distribution)
         known = np.cumsum(profile.powers[::-1])[::-1] > _UNKNOWN_TAIL
         powers = profile.powers[known] / profile.powers[known].sum()
         self.profile = replace(profile, delays=profile.delays[known], powers=powers, has_nulls=True)
         self.doppler_hz, self.sites = 0.0, sites
-        places, draws = self._directions_deg.shape
+        locations, draws = self._directions_deg.shape
         self.notes = [
-            f"Sionna drew {draws:,} channels {'for each sensor' if places > 1 else 'in all'}. Each "
-            "round picks among them, and gives every cluster a new phase."
+            f"Sionna drew {draws:,} channels {'for each sensor' if locations > 1 else 'in all'}. "
+            "Each round picks among them, and gives every cluster a new phase."
         ]
         self.warnings: list[str] = []
 
     def draw(self, rngs: Sequence[np.random.Generator], sensors: int) -> Fade:
-        places, draws, _, paths = self._gains.shape
+        """Pick a channel from the bank for each sensor and round, with new cluster phases."""
+        locations, draws, _, paths = self._gains.shape
         uniform = np.concatenate([rng.random((sensors, 1 + paths)) for rng in rngs])
-        place = np.tile(np.arange(sensors) % places, len(rngs))
-        chosen = place, (draws * uniform[:, 0]).astype(np.intp)
-        turns = self._scales[place, None] * np.exp(2j * np.pi * uniform[:, 1:])
+        location = np.tile(np.arange(sensors) % locations, len(rngs))
+        chosen = location, (draws * uniform[:, 0]).astype(np.intp)
+        turns = self._scales[location, None] * np.exp(2j * np.pi * uniform[:, 1:])
         return Fade(
             (self._gains[chosen] * turns[:, None])[..., None],
             pulses=None if self._same_delays else self._pulses(self._delays[chosen]),
@@ -85,7 +89,8 @@ class BankFading:
         )
 
     def _pulses(self, delays: Floats) -> Floats:
-        """[..., paths, taps] of `delays` [..., paths]."""
+        """Return the sinc taps [..., paths, taps] that put paths with these delays on the sample
+        grid."""
         offsets = self._grid - delays[..., None]
         pulses, near = np.zeros(offsets.shape), np.abs(offsets) < self._reach
         pulses[near] = interpolation.windowed_sinc(offsets[near], self._reach)
@@ -95,16 +100,18 @@ class BankFading:
 def open_clustered(
     settings: ChannelSettings, ofdm: Ofdm, sensors: int, server: ServerSettings, seed: int
 ) -> BankFading:
+    """Build the fading model for a 3GPP CDL or UMi channel, from a bank that Sionna draws."""
     is_umi = settings.model == "umi"
-    places = sensors if is_umi or isinstance(server.directions_deg, tuple) else 1
-    draws = max(settings.bank_size // places, _FEWEST_DRAWS)
-    if places * draws * server.antennas > MAX_BANK_RESPONSES:
+    locations = sensors if is_umi or isinstance(server.directions_deg, tuple) else 1
+    draws = max(settings.bank_size // locations, _FEWEST_DRAWS)
+    if locations * draws * server.antennas > MAX_BANK_RESPONSES:
         raise InputError(
-            f"channel.bank_size: {places * draws:,} channels at {server.antennas} antennas are "
-            f"over the limit of {MAX_BANK_RESPONSES:,} responses; lower it, sensors or antennas"
+            f"channel.bank_size: {locations * draws:,} channels at {server.antennas} antennas are "
+            f"over the limit of {MAX_BANK_RESPONSES:,} responses; lower bank_size, sensors or "
+            "server.antennas"
         )
     if not is_umi:
-        bank = cdl_bank(settings.model[-1], places, draws, server, seed)
+        bank = cdl_bank(settings.model[-1], locations, draws, server, seed)
         return BankFading(bank, 1e-9 * settings.delay_spread_ns, ofdm, None)
     ground_m, drop, bank = umi_bank(settings, sensors, draws, server, seed)
     distances_m = np.hypot(np.abs(ground_m), SERVER_HEIGHT_M - SENSOR_HEIGHT_M)
@@ -113,8 +120,8 @@ def open_clustered(
     fading.notes.insert(
         0,
         f"umi: {drop.line_of_sight.sum()} of {sensors} sensors are in line of sight. They are "
-        f"{distances_m.min():.0f} to {distances_m.max():.0f} m away, lose {losses_db.min():.0f} "
-        f"to {losses_db.max():.0f} dB, and have delay spreads of "
+        f"{distances_m.min():.0f} to {distances_m.max():.0f} m away, with path losses of "
+        f"{losses_db.min():.0f} to {losses_db.max():.0f} dB and delay spreads of "
         f"{1e9 * drop.delay_spread_s.min():.0f} to {1e9 * drop.delay_spread_s.max():.0f} ns. "
         "Results and intervals hold for this one drop; sweep seed for others.",
     )
@@ -122,9 +129,13 @@ def open_clustered(
 
 
 @functools.lru_cache(4)
-def cdl_bank(letter: str, places: int, draws: int, server: ServerSettings, seed: int) -> Bank:
+def cdl_bank(letter: str, locations: int, draws: int, server: ServerSettings, seed: int) -> Bank:
+    """Draw and cache a bank of 3GPP CDL channels, with `draws` of them for each location.
+
+    Their directions are the scenario's, or else are spread evenly over the sector.
+    """
     rng = np.random.default_rng([seed, *b"cdl"])
-    if (stated := server.stated_directions_deg(places)) is None:
+    if (stated := server.stated_directions_deg(locations)) is None:
         directions_deg = SECTOR_DEG * ((2 * np.arange(draws)[None] + 1) / draws - 1)
     else:
         directions_deg = np.repeat(stated[:, None], draws, axis=1)
@@ -138,7 +149,11 @@ def cdl_bank(letter: str, places: int, draws: int, server: ServerSettings, seed:
 def umi_bank(
     settings: ChannelSettings, sensors: int, draws: int, server: ServerSettings, seed: int
 ) -> tuple[Gains, Drop, Bank]:
-    """Sensors stand evenly over the sector's area, at x + jy metres from the foot of the mast."""
+    """Place the sensors in a 3GPP UMi cell, and draw and cache a bank of channels for each.
+
+    It returns their positions, their large-scale parameters and the bank. Sensors stand uniformly
+    over the sector's area, at x + jy metres from the foot of the mast.
+    """
     rng = np.random.default_rng([seed, *b"umi"])
     own_seed = _seed_from(rng)
     area, side, chances = rng.random((sensors, 3)).T
@@ -168,13 +183,19 @@ def umi_bank(
 
 
 def _seed_from(rng: np.random.Generator) -> int:
-    """Sionna's generator takes a small seed as its counter, so that neighbours would overlap.
-    These fill the counter and the key."""
+    """Draw a 23-byte seed for Sionna's random generator.
+
+    That generator takes a small seed as its counter, so the streams of neighbouring seeds would
+    overlap. A seed this long fills both the counter and the key.
+    """
     return int.from_bytes(rng.bytes(23))
 
 
 def _distribution(k_factors: Floats) -> GainDistribution:
-    """Hundreds of rays add up to Rice fading, whose law needs none of the bank's draws."""
+    """Return the distribution of the power gain for Rician channels with these K-factors.
+
+    Hundreds of rays add up to Rice fading, so it needs none of the bank's draws.
+    """
     if (k_factors == k_factors[0]).all():
         return RiceDistribution(float(k_factors[0]))
     shares = (np.arange(_DISTRIBUTION_QUANTILES) + 0.5) / _DISTRIBUTION_QUANTILES

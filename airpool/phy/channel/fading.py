@@ -23,9 +23,10 @@ MAX_DELAY_SAMPLES = 4096
 class Profile:
     """A channel's long-term statistics, which sensors and server may know.
 
-    `delays` (samples) and `powers` are its mean paths. With `bands`, the band of each subcarrier,
-    fading is flat within a band and independent between bands. `distribution` is that of any one antenna.
-    Where they differ, `first_distribution` is the first one's, which sets the budget.
+    `delays` (samples) and `powers` are its power delay profile. With `bands`, the band of each
+    subcarrier, fading is flat within a band and independent between bands. `distribution` is that
+    of the power gain at any one antenna. Where antennas differ, `first_distribution` is the first
+    one's, which sets the power budget.
     """
 
     delays: Floats
@@ -38,7 +39,7 @@ class Profile:
 
     @classmethod
     def of_paths(cls, gains: Gains, delays: Floats, distribution: GainDistribution) -> "Profile":
-        """The mean power of many draws' paths, to the nearest quarter of a sample."""
+        """Build a power delay profile by averaging many draws' paths in quarter-sample bins."""
         quarters = np.broadcast_to(np.round(4 * delays).astype(np.intp), gains.shape)
         powers = np.bincount(quarters.ravel(), np.abs(gains.ravel()) ** 2).astype(float)
         powers = powers / powers.sum() if powers.any() else np.ones(1)
@@ -47,24 +48,31 @@ class Profile:
 
     @property
     def rms_delay(self) -> float:
+        """Return the RMS delay spread, in samples."""
         mean = self.powers @ self.delays
         return math.sqrt(self.powers @ (self.delays - mean) ** 2)
 
     def is_flat(self, occupancy: float) -> bool:
-        """Whether it fades, and nearly alike over this share of the sample rate."""
+        """Return whether the channel has flat fading: it fades, but nearly alike across the band.
+
+        `occupancy` is the bandwidth as a share of the sample rate.
+        """
         low, high = self.distribution.quantiles([0.05, 0.95])
         one_band = self.bands is None or not self.bands.any()
         fades = high > 4 * low and not self.is_fixed
         return bool(one_band and self.rms_delay * occupancy < 0.1 and fades)
 
     def power_beyond(self, delay: float) -> float:
+        """Return the share of the channel's mean power that arrives later than `delay` samples."""
         return float(self.powers[self.delays > delay + 1e-6].sum())
 
 
 @dataclass(frozen=True)
 class Sites:
-    """Where the sensors stand: `distances_m` and mean `path_gains` [sensors]. The weakest has the
-    gain 1, which stands for a loss of `loss_db`."""
+    """The sensors' distances from the server and their mean path gains, [sensors] each.
+
+    The weakest sensor has the gain 1, which stands for a path loss of `loss_db`.
+    """
 
     distances_m: Floats
     path_gains: Floats
@@ -72,6 +80,11 @@ class Sites:
 
     @classmethod
     def of_losses(cls, distances_m: Floats, losses_db: Floats) -> "Sites":
+        """Build the sensors' sites from distances and path losses, with gains relative to the
+        weakest.
+
+        Losses that differ by over 100 dB are refused.
+        """
         if np.ptp(losses_db) > 100:
             raise InputError(
                 f"channel: sensor {losses_db.argmax()} has over 100 dB more path loss than sensor "
@@ -82,10 +95,11 @@ class Sites:
 
 @dataclass(frozen=True)
 class Fade:
-    """Channels: path p of link k is Σ_m amplitudes[k,a,p,m]·exp(j·rates[k,p,m]·n) at antenna a.
+    """Drawn channels of several links, with each path's gain as a sum of Doppler sinusoids.
 
-    `pulses` [links, paths, taps] replaces the model's `taps_of_paths` where delays differ by draw.
-    `directions_deg` [links], from the array's broadside, are for the figures alone.
+    At sample n, path p of link k has the gain Σ_m amplitudes[k,a,p,m]·exp(j·rates[k,p,m]·n) at
+    antenna a. `pulses` [links, paths, taps] replaces the model's `taps_of_paths` where delays
+    differ by draw. `directions_deg` [links], from the array's broadside, are for the figures alone.
     """
 
     amplitudes: Gains
@@ -94,7 +108,11 @@ class Fade:
     directions_deg: Floats | None = None
 
     def gains(self, links: Indices, times: Floats) -> Gains:
-        """[links, antennas, times, paths] at `times` [links or 1, times] in samples."""
+        """Return the complex path gains [links, antennas, times, paths] of some links at some
+        times.
+
+        `times` [links or 1, times] are in samples.
+        """
         if self.rates is None:
             return np.repeat(self.amplitudes[links, :, None, :, 0], times.shape[1], axis=2)
         _, antennas, paths, _ = self.amplitudes.shape
@@ -104,8 +122,11 @@ class Fade:
 
     @functools.cached_property
     def _planes(self) -> tuple[Features, Floats]:
-        """Amplitudes [links, antennas, 2, sinusoids, paths] by part, and rates [links, sinusoids,
-        paths], with paths padded to whole vectors."""
+        """Return the Doppler sinusoids' amplitudes and rates, laid out for the SIMD kernel.
+
+        Amplitudes are [links, antennas, 2, sinusoids, paths], split into real and imaginary parts,
+        and rates are [links, sinusoids, paths]. Paths are padded to whole vectors.
+        """
         assert self.rates is not None
         links, antennas, paths, count = self.amplitudes.shape
         padded = -(-paths // NARROW_LANES) * NARROW_LANES
@@ -117,16 +138,20 @@ class Fade:
         return parts, rates
 
     def taps(self, links: Indices, times: Floats, taps_of_paths: Floats) -> Gains:
-        """`gains` on the sample grid [links, antennas, times, taps]."""
+        """Return the impulse responses [links, antennas, times, taps] of some links at some times.
+
+        The taps are one sample apart, and `times` [links or 1, times] are in samples.
+        """
         pulses = taps_of_paths if self.pulses is None else self.pulses[links, None]
         gains = self.gains(links, times)
-        if self.rates is not None:  # whose sums have 32 bits
+        if self.rates is not None:  # The Doppler sums have only float32 precision anyway.
             return np.asarray(gains.astype(np.complex64) @ pulses.astype(np.complex64))
         return np.asarray(gains @ pulses)
 
 
 @kernel
 def _sum_sinusoids(parts: Any, rates: Any, links: Any, times: Any, gains: Any) -> None:
+    """Fill `gains` [links, antennas, times, paths] by summing each path's Doppler sinusoids."""
     _, antennas, _, count, padded = parts.shape
     size = count * padded
     turns = np.zeros(size + simd.FLOAT_LANES, np.float32)
@@ -155,8 +180,10 @@ def _sum_sinusoids(parts: Any, rates: Any, links: Any, times: Any, gains: Any) -
 
 
 class Fading(Protocol):
-    """A channel model. `taps_of_paths` [paths, taps] puts paths on the sample grid, where the
-    first tap has the delay `first_tap`. `sites` is set if it, and not [link], places the sensors.
+    """The interface of a fading channel model.
+
+    `taps_of_paths` [paths, taps] puts paths on the sample grid, where the first tap has the delay
+    `first_tap`. `sites` is set if the model, and not [link], places the sensors.
     """
 
     profile: Profile
@@ -168,12 +195,12 @@ class Fading(Protocol):
     warnings: list[str]
 
     def draw(self, rngs: Sequence[np.random.Generator], sensors: int) -> Fade:
-        """The channels of `sensors` sensors from each generator in turn."""
+        """Draw the channels of `sensors` sensors for each round, from one generator a round."""
         ...
 
 
 class StillFading:
-    """Another model's draws, held as they are at time 0."""
+    """A fading model that freezes another model's channels as they are at time 0."""
 
     def __init__(self, moving: Fading) -> None:
         self._moving, self.profile, self.doppler_hz = moving, moving.profile, 0.0
@@ -181,11 +208,13 @@ class StillFading:
         self.sites, self.notes, self.warnings = moving.sites, moving.notes, moving.warnings
 
     def draw(self, rngs: Sequence[np.random.Generator], sensors: int) -> Fade:
+        """Draw channels from the moving model, and freeze them as they are at time 0."""
         fade = self._moving.draw(rngs, sensors)
         return replace(fade, amplitudes=fade.amplitudes.sum(axis=3, keepdims=True), rates=None)
 
 
 def check_delay(samples: float) -> None:
+    """Raise an InputError if a channel's longest delay, in samples, is over the limit."""
     if samples > MAX_DELAY_SAMPLES:
         raise InputError(
             f"channel: its paths spread over {samples:.0f} samples, and the limit is "

@@ -27,10 +27,13 @@ _LARGEST, _SMALLEST = 1e60, 1e-60  # fourth powers must fit a float
 
 @dataclass(frozen=True)
 class ChannelFile:
-    """`gains` and `delays` are [draws, sensors or 1, antennas, paths], padded with zeros. Delays
-    are in samples after the sensor's first path at any antenna. Where the file gives paths, that
-    one's own delay is in `propagation_delays_s` [draws, sensors], with NaN for none. Notes and warnings begin
-    with the file's name."""
+    """The contents of a channel file, as paths with gains and delays.
+
+    `gains` and `delays` are [draws, sensors or 1, antennas, paths], padded with zeros. Delays are
+    in samples after the sensor's first path at any antenna. Where the file gives paths, that first
+    path's own delay is in `propagation_delays_s` [draws, sensors], with NaN for none. Notes and
+    warnings begin with the file's name.
+    """
 
     gains: Gains
     delays: Floats
@@ -40,6 +43,7 @@ class ChannelFile:
 
 
 def read_channel_file(path: Path, ofdm: Ofdm, sensors: int) -> ChannelFile:
+    """Read a file of channel taps, paths or frequency responses, and return them all as paths."""
     arrays = open_arrays(path, "taps")
     try:
         reading = Reading(_flag(arrays, "circular"), _flag(arrays, "has_noise_floor"))
@@ -66,8 +70,11 @@ def read_channel_file(path: Path, ofdm: Ofdm, sensors: int) -> ChannelFile:
 def _read_arrays(
     arrays: NamedArrays, ofdm: Ofdm, sensors: int, reading: Reading
 ) -> tuple[str, Gains, Floats | None]:
-    """Which of `_KINDS` it holds, and its values and their positions [draws, sensors or 1,
-    antennas, last axis]."""
+    """Read a channel file's main array, put its axes in order, and keep the sensors needed.
+
+    It returns the kind ("taps", "gains" or "response"), the values, and their delays or frequencies
+    if there are any. The arrays are [draws, sensors or 1, antennas, last axis].
+    """
     positions: Floats | None
     if not _kinds_in(arrays) and (traced := read_traced(arrays, sensors, reading)):
         name, held = "gains", traced.sensors
@@ -99,7 +106,10 @@ def _as_paths(
     ofdm: Ofdm,
     reading: Reading,
 ) -> tuple[Gains, Floats]:
-    """Gains, and delays in samples, [draws, sensors or 1, antennas, paths]."""
+    """Convert a file's taps, path gains or frequency response to path gains and delays in samples.
+
+    Both are [draws, sensors or 1, antennas, paths].
+    """
     links = values.shape[:3]
     values = values.reshape(-1, values.shape[3])
     padding = np.isnan(values)
@@ -127,7 +137,10 @@ def _as_paths(
 
 
 def _from_first_path(gains: Gains, delays: Floats) -> tuple[Gains, Floats, Floats]:
-    """The paths as `ChannelFile` holds them, and the delays [draws, sensors] that were removed."""
+    """Shift each sensor's delays so that its first path is at 0, and drop unused trailing paths.
+
+    It returns the gains, the shifted delays, and the delays [draws, sensors] that were removed.
+    """
     used = gains != 0
     first = np.where(used, delays, np.inf).min(axis=(2, 3), keepdims=True)
     delays = np.where(used, delays - first, 0)
@@ -142,10 +155,12 @@ def _from_first_path(gains: Gains, delays: Floats) -> tuple[Gains, Floats, Float
 
 
 def _kinds_in(arrays: NamedArrays) -> list[str]:
+    """List which of "taps", "gains" (with their delays) and "response" a channel file holds."""
     return [name for name in _KINDS if name in arrays and (name != "gains" or "delays_s" in arrays)]
 
 
 def _complex(name: str, array: NDArray[Any]) -> Gains:
+    """Return a file's array as complex128, or raise an InputError for infinite or huge values."""
     with np.errstate(all="ignore"):
         values = np.array(array, np.complex128, order="C")
         values[np.isnan(values)] = np.nan
@@ -157,7 +172,7 @@ def _complex(name: str, array: NDArray[Any]) -> Gains:
 def _stored(
     arrays: NamedArrays, ofdm: Ofdm, sensors: int, reading: Reading
 ) -> tuple[Stored, str | None]:
-    """Return the file's taps, gains or response, and the order of its axes if that is known."""
+    """Return a channel file's taps, gains or response, and the order of its axes if known."""
     if not (names := _kinds_in(arrays)):
         raise InputError(
             f"needs 'taps', or 'gains' and 'delays_s', or 'response' (it holds {arrays.listing}); "
@@ -202,7 +217,7 @@ def _stored(
 
 
 def _real(arrays: NamedArrays, name: str) -> Floats:
-    """NaN stands for anything that is not finite."""
+    """Return a file's real array as float64, with NaN for any value that is infinite or huge."""
     array = arrays[name]
     if array.dtype.kind not in "fiub" or not 0 < array.size <= _MAX_VALUES:
         raise InputError(f"'{name}' must be real numbers, not {array.dtype} {array.shape}")
@@ -212,6 +227,7 @@ def _real(arrays: NamedArrays, name: str) -> Floats:
 
 
 def _flag(arrays: NamedArrays, name: str) -> bool | None:
+    """Return a file's 0 or 1 setting as a bool, or None if the file lacks it."""
     if name not in arrays:
         return None
     value = _real(arrays, name)
@@ -223,6 +239,10 @@ def _flag(arrays: NamedArrays, name: str) -> bool | None:
 def _from_taps(
     arrays: NamedArrays, taps: Gains, padding: Mask, ofdm: Ofdm, reading: Reading
 ) -> tuple[Gains, Floats]:
+    """Check a file's taps [links, taps], and convert them to path gains and delays.
+
+    The delays are in samples at the scenario's rate.
+    """
     rate_hz = ofdm.sample_rate_hz
     if "sample_rate_hz" in arrays:
         stated = _real(arrays, "sample_rate_hz")
@@ -254,6 +274,7 @@ def _from_taps(
 def _from_response(
     response: Gains, padding: Mask, frequencies_hz: Floats, ofdm: Ofdm, reading: Reading
 ) -> tuple[Gains, Floats]:
+    """Check a file's frequency responses, and convert them to path gains and delays in seconds."""
     if not (frequencies_hz == frequencies_hz[0]).all():
         raise InputError("'frequencies_hz' must be one list of finite values, for every response")
     if padding[response.any(axis=1)][:, response.any(axis=0)].any():
@@ -265,6 +286,8 @@ def _from_response(
 
 
 def _summary(gains: Gains, delays: Floats, ofdm: Ofdm) -> str:
+    """Return a sentence that tells the user a channel file's draws, paths and delay spread."""
+
     def counted(count: int, thing: str) -> str:
         return f"{count:,} {thing}{'s' * (count != 1)}"
 

@@ -18,12 +18,12 @@ _SPARSEST = 8
 def paths_of_response(
     response: Gains, frequencies_hz: Floats, ofdm: Ofdm, reading: Reading
 ) -> tuple[Gains, Floats]:
-    """Gains and delays in seconds, [links, paths], of `response` [links, frequencies].
+    """Resolve frequency responses [links, frequencies] into path gains and delays in seconds.
 
-    A frequency at which every link is zero was not measured.
+    Both results are [links, paths]. A frequency at which every link is zero counts as not measured.
     """
     order = np.argsort(frequencies_hz)
-    bins, spacing_hz, offset_hz = _grid(frequencies_hz[order], ofdm, reading)
+    bins, spacing_hz, offset_hz = _grid(frequencies_hz[order], reading)
     response, bins = _usable_tones(response[:, order], bins, spacing_hz, offset_hz, ofdm, reading)
     live = response.any(axis=1)
     found = _search(response[live], bins, reading)
@@ -53,7 +53,11 @@ def _usable_tones(
     ofdm: Ofdm,
     reading: Reading,
 ) -> tuple[Gains, Indices]:
-    """Return the response and the bins of the measured tones that the paths must reproduce."""
+    """Return a frequency response and its bins, cut down to the tones that paths must reproduce.
+
+    Unmeasured and spurious tones are left out, as are those far outside the scenario's band, and
+    Wi-Fi's phase steps are undone.
+    """
     offsets_hz, measured = bins * spacing_hz + offset_hz, response.any(axis=0)
     span_hz = float(np.ptp(offsets_hz))
     _check_coverage(offsets_hz[measured], spacing_hz, ofdm)
@@ -69,6 +73,7 @@ def _usable_tones(
 
 
 def _check_coverage(offsets_hz: Floats, spacing_hz: float, ofdm: Ofdm) -> None:
+    """Raise an InputError unless the measured frequencies span the scenario's subcarriers."""
     (low_hz, high_hz), slack_hz = offsets_hz[[0, -1]], 1.01 * spacing_hz
     needed_low_hz, needed_high_hz = ofdm.bins[[0, -1]] * ofdm.spacing_hz
     if low_hz > needed_low_hz + slack_hz or high_hz < needed_high_hz - slack_hz:
@@ -80,7 +85,7 @@ def _check_coverage(offsets_hz: Floats, spacing_hz: float, ofdm: Ofdm) -> None:
 
 
 def _search(response: Gains, bins: Indices, reading: Reading) -> Found:
-    """Find the paths above whatever noise the file has, and report what was cut."""
+    """Find the paths in frequency responses, above any noise floor, and note what was left out."""
     noisy = reading.has_noise_floor
     if noisy is None:
         sample = response[records.probed(len(response))]
@@ -93,8 +98,12 @@ def _search(response: Gains, bins: Indices, reading: Reading) -> Found:
     return found
 
 
-def _grid(frequencies_hz: Floats, ofdm: Ofdm, reading: Reading) -> tuple[Indices, float, float]:
-    """Ascending frequencies as bin × spacing + offset from the carrier."""
+def _grid(frequencies_hz: Floats, reading: Reading) -> tuple[Indices, float, float]:
+    """Fit ascending frequencies to an even grid, and return its bins, spacing and offset.
+
+    Each frequency is bin × spacing + offset from the carrier, in hertz. Uneven frequencies are
+    refused.
+    """
     steps_hz = np.diff(frequencies_hz)
     if len(frequencies_hz) < _FEWEST_FREQUENCIES or not steps_hz.all():
         raise InputError(f"'frequencies_hz' must be {_FEWEST_FREQUENCIES} or more distinct values")

@@ -1,4 +1,4 @@
-"""Keys that a channel model does not read. They are no error, as a sweep may cover models."""
+"""Warnings of keys that a channel model ignores. They are no error, as a sweep may cover models."""
 
 from collections.abc import Iterable
 
@@ -10,13 +10,13 @@ ARRAY_KEYS = ("spacing_wavelengths", "directions_deg", "correlation")
 
 
 def changed(settings: Settings, keys: Iterable[str]) -> list[str]:
-    """Those that are not at their defaults."""
+    """Return those of `keys` whose values in `settings` differ from their defaults."""
     fields = type(settings).model_fields
     return [key for key in keys if getattr(settings, key) != fields[key].default]
 
 
 def idle_keys(channel: ChannelSettings, server: ServerSettings) -> list[str]:
-    """A warning for each that was given."""
+    """Return a warning for each [channel] or [server] key that is set but the model ignores."""
     own = ["delay_spread_ns"] if channel.model == "umi" else ["cell_radius_m", "line_of_sight"]
     of_array: Iterable[str] = ARRAY_KEYS if channel.model == "file" else ()
     if channel.model in SIONNA_MODELS:

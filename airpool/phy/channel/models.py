@@ -1,7 +1,7 @@
 """The built-in channel models."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -28,13 +28,16 @@ _PROFILE_FLOOR = 1e-3
 
 
 class RandomFading:
-    """Gaussian scattered paths with Clarke's Doppler spectrum, and a direct path on the first
-    (with `bands`, on each) of uniform phase. Its Doppler shift is `direct_shift` times the largest,
-    or else that of a uniform angle of arrival.
+    """A Rayleigh or Rician multipath fading model with a given power delay profile.
+
+    The scattered paths are Gaussian, with Clarke's Doppler spectrum. A direct path of uniform phase
+    has the rest of the unit power, and lies on the first path (with `bands`, in each band). Its
+    Doppler shift is `direct_shift` times the largest, or else that of a uniform angle of arrival.
 
     Along the array the direct path is a plane wave. Scattered paths follow a first-order
-    autoregression that turns with it, so that the first antennas of a larger array meet the same
-    still channel as a smaller one."""
+    autoregression whose phase advances with it, so that the first antennas of a larger array meet
+    the same static channel as a smaller one.
+    """
 
     def __init__(
         self,
@@ -71,10 +74,11 @@ class RandomFading:
         self.taps_of_paths = interpolation.windowed_sinc(offsets, reach)
 
     def draw(self, rngs: Sequence[np.random.Generator], sensors: int) -> Fade:
+        """Draw Rayleigh or Rician channels for each sensor, from one generator a round."""
         server, shape = self._server, (sensors, len(self._scattered))
 
         def gaussians(antennas: int, count: int) -> Gains:
-            """[links, antennas, paths, count], of variance 2."""
+            """Draw complex Gaussians [links, antennas, paths, count] of variance 2."""
             parts = [rng.standard_normal((antennas, *shape, 2 * count)) for rng in rngs]
             return np.concatenate(parts, axis=1).view(np.complex128).swapaxes(0, 1)
 
@@ -91,7 +95,7 @@ class RandomFading:
         scattered = deviation * self._along_array(scattered, directions)
         if self._doppler == 0:
             return Fade(scattered + direct, directions_deg=directions)
-        # Independent Gaussian sinusoids, conditioned on summing to the still channel's draw at
+        # Independent Gaussian sinusoids, conditioned on summing to the static channel's draw at
         # time 0, so that a sweep over speed meets the same fades.
         free = self._along_array(gaussians(server.antennas, _SINUSOIDS), directions)
         free = deviation * (free - free.mean(axis=-1, keepdims=True)) / math.sqrt(_SINUSOIDS)
@@ -102,7 +106,8 @@ class RandomFading:
         return Fade(amplitudes, self._doppler * np.cos(angles), directions_deg=directions)
 
     def _along_array(self, white: Gains, directions_deg: Floats | None) -> Gains:
-        """Correlate independent draws [links, antennas, paths, sinusoids], in place."""
+        """Correlate independent draws [links, antennas, paths, sinusoids] between antennas, in
+        place."""
         if directions_deg is not None and (kept := self._server.correlation):
             step = kept * self._server.steering(directions_deg)[:, 1, None, None]
             for antenna in range(1, white.shape[1]):
@@ -112,7 +117,10 @@ class RandomFading:
 
 
 def exponential_profile(rms_delay: float) -> Floats:
-    """Powers of sample-spaced taps that decay to −30 dB and have exactly this RMS delay."""
+    """Return the tap powers of an exponential power delay profile with this RMS delay spread.
+
+    The spread is in samples. The taps are one sample apart, sum to 1, and decay to about −30 dB.
+    """
     if rms_delay == 0:
         return np.ones(1)
     check_delay(-math.log(_PROFILE_FLOOR) * rms_delay)
@@ -129,11 +137,8 @@ def exponential_profile(rms_delay: float) -> Floats:
     return np.asarray(powers)
 
 
-def _awgn(settings: ChannelSettings, ofdm: Ofdm, sensors: int, server: ServerSettings) -> Fading:
-    return RandomFading(ofdm, server, np.zeros(1), np.zeros(1), 0.0)
-
-
-def _rice(settings: ChannelSettings, ofdm: Ofdm, sensors: int, server: ServerSettings) -> Fading:
+def _rice(settings: ChannelSettings, ofdm: Ofdm, server: ServerSettings) -> Fading:
+    """Build a Rayleigh or Rician model, with an exponential delay profile or flat sub-channels."""
     share = 1.0 if settings.model == "rayleigh" else 1 / (1 + 10 ** (settings.k_factor_db / 10))
     if settings.selectivity == "subchannel":
         bands = np.arange(ofdm.subcarriers) * ofdm.settings.subchannels // ofdm.subcarriers
@@ -146,26 +151,13 @@ def _rice(settings: ChannelSettings, ofdm: Ofdm, sensors: int, server: ServerSet
     )
 
 
-def _tdl(settings: ChannelSettings, ofdm: Ofdm, sensors: int, server: ServerSettings) -> Fading:
+def _tdl(settings: ChannelSettings, ofdm: Ofdm, server: ServerSettings) -> Fading:
+    """Build a 3GPP tapped delay line model, TDL-A to TDL-E, at the scenario's delay spread."""
     table = sionna_tables.tdl_profile(settings.model[-1])
     delays = table.delays * settings.delay_spread_ns * 1e-9 * ofdm.sample_rate_hz
     return RandomFading(
         ofdm, server, delays, table.powers, settings.doppler_hz, None, _TDL_DIRECT_SHIFT
     )
-
-
-def _file(settings: ChannelSettings, ofdm: Ofdm, sensors: int, server: ServerSettings) -> Fading:
-    assert settings.path is not None
-    return StoredFading(settings.path, ofdm, sensors, server.antennas, settings.file_geometry)
-
-
-_MODELS: dict[str, Callable[[ChannelSettings, Ofdm, int, ServerSettings], Fading]] = {
-    "awgn": _awgn,
-    "rayleigh": _rice,
-    "rician": _rice,
-    **{f"tdl-{letter}": _tdl for letter in "abcde"},
-    "file": _file,
-}
 
 
 def open_fading(
@@ -175,14 +167,24 @@ def open_fading(
     server: ServerSettings = ONE_ANTENNA,
     seed: int = 0,
 ) -> Fading:
-    """`seed` keys what a model draws once for all rounds."""
-    server.stated_directions_deg(sensors)
+    """Build the fading model that the channel settings name, whether built in or a plug-in.
+
+    `seed` determines what a model draws once for all rounds.
+    """
+    server.stated_directions_deg(sensors)  # refuses a list that is too short
     if isinstance(settings, Channel):
         return DrawnFading(settings, ofdm, sensors, server)
     fading: Fading
     if settings.model in SIONNA_MODELS:
         fading = open_clustered(settings, ofdm, sensors, server, seed)
+    elif settings.model == "file":
+        assert settings.path is not None
+        fading = StoredFading(settings.path, ofdm, sensors, server.antennas, settings.file_geometry)
+    elif settings.model == "awgn":
+        fading = RandomFading(ofdm, server, np.zeros(1), np.zeros(1), 0.0)
+    elif settings.model.startswith("tdl-"):
+        fading = _tdl(settings, ofdm, server)
     else:
-        fading = _MODELS[settings.model](settings, ofdm, sensors, server)
+        fading = _rice(settings, ofdm, server)
     fading.warnings += idle_keys(settings, server)
     return fading

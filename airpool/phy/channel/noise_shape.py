@@ -23,7 +23,10 @@ _LEAST_BALANCE = 0.2
 
 
 def find_paths_over_noise(response: Gains, bins: Indices) -> Found:
-    """Find the paths of `response` [links, bins] above its noise, whether level or smoothed."""
+    """Find the paths in frequency responses [links, bins] that stand above the noise.
+
+    The noise may be white, or smoothed across tones by the receiver.
+    """
     sample = response[records.probed(len(response))]
     found = find_paths(sample, bins, Noise.LEVEL)
     if found.rest.shape[1] >= _FEWEST_CELLS:
@@ -34,11 +37,12 @@ def find_paths_over_noise(response: Gains, bins: Indices) -> Found:
 
 
 def _is_two_sided(found: Found, humps: Floats) -> bool:
-    """Whether a search down to the level floor finds the humps [links] on both sides of most links.
+    """Return whether most links have a hump of power on both sides of their strongest path.
 
-    Both its paths and what they leave count, up to a quarter of the period from the strongest. The
-    misfit of a search that ended too soon looks like a hump, but is gone in this one. The later
-    side must match the earlier one, or else hold a wide hump.
+    That is the mark of smoothed noise. `found` is a search down to the level floor, and `humps`
+    [links] are the humps' heights. Both its paths and what they leave count, up to a quarter of the
+    period from the strongest. The misfit of a search that ended too soon looks like a hump, but is
+    gone in this one. The later side must match the earlier one, or else hold a wide hump.
     """
     cells = found.rest.shape[1]
     turns = np.hstack([found.turns, np.broadcast_to(np.arange(cells) / cells, found.rest.shape)])
@@ -53,7 +57,8 @@ def _is_two_sided(found: Found, humps: Floats) -> bool:
 
 
 def _has_hump(found: Found) -> bool:
-    """Whether most links' floor is well over the level at their quietest delays."""
+    """Return whether most links' noise near their paths is well above that at their quietest
+    delays."""
     per_tone = np.median(found.floor) * found.rest.shape[1]
     if records.stands_out(found).mean() < 0.5 or per_tone < _LEAST_NOISE:
         return False

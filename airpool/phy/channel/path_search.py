@@ -18,9 +18,9 @@ from airpool.support.arraytypes import Floats, Gains, Indices, Mask
 DEPTH = 1e-6  # a path under this share of its link's power is not looked for
 _MOST_PATHS = 256
 _OVERSAMPLING = 4
-# A false path far from the others would spoil its link's timing, so there it must be rare. Within
-# so many cells of a path, it is enough to have so many times the floor's power.
+# A false path far from the others would spoil its link's timing, so there it must be rare.
 _FALSE_PATHS = 1e-7
+# Near a path, less is enough: {cells from the path: multiple of the floor's power that is needed}.
 _NEARBY_THRESHOLDS = {16: 13.0, 3: 7.0}
 _CAUTION = 20.0  # against paths so close together that their gains are large and cancel
 _VALUES_AT_ONCE = 2**13
@@ -43,9 +43,13 @@ class Noise(enum.Enum):
 
 @dataclass(frozen=True)
 class Found:
-    """`gains` and `turns` are [links, paths], padded with zero gains, and `power` [links] is their
-    mean power in the band. The others are shares of that: `rest` [links, cells] is what is left at
-    each delay, `floor` its level, and `faintest` what a path far from the others needed."""
+    """The paths that a search found in frequency responses, and what it left unexplained.
+
+    `gains` and `turns` (delays) are [links, paths], padded with zero gains, and `power` [links] is
+    their mean power in the band. The others are shares of that power: `rest` [links, cells] is the
+    residual at each delay, `floor` is the noise level, and `faintest` is what a path far from the
+    others needed to be detected.
+    """
 
     gains: Gains
     turns: Floats
@@ -64,9 +68,10 @@ class Found:
 
 
 def find_paths(response: Gains, bins: Indices, noise: Noise) -> Found:
-    """`response` [links, bins] is measured at these ascending multiples of the spacing.
+    """Resolve frequency responses [links, bins] into discrete paths, each with a gain and a delay.
 
-    With `noise`, each link's search ends at its own noise floor. Every link gets at least one path.
+    `bins` are the measured frequencies, as ascending multiples of their spacing. Unless `noise` is
+    NONE, each link's search ends at its own noise floor. Every link gets at least one path.
     """
     step = max(1, _VALUES_AT_ONCE // int(bins[-1] - bins[0] + 1))
     parts = [
@@ -85,12 +90,16 @@ def find_paths(response: Gains, bins: Indices, noise: Noise) -> Found:
 
 
 def stacked(parts: list[NDArray[Any]]) -> NDArray[Any]:
-    """Arrays [links, ..., paths] one after another, padded with zeros to the most paths."""
+    """Concatenate arrays [links, ..., paths] along the links, zero-padded to the most paths."""
     most, unpadded = max(part.shape[-1] for part in parts), [(0, 0)] * (parts[0].ndim - 1)
     return np.vstack([np.pad(part, [*unpadded, (0, most - part.shape[-1])]) for part in parts])
 
 
 def _search(response: Gains, bins: Indices, noise: Noise) -> Found:
+    """Find the paths in a batch of frequency responses, one at a time, by orthogonal least squares.
+
+    Each step takes the delay that explains most of the residual, until none is above the noise.
+    """
     links, count = response.shape
     cells = int(bins[-1] - bins[0] + 1)
     size = scipy.fft.next_fast_len(_OVERSAMPLING * cells)
@@ -160,8 +169,10 @@ def _search(response: Gains, bins: Indices, noise: Noise) -> Found:
 
 
 def _lead_ins(profile: Floats, cells: int) -> list[Indices]:
-    """Return stretches [links, delays] of the delay profile that end just before the channel
-    starts. They have several lengths, since the width of smoothed noise is not known."""
+    """Return index ranges [links, delays] of a delay profile that end just before the first path.
+
+    They have several lengths, since the width of smoothed noise is not known.
+    """
     size = profile.shape[1]
     strong = profile >= _ONSET * profile.max(axis=1, keepdims=True)
     delays = np.where(strong, np.arange(size), profile.argmax(axis=1, keepdims=True))
@@ -171,7 +182,11 @@ def _lead_ins(profile: Floats, cells: int) -> list[Indices]:
 
 
 def longest_gap(turns: Floats, used: Mask) -> tuple[Floats, Floats]:
-    """[links, 1] each: the path that follows the longest stretch with none, and that stretch."""
+    """Find each link's longest stretch of delay without a path, where delays wrap around at 1.
+
+    It returns the delay of the path that follows the stretch, and the stretch's length, [links, 1]
+    each.
+    """
     ordered = np.sort(np.where(used, turns, turns[:, :1]), axis=1)
     gaps = np.diff(ordered, prepend=ordered[:, -1:] - 1)
     after = gaps.argmax(axis=1, keepdims=True)
@@ -179,7 +194,11 @@ def longest_gap(turns: Floats, used: Mask) -> tuple[Floats, Floats]:
 
 
 def _floor(profile: Floats, novelty: Floats, so_far: Floats) -> Floats:
-    """[links]: the noise's mean power, from the median where the paths have not soaked it up."""
+    """Estimate each link's noise floor from the median of its residual delay profile.
+
+    The result [links] is the noise's mean power. Only delays that the paths found so far have not
+    absorbed count, and a link with none keeps its value in `so_far`.
+    """
     free = novelty > 0.5
     ordered = np.sort(np.where(free, profile / np.maximum(novelty, 0.5), np.inf), axis=1)
     median = ordered[np.arange(len(ordered)), free.sum(axis=1) // 2]
@@ -187,11 +206,15 @@ def _floor(profile: Floats, novelty: Floats, so_far: Floats) -> Floats:
 
 
 def _tones(turns: Floats, bins: Indices) -> Gains:
+    """Return the frequency response [links, bins] of single unit paths at the delays `turns`."""
     return np.exp(-2j * np.pi * turns[:, None] * bins)
 
 
 def _delay_profile(response: Gains, bins: Indices, size: int) -> Floats:
-    """[links, size]: the power of the one path at each delay that fits best."""
+    """Return the power delay profile [links, size] of frequency responses.
+
+    Each entry is the power of the single path at that delay that fits the response best.
+    """
     spectrum = np.zeros((len(response), size), np.complex128)
     spectrum[:, bins % size] = response / len(bins)
     amplitudes = scipy.fft.ifft(spectrum, norm="forward", overwrite_x=True)
@@ -199,7 +222,10 @@ def _delay_profile(response: Gains, bins: Indices, size: int) -> Floats:
 
 
 def _refined(response: Gains, bins: Indices, turns: Floats, most_turns: float) -> Floats:
-    """Newton's steps from `turns` toward the peak of the delay profile."""
+    """Refine each link's path delay by two Newton steps toward the peak of its delay profile.
+
+    The delay moves from `turns` by at most `most_turns`.
+    """
     slopes = 2j * np.pi * (bins - bins.mean())
     for _ in range(2):
         aligned = response * _tones(-turns, bins)

@@ -24,15 +24,26 @@ CHANNELS: dict[str, type["Channel"]] = {}
 
 _PROBED_LINKS, _FEWEST_PROBES = 2**13, 256
 _PROBED_SUBCARRIERS = 32
-_UNLIKE = 6.0  # standard errors between a sensor's mean gain and everyone's
+_UNLIKE = 6.0  # standard errors from the common mean gain at which a sensor counts as different
 
 _Paths = tuple[Gains, Floats, Floats]  # gains, delays in samples, radians per sample
 
 
 class Channel(Plugin, ChannelSettings):
-    """A model of fading. Defining a subclass with a `kind` lets `channel.model` name it, and its
-    annotated attributes join the keys of [channel].
+    """The base class for a user's own fading model.
 
+    Define a subclass with a `kind` and a `draw` method, and `channel.model` can then name it. Its
+    annotated attributes join the keys of a scenario's [channel].
+
+    Attributes
+    ----------
+    kind : str
+        The model's name in `channel.model`.
+    doppler_hz : float
+        The largest Doppler shift at the scenario's `speed_mps` and `carrier_hz`, for use in `draw`.
+
+    Examples
+    --------
     >>> import airpool, numpy as np
     >>> class TwoRay(airpool.Channel):
     ...     kind = "two-ray"
@@ -51,24 +62,41 @@ class Channel(Plugin, ChannelSettings):
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        """Register a new subclass under its `kind`, so that `channel.model` can name it."""
         super().__pydantic_init_subclass__(**options)
         register(cls, CHANNELS, leaves(ChannelSettings.model_fields["model"].annotation))
 
     def draw(self, sensors: int, rng: np.random.Generator) -> Any:
-        """One round's paths: complex `gains` [sensors, paths] and `delays_s`, and to make them
-        move, each path's `doppler_hz`. The last two may also be [paths]. Use only `rng` for chance.
+        """Draw every sensor's propagation paths for one round. A subclass must define this.
 
-        As with a file, each sensor's first path is moved to delay 0, and one factor scales all
-        draws to unit mean power.
+        As with a channel file, each sensor's first path is then moved to delay 0, and one factor
+        scales all draws to unit mean power. Add a parameter named `server` to be given the keys of
+        [server], and `server.steering(directions_deg)`.
 
-        With several antennas `gains` is [sensors, antennas, paths]. Add a parameter named `server`
-        to be given the keys of [server], and `server.steering(directions_deg)`.
+        Parameters
+        ----------
+        sensors : int
+            The number of sensors.
+        rng : numpy.random.Generator
+            The only source of randomness that may be used.
+
+        Returns
+        -------
+        gains : complex array, [sensors, paths]
+            Each path's gain. With several antennas it is [sensors, antennas, paths].
+        delays_s : array, [sensors, paths] or [paths]
+            Each path's delay, in seconds.
+        doppler_hz : array, [sensors, paths] or [paths], optional
+            Each path's Doppler shift. Without this third item the channel is static.
         """
         raise NotImplementedError(f"{type(self).__name__} must define draw(sensors, rng)")
 
 
 class DrawnFading:
-    """The long-term statistics come from draws that no round meets, at the first antenna."""
+    """A fading model that takes its channels from the `draw` method of a user's `Channel`.
+
+    Its long-term statistics come from separate draws that no round meets, at the first antenna.
+    """
 
     def __init__(self, channel: Channel, ofdm: Ofdm, sensors: int, server: ServerSettings) -> None:
         self._antennas = server.antennas
@@ -79,7 +107,8 @@ class DrawnFading:
         self.sites: Sites | None = None
         self.notes: list[str] = []
         self.warnings = [
-            f"server.{key} has no effect, since draw of channel {channel.model} takes no server."
+            f"server.{key} has no effect, since the draw method of channel {channel.model} takes "
+            "no server argument."
             for key in changed(server, () if self._asked else ARRAY_KEYS)
         ]
         rng, count = np.random.default_rng(0), max(_PROBED_LINKS // sensors, _FEWEST_PROBES)
@@ -101,6 +130,7 @@ class DrawnFading:
         self.profile = Profile.of_paths(gains, delays, distribution)
 
     def draw(self, rngs: Sequence[np.random.Generator], sensors: int) -> Fade:
+        """Draw each round's channels from the user's model, scaled to unit mean power."""
         gains, delays, rates = self._paths(rngs, sensors, self._antennas)
         grid = np.arange(self.first_tap, round(float(delays.max())) + self._reach + 1)
         pulses = interpolation.windowed_sinc(grid - delays[..., None], self._reach)
@@ -108,8 +138,11 @@ class DrawnFading:
         return Fade(self._scale * gains[..., None], moving, pulses)
 
     def _paths(self, rngs: Sequence[np.random.Generator], sensors: int, antennas: int) -> _Paths:
-        """Gains [links, antennas, paths] and the others [links, paths], with zeros where a draw has
-        fewer paths than another."""
+        """Call the user's channel model once for each generator, and stack the paths that it draws.
+
+        Gains are [links, antennas, paths]. Delays (samples) and Doppler shifts (radians per sample)
+        are [links, paths]. Zeros pad a draw that has fewer paths than another.
+        """
         with located(f"channel {self._channel.model}"), calling(self._channel, "draw"):
             drawn = [
                 self._checked(self._channel.draw(sensors, rng, **self._asked), sensors, antennas)
@@ -119,6 +152,11 @@ class DrawnFading:
         return gains, delays, rates
 
     def _checked(self, drawn: Any, sensors: int, antennas: int) -> _Paths:
+        """Check one draw of a user's channel model, and convert it to the simulator's units.
+
+        It returns gains, delays in samples after each sensor's first path, and Doppler shifts in
+        radians per sample.
+        """
         if not isinstance(drawn, tuple) or len(drawn) not in (2, 3):
             raise InputError("draw must return gains and delays_s, and perhaps doppler_hz")
         gains = self._by_antenna(drawn[0], sensors)
@@ -137,6 +175,7 @@ class DrawnFading:
         return gains[:, :antennas].astype(complex), delays, 2 * np.pi * by_path[1] / self._rate_hz
 
     def _by_antenna(self, given: Any, sensors: int) -> Gains:
+        """Check the shape of a user's path gains, and return them as [sensors, antennas, paths]."""
         gains = shaped_array("gains", given, {"...": None})
         if gains.ndim < 3 and self._antennas == 1:
             return shaped_array("gains", gains, {"sensors": sensors, "paths": None})[:, None]
@@ -151,11 +190,15 @@ class DrawnFading:
 
 
 def _takes_server(channel: Channel) -> bool:
+    """Return whether a user's channel model has a `server` parameter in its `draw` method."""
     return "server" in inspect.signature(channel.draw).parameters
 
 
 def _distribution(power: Floats) -> SampledDistribution:
-    """From gains [draws, sensors, subcarriers]: one law for all, unless sensors clearly differ."""
+    """Build the empirical distribution of power gains [draws, sensors, subcarriers].
+
+    All sensors share one, unless their mean gains clearly differ.
+    """
     means = power.mean(axis=2)
     error = np.maximum(means.std(axis=0) / np.sqrt(len(means)), 1e-3)
     if (np.abs(means.mean(axis=0) - 1) < _UNLIKE * error).all():

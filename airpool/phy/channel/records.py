@@ -20,8 +20,11 @@ _HIGH_FLOOR, _MUCH_CUT = 1e-2, 1e-3
 
 @dataclass(frozen=True)
 class Reading:
-    """What a file states about its records, where it does, and what is said of reading them.
-    Each run of `antennas` records is one sensor's, on one clock."""
+    """The options that a channel file states, and the notes and warnings gathered in reading it.
+
+    An option is None if the file does not state it. Each run of `antennas` consecutive records
+    belongs to one sensor, and shares one time base.
+    """
 
     circular: bool | None
     has_noise_floor: bool | None
@@ -31,35 +34,47 @@ class Reading:
 
 
 def probed(links: int, most: int = PROBED_LINKS) -> Indices:
+    """Return the indices of at most `most` links, evenly spread, as a sample of a channel file."""
     return np.unique(np.linspace(0, links - 1, most).astype(np.intp))
 
 
 def band_edge_hz(ofdm: Ofdm) -> float:
+    """Return how far the outermost used subcarrier lies from the carrier, in hertz."""
     return float(np.abs(ofdm.bins).max() * ofdm.spacing_hz)
 
 
 def fitted_reach(spacing_hz: float, span_bins: int, ofdm: Ofdm) -> int:
-    """Bins on each side of the carrier that the paths must reproduce. The outermost fifth of a
-    file's span is where filters roll off, so it counts only if the scenario uses it."""
+    """Return how many of a file's frequency bins on each side of the carrier paths are fitted to.
+
+    The outermost fifth of a file's span is where filters roll off, so it counts only if the
+    scenario uses it.
+    """
     needed = math.ceil(min(band_edge_hz(ofdm) / spacing_hz - 1e-6, span_bins))
     return max(needed, min(_FITTED_BINS, int(0.4 * span_bins)))
 
 
 def beside_paths(found: Found, link: int, count: int) -> Mask:
-    """Which of `count` delays, evenly spread over the period, are close to a link's paths."""
+    """Return a mask of the delays that are close to any of the paths found for one link.
+
+    It covers `count` delays, evenly spread over the period.
+    """
     turns = found.turns[link, found.gains[link] != 0]
     apart = np.abs((np.arange(count)[:, None] / count - turns + 0.5) % 1 - 0.5).min(axis=1)
     return np.asarray(apart * found.rest.shape[1] <= _BESIDE_CELLS)
 
 
 def between_paths(found: Found, link: int, power: Floats) -> Floats:
-    """`power` at evenly spread delays: from the link's first find on, and away from its paths."""
+    """Return the entries of a link's power delay profile that lie away from its paths.
+
+    `power` is at evenly spread delays. The result starts from the first path that was found, and
+    wraps around.
+    """
     start = -int(found.turns[link, 0] * len(power))
     return np.roll(power, start)[~np.roll(beside_paths(found, link, len(power)), start)]
 
 
 def is_level(stretches: list[Floats]) -> bool:
-    """Whether what lies between the links' paths is a floor, and no tail that goes on decaying."""
+    """Return whether the power between paths is a flat noise floor, not a decaying tail."""
     long = [each for each in stretches if len(each) >= _FEWEST_FREE_CELLS]
     if 2 * len(long) <= len(stretches):
         return False
@@ -75,17 +90,21 @@ def is_level(stretches: list[Floats]) -> bool:
 
 
 def stands_out(found: Found) -> Mask:
-    """[links]: whether the paths are more than the floor could give by chance."""
+    """Return, for each link, whether its paths are stronger than noise could give by chance."""
     return found.faintest < 1
 
 
 def is_smoothed(finds: list[Found]) -> bool:
-    """Whether most of the links have smoothed noise."""
+    """Return whether most links' noise was found to be smoothed across tones, rather than white."""
     smoothed = sum(len(found.gains) for found in finds if found.noise is Noise.SMOOTHED)
     return 2 * smoothed > sum(len(found.gains) for found in finds)
 
 
 def has_floor(finds: list[Found]) -> bool:
+    """Return whether path searches show that the measured responses have a noise floor.
+
+    Most links' paths must stand out, and what is left must be level or smoothed noise.
+    """
     if np.concatenate([stands_out(found) for found in finds]).mean() < 0.5:
         return False
     return is_smoothed(finds) or is_level(
@@ -94,8 +113,11 @@ def has_floor(finds: list[Found]) -> bool:
 
 
 def in_same_period(delays: Floats, used: Mask, periods: Floats | float, antennas: int) -> Floats:
-    """`delays` [links, paths] are known only up to whole `periods` [links]. Those of each sensor's
-    antennas are moved to where their first paths lie together."""
+    """Shift ambiguous path delays by whole periods, so that each sensor's antennas line up.
+
+    `delays` [links, paths] are known only up to whole `periods` [links]. Those of each sensor's
+    antennas are moved to where their first paths lie together.
+    """
     first = np.where(used, delays, np.inf).min(axis=1).reshape(-1, antennas)
     live = np.isfinite(first)
     first = np.where(live, first, 0)
@@ -104,6 +126,7 @@ def in_same_period(delays: Floats, used: Mask, periods: Floats | float, antennas
 
 
 def report_cut(finds: list[Found], noisy: bool, reading: Reading) -> None:
+    """Add notes and warnings to `reading` on the noise floor and the power that paths leave out."""
     floor, faintest = (
         np.concatenate([getattr(found, name) for found in finds]) for name in ("floor", "faintest")
     )
@@ -125,7 +148,8 @@ def report_cut(finds: list[Found], noisy: bool, reading: Reading) -> None:
     low, usual, high = 10 * np.log10(np.maximum(np.percentile(floor, [5, 50, 95]), 1e-30))
     reading.notes.append(
         f"Each response was cut to the paths above its own noise floor, which lies at {usual:.0f} "
-        f"dB of their power (9 in 10 from {low:.0f} to {high:.0f} dB). That leaves out {left_out}."
+        f"dB of their power ({low:.0f} to {high:.0f} dB in 90 % of responses). That leaves out "
+        f"{left_out}."
     )
     if np.median(faintest) > _HIGH_FLOOR:
         reading.warnings.append(

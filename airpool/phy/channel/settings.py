@@ -20,7 +20,9 @@ class ChannelSettings(Settings):
     ] = setting(
         "rician", "`tdl-*`, `cdl-*` and `umi` are 3GPP TR 38.901's; `file` reads `path`."
     )  # fmt: skip
-    k_factor_db: float = setting(4.0, "`rician`: direct over scattered power.", ge=-60, le=60)
+    k_factor_db: float = setting(
+        4.0, "`rician`: the K-factor, direct over scattered power.", ge=-60, le=60
+    )
     delay_spread_ns: float = setting(
         100.0,
         "RMS spread of the scattered paths (`tdl-*`, `cdl-*`: of the whole profile). 0 is flat.",
@@ -32,24 +34,34 @@ class ChannelSettings(Settings):
         "`subchannel` is the paper's model: `rician` or `rayleigh` fading that is flat within "
         "each of `ofdm.subchannels` bands and independent between them.",
     )
-    speed_mps: float = setting(0.0, "Sets the Doppler spread.", ge=0, le=1e4)
-    carrier_hz: float = setting(3.5e9, "Scales Doppler and oscillator error.", ge=1e5, le=1e12)
+    speed_mps: float = setting(
+        0.0, "The sensors' speed, which sets the Doppler spread.", ge=0, le=1e4
+    )
+    carrier_hz: float = setting(
+        3.5e9,
+        "Carrier frequency, which scales Doppler shifts and oscillator errors.",
+        ge=1e5,
+        le=1e12,
+    )
     path: InputPath | None = setting(None, "`file`: impulse responses (see channels.md).")
     file_geometry: bool = setting(
-        False, "`file`: its own path gains and flight times replace the distances of [link]."
+        False,
+        "`file`: the file's path gains and propagation delays replace the distances of [link].",
     )
     cell_radius_m: float = setting(
         100.0, "`umi`: sensors stand between 10 m and this from the mast.", gt=NEAREST_M, le=5000
     )
     line_of_sight: bool | None = setting(
-        None, "`umi`: for every sensor or for none. Unset: by the model's probability."
+        None,
+        "`umi`: line of sight for every sensor or for none. Unset: by the model's probability.",
     )
     bank_size: int = setting(
-        4096, "`cdl-*`, `umi`: the channels that Sionna draws, for all sensors together.", ge=32
+        4096, "`cdl-*`, `umi`: how many channels Sionna draws, for all sensors together.", ge=32
     )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        """Refuse channel keys that contradict the chosen model, or that it needs and lacks."""
         if self.model == "file" and self.path is None:
             raise ValueError('model = "file" needs a path')
         if self.model != "file" and self.path is not None and "model" not in self.model_fields_set:
@@ -70,4 +82,5 @@ class ChannelSettings(Settings):
 
     @property
     def doppler_hz(self) -> float:
+        """Return the largest Doppler shift at this speed and carrier, which is 0 for `awgn`."""
         return 0.0 if self.model == "awgn" else self.speed_mps * self.carrier_hz / LIGHT_SPEED_MPS

@@ -27,8 +27,12 @@ _GENERATOR_IN_USE = threading.Lock()
 
 @dataclass(frozen=True)
 class Clusters:
-    """`gains` [places, draws, antennas, paths] of unit mean power, and `delays` [places, draws,
-    paths]. `k_factors` [places] are the direct path's power over that of all the others."""
+    """The path gains and delays of channels that Sionna drew.
+
+    `gains` [locations, draws, antennas, paths] have unit mean power, and `delays` are
+    [locations, draws, paths]. `k_factors` [locations] are the direct path's power over that of all
+    the others.
+    """
 
     gains: Samples
     delays: Floats
@@ -37,7 +41,10 @@ class Clusters:
 
 @dataclass(frozen=True)
 class Drop:
-    """What stays the same in every round, [sensors] each. Shadowing adds to the path loss."""
+    """The large-scale parameters of one placement of the sensors, which hold in every round.
+
+    Each is [sensors]. Shadowing adds to the path loss.
+    """
 
     line_of_sight: Mask
     path_loss_db: Floats
@@ -48,10 +55,10 @@ class Drop:
 def cdl_clusters(
     letter: str, directions_deg: Floats, antennas: int, spacing_wavelengths: float, seed: int
 ) -> Clusters:
-    """A link for each of `directions_deg` [places, draws], with delays in units of the spread.
+    """Draw a 3GPP CDL channel with Sionna for each of `directions_deg` [locations, draws].
 
-    The array is turned so that the direct path, or else the power-weighted circular mean of the
-    rays, has that azimuth.
+    Delays are in units of the delay spread. The array is rotated so that the direct path, or else
+    the power-weighted circular mean of the rays, has that azimuth.
     """
     models, flat = _sionna().channel.tr38901, np.radians(directions_deg).ravel()
     arrays = _arrays(antennas, spacing_wavelengths, _ANY_CARRIER_HZ)
@@ -61,6 +68,7 @@ def cdl_clusters(
     sample = model._cir_sampler  # CDL's own arguments give a whole batch one orientation
 
     def turned(azimuths: Floats, *arguments: Any) -> Any:
+        """Run Sionna's channel sampler with each link's array rotated to its own azimuth."""
         rays, topology = arguments[-2:]
         mean = np.angle(
             np.sum(rays.powers.numpy()[0, ..., None] * np.exp(1j * rays.aoa[0].numpy()))
@@ -92,22 +100,29 @@ def umi_clusters(
     spacing_wavelengths: float,
     seed: int,
 ) -> tuple[Drop, Clusters]:
-    """Outdoor sensors at x + jy = `ground_m` [sensors]. One sees the server if its entry of
-    `chances` is under the model's probability of that. Delays are in seconds.
+    """Draw 3GPP UMi channels with Sionna, for outdoor sensors at x + jy = `ground_m` [sensors].
 
-    The large-scale parameters are drawn once, and the clusters `draws` times.
+    The large-scale parameters are drawn once, and the clusters `draws` times, and both are
+    returned. A sensor has line of sight if its entry of `chances` is under the model's probability
+    of that. Delays are in seconds.
     """
     models, tf = _sionna().channel.tr38901, frameworks.tensorflow()
     sensors = len(ground_m)
     batch = max(_LINKS_AT_ONCE // sensors, 1)
 
     class OneDrop(models.UMiScenario):  # type: ignore[name-defined,misc]
+        """Sionna's UMi scenario, with each sensor's line of sight decided by `chances`."""
+
         @property
         def distance_3d(self) -> Any:
-            """Sionna 1.2.2 returns the distance on the ground, which makes the loss too low."""
+            """Return the 3-D distance between each sensor and the server.
+
+            Sionna 1.2.2 returns the distance on the ground, which makes the loss too low.
+            """
             return self._distance_3d
 
         def _sample_los(self) -> None:
+            """Decide which sensors have line of sight, from random numbers drawn beforehand."""
             self._los = _tensor(chances) < self.los_probability
 
     arrays = _arrays(antennas, spacing_wavelengths, carrier_hz)
@@ -115,10 +130,10 @@ def umi_clusters(
     model = models.SystemLevelChannel(scenario)
     # Sionna 1.2.2 has -0.1481 for -1.1481. Only this model's own copy of the table is replaced.
     model._ray_sampler._ray_offsets = _tensor(np.outer(_RAY_OFFSETS, [1, -1]).ravel())
-    places = np.c_[ground_m.real, ground_m.imag, np.full(sensors, SENSOR_HEIGHT_M)]
+    positions_m = np.c_[ground_m.real, ground_m.imag, np.full(sensors, SENSOR_HEIGHT_M)]
     with _seeded(seed):  # what this draws is replaced below
         model.set_topology(
-            ut_loc=_tensor(np.tile(places, (batch, 1, 1))),
+            ut_loc=_tensor(np.tile(positions_m, (batch, 1, 1))),
             bs_loc=_tensor(np.tile([0, 0, SERVER_HEIGHT_M], (batch, 1, 1))),
             ut_orientations=_tensor(np.zeros((batch, sensors, 3))),
             bs_orientations=_tensor(np.zeros((batch, 1, 3))),
@@ -141,6 +156,7 @@ def umi_clusters(
 
 @functools.cache
 def _sionna() -> Any:
+    """Import and return `sionna.phy`, after checking that it is Sionna 1."""
     require_sionna_1()
     frameworks.tensorflow()
     import sionna.phy
@@ -150,7 +166,10 @@ def _sionna() -> Any:
 
 @contextmanager
 def _seeded(seed: int) -> Iterator[None]:
-    """Sionna has one generator for the whole process. It is put back as it was."""
+    """Seed Sionna's random generator within a `with` block, and restore its state afterwards.
+
+    Sionna has one generator for the whole process, so the block holds a lock.
+    """
     with _GENERATOR_IN_USE:
         generator = _sionna().config.tf_rng
         state = generator.state.numpy()
@@ -162,17 +181,23 @@ def _seeded(seed: int) -> Iterator[None]:
 
 
 def _tensor(values: Any) -> Any:
+    """Return values as a float32 TensorFlow constant."""
     return frameworks.tensorflow().constant(np.asarray(values, np.float32))
 
 
 def _arrays(antennas: int, spacing_wavelengths: float, carrier_hz: float) -> tuple[Any, Any]:
-    """A sensor's antenna, and the server's array."""
+    """Return Sionna's models of a sensor's single antenna and of the server's linear array."""
     models, kind = _sionna().channel.tr38901, ("single", "V", "omni", carrier_hz)
 
     class FromFirst(models.AntennaArray):  # type: ignore[name-defined,misc]
+        """Sionna's antenna array, with its origin at the first antenna."""
+
         @property
         def ant_pos(self) -> Any:
-            """Not centred, so that more antennas leave the first ones where they are."""
+            """Return the antennas' positions relative to the first, instead of the centre.
+
+            More antennas then leave the first ones where they are.
+            """
             return super().ant_pos - super().ant_pos[0]
 
     return models.Antenna(*kind, precision=_PRECISION), FromFirst(
@@ -181,8 +206,11 @@ def _arrays(antennas: int, spacing_wavelengths: float, carrier_hz: float) -> tup
 
 
 def _by_sensor(a: Any, tau: Any) -> tuple[Samples, Floats]:
-    """Sionna's output as [sensors, batch, antennas, paths] and [sensors, batch, paths]. It pads
-    with paths of no gain that come a second late."""
+    """Convert Sionna's path gains and delays to numpy arrays with the sensors on the first axis.
+
+    They are [sensors, batch, antennas, paths] and [sensors, batch, paths]. Sionna pads with paths
+    of no gain that come a second late, and these get the delay 0.
+    """
     gains = a.numpy()[:, 0, :, :, 0, :, 0].transpose(2, 0, 1, 3)
     delays = tau.numpy()[:, 0].swapaxes(0, 1).astype(float)
     return gains, np.where(gains.any(axis=2), delays, 0)

@@ -22,7 +22,9 @@ _UNEVEN = 10.0  # a sensor this far under the mean gain is near the default trun
 
 
 class StoredFading:
-    """Each round takes one draw of the file, or one for each sensor if it has no sensor axis.
+    """A fading model that replays the impulse responses in a channel file.
+
+    Each round takes one draw of the file, or one for each sensor if it has no sensor axis.
 
     One factor scales the whole file to unit mean power on the used subcarriers, so differences
     between draws, sensors and antennas stay. With `geometry` each sensor has its own factor, which
@@ -33,7 +35,7 @@ class StoredFading:
         self, path: Path, ofdm: Ofdm, sensors: int, antennas: int = 1, geometry: bool = False
     ) -> None:
         file = read_channel_file(path, ofdm, sensors)
-        draws, places, held, _ = file.gains.shape
+        draws, locations, held, _ = file.gains.shape
         if held < antennas:
             raise InputError(
                 f"{path}: has channels for {held} of server.antennas = {antennas}; lower that, or "
@@ -44,7 +46,7 @@ class StoredFading:
         reach = interpolation.reach_for(ofdm.occupancy)
         self.first_tap, count = interpolation.tap_grid(file.delays, reach)
         grid = self.first_tap + np.arange(count)
-        if (responses := draws * places * held) * count > MAX_TAPS:
+        if (responses := draws * locations * held) * count > MAX_TAPS:
             raise InputError(
                 f"{path}: {responses:,} responses of {count:,} samples are over the limit "
                 f"of {MAX_TAPS:,} taps in all; keep fewer draws, or check the unit of the delays"
@@ -54,7 +56,7 @@ class StoredFading:
         self.doppler_hz = 0.0
 
         mean, own_means, first, used = _power_gains(self._taps, ofdm.delay_response(grid), antennas)
-        means, gains = np.full((places, 1), mean or 1.0), file.gains[:, :, :antennas]
+        means, gains = np.full((locations, 1), mean or 1.0), file.gains[:, :, :antennas]
         self.sites: Sites | None = None
         if geometry:
             self.sites = sites_of(path, file, own_means, sensors, ofdm)
@@ -74,11 +76,13 @@ class StoredFading:
         self._describe(path.name, own_means, file.propagation_delays_s is not None)
 
     def draw(self, rngs: Sequence[np.random.Generator], sensors: int) -> Fade:
-        draws, places, antennas, _ = self._taps.shape
-        chosen = np.concatenate([rng.integers(draws, size=sensors // places) for rng in rngs])
+        """Pick each round's channels at random from the file's impulse responses."""
+        draws, locations, antennas, _ = self._taps.shape
+        chosen = np.concatenate([rng.integers(draws, size=sensors // locations) for rng in rngs])
         return Fade(self._taps[chosen].reshape(len(rngs) * sensors, antennas, -1, 1))
 
     def _describe(self, name: str, means: Floats, has_propagation_delays: bool) -> None:
+        """Add notes and warnings on a channel file: no fading, its geometry, or uneven gains."""
         if self.profile.is_fixed:
             self.notes.append(
                 f"{name}: Every round meets the same channels, so nothing fades. The budget and "
@@ -89,7 +93,7 @@ class StoredFading:
             least_db = most_db - 10 * np.log10(self.sites.path_gains.max())
             self.notes.append(
                 f"{name}: Its first paths are {distances_m.min():.0f} to {distances_m.max():.0f} m "
-                f"long, and its sensors lose {least_db:.1f} to {most_db:.1f} dB."
+                f"long, and its path losses are {least_db:.1f} to {most_db:.1f} dB."
             )
         elif has_propagation_delays and 0 < _UNEVEN * means.min() < means.mean():
             self.warnings.append(
@@ -101,28 +105,31 @@ class StoredFading:
 
 
 def _power_gains(taps: Gains, tones: Any, antennas: int) -> tuple[float, Floats, Floats, Floats]:
-    """|h|² of `taps` on the subcarriers of `tones` [taps, subcarriers], from some draws if there
-    are many: its mean over the file and by sensor, and samples [sensors, samples] of it at the
-    first antenna and at the first `antennas`."""
-    draws, places, held, _ = taps.shape
-    taps = taps[:: max(1, draws * places * tones.shape[1] // _DISTRIBUTION_VALUES)]
+    """Return means and samples of the power gain |h|² of impulse responses on the subcarriers.
+
+    The results are the mean over the file, the mean by sensor, and samples [sensors, samples] at
+    the first antenna and at the first `antennas`. `tones` [taps, subcarriers] is each tap's
+    frequency response. If there are many draws, only some are used.
+    """
+    draws, locations, held, _ = taps.shape
+    taps = taps[:: max(1, draws * locations * tones.shape[1] // _DISTRIBUTION_VALUES)]
     step = min(
-        max(1, len(taps) * places * antennas * tones.shape[1] // _DISTRIBUTION_VALUES), len(taps)
+        max(1, len(taps) * locations * antennas * tones.shape[1] // _DISTRIBUTION_VALUES), len(taps)
     )
-    mean, own_means, first, used = 0.0, np.zeros(places), np.zeros(0), []
+    mean, own_means, first, used = 0.0, np.zeros(locations), np.zeros(0), []
     for antenna in range(held):
         power = np.abs(taps[:, :, antenna] @ tones) ** 2
         mean += float(power.mean()) / held
         own_means += power.mean(axis=(0, 2)) / held
         if antenna == 0:
-            first = power.swapaxes(0, 1).reshape(places, -1)
+            first = power.swapaxes(0, 1).reshape(locations, -1)
         if antenna < antennas:
-            used.append(power[antenna % step :: step].swapaxes(0, 1).reshape(places, -1).copy())
+            used.append(power[antenna % step :: step].swapaxes(0, 1).reshape(locations, -1).copy())
     return mean, own_means, first, first if antennas == 1 else np.hstack(used)
 
 
 def _on_grid(gains: Gains, delays: Floats, first_tap: int, count: int, reach: int) -> Gains:
-    """Paths [..., paths] as `count` taps [..., taps]."""
+    """Convert path gains and fractional delays [..., paths] to `count` sample-spaced taps."""
     taps = np.zeros((*gains.shape[:-1], count), np.complex128)
     width = min(2 * reach, count)
     for gain, delay in zip(np.moveaxis(gains, -1, 0), np.moveaxis(delays, -1, 0), strict=True):

@@ -1,5 +1,7 @@
-"""What a file's taps show of their kind. `shares` are, for some of its links, each tap's power
-over the strongest's."""
+"""Tests of whether a file's taps are a model's delay line, a noisy measurement or an inverse FFT.
+
+`shares` are, for some of the file's links, each tap's power over that of the strongest tap.
+"""
 
 import math
 from typing import NamedTuple
@@ -19,7 +21,7 @@ _LEAD_IN_TAPS = 8
 
 
 class _Ends(NamedTuple):
-    """Mean shares of the first two taps, of the record's middle, and of the last eight taps."""
+    """The mean relative power of records' first two taps, middle and last eight taps."""
 
     first: float
     second: float
@@ -28,6 +30,10 @@ class _Ends(NamedTuple):
 
 
 def _ends(shares: list[Floats]) -> _Ends | None:
+    """Return the mean relative power at the start, middle and end of impulse responses.
+
+    It is None unless most of them are long enough to tell.
+    """
     ends = [
         [*share[:2], np.median(share[len(share) // 4 : -len(share) // 4]), *share[-8:]]
         for share in shares
@@ -40,7 +46,10 @@ def _ends(shares: list[Floats]) -> _Ends | None:
 
 
 def has_precursors_at_end(shares: list[Floats]) -> bool:
-    """Whether, after a quiet middle, the last taps rise toward a pulse at the start."""
+    """Return whether impulse responses seem to wrap around, as those from an inverse FFT do.
+
+    They do if, after a quiet middle, the last taps rise toward a pulse at the start.
+    """
     if (ends := _ends(shares)) is None:
         return False
     last = ends.last
@@ -50,19 +59,28 @@ def has_precursors_at_end(shares: list[Floats]) -> bool:
 
 
 def is_dense(share: Floats) -> bool:
-    """Noise and the tails of pulses leave few zeros, and no long run of them."""
+    """Return whether most taps of an impulse response are non-zero, with no long run of zeros.
+
+    Noise and the tails of pulses make it so.
+    """
     longest_run = np.diff(np.flatnonzero(np.r_[1, share, 1])).max() - 1
     return bool(np.mean(share > 0) > 0.5 and longest_run < max(PADDING_ZEROS, len(share) / 8))
 
 
 def start_at_once(shares: list[Floats]) -> bool:
-    """As a model's delay line does. A sounder records some noise before the first path."""
+    """Return whether impulse responses typically have a strong tap among their first two.
+
+    A model's delay line does, whereas a sounder records some noise before the first path.
+    """
     return bool(np.median([share[:2].max() for share in shares]) > _STRONG)
 
 
 def surely_level_out(shares: list[Floats]) -> bool:
-    """Whether the decay has ended by the last quarter, beyond what chance could fake, and the
-    quieter half of the record is level, as the gaps between clusters of paths are not."""
+    """Return whether impulse responses clearly end in a flat floor rather than go on decaying.
+
+    The decay must have ended by the last quarter, beyond what chance could fake. The quieter half
+    of the record must also be level, which the gaps between clusters of paths are not.
+    """
     eighths = np.array([[part.mean() for part in np.array_split(share, 8)] for share in shares])
     eighths = np.maximum(eighths, 1e-300)
     quieter_db = np.sort(10 * np.log10(eighths).mean(axis=0))[:4]
@@ -75,12 +93,13 @@ def surely_level_out(shares: list[Floats]) -> bool:
 
 
 def may_be_rician(shares: list[Floats]) -> bool:
-    """Whether each is a direct path and a short tail that holds much of the power."""
+    """Return whether impulse responses could be Rician: a direct path and a short, strong tail."""
     direct = all(share[0] == 1 and len(share) <= _MOST_SCATTERED for share in shares)
     return direct and bool(np.median([len(share) * np.median(share) for share in shares]) > 0.05)
 
 
 def report_as_written(shares: list[Floats], reading: Reading) -> None:
+    """Note that a file's taps were kept as written, and warn if they look wrapped or noisy."""
     if (ends := _ends(shares)) is None:
         return
     reading.notes.append("Every tap was kept as a path.")

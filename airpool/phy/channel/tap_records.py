@@ -26,7 +26,10 @@ _EDGE_CELLS, _ECHO_CELLS, _PRECURSOR_CELLS = 3, 6, 8
 
 @dataclass(frozen=True)
 class _Group:
-    """The links `rows`, whose records have one length: `taps` [links, taps] without padding."""
+    """The impulse responses of the links `rows`, which have one length.
+
+    `taps` is [links, taps], without padding.
+    """
 
     rows: Indices
     taps: Gains
@@ -39,7 +42,11 @@ class _Group:
 def paths_of_taps(
     taps: Gains, padding: Mask, rate_hz: float, ofdm: Ofdm, reading: Reading
 ) -> tuple[Gains, Floats]:
-    """Gains and delays in taps, [links, paths], of `taps` [links, taps]."""
+    """Convert a file's impulse responses [links, taps] to path gains and delays [links, paths].
+
+    Delays are in the file's taps. A clean delay line is kept as written, or rotated if it wraps
+    around. Records that hold noise or the tails of pulses are searched for their paths.
+    """
     taps, padding = _without_rounding_error(taps, reading), _at_every_antenna(padding, reading)
     live = np.flatnonzero(taps.any(axis=1))
     sample = live[records.probed(len(live))]
@@ -76,25 +83,34 @@ def paths_of_taps(
 
 
 def _at_every_antenna(padding: Mask, reading: Reading) -> Mask:
-    """A sensor's records must start together, or the delays between its antennas would be lost."""
+    """Return a mask of the taps that are padding at all of their sensor's antennas.
+
+    A sensor's records must start together, or the delays between its antennas would be lost.
+    """
     shared = padding.reshape(-1, reading.antennas, padding.shape[1]).all(axis=1)
     return np.repeat(shared, reading.antennas, axis=0)
 
 
 def _without_rounding_error(taps: Gains, reading: Reading) -> Gains:
-    """An FFT leaves tiny values where there should be zeros."""
+    """Return impulse responses with the taps that are mere rounding error set to zero.
+
+    An FFT leaves such tiny values where there should be zeros.
+    """
     power = np.abs(taps) ** 2
     peak = power.max(axis=1, keepdims=True)
-    dust = (power > 0) & (power < _ROUNDING * peak)
-    dusty = (dust.sum(axis=1) > (power > 0).sum(axis=1) / 2)[:, None]
-    if reading.has_noise_floor is False or not dusty.any():
+    tiny = (power > 0) & (power < _ROUNDING * peak)
+    mostly_tiny = (tiny.sum(axis=1) > (power > 0).sum(axis=1) / 2)[:, None]
+    if reading.has_noise_floor is False or not mostly_tiny.any():
         return taps
     reading.notes.append("Taps over 100 dB under the strongest were cut as rounding error.")
-    return np.where(dusty & (power < _ABOVE_ROUNDING * peak), 0, taps)
+    return np.where(mostly_tiny & (power < _ABOVE_ROUNDING * peak), 0, taps)
 
 
 def _zero_padding(taps: Gains) -> Mask:
-    """Runs of zeros at the ends. A short one may be quantised noise, and stays."""
+    """Return a mask of the runs of zeros that pad the ends of each impulse response.
+
+    A short run may be quantised noise, and does not count.
+    """
     before = np.cumsum(taps != 0, axis=1) == 0
     after = np.cumsum(taps[:, ::-1] != 0, axis=1)[:, ::-1] == 0
     first, last = (
@@ -104,7 +120,10 @@ def _zero_padding(taps: Gains) -> Mask:
 
 
 def _groups(taps: Gains, padding: Mask) -> list[_Group]:
-    """Links with no taps are in none."""
+    """Strip the padding from impulse responses, and group them by the length that is left.
+
+    Links whose taps are all zero are in no group.
+    """
     starts, lengths = padding.argmin(axis=1), (~padding).sum(axis=1) * taps.any(axis=1)
     groups = []
     for length in np.unique(lengths[lengths > 0]):
@@ -114,13 +133,16 @@ def _groups(taps: Gains, padding: Mask) -> list[_Group]:
 
 
 def _shares(groups: list[_Group]) -> list[Floats]:
-    """For each link, its taps' power over the strongest's."""
+    """Return, for each link, the power of each tap relative to its strongest tap."""
     powers = [np.abs(taps) ** 2 for group in groups for taps in group.taps]
     return [power / power.max() for power in powers]
 
 
 def _has_guard_band(groups: list[_Group]) -> bool:
-    """Whether the records are an inverse FFT of tones, with none at half the sample rate."""
+    """Return whether impulse responses are the inverse FFT of tones with an empty guard band.
+
+    The guard band is looked for at half the sample rate.
+    """
     if len(groups) > 1 or (length := groups[0].length) < FEWEST_TAPS:
         return False
     power = np.abs(scipy.fft.fft(groups[0].taps)) ** 2
@@ -130,6 +152,7 @@ def _has_guard_band(groups: list[_Group]) -> bool:
 
 
 def _search(group: _Group, noisy: bool, rate_hz: float, ofdm: Ofdm, reading: Reading) -> Found:
+    """Find the paths in impulse responses of one length, by searching their frequency responses."""
     length = group.length
     reach = records.fitted_reach(rate_hz / length, length, ofdm)
     bins = np.arange(-min(reach, length // 2), min(reach, (length - 1) // 2) + 1)
@@ -150,7 +173,11 @@ def _search(group: _Group, noisy: bool, rate_hz: float, ofdm: Ofdm, reading: Rea
 def _needs_search(
     probes: list[_Group], wraps: bool, rate_hz: float, ofdm: Ofdm, reading: Reading
 ) -> bool | None:
-    """None if the taps are to be used as written; else whether they have a noise floor."""
+    """Decide from a sample of a file's impulse responses whether to search them for paths.
+
+    It returns None if the taps are to be used as written, True for a search down to a noise floor,
+    and False for a search without one. Doubtful cases add a warning to `reading`.
+    """
     if reading.has_noise_floor:
         return True
     if reading.has_noise_floor is False and not wraps:
@@ -201,6 +228,11 @@ def _needs_search(
 def _searched(
     groups: list[_Group], noisy: bool, rate_hz: float, ofdm: Ofdm, reading: Reading
 ) -> list[tuple[Gains, Floats]]:
+    """Search each group of impulse responses for paths, and return their gains and delays in taps.
+
+    Paths that wrapped around a record's end are put first, and `reading` is told. Very short
+    records stay as written.
+    """
     paths, finds, moved, doubtful = [], [], 0, 0
     for group in groups:
         if group.length < FEWEST_TAPS:
@@ -229,7 +261,10 @@ def _searched(
 
 
 def _without_edge_echoes(found: Found, group: _Group) -> Found:
-    """A record's ends cut off the tails of its pulses, which looks like a faint path there."""
+    """Remove the false paths that a search finds at the two ends of a recorded impulse response.
+
+    The ends cut off the tails of its pulses, which looks like a faint path there.
+    """
     cells = np.minimum(found.turns, 1 - found.turns) * found.rest.shape[1]
     at_edge, power = cells < _ECHO_CELLS, np.abs(found.gains) ** 2
     alone = ~((power > FAINT * found.power[:, None]) & (cells < _PRECURSOR_CELLS)).any(axis=1)
@@ -240,7 +275,7 @@ def _without_edge_echoes(found: Found, group: _Group) -> Found:
 
 
 def _rotated_delays(group: _Group) -> Floats:
-    """Delays that start from the quietest part of the records."""
+    """Return tap delays for wrapped impulse responses, counted from their quietest part."""
     smooth = scipy.ndimage.uniform_filter1d(
         np.mean(_shares([group]), axis=0), max(1, group.length // 4), mode="wrap"
     )

@@ -1,5 +1,5 @@
-"""Removes from a measured frequency response what is not the channel: junk in tones that carried
-no signal, and the phase steps of Wi-Fi's wide channels."""
+"""Removes from a measured frequency response what is not the channel: spurious values in tones that
+carried no signal, and the phase steps of Wi-Fi's wide channels."""
 
 import math
 
@@ -13,8 +13,8 @@ from airpool.support.arraytypes import Floats, Gains, Indices, Mask
 
 _PROBED_LINKS = 16
 _OVER_NOISE = 30.0  # noise does not put one tone's misfit this far over the median
-_LEAST_JUNK, _GROSS_JUNK = 0.01, 0.25  # misfits, as shares of a tone's usual power
-_MOST_JUNK = 0.25  # of the tones
+_LEAST_MISFIT, _GROSS_MISFIT = 0.01, 0.25  # as shares of a tone's usual power
+_MOST_SPURIOUS = 0.25  # of the tones
 _WIFI_CHANNEL_HZ = 20e6
 _SIDE_TONES = 24
 _MODEL_ERROR = 1e-3
@@ -25,18 +25,19 @@ _REMEDY = "To keep the values as they are, save has_noise_floor = 0 in the file.
 def without_faults(
     response: Gains, bins: Indices, offsets_hz: Floats, span_hz: float, reading: Reading
 ) -> tuple[Gains, Mask]:
-    """Return `response` [links, tones] without phase steps, and which of its tones are usable.
+    """Undo Wi-Fi's phase steps in measured frequency responses, and find their spurious tones.
 
-    The tones lie at `offsets_hz` from the carrier, in a capture that was `span_hz` wide.
+    It returns the corrected `response` [links, tones], and a mask of the usable tones. The tones
+    lie at `offsets_hz` from the carrier, in a capture that was `span_hz` wide.
     """
     if reading.has_noise_floor is False:
         return response, np.ones(len(bins), bool)
     live = np.flatnonzero(response.any(axis=1))
     sample = response[live[records.probed(len(live), _PROBED_LINKS)]]
-    usable, rotation, notes = ~_junk_tones(sample, bins), np.ones(len(bins), complex), []
+    usable, rotation, notes = ~_spurious_tones(sample, bins), np.ones(len(bins), complex), []
     for edge_hz in _wifi_edges_hz(offsets_hz, span_hz):
         above = offsets_hz > edge_hz - 1
-        # Tones beside a step may have passed for junk. Wi-Fi has unused ones only at even edges.
+        # Tones beside a step may look spurious, but Wi-Fi has unused ones only at even edges.
         is_odd = round(edge_hz / _WIFI_CHANNEL_HZ) % 2 == 1
         tones = usable | (is_odd & (np.abs(offsets_hz - edge_hz) < _WIFI_CHANNEL_HZ / 10))
         if quarters := _quarter_turns((sample * rotation)[:, tones], bins[tones], above[tones]):
@@ -46,9 +47,10 @@ def without_faults(
                 f"That was taken for Wi-Fi's tone rotation, and undone. {_REMEDY}"
             )
     if notes:
-        response, usable = response * rotation, ~_junk_tones(sample * rotation, bins)
-    if len(junk_hz := offsets_hz[~usable]):
-        listed = ", ".join(f"{each / 1e6:.4g}" for each in junk_hz[:8]) + ", …" * (len(junk_hz) > 8)
+        response, usable = response * rotation, ~_spurious_tones(sample * rotation, bins)
+    if len(spurious_hz := offsets_hz[~usable]):
+        listed = ", ".join(f"{each / 1e6:.4g}" for each in spurious_hz[:8])
+        listed += ", …" * (len(spurious_hz) > 8)
         notes.append(
             f"The values at {listed} MHz from the carrier do not fit their neighbours, and were "
             f"left out as tones that carried no signal. {_REMEDY}"
@@ -57,35 +59,36 @@ def without_faults(
     return response, usable
 
 
-def _junk_tones(response: Gains, bins: Indices) -> Mask:
-    """Return which tones of `response` [links, bins] the paths fail to explain in most links.
+def _spurious_tones(response: Gains, bins: Indices) -> Mask:
+    """Return a mask of the tones that a multipath fit fails to explain in most links.
 
-    Receivers report a leftover or their own DC offset where nothing was sent. In delay, one such
-    tone is a level floor, which would hide paths as noise does.
+    `response` is [links, bins]. Receivers report a leftover or their own DC offset where nothing
+    was sent. In delay, one such tone is a level floor, which would hide paths as noise does.
     """
-    junk = np.zeros(len(bins), bool)
-    while junk.mean() <= _MOST_JUNK:
-        kept, kept_bins = response[:, ~junk], bins[~junk]
+    spurious = np.zeros(len(bins), bool)
+    while spurious.mean() <= _MOST_SPURIOUS:
+        kept, kept_bins = response[:, ~spurious], bins[~spurious]
         misfit = np.abs(kept - find_paths(kept, kept_bins, Noise.LEVEL).response_at(kept_bins)) ** 2
         power = np.median(np.abs(kept) ** 2, axis=1, keepdims=True)
         usual = np.median(misfit / np.where(power > 0, power, np.inf), axis=0)
         # Links may all be alike, so their number lowers the limit only for a misfit that is gross.
         typical = np.median(usual)
-        gross = max((5 + _OVER_NOISE / len(response)) * typical, _GROSS_JUNK)
-        limit = min(max(_OVER_NOISE * typical, _LEAST_JUNK), gross)
-        # Large junk pulls the fit away from the other tones, so the worst are removed first.
+        gross = max((5 + _OVER_NOISE / len(response)) * typical, _GROSS_MISFIT)
+        limit = min(max(_OVER_NOISE * typical, _LEAST_MISFIT), gross)
+        # A large spur pulls the fit away from the other tones, so the worst are removed first.
         worst = usual > max(limit, usual.max() / 10)
         if not worst.any():
-            return junk
-        junk[np.flatnonzero(~junk)[worst]] = True
+            return spurious
+        spurious[np.flatnonzero(~spurious)[worst]] = True
     return np.zeros(len(bins), bool)
 
 
 def _wifi_edges_hz(offsets_hz: Floats, span_hz: float) -> Floats:
-    """Return where the 20 MHz parts of a wide Wi-Fi channel would meet.
+    """Return the offsets from the carrier where a wide Wi-Fi channel's 20 MHz parts would meet.
 
-    IEEE 802.11 turns these parts against each other by multiples of 90°, to lower the peak power,
-    and many chips report the turns with the channel. No finite delay spread explains such a step.
+    IEEE 802.11 rotates these parts against each other by multiples of 90°, to lower the peak power,
+    and many chips report the rotations with the channel. No finite delay spread explains such a
+    step.
     """
     if not 1.5 * _WIFI_CHANNEL_HZ < span_hz <= 16 * _WIFI_CHANNEL_HZ:
         return np.zeros(0)
@@ -94,10 +97,11 @@ def _wifi_edges_hz(offsets_hz: Floats, span_hz: float) -> Floats:
 
 
 def _quarter_turns(response: Gains, bins: Indices, above: Mask) -> int:
-    """Return the quarter turns of the tones `above` an edge against those below it.
+    """Estimate the phase step at a band edge of a frequency response, in multiples of 90°.
 
-    Each side's own autocorrelation is blind to a turn. Together they give a Gaussian model of the
-    link, and so the likelihood of each turn.
+    It is the rotation of the tones `above` the edge against those below, or 0 if that is uncertain.
+    Each side's own autocorrelation is blind to a rotation. Together they give a Gaussian model of
+    the link, and so the likelihood of each rotation.
     """
     first = int(np.sum(~above))
     if min(first, len(bins) - first) < _SIDE_TONES // 2:

@@ -24,8 +24,11 @@ EARLIEST_DELAY_S = -1e-3
 
 @dataclass(frozen=True)
 class Traced:
-    """`gains` and `delays_s` are [draws, sensors, antennas, paths], for the first of the file's
-    `sensors`. Padding has no gain. `name` is that of the array of gains."""
+    """The paths in a ray tracer's file.
+
+    `gains` and `delays_s` are [draws, sensors, antennas, paths], for the sensors in use out of the
+    `sensors` that the file holds. Padding has no gain. `name` is that of the array of gains.
+    """
 
     name: str
     gains: _Array
@@ -35,7 +38,11 @@ class Traced:
 
 @dataclass(frozen=True)
 class _Links:
-    """`delays_s` broadcasts to `gains`. `server` is its end, if the tool's layout fixes that."""
+    """A tool's path gains and delays as [draws, rx, rx antennas, tx, tx antennas, paths].
+
+    `delays_s` broadcasts to `gains`. `server` is "rx" or "tx" if the tool's layout fixes the
+    server's end.
+    """
 
     tool: str
     name: str
@@ -46,7 +53,7 @@ class _Links:
 
 
 def read_traced(arrays: NamedArrays, sensors: int, reading: Reading) -> Traced | None:
-    """Read a ray tracer's paths, or return None if the file has no such layout."""
+    """Read the paths in a Sionna, DeepMIMO or QuaDRiGa file, or return None for another layout."""
     links = _sionna(arrays) or _deepmimo(arrays) or _quadriga(arrays)
     if links is None:
         return None
@@ -82,7 +89,10 @@ def read_sionna_grid(arrays: NamedArrays, name: str, sensors: int, reading: Read
 def _by_sensor(
     links: _Links, server: str | None, sensors: int, kind: str, reading: Reading
 ) -> tuple[_Array, _Array]:
-    """Return gains and delays [draws, sensors, server's antennas, paths] of all its sensors."""
+    """Rearrange a ray tracer's gains and delays to [draws, sensors, server's antennas, paths].
+
+    It keeps all of the file's sensors, but only the first server and each sensor's first antenna.
+    """
     if not links.gains.size:
         raise InputError(f"'{links.name}' is empty; {links.tool} found no path")
     end = _server_end(links, server)
@@ -93,7 +103,7 @@ def _by_sensor(
     if held < sensors:
         raise InputError(
             f"has channels for {held} sensors, not {sensors}, with the server as {end}; trace "
-            "more, or set sensors"
+            "more sensors, or lower the scenario's number of sensors"
         )
     reading.notes.append(f"It was read as {links.tool}'s {kind}, with the server as {end}.")
     if servers > 1:
@@ -106,6 +116,7 @@ def _by_sensor(
 
 
 def _time_steps_warning(times: int) -> str | None:
+    """Return a warning that a file's time steps are used as draws, or None if it has only one."""
     if times == 1:
         return None
     return (
@@ -114,7 +125,11 @@ def _time_steps_warning(times: int) -> str | None:
 
 
 def _server_end(links: _Links, stated: str | None) -> str:
-    """The end with one device, or between single devices the end with an array."""
+    """Decide whether the server is the "rx" or the "tx" end of a ray tracer's links.
+
+    Unless the file or the tool fixes it, it is the end with one device, or between single devices
+    the end with an array.
+    """
     if stated is not None:
         if (end := stated.strip().lower()) not in ("rx", "tx"):
             raise InputError(f"server = '{stated}' must be 'rx' or 'tx'")
@@ -133,19 +148,23 @@ def _server_end(links: _Links, stated: str | None) -> str:
 
 
 def _numbers(arrays: NamedArrays, name: str) -> _Array:
+    """Return a file's named array, or raise an InputError if it is not numeric."""
     if (array := arrays[name]).dtype.kind not in "cfiu":
         raise InputError(f"'{name}' must be numbers, not {array.dtype}")
     return array
 
 
 def _padded(array: _Array, axes: int) -> _Array:
-    """With the trailing axes of length 1 that MATLAB drops."""
+    """Restore the trailing axes of length 1 that MATLAB drops, so that an array has `axes` axes."""
     return array.reshape(array.shape + (1,) * (axes - array.ndim))
 
 
 def _sionna(arrays: NamedArrays) -> _Links | None:
-    """`a` is [rx, rx antennas, tx, tx antennas, paths, times], perhaps after a batch axis. `tau`
-    lacks the times, and perhaps the antennas. Batch and times become draws."""
+    """Read Sionna's path gains `a` and delays `tau` from a file, or return None if it lacks them.
+
+    `a` is [rx, rx antennas, tx, tx antennas, paths, times], perhaps after a batch axis. `tau` lacks
+    the times, and perhaps the antennas. Batch and times become draws.
+    """
     in_parts = "a_real" in arrays and "a_imag" in arrays
     if "tau" not in arrays or not (in_parts or "a" in arrays):
         return None
@@ -180,7 +199,7 @@ def _sionna(arrays: NamedArrays) -> _Links | None:
 
 
 def _joined(arrays: NamedArrays, in_parts: bool) -> _Array:
-    """Complex `a`, from real and imaginary parts if it is stored so."""
+    """Return Sionna's complex path gains `a`, joining real and imaginary parts if stored apart."""
     if in_parts:
         real, imaginary = _numbers(arrays, "a_real"), _numbers(arrays, "a_imag")
         if real.shape != imaginary.shape:
@@ -193,16 +212,19 @@ def _joined(arrays: NamedArrays, in_parts: bool) -> _Array:
         real, imaginary = a if a.shape[0] == 2 else np.moveaxis(a, -1, 0)
     else:
         raise InputError(
-            f"'a' {a.shape} is real, and no pair of parts from paths.cir(); paths.a lacks each "
-            "path's carrier phase, so save a, tau = paths.cir(out_type='numpy')"
+            f"'a' {a.shape} is real, and is not the real and imaginary parts from paths.cir(); "
+            "paths.a lacks each path's carrier phase, so save a, tau = paths.cir(out_type='numpy')"
         )
     with np.errstate(invalid="ignore"):
         return np.asarray(real + 1j * imaginary)
 
 
 def _deepmimo(arrays: NamedArrays) -> _Links | None:
-    """`channel` is [users, user's antennas, base station's antennas, paths], in the time domain,
-    and `delay` is [users, paths]."""
+    """Read DeepMIMO's path gains and delays from a file, or return None if it lacks them.
+
+    `channel` is [users, user's antennas, base station's antennas, paths], in the time domain, and
+    `delay` is [users, paths].
+    """
     if "channel" not in arrays or "delay" not in arrays:
         return None
     channel, delay = _padded(_numbers(arrays, "channel"), 4), _numbers(arrays, "delay")
@@ -217,8 +239,11 @@ def _deepmimo(arrays: NamedArrays) -> _Links | None:
 
 
 def _quadriga(arrays: NamedArrays) -> _Links | None:
-    """Each sensor's `coeff` is [rx antennas, tx antennas, paths, snapshots], and its `delay` the
-    same or [paths, snapshots]. They are joined along a fifth axis, or numbered by `mat_save`."""
+    """Read QuaDRiGa's path gains and delays from a file, or return None if it lacks them.
+
+    Each sensor's `coeff` is [rx antennas, tx antennas, paths, snapshots], and its `delay` the same
+    or [paths, snapshots]. The sensors are joined along a fifth axis, or numbered by `mat_save`.
+    """
     if "coeff" in arrays and "delay" in arrays:
         coeff, delay = (_padded(_numbers(arrays, name), 5) for name in ("coeff", "delay"))
         if not coeff.ndim == delay.ndim == 5 or coeff.shape[4] != delay.shape[4]:
@@ -256,10 +281,12 @@ def _quadriga(arrays: NamedArrays) -> _Links | None:
 
 
 def _delays_of(name: str) -> str:
+    """Return the name of the array of delays that goes with a QuaDRiGa array of coefficients."""
     return name.removesuffix("Coeffs") + "Delays"
 
 
 def _check_numbered(arrays: NamedArrays, names: list[str]) -> None:
+    """Refuse a QuaDRiGa `mat_save` file that lacks delays, or has several servers or carriers."""
     if lacking := [name for name in names if _delays_of(name) not in arrays]:
         raise InputError(f"has '{lacking[0]}' but no '{_delays_of(lacking[0])}'")
     sizes = _numbers(arrays, "ChannelDims").real.ravel() if "ChannelDims" in arrays else np.ones(1)
@@ -271,7 +298,10 @@ def _check_numbered(arrays: NamedArrays, names: list[str]) -> None:
 
 
 def _side_by_side(each: list[tuple[_Array, _Array]]) -> tuple[_Array, _Array]:
-    """QuaDRiGa's channels as [snapshots, sensors, rx antennas, tx antennas, paths]."""
+    """Stack the sensors' QuaDRiGa coefficients and delays into one array each, padded with zeros.
+
+    Both are [snapshots, sensors, rx antennas, tx antennas, paths].
+    """
     if any(coeff.ndim != 4 for coeff, _ in each) or not each:
         raise InputError("coefficients must be [rx antennas, tx antennas, paths, snapshots]")
     if len({(*coeff.shape[:2], coeff.shape[3]) for coeff, _ in each}) > 1:
