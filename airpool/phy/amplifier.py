@@ -1,12 +1,12 @@
-"""Rapp's amplifier, run oversampled.
+"""Rapp's model of a power amplifier, run oversampled.
 
 A burst of N samples is interpolated ideally, amplified, and cut back to its band. At U times the
-rate that is the mean, over the advances p/U, of advancing the burst, amplifying it and delaying it
-again. So no FFT is longer than N, and the advance of 0 needs none.
+rate that is the mean, over the time advances p/U, of advancing the burst, amplifying it and
+delaying it again. So no FFT is longer than N, and the advance of 0 needs none.
 
 Each FFT is done in two steps on a table of rows·columns = N samples, which lies in strips of eight
-columns [bursts, strips, rows, 2, 8]: transform the columns, turn them, transpose, and transform
-again. The spectrum is then a table of the transposed shape.
+columns [bursts, strips, rows, 2, 8]: transform the columns, multiply by twiddle factors, transpose,
+and transform again. The spectrum is then a table of the transposed shape.
 """
 
 import functools
@@ -26,20 +26,27 @@ _LONGEST_KEPT = 2**17  # samples of a burst whose tables are kept for the next
 
 
 class _Side(NamedTuple):
-    """Time or frequency. Before a transform, row n must lie at `rows[n]`. `twiddles` are those of a
-    column, and `turns` [strips, rows, 2, 8] those between the steps."""
+    """The tables of the two-step FFT for one domain, time or frequency.
+
+    Before a transform, row n must lie at `rows[n]`. `twiddles` are the twiddle factors of a
+    column's FFT, and `turns` [strips, rows, 2, 8] are those between the two steps.
+    """
 
     rows: Indices
     twiddles: Samples
     turns: Features
 
     def tables(self, bursts: int) -> Features:
+        """Allocate three zeroed FFT work tables, each with room for this many bursts."""
         return lane_fft.zeros(3, bursts, *self.turns.shape)
 
 
 def amplify(samples: Samples, saturation: float, smoothness: float, oversampling: int) -> Samples:
-    """x/(1 + (|x|²/saturation)^p)^(1/2p) of bursts [bursts, time], which are padded with zeros to a
-    fast length and taken as periodic."""
+    """Pass bursts [bursts, time] through Rapp's power amplifier model, at an oversampled rate.
+
+    The output is x/(1 + (|x|²/saturation)^p)^(1/2p), where p is `smoothness`, cut back to the
+    input's band. Bursts are padded with zeros to a fast FFT length and taken as periodic.
+    """
     size = scipy.fft.next_fast_len(samples.shape[1])
     time, frequency, ramps = (_kept_plan if size <= _LONGEST_KEPT else _plan)(size, oversampling)
     pairs = np.require(samples, np.complex64, ["C", "W"]).view(np.float32)
@@ -67,7 +74,10 @@ def amplify(samples: Samples, saturation: float, smoothness: float, oversampling
 
 
 def _plan(size: int, oversampling: int) -> tuple[_Side, _Side, list[Features]]:
-    """The ramps advance a spectrum, and hold the 1/N of an inverse FFT."""
+    """Return the amplifier's FFT tables in time and in frequency, and its phase ramps.
+
+    Each ramp advances a spectrum by a fraction of a sample, and includes the 1/N of an inverse FFT.
+    """
     divisors = np.arange(1, math.isqrt(size) + 1)
     rows = int(divisors[size % divisors == 0][-1])
     sides = []
@@ -84,11 +94,15 @@ _kept_plan = functools.lru_cache(24)(_plan)
 
 
 def _whole_strips(count: int) -> int:
+    """Round a count up to a multiple of eight, the width of a strip of an FFT table."""
     return -(-count // LANES) * LANES
 
 
 def _in_strips(table: Samples) -> Features:
-    """Both sides are padded with zeros to whole strips."""
+    """Return a complex matrix rearranged into strips of eight columns [strips, rows, 2, 8].
+
+    Its rows and its columns are padded with zeros to multiples of eight.
+    """
     down, across = map(_whole_strips, table.shape)
     strips = lane_fft.zeros(across // LANES, down, 2, LANES)
     pairs = table.reshape(1, -1).view(np.float32)
@@ -98,7 +112,11 @@ def _in_strips(table: Samples) -> Features:
 
 @kernel
 def _into_strips(pairs: Any, columns: int, rows: Any, table: Any, reordered: Any) -> None:
-    """Zeros follow a burst's end."""
+    """Copy bursts of interleaved complex samples into FFT tables made of eight-column strips.
+
+    `table` gets the rows in natural order, and `reordered` in the FFT's input order `rows`. Zeros
+    follow a burst's end.
+    """
     _, strips, down = table.shape[:3]
     for burst in range(len(pairs)):
         for row in range(down):
@@ -119,7 +137,7 @@ def _into_strips(pairs: Any, columns: int, rows: Any, table: Any, reordered: Any
 
 @kernel
 def _out_of_strips(table: Any, other: Any, factor: float, columns: int, pairs: Any) -> None:
-    """Of `factor` times the sum of two tables."""
+    """Write `factor` times the sum of two FFT tables to `pairs`, as bursts of complex samples."""
     _, strips, down = table.shape[:3]
     edge = np.empty(ROW, np.float32)
     for burst in range(len(pairs)):
@@ -142,8 +160,11 @@ def _out_of_strips(table: Any, other: Any, factor: float, columns: int, pairs: A
 def _fft(
     table: Any, twiddles: Any, turns: Any, rows: Any, across: Any, apart: int, out: Any
 ) -> None:
-    """From one side's reordered `table`, which is lost, to the other's in order. `apart` is LANES
-    for exp(+j…), and −LANES for exp(−j…)."""
+    """Compute the FFT or inverse FFT of each burst in two steps, from `table` into `out`.
+
+    `table` must have its rows in the FFT's input order, and is overwritten. `out` is in natural
+    order. `apart` is LANES for exp(+j…), and −LANES for exp(−j…).
+    """
     bursts, strips, down = table.shape[:3]
     source, target, spare = table.reshape(-1), out.reshape(-1), np.empty(11 * ROW, np.float32)
     real = LANES * (apart < 0)
@@ -172,7 +193,10 @@ def _fft(
 
 @kernel
 def _multiply(table: Any, ramp: Any, sign: float, rows: Any, adds: bool, out: Any) -> None:
-    """By `ramp`, or with a `sign` of −1 by its conjugate, into reordered rows."""
+    """Multiply spectra by a phase ramp, or with a `sign` of −1 by its conjugate.
+
+    The products are written to `out` in the row order `rows`, or added to it if `adds` is set.
+    """
     bursts, strips, down = table.shape[:3]
     for strip in range(bursts * strips):
         first, own = strip * down * ROW, strip % strips * down * ROW
@@ -188,6 +212,10 @@ def _multiply(table: Any, ramp: Any, sign: float, rows: Any, adds: bool, out: An
 
 @kernel
 def _saturate(table: Any, inverse: float, smoothness: float, rows: Any, out: Any) -> None:
+    """Apply Rapp's amplifier curve to every sample of `table`, and write the result to `out`.
+
+    `inverse` is 1 over the saturation power, and `rows` is the order of the output's rows.
+    """
     for first in range(0, table.size, len(rows) * ROW):
         for row in range(len(rows)):
             a, b = get(table, first + row * ROW, LANES)
@@ -197,7 +225,11 @@ def _saturate(table: Any, inverse: float, smoothness: float, rows: Any, out: Any
 
 @inlined
 def _rapp_gain(drive: Any, smoothness: float) -> Any:
-    """In logs, so that a hard limiter does not overflow."""
+    """Return the amplitude gain (1 + drive^p)^(−1/2p) of Rapp's amplifier, with p the smoothness.
+
+    `drive` is the input power over the saturation power. The general case works in logarithms, so
+    that a hard limiter does not overflow.
+    """
     if smoothness == 2:
         drive = simd.minimum(simd.maximum(drive, 1e-15), 1e19)
         return 1 / simd.square_root(simd.square_root(1 + drive * drive))

@@ -22,8 +22,8 @@ REINSTALL = (
 
 @dataclass(frozen=True)
 class Installation:
-    """The package's folder, the `version` that its files state, and the version that pip has
-    `recorded` for each distribution that was installed there."""
+    """An installed copy of Sionna: its folder, the `version` that its files state, and the version
+    that pip has `recorded` for each distribution that was installed there."""
 
     folder: Path
     version: str
@@ -35,7 +35,7 @@ class Installation:
 
     @property
     def overwritten(self) -> dict[str, str]:
-        """The distributions whose files have been replaced by those of another release."""
+        """Return the name and version of each Sionna distribution that another has overwritten."""
         return {name: own for name, own in self.recorded.items() if own != self.version}
 
     def __str__(self) -> str:
@@ -47,7 +47,7 @@ class Installation:
 
 @functools.cache
 def find_sionna() -> Installation:
-    """Return the Sionna that Python would import. Warn if it has damaged the user's Sionna 2."""
+    """Locate the Sionna that Python would import. Warn if it has overwritten a user's Sionna 2."""
     package = importlib.util.find_spec("sionna")
     if package is None or package.origin is None:
         raise InputError(f"Sionna is not installed, or some of its files were removed; {REINSTALL}")
@@ -71,7 +71,7 @@ def find_sionna() -> Installation:
 
 
 def require_sionna_1() -> None:
-    """Refuse to go on unless the package's code is that of Sionna 1, which runs on TensorFlow."""
+    """Raise an InputError unless the installed Sionna is version 1, which runs on TensorFlow."""
     if not (found := find_sionna()).uses_tensorflow:
         raise InputError(
             f"the cdl and umi channels need Sionna 1.2, but {found}. Use a tdl model, or install "

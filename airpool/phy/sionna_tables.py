@@ -15,18 +15,22 @@ from airpool.support.arraytypes import Floats, Indices
 from airpool.support.errors import InputError
 
 
-def _read(*places: str) -> str:
-    """Return the text of a table, from the first of these places in the package that has it."""
+def _read(*names: str) -> str:
+    """Return the text of a Sionna data file, from the first of these relative paths that exists."""
     sionna = find_sionna()
-    for place in places:
-        if (path := sionna.folder / place).is_file():
+    for name in names:
+        if (path := sionna.folder / name).is_file():
             return path.read_text(encoding="utf-8")
-    raise InputError(f"Sionna's table {places[0]} is missing ({sionna}); {REINSTALL}")
+    raise InputError(f"Sionna's table {names[0]} is missing ({sionna}); {REINSTALL}")
 
 
 @functools.cache
 def ldpc_base_graph(number: int) -> Indices:
-    """TS 38.212 table 5.3.2-2 or -3, an edge a line: row, column, and the shifts of eight sets."""
+    """Return the edges of 5G's LDPC base graph 1 or 2 (TS 38.212 table 5.3.2-2 or -3).
+
+    Each line of the array is an edge: its row, its column, and its shift in each of the eight
+    lifting sets.
+    """
     edges: list[list[int]] = []
     for line in _read(f"phy/fec/ldpc/codes/5G_bg{number}.csv").splitlines()[2:]:
         row, *rest = line.split(";")
@@ -36,13 +40,15 @@ def ldpc_base_graph(number: int) -> Indices:
 
 @dataclass(frozen=True)
 class TdlProfile:
+    """The delays and mean powers of the scattered paths of a 3GPP tapped delay line model."""
+
     delays: Floats  # in units of the delay spread
-    powers: Floats  # of the scattered paths; a direct path has what they lack of 1
+    powers: Floats  # a direct path has the rest of the unit power
 
 
 @functools.cache
 def tdl_profile(letter: str) -> TdlProfile:
-    """Return one of tables 7.7.2-1 to -5 of TR 38.901 V16.1.0."""
+    """Return the power delay profile of TDL-A to -E (TR 38.901 V16.1.0, tables 7.7.2-1 to -5)."""
     models, name = "phy/channel/tr38901/models", f"TDL-{letter.upper()}.json"
     # Later releases of Sionna 2 have a folder for each version of the TR.
     table = json.loads(_read(f"{models}/{name}", f"{models}/v16_1/{name}"))

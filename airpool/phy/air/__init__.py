@@ -1,1 +1,1 @@
-"""The truth: channels, oscillators and delays, and the instruments that see them."""
+"""The true channels, oscillators and delays, and the instruments that measure them."""

@@ -1,4 +1,4 @@
-"""The filters of `cyclic_uplink`: each sensor's taps behind its own delay, on common lags."""
+"""The channel filters of `cyclic_uplink`: each sensor's taps and delay, on common lags."""
 
 import math
 from typing import Any, NamedTuple
@@ -17,12 +17,14 @@ _NO_INTERPOLATION = np.ones((PHASES + 1, 1), np.float32)
 
 
 class Filters(NamedTuple):
-    """Taps lie at the lags from `lag`, and the last of the `lags` is 0. The `terms` are the
-    antennas and then, with a carrier offset, their slopes in time.
+    """Several sensors' channels as frequency responses and as taps, packed for the uplink kernel.
 
-    `values` has a row for the burst's start, and for its end if delays drift. It holds the floats
-    of the responses [subcarriers, terms·sensors, padded to whole vectors], and then those of the
-    taps [antennas, lags, sensors], turned by the carrier offset over their lag.
+    There are `lags` taps, from the delay `lag` in samples, and the last tap is always 0. The
+    `terms` are the antennas and then, with a carrier offset, their slopes in time.
+
+    `values` has a row for the burst's start, and another for its end if delays drift. A row holds
+    the floats of the responses [subcarriers, terms·sensors, padded to whole vectors], and then
+    those of the taps [antennas, lags, sensors], each rotated by the carrier offset over its lag.
     """
 
     values: Features
@@ -32,7 +34,10 @@ class Filters(NamedTuple):
 
 
 def filters_of(ofdm: Ofdm, paths: Paths, chosen: slice, length: int) -> Filters:
-    """For a burst of `length` samples over the `chosen` paths."""
+    """Return the frequency responses and taps of the `chosen` sensors' channels, delays included.
+
+    They hold for a burst of `length` samples.
+    """
     sensors, antennas, _, count = paths.taps[chosen].shape
     delays, drifts = paths.delay[chosen].tolist(), paths.drift[chosen].tolist()
     ends = 1 + any(drifts)
@@ -73,6 +78,10 @@ def _fill(
     values: Any,
     floats: Any,
 ) -> None:
+    """Write each sensor's fractionally delayed taps and their frequency response into `values`.
+
+    The layout is that of `Filters`, and `floats` is the same array seen as float32.
+    """
     sensors, antennas, _, count = taps.shape
     columns, size = (terms * sensors + LANES - 1) // LANES * LANES, len(rows)
     zero: Any = np.intp(0)

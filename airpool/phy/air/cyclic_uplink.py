@@ -1,4 +1,4 @@
-"""Modulator, meter and channel in one pass, for linear radios that are locked on still channels.
+"""Modulator, meter and channel in one pass, for synchronised linear radios on static channels.
 
 It gives the samples of `Ofdm.modulate` and `superpose`, and the readings of `Meter.measure`. A
 symbol with its prefix is periodic, so a filter g of L taps acts on it as a product on each
@@ -25,9 +25,9 @@ from airpool.phy.modem.ofdm import Ofdm
 from airpool.phy.radios import Allocation
 from airpool.support.arraytypes import Features, Samples
 
-MOST_SENSORS = 16  # at a time
+MOST_SENSORS = 16  # in one call of `transmit`
 _FEWEST_SYMBOLS = 6
-# Each keeps the samples within about 10⁻⁵ of those of `superpose`.
+# Each of these limits keeps the samples within about 10⁻⁵ of those of `superpose`.
 _MOST_TURN = 4e-3  # radians in a symbol
 _MOST_HELD_DRIFT, _MOST_DRIFT = 2e-5, 2e-3  # samples in eight symbols, and in the burst
 _NO_GRID, _NONE = as_floats(np.zeros((0, 0, 0))), np.zeros(0, np.intp)
@@ -35,6 +35,11 @@ _NO_ELEMENTS: tuple[Any, ...] = np.zeros(0, np.complex64), _NONE, _NONE[None], _
 
 
 def applies(ofdm: Ofdm, paths: Paths, chosen: slice, symbols: int) -> bool:
+    """Return whether a burst may be summed in the frequency domain instead of convolved in time.
+
+    It may if the `chosen` channels are static and shorter than a symbol, their frequency offsets
+    and clock drifts are small, the FFT size is a power of two, and the burst has enough symbols.
+    """
     if not (ofdm.synthesis.has_kernel and symbols >= _FEWEST_SYMBOLS and paths.taps.shape[2] == 1):
         return False
     delays, length = paths.delay[chosen].tolist(), ofdm.symbol_length
@@ -55,8 +60,12 @@ def transmit(
     chosen: slice,
     out: Samples,
 ) -> Features:
-    """Add what `Ofdm.modulate` makes of the first two, sent over the `chosen` paths, to `out`
-    [antennas, time]. Returns the readings for `Meter.record`."""
+    """Modulate sensors' OFDM grids, send them through their channels, and add the sum to `out`.
+
+    `grid` and `precoder` are as for `Ofdm.modulate`, the channels are the `chosen` entries of
+    `paths`, and `out` is [antennas, time]. It returns the readings for `Meter.record`: each
+    symbol's peak power and energy [2, sensors, symbols].
+    """
     (sensors, symbols, _), frequency = grid.shape, paths.frequency[chosen]
     if (sensors, len(out)) != paths.taps[chosen].shape[:2]:
         raise ValueError("the grids, the paths and the antennas do not match")
@@ -87,8 +96,11 @@ def transmit(
 
 @kernel
 def _chains(elements: Any, spans: Any, symbols: int, subcarriers: int) -> tuple[Any, Any]:
-    """Chain each sensor's places by their eight symbols: the first of each chain [sensors, chains],
-    and the next after each place. A chain ends at −1."""
+    """Group each sensor's resource elements into linked lists, one for every eight OFDM symbols.
+
+    It returns the first element of each list [sensors, lists], and the next after each element. A
+    list ends at −1.
+    """
     firsts = np.empty((len(spans), symbols // LANES + 1), np.intp)
     nexts, width = np.empty(len(elements), np.intp), LANES * subcarriers
     for k in range(len(spans)):
@@ -122,8 +134,12 @@ def _transmit(
     readings: Any,
     out: Any,
 ) -> None:
-    """Eight symbols go side by side, and one of silence follows the last. The grids are `floats`,
-    or if there are none, `values` at `elements`."""
+    """Modulate the sensors' grids, sum them through their channels in frequency, and add to `out`.
+
+    It also fills `readings` with each symbol's peak power and energy. Eight symbols go side by
+    side, and one of silence follows the last. The grids are `floats`, or if that is empty, `values`
+    at the resource `elements`.
+    """
     (_, sensors, symbols), size, antennas = readings.shape, len(twiddles), len(out)
     length, width, plane = prefix + size, len(rows), (size + 1) * ROW
     zero: Any = np.intp(0)
@@ -167,7 +183,8 @@ def _transmit(
                     sent[home] = value.real * cosine - value.imag * sine
                     sent[home + np.uintp(LANES)] = value.real * sine + value.imag * cosine
             lane_fft.even_stages(sent, k * plane, x, zero, LANES, twiddles)
-            # Taps are twisted by the offset, so each step is turned back from the symbol's middle.
+            # The taps include the carrier offset's rotation over their lag, so each difference
+            # d[m] is rotated back from the symbol's middle.
             twist, back = phasor(-frequencies[k] * (length + 1) / 2), phasor(-frequencies[k])
             for m in range(1, lags - 1):
                 at = ((m - 1) * sensors + k) * ROW
@@ -213,7 +230,7 @@ def _transmit(
 
 @inlined
 def _measure(x: Any, prefix: int, out: Any) -> None:
-    """A row of each symbol's peak power, and its energy with the prefix."""
+    """Write the peak power and the energy, prefix included, of eight OFDM symbols to `out`."""
     peak = energy = simd.zeros_narrow()
     highest, shared = peak, len(x) - prefix * ROW
     for at in range(0, len(x), 2 * ROW):
@@ -231,7 +248,10 @@ def _measure(x: Any, prefix: int, out: Any) -> None:
 def _two_sums(
     x: Any, rows: Any, stride: int, gains: Any, starts: Any, count: int
 ) -> tuple[Any, Any]:
-    """Σ_i x[row + i·stride]·gains[start + i], for two rows and starts. `gains` come as floats."""
+    """Return two complex weighted sums Σ_i x[row + i·stride]·gains[start + i] of eight-lane rows.
+
+    There is one for each of the two `rows` and `starts`. `gains` are passed as interleaved floats.
+    """
     a = b = c = d = e = f = g = h = simd.zeros_narrow()
     for i in range(count):
         (p, q), (r, s) = get(x, rows[0] + i * stride, LANES), get(x, rows[1] + i * stride, LANES)
@@ -244,8 +264,11 @@ def _two_sums(
 
 @helper
 def _add_term(spectra: Any, first: int, x: Any, twiddles: Any, is_slope: bool, heard: Any) -> None:
-    """Fill `heard` with a spectrum's samples and their prefix, or add them as a slope about its
-    middle."""
+    """Transform eight symbols' spectra to samples with a cyclic prefix, and write them to `heard`.
+
+    With `is_slope` they are instead multiplied by the time from the symbol's middle, and added to
+    it.
+    """
     size, length = len(twiddles), len(heard) // ROW
     lane_fft.even_stages(spectra, first, x, int(np.intp(0)), LANES, twiddles)
     for n in range(length):

@@ -14,20 +14,22 @@ from airpool.support.arraytypes import Floats, Samples
 
 _STEP = LANES // 2  # complex samples in a vector
 _MAX_BLOCK = 1024
-_MAX_DRIFT = 0.002  # samples of delay within a block
-_UNSEEN_DRIFT = 2e-5  # samples, over blocks that share their delayed input
+_MAX_DRIFT = 0.002  # samples by which the delay may change within a block
+_UNSEEN_DRIFT = 2e-5  # the same, over a stretch of blocks that share their delayed input
 _BLOCKS_PER_KNOT = 8
 
 
 @dataclass(frozen=True)
 class Paths:
-    """What happens to each of several waveforms x on its way to output sample n:
+    """The channel, delay and carrier offset between each of several waveforms and a receiver.
+
+    A waveform x adds this to output sample n:
 
     y[n] = exp(j(phase + frequency·n)) · Σ_l taps(n)[l] · x(n − l − delay − drift·n)
 
-    `taps` is [waveforms, antennas, knots, taps]: one knot for a still channel, or else a knot every
-    `knot_spacing` samples, joined by straight lines. The rest are [waveforms], in samples and
-    radians. `reach` is that of the interpolator which reads x between its samples.
+    `taps` is [waveforms, antennas, knots, taps]: one knot for a static channel, or else a knot
+    every `knot_spacing` samples, joined by straight lines. The rest are [waveforms], in samples and
+    radians. `reach` is the half-length of the interpolator which reads x between its samples.
     """
 
     taps: Samples
@@ -39,20 +41,31 @@ class Paths:
     reach: int
 
     def at(self, antenna: int) -> "Paths":
+        """Return a copy of these propagation paths that keeps only one of the server's antennas."""
         return replace(self, taps=np.ascontiguousarray(self.taps[:, antenna : antenna + 1]))
 
 
 def superpose(waveforms: Samples, paths: Paths, out: Samples, first: int = 0) -> None:
-    """Add `waveforms` [count, time], sent over paths `first` onward, to `out` [antennas, time]."""
+    """Send each waveform through its own channel, and add their sum to `out` [antennas, time].
+
+    `waveforms` [count, time] use the entries of `paths` from `first` onward.
+    """
     _propagate(waveforms, paths, first, len(waveforms), out[None])
 
 
 def propagate_apart(waveform: Samples, paths: Paths, out: Samples) -> None:
-    """Add one waveform [time], sent over every path, to `out` [paths, antennas, time]."""
+    """Send one waveform through each channel in `paths`, and add the results to separate outputs.
+
+    `waveform` is [time], and `out` is [paths, antennas, time].
+    """
     _propagate(waveform[None], paths, 0, len(out), out)
 
 
 def _propagate(waveforms: Samples, paths: Paths, first: int, count: int, out: Samples) -> None:
+    """Send waveforms through `count` of the channels in `paths`, and add what arrives to `out`.
+
+    The channels start at `first`. A single waveform, or a single output, is shared by all of them.
+    """
     if first + count > len(paths.delay) or out.shape[1] != paths.taps.shape[1]:
         raise ValueError("there are more waveforms than paths, or the antennas differ")
     _filter_and_add(
@@ -84,8 +97,12 @@ def _filter_and_add(
     count: int,
     out: Any,
 ) -> None:
-    """Work in blocks short enough that the taps and the delay are constant within each. The
-    antennas, and a stretch of blocks, share their delayed samples. Arrays come as their floats."""
+    """Delay, filter and frequency-shift each waveform as its channel does, and add it to `out`.
+
+    It works in blocks short enough that the taps and the delay are constant within each. The
+    antennas, and a stretch of blocks, share their delayed samples. Complex arrays are passed as
+    interleaved floats.
+    """
     knots, tap_count, sinc_count = taps.shape[2], taps.shape[3] // 2, table.shape[1]
     length, room = out.shape[2] // 2, 2 * (_MAX_BLOCK + _STEP + tap_count + sinc_count)
     current, sinc = np.empty(2 * tap_count + LANES, np.float32), np.empty(sinc_count, np.float32)
@@ -134,9 +151,9 @@ def _filter_and_add(
 
             for offset in range(0, size, block):
                 floats = 2 * min(block, size - offset)
-                place = (start + offset + (floats / 2 - 1) / 2) / knot_spacing
-                knot = min(int(place), max(knots - 2, 0))
-                along, step = np.float32(place - knot), 2 * tap_count * (knots > 1)
+                position = (start + offset + (floats / 2 - 1) / 2) / knot_spacing
+                knot = min(int(position), max(knots - 2, 0))
+                along, step = np.float32(position - knot), 2 * tap_count * (knots > 1)
                 for antenna in range(heard.shape[0]):
                     own = ((path * heard.shape[0] + antenna) * knots + knot) * 2 * tap_count
                     for at in range(0, 2 * tap_count, LANES):
@@ -157,12 +174,16 @@ def _filter_and_add(
 
 @inlined
 def _whole_vectors(floats: int) -> int:
+    """Round a number of floats up to a multiple of the SIMD vector's length."""
     return (floats + LANES - 1) // LANES * LANES
 
 
 @inlined
 def _tabulate_turns(frequency: float, count: int, cosines: Any, sines: Any) -> None:
-    """cos and sin of frequency·n for n < count, each twice in a row."""
+    """Fill `cosines` and `sines` with cos and sin of frequency·n, for n < count.
+
+    Each value is written twice in a row, to line up with interleaved I and Q.
+    """
     turn, step = 1 + 0j, phasor(frequency)
     for i in range(_STEP):
         cosines[2 * i] = cosines[2 * i + 1] = turn.real
@@ -177,7 +198,7 @@ def _tabulate_turns(frequency: float, count: int, cosines: Any, sines: Any) -> N
 
 @inlined
 def _copy_padded(x: Any, origin: int, window: Any) -> None:
-    """x from `origin`, with zeros beyond its ends."""
+    """Fill `window` from `x`, starting at index `origin`, with zeros beyond the ends of `x`."""
     for i in range(len(window)):
         window[i] = 0
     inside, target = x[max(origin, 0) : origin + len(window)], window[max(-origin, 0) :]
@@ -187,7 +208,10 @@ def _copy_padded(x: Any, origin: int, window: Any) -> None:
 
 @inlined
 def _interpolate(source: Any, origin: int, sinc: Any, floats: int, out: Any) -> None:
-    """Filter by an even number of real taps. Two sums keep more multipliers busy than one."""
+    """Delay complex samples by a fraction of a sample, by filtering them with the real taps `sinc`.
+
+    The number of taps must be even. Two running sums keep more multipliers busy than one.
+    """
     for lane in range(0, floats, LANES):
         even = odd = simd.splat(np.float32(0))
         newest = origin + lane + 2 * (len(sinc) - 1)
@@ -199,7 +223,7 @@ def _interpolate(source: Any, origin: int, sinc: Any, floats: int, out: Any) -> 
 
 @inlined
 def _filtered(source: Any, origin: int, taps: Any, count: int) -> Any:
-    """One vector of output from `count` complex taps."""
+    """Return one SIMD vector of the output of an FIR filter with `count` complex taps."""
     by_real = by_imaginary = simd.splat(np.float32(0))
     for i in range(count):
         values = simd.load(source, origin + 2 * (count - 1 - i))

@@ -1,1 +1,1 @@
-"""The public faces of the radio blocks. They check what the kernels would trust."""
+"""The public radio blocks. They check their arguments, which the kernels behind them do not."""

@@ -19,11 +19,31 @@ from airpool.support.errors import InputError
 def draw_taps(
     ofdm: Ofdm, sensors: int, rng: np.random.Generator | int, *, times_s: Any = 0.0, **channel: Any
 ) -> tuple[Samples, int]:
-    """Impulse responses [sensors, taps] at `ofdm`'s sample rate, from the keys of [channel], and
-    the delay of the first tap. That is negative where paths lie between samples.
+    """Draw a random channel impulse response for each sensor, from a fading model.
 
-    With an array of `times_s` they are [sensors, times, taps], and move at `speed_mps`.
+    Parameters
+    ----------
+    ofdm : Ofdm
+        The waveform, whose sample rate spaces the taps.
+    sensors : int
+        The number of responses to draw.
+    rng : numpy.random.Generator or int
+        The source of randomness, or a seed.
+    times_s : float or array, [times], optional
+        When to sample the channels, in seconds. They change at the rate that `speed_mps` sets.
+    **channel
+        Keys of a scenario's [channel], such as `model`, `delay_spread_ns` and `speed_mps`. "umi",
+        `file_geometry` and `selectivity = "subchannel"` work only in a scenario.
 
+    Returns
+    -------
+    taps : complex array, [sensors, taps], or [sensors, times, taps] for an array of times
+        The responses, with no path loss: the mean power gain on the subcarriers is 1.
+    first_tap : int
+        The delay of the first tap, in samples. It is negative where paths lie between samples.
+
+    Examples
+    --------
     >>> from airpool import phy
     >>> taps, first_tap = phy.draw_taps(phy.Ofdm(), 4000, rng=1, model="rayleigh")
     >>> first_tap, round(float(np.sum(abs(taps) ** 2, axis=1).mean()), 1)
@@ -35,7 +55,7 @@ def draw_taps(
     if settings.selectivity == "subchannel":
         raise InputError('selectivity = "subchannel" has no impulse response')
     if settings.model == "umi" or settings.file_geometry:
-        raise InputError("these taps have no path loss; umi and file_geometry need a scenario")
+        raise InputError("draw_taps applies no path loss, so umi and file_geometry need a scenario")
     finite_array("times_s", times_s, {"...": None}, real=True)
     times = np.asarray(times_s, float) * modem.sample_rate_hz
     if times.size == 0:
@@ -47,9 +67,26 @@ def draw_taps(
 
 
 def apply_channel(samples: Any, taps: Any, first_tap: int = 0) -> Samples:
-    """The sum y[n] = Σ_k Σ_l taps[k, l]·x_k[n − l − first_tap] of `samples` [sensors, time] through
-    `taps` [sensors, taps]. It is as long as they are, and has no noise.
+    """Filter each sensor's samples by its own impulse response, and return their sum.
 
+    The sum is y[n] = Σ_k Σ_l taps[k, l]·x_k[n − l − first_tap]. No noise is added.
+
+    Parameters
+    ----------
+    samples : array, [sensors, time]
+        What each sensor sends, in complex baseband.
+    taps : array, [sensors, taps]
+        Each sensor's impulse response, with taps one sample apart.
+    first_tap : int, optional
+        The delay of the first tap in samples, as `draw_taps` returns it.
+
+    Returns
+    -------
+    complex array, [time]
+        The received samples. They are as long as the input, so later echoes are cut off.
+
+    Examples
+    --------
     >>> from airpool import phy
     >>> phy.apply_channel([[1, 0, 0], [0, 0, 1]], [[1, 0.5], [2, 0]]).real.tolist()
     [1.0, 0.5, 2.0]

@@ -12,10 +12,30 @@ from airpool.support.errors import InputError
 
 
 class Ofdm:
-    """x[n] = Σ_k X[k]·exp(j2πkn/F)/√F, with a cyclic prefix. The arguments are the keys of [ofdm].
+    """An OFDM modulator and demodulator, with a cyclic prefix and a unitary FFT.
 
-    Subcarriers run from the lowest frequency to the highest, at `frequencies_hz`.
+    A symbol is x[n] = Σ_k X[k]·exp(j2πkn/F)/√F. The parameters are keys of a scenario's [ofdm].
 
+    Parameters
+    ----------
+    fft_size : int
+        F, the samples in a symbol without its prefix.
+    subcarriers : int
+        The number of used subcarriers, centred on the carrier. DC stays empty unless all are used.
+    cyclic_prefix : int
+        The length of the prefix, in samples.
+    bandwidth_hz : float
+        The occupied bandwidth, which is `subcarriers` times their spacing.
+
+    Attributes
+    ----------
+    sample_rate_hz : float
+        `fft_size` times the subcarrier spacing.
+    frequencies_hz : array, [subcarriers]
+        Each subcarrier's offset from the carrier. They run from the lowest to the highest.
+
+    Examples
+    --------
     >>> from airpool import phy
     >>> ofdm = phy.Ofdm(fft_size=64, subcarriers=52, cyclic_prefix=16, bandwidth_hz=16.25e6)
     >>> samples = ofdm.modulate(np.ones((3, 52)))
@@ -49,7 +69,18 @@ class Ofdm:
         self.frequencies_hz: Floats = np.asarray(modem.bins * modem.spacing_hz)
 
     def modulate(self, grid: Any) -> Samples:
-        """[..., symbols, subcarriers] to samples [..., time]."""
+        """Modulate a grid of subcarrier values into OFDM samples.
+
+        Parameters
+        ----------
+        grid : array, [..., symbols, subcarriers]
+            Real or complex values.
+
+        Returns
+        -------
+        complex array, [..., time]
+            The symbols one after another, each behind its cyclic prefix.
+        """
         axes = {"...": None, "symbols": None, "subcarriers": self._modem.subcarriers}
         grid = finite_array("grid", grid, axes)
         shape = (*grid.shape[:-2], grid.shape[-2] * self._modem.symbol_length)
@@ -58,13 +89,24 @@ class Ofdm:
         return self._modem.modulate(grid.reshape(-1, *grid.shape[-2:])).reshape(shape)
 
     def demodulate(self, samples: Any) -> Samples:
-        """Samples [..., time] that begin with a prefix, to [..., symbols, subcarriers]."""
+        """Demodulate OFDM samples into a grid of subcarrier values, without equalising them.
+
+        Parameters
+        ----------
+        samples : array, [..., time]
+            A whole number of symbols, starting with the first one's cyclic prefix.
+
+        Returns
+        -------
+        complex array, [..., symbols, subcarriers]
+            The value on each used subcarrier.
+        """
         samples = finite_array("samples", samples, {"...": None, "time": None})
         symbols, rest = divmod(samples.shape[-1], self._modem.symbol_length)
         if rest:
             raise InputError(
                 f"{samples.shape[-1]} samples are not whole symbols of "
-                f"{self._modem.symbol_length}; cut off the last {rest}"
+                f"{self._modem.symbol_length} samples; cut off the last {rest}"
             )
         if samples.size == 0:
             return np.zeros((*samples.shape[:-1], symbols, self._modem.subcarriers), np.complex64)
@@ -72,7 +114,7 @@ class Ofdm:
 
 
 def modem_of(block: Ofdm) -> ofdm.Ofdm:
-    """The simulator's own form of a block, for the other blocks."""
+    """Return the simulator's internal OFDM modem for the format of a public `airpool.phy.Ofdm`."""
     if not isinstance(block, Ofdm):
         raise InputError(f"ofdm must be an airpool.phy.Ofdm, not {type(block).__name__}")
     keys = ("fft_size", "subcarriers", "cyclic_prefix", "bandwidth_hz")
@@ -81,8 +123,15 @@ def modem_of(block: Ofdm) -> ofdm.Ofdm:
 
 
 class Qam:
-    """Gray QAM of 4 to 1024 `points` and unit mean power, labelled as in 3GPP TS 38.211 §5.1.
+    """A Gray-coded QAM mapper and soft demapper, labelled as in 3GPP TS 38.211 §5.1.
 
+    Parameters
+    ----------
+    points : int
+        The size of the constellation: 4, 16, 64, 256 or 1024. Its mean power is 1.
+
+    Examples
+    --------
     >>> from airpool import phy
     >>> qam = phy.Qam(16)
     >>> symbols = qam.modulate([0, 0, 1, 1, 1, 0, 0, 0])
@@ -100,20 +149,44 @@ class Qam:
 
     @property
     def bits_per_symbol(self) -> int:
+        """Return the number of bits that one QAM symbol carries."""
         return self._order
 
     def modulate(self, bits: Any) -> Samples:
-        """Bits [..., symbols × bits_per_symbol], a symbol's side by side, to [..., symbols]."""
+        """Map bits to QAM symbols.
+
+        Parameters
+        ----------
+        bits : array, [..., symbols × bits_per_symbol]
+            Zeros and ones, with each symbol's bits side by side.
+
+        Returns
+        -------
+        complex array, [..., symbols]
+            Points of the constellation.
+        """
         bits = checked_bits(bits, None)
         count, rest = divmod(bits.shape[-1], self._order)
         if rest:
-            raise InputError(f"{bits.shape[-1]} bits are not whole symbols of {self._order}")
+            raise InputError(f"{bits.shape[-1]} bits are not whole symbols of {self._order} bits")
         planes = bits.reshape(len(rows_of(bits)), count, self._order).swapaxes(1, 2)
         return qam.modulate(planes).reshape(*bits.shape[:-1], count)
 
     def demodulate(self, symbols: Any, noise: Any) -> Features:
-        """[..., symbols] to the max-log ln P(0)/P(1) of each bit. `noise` is the complex noise
-        variance: one number, or one for each symbol."""
+        """Return the log-likelihood ratio of each bit of received QAM symbols.
+
+        Parameters
+        ----------
+        symbols : array, [..., symbols]
+            Equalised symbols, on the scale of the constellation.
+        noise : float or array
+            The complex noise variance: one number, or one for each symbol.
+
+        Returns
+        -------
+        array, [..., symbols × bits_per_symbol]
+            ln P(0)/P(1) in the max-log approximation, so a negative value means a 1.
+        """
         symbols = finite_array("symbols", symbols, {"...": None, "symbols": None})
         variance = shaped_array("noise", noise, {"...": None})
         if variance.dtype.kind == "c" or not (variance >= 1e-20).all():
@@ -121,15 +194,27 @@ class Qam:
         try:
             precision = np.broadcast_to(1 / variance, symbols.shape)
         except ValueError:
-            raise InputError(f"noise {variance.shape} does not fit {symbols.shape}") from None
+            raise InputError(
+                f"noise of shape {variance.shape} does not fit symbols of shape {symbols.shape}"
+            ) from None
         llrs = qam.demodulate(rows_of(symbols), rows_of(precision), self._order)
         return llrs.swapaxes(1, 2).reshape(*symbols.shape[:-1], symbols.shape[-1] * self._order)
 
 
 class Ldpc:
-    """The 5G code of TS 38.212 §5.3.2, from `k` bits (12 to 8,448) to `n`. It is rate matched from
-    the start of the circular buffer, and not interleaved.
+    """An encoder and decoder for the 5G LDPC code of TS 38.212 §5.3.2.
 
+    The code is rate matched from the start of the circular buffer, and not interleaved.
+
+    Parameters
+    ----------
+    k : int
+        The information bits in a block, from 12 to 8,448.
+    n : int
+        The coded bits in a block, which must be more than `k`.
+
+    Examples
+    --------
     >>> from airpool import phy
     >>> code, bits = phy.Ldpc(k=100, n=300), np.arange(100) % 2
     >>> llrs = 4 - 8.0 * code.encode(bits)
@@ -144,12 +229,36 @@ class Ldpc:
         self._code = ldpc.ldpc_code(self._k, ldpc.base_graph_for(self._k, self._k / self._n))
 
     def encode(self, bits: Any) -> Bytes:
-        """[..., k] to [..., n]."""
+        """Encode blocks of information bits with the LDPC code.
+
+        Parameters
+        ----------
+        bits : array, [..., k]
+            Zeros and ones.
+
+        Returns
+        -------
+        uint8 array, [..., n]
+            The coded bits.
+        """
         bits = checked_bits(bits, self._k)
         return self._code.encode(rows_of(bits), self._n).reshape(*bits.shape[:-1], self._n)
 
     def decode(self, llrs: Any, iterations: int = 20) -> Bytes:
-        """ln P(0)/P(1) [..., n] to bits [..., k], by layered, corrected min-sum."""
+        """Decode LDPC blocks from log-likelihood ratios, by layered, corrected min-sum.
+
+        Parameters
+        ----------
+        llrs : array, [..., n]
+            ln P(0)/P(1) of each coded bit. 0 is an erased bit, and ±inf a certain one.
+        iterations : int, optional
+            The most iterations to run. A block stops sooner once its parity checks hold.
+
+        Returns
+        -------
+        uint8 array, [..., k]
+            The decided information bits, whether or not the decoder converged.
+        """
         axes = {"...": None, "n": self._n}
         llrs = shaped_array("llrs", llrs, axes)
         sure = llrs if llrs.dtype.kind != "f" else np.clip(llrs, -1e4, 1e4)  # ±inf is a sure bit

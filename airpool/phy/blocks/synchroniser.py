@@ -13,8 +13,22 @@ from airpool.support.errors import InputError
 
 
 class Synchroniser:
-    """The sensors' search for the `beacon` of an OFDM format, with a CFO of up to `largest_cfo_hz`.
+    """The sensors' beacon detector, which estimates timing and carrier frequency offset (CFO).
 
+    Parameters
+    ----------
+    ofdm : Ofdm
+        The format of the beacon's symbols.
+    largest_cfo_hz : float, optional
+        The largest offset, of either sign, that the beacon must resolve.
+
+    Attributes
+    ----------
+    beacon : complex array, [time]
+        The waveform to send: three OFDM symbols of unit mean power per subcarrier.
+
+    Examples
+    --------
     >>> from airpool import phy
     >>> ofdm = phy.Ofdm()
     >>> sync = phy.Synchroniser(ofdm)
@@ -39,8 +53,20 @@ class Synchroniser:
         self.beacon: Samples = self._preamble.samples.copy()
 
     def find(self, samples: Any) -> tuple[Floats, Floats]:
-        """Each beacon in `samples` [time]: the fractional sample at which its strongest path
-        starts, and its carrier offset in hertz."""
+        """Find every beacon in a recording, and estimate its start and its frequency offset.
+
+        Parameters
+        ----------
+        samples : array, [time]
+            Complex baseband, at the OFDM format's sample rate.
+
+        Returns
+        -------
+        starts : array, [beacons]
+            The fractional sample at which each beacon's strongest path starts, in rising order.
+        cfo_hz : array, [beacons]
+            Each beacon's carrier frequency offset.
+        """
         samples = finite_array("samples", samples, {"time": None})
         found = synchroniser.scan(np.array(samples, np.complex64), self._preamble)
         return found.start, found.frequency * self._preamble.ofdm.sample_rate_hz

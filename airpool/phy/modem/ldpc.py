@@ -21,18 +21,23 @@ _LIFTINGS = sorted(
 
 
 def base_graph_for(bits: int, rate: float) -> int:
-    """§7.2.2, except that a block too long for graph 2 uses graph 1 and is not segmented."""
+    """Choose 5G's LDPC base graph, 1 or 2, for a block of this many bits at this code rate.
+
+    It follows TS 38.212 §7.2.2, except that a block too long for graph 2 uses graph 1 and is not
+    segmented.
+    """
     short = bits <= 292 or (bits <= 3824 and rate <= 0.67) or (bits <= 3840 and rate <= 0.25)
     return 2 if short else 1
 
 
 @functools.lru_cache(maxsize=512)
 def ldpc_code(bits: int, base_graph: int) -> "LdpcCode":
+    """Return the 5G LDPC code for this number of information bits and base graph, from a cache."""
     return LdpcCode(bits, base_graph)
 
 
 class LdpcCode:
-    """Encodes `bits` bits into as many coded bits as are asked for.
+    """A 5G LDPC code that encodes `bits` information bits into any number of coded bits.
 
     Coded bits are read from a circular buffer: the codeword without its first two (punctured)
     columns and its filler bits. Reading on from where a transmission stopped gives incremental
@@ -57,13 +62,21 @@ class LdpcCode:
         self._core_shift = int(np.bitwise_xor.reduce(core))
 
     def _graph(self, length: int) -> tuple[Indices, Indices, Indices, int, int]:
-        """The rows whose parity lies within the first `length` coded bits."""
+        """Return the part of the LDPC graph that the first `length` coded bits need.
+
+        That is the rows whose parity lies within those bits, and at least the four core rows. The
+        result is the kernels' arguments: row starts, columns, shifts, lifting size and data
+        columns.
+        """
         rows = max(4, -(-(length - self._systematic) // self.lifting))
         starts = self._row_starts[: rows + 1]
         return starts, self._columns, self._shifts, self.lifting, self._data_columns
 
     def encode(self, bits: Bytes, length: int, start: int = 0) -> Bytes:
-        """[blocks, bits] to coded bits `start` … `start + length` [blocks, length]."""
+        """LDPC-encode `bits` [blocks, bits], and return `length` coded bits [blocks, length].
+
+        They are read from position `start` of the circular buffer.
+        """
         if bits.shape[1] != self.bits:
             raise ValueError(f"blocks have {bits.shape[1]} bits, not {self.bits}")
         graph = self._graph(start + length)
@@ -76,7 +89,11 @@ class LdpcCode:
         return buffer.take(np.arange(start, start + length), axis=1, mode="wrap")
 
     def decode(self, llrs: Features, iterations: int = 20) -> Bytes:
-        """ln P(0)/P(1) of all coded bits so far [blocks, length] to [blocks, bits]."""
+        """Decode LDPC blocks from log-likelihood ratios, and return their bits [blocks, bits].
+
+        `llrs` [blocks, length] is ln P(0)/P(1) of all coded bits sent so far. Those of repeated
+        bits are added.
+        """
         if llrs.shape[1] > self.buffer_length:
             padded = np.pad(llrs, ((0, 0), (0, -llrs.shape[1] % self.buffer_length)))
             llrs = padded.reshape(len(llrs), -1, self.buffer_length).sum(axis=1)
@@ -97,7 +114,10 @@ def _parity(
     core_shift: int,
     parity: Any,
 ) -> None:
-    """Columns are stored twice in a row, so that a cyclic shift is an offset."""
+    """Compute the LDPC parity bits of each block of `bits`, and write them to `parity`.
+
+    Each column of the codeword is stored twice, end to end, so that a cyclic shift is an offset.
+    """
     rows, stride = len(row_starts) - 1, 2 * lifting + simd.BYTE_LANES
     word = np.empty((data_columns + rows, stride), np.uint8)
     total = np.empty(stride, np.uint8)

@@ -1,8 +1,8 @@
 """Layered, corrected min-sum decoding of a quasi-cyclic LDPC code, in 16-bit SIMD.
 
-Lanes run along the lifting. Each column's beliefs are stored in the rotation of the layer that
-wrote them last, with their first vector again at their end, so that a vector can be read from any
-place in the circle.
+A vector's lanes are neighbouring bits of one lifted column. Each column's beliefs (LLRs) are stored
+in the cyclic shift of the layer that wrote them last. Their first vector is repeated at their end,
+so that a vector can be read from any position in the cycle.
 """
 
 from typing import Any
@@ -20,13 +20,16 @@ _OFFSET = 3  # for the inputs beyond the three weakest, which the check update i
 
 @inlined
 def _softplus_tail(x: Any) -> Any:
-    """ln(1 + e^−x) ≈ max(0.625 − x/4, 0)."""
+    """Approximate ln(1 + e^−x) by max(0.625 − x/4, 0), in fixed point with 32 steps to 1."""
     return simd.maximum(20 - (x >> 2), 0)
 
 
 @inlined
 def _box_plus(low: Any, high: Any) -> Any:
-    """2·artanh(tanh(low/2)·tanh(high/2)) for 0 ≤ low ≤ high."""
+    """Combine two LLR magnitudes 0 ≤ low ≤ high as a parity check does (the box-plus operation).
+
+    It approximates 2·artanh(tanh(low/2)·tanh(high/2)) in fixed point.
+    """
     corrected = low - _softplus_tail(high - low)
     return corrected + _softplus_tail(high + low)
 
@@ -42,7 +45,10 @@ def decode_layered(
     iterations: int,
     bits: Any,
 ) -> None:
-    """Fill `bits` [blocks, k] from `llrs` [blocks, n], stopping once every check holds."""
+    """Decode LDPC blocks by layered min-sum, from `llrs` [blocks, n] into `bits` [blocks, k].
+
+    A block's iterations stop once every parity check holds.
+    """
     rows = len(row_starts) - 1
     padded = -(-lifting // LANES) * LANES
     stride = padded + LANES
@@ -114,13 +120,17 @@ def decode_layered(
 
 
 @inlined
-def _wrapped(place: int, lifting: int) -> int:
-    return place - lifting if place >= lifting else place
+def _wrapped(position: int, lifting: int) -> int:
+    """Return an index modulo the lifting size, given that it is less than twice that size."""
+    return position - lifting if position >= lifting else position
 
 
 @inlined
 def _load_beliefs(llrs: Any, bits: int, lifting: int, data_columns: int, beliefs: Any) -> None:
-    """Undo the rate matching: punctured and unsent bits are unknown, filler bits are sure zeros."""
+    """Set the LDPC decoder's fixed-point beliefs from one block's LLRs, undoing the rate matching.
+
+    Punctured and unsent bits are unknown, and filler bits are certain zeros.
+    """
     position = 0
     for column in range(len(beliefs)):
         home = beliefs[column]
@@ -140,15 +150,18 @@ def _load_beliefs(llrs: Any, bits: int, lifting: int, data_columns: int, beliefs
 def _checks_hold(
     beliefs: Any, rotation: Any, row_starts: Any, columns: Any, shifts: Any, lifting: int, live: Any
 ) -> bool:
-    """Whether the signs form a codeword. A belief of exactly zero reads as 1 here and at the end,
-    so that a block about which nothing is known does not pass as all zeros."""
+    """Return whether the signs of the decoder's beliefs satisfy every LDPC parity check.
+
+    A belief of exactly zero reads as 1, here and in the decoder's output, so that a block about
+    which nothing is known does not pass as all zeros.
+    """
     for row in range(len(row_starts) - 1):
         for lane in range(0, len(live), LANES):
             signs = simd.splat(np.int16(0))
             for edge in range(row_starts[row], row_starts[row + 1]):
                 turn = shifts[edge] - rotation[columns[edge]]
-                place = _wrapped((turn + lifting if turn < 0 else turn) + lane, lifting)
-                signs ^= simd.load(beliefs, columns[edge] * beliefs.shape[1] + place) - 1
+                position = _wrapped((turn + lifting if turn < 0 else turn) + lane, lifting)
+                signs ^= simd.load(beliefs, columns[edge] * beliefs.shape[1] + position) - 1
             if simd.any_negative(signs & simd.load(live, lane)):
                 return False
     return True

@@ -15,7 +15,9 @@ from airpool.support.settings import Settings, setting
 class OfdmSettings(Settings):
     """The waveform that every scheme uses."""
 
-    bandwidth_hz: float = setting(10e6, "Occupied: subcarriers × spacing.", ge=1e3, le=1e11)
+    bandwidth_hz: float = setting(
+        10e6, "Occupied bandwidth: subcarriers × spacing.", ge=1e3, le=1e11
+    )
     fft_size: int = setting(256, "Samples in a symbol, without its prefix.", ge=8, le=16384)
     subcarriers: int = setting(
         192, "Used subcarriers, centred. DC stays empty unless all are used.", ge=1
@@ -26,10 +28,12 @@ class OfdmSettings(Settings):
         'Also the number of bands in `channel.selectivity = "subchannel"`.',
         ge=1,
     )
-    cyclic_prefix: int = setting(32, "Samples.", ge=0)
+    cyclic_prefix: int = setting(32, "Length of the cyclic prefix, in samples.", ge=0)
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
+        """Refuse more subcarriers or prefix than the FFT size, or more subchannels than
+        subcarriers."""
         for inner, outer in (
             ("subcarriers", "fft_size"),
             ("subchannels", "subcarriers"),
@@ -44,7 +48,11 @@ class OfdmSettings(Settings):
 
 
 class Ofdm:
-    """x[n] = Σ_k X[k]·exp(j2πkn/F)/√F over the signed bins k in `bins`, lowest first."""
+    """The OFDM modulator and demodulator, with the sizes and rates of its waveform.
+
+    A symbol is x[n] = Σ_k X[k]·exp(j2πkn/F)/√F, over the signed bins k in `bins`, lowest first,
+    where F is the FFT size.
+    """
 
     def __init__(self, settings: OfdmSettings) -> None:
         self.settings = settings
@@ -60,32 +68,43 @@ class Ofdm:
         if self.subcarriers < self.fft_size:
             self.bins[self._below :] += 1
         self._tap_responses = np.zeros((0, self.subcarriers), np.complex64)
-        # Neither is scaled. The forward transform's bin k is the inverse one's bin −k.
+        # Neither transform is scaled. The forward transform's bin k is the inverse one's bin −k.
         size = self.fft_size
         self.synthesis = SymbolFft(size, self.bins, np.arange(-self.prefix, size))
         self.analysis = SymbolFft(size, np.arange(size), -self.bins)
         self._delay_transforms: dict[int, SymbolFft] = {}
 
     def delay_response(self, delay: Any) -> Samples:
-        """exp(−j2πk·delay/F) [..., subcarriers], for delays [...] in samples."""
+        """Return the frequency response [..., subcarriers] of pure delays [...], given in samples.
+
+        It is exp(−j2πk·delay/F) at bin k.
+        """
         return phasors(np.multiply.outer(delay, self.bins * (-2 * np.pi / self.fft_size)))
 
     def tap_responses(self, count: int) -> Samples:
-        """`delay_response` of the delays 0 … count − 1, kept for the next call."""
+        """Return the frequency responses [count, subcarriers] of delays of 0 … count − 1 samples.
+
+        They are cached for the next call.
+        """
         if len(self._tap_responses) < count:
             self._tap_responses = self.delay_response(np.arange(count))
         return self._tap_responses[:count]
 
     def modulate(self, grid: NDArray[Any], precoder: NDArray[Any] | None = None) -> Samples:
-        """Real or complex [sensors, symbols, subcarriers] to samples [sensors, time].
+        """Modulate OFDM grids into samples [sensors, time], with a cyclic prefix on each symbol.
 
-        `precoder` [sensors, subcarriers] multiplies every symbol.
+        `grid` [sensors, symbols, subcarriers] is real or complex. `precoder` [sensors, subcarriers]
+        multiplies every symbol.
         """
         samples = self.synthesis(grid, self.weights(grid.shape, precoder))
         return samples.reshape(len(grid), grid.shape[1] * self.symbol_length)
 
     def weights(self, shape: tuple[int, ...], precoder: NDArray[Any] | None) -> Samples:
-        """The precoder of grids of this shape, never unset, over √F."""
+        """Return the factors [sensors, subcarriers] that multiply a grid before its inverse FFT.
+
+        They are the precoder, or 1 without one, over √F. The grid's `shape` is checked against
+        both.
+        """
         if shape[2] != self.subcarriers:
             raise ValueError(f"the grid has {shape[2]} subcarriers, not {self.subcarriers}")
         if precoder is None:
@@ -95,27 +114,31 @@ class Ofdm:
         return np.ascontiguousarray(precoder, np.complex64) * np.float32(self.fft_size**-0.5)
 
     def with_prefix(self, bodies: Samples) -> Samples:
-        """[sensors, symbols, F] to samples [sensors, time]."""
+        """Add a cyclic prefix to each OFDM symbol [sensors, symbols, F], and join them into samples
+        [sensors, time]."""
         joined = np.concatenate([bodies[..., self.fft_size - self.prefix :], bodies], axis=-1)
         return joined.reshape(len(bodies), bodies.shape[1] * self.symbol_length)
 
     def bodies(self, samples: Samples) -> Samples:
-        """Samples [..., time] to [..., symbols, F], without the prefixes."""
+        """Split samples [..., time] into OFDM symbols [..., symbols, F] without cyclic prefixes."""
         symbols = samples.shape[-1] // self.symbol_length
         return samples.reshape(*samples.shape[:-1], symbols, self.symbol_length)[..., self.prefix :]
 
     def demodulate(self, samples: Samples, early: int = 0) -> Samples:
-        """Samples [..., time] to [..., symbols, subcarriers].
+        """Demodulate OFDM samples [..., time] into a grid [..., symbols, subcarriers].
 
-        The samples begin `early` samples before the first prefix, which moves each FFT window
-        that far into its prefix; the phase ramp that this causes is removed.
+        The samples begin `early` samples before the first prefix, which moves each FFT window that
+        far into its prefix. The phase ramp that this causes is removed.
         """
         ramp = self.tap_responses(early + 1)[early].conj() * np.float32(self.fft_size**-0.5)
         symbols = samples.reshape(*samples.shape[:-1], -1, self.symbol_length)
         return self.analysis(symbols, None, ramp, self.prefix)
 
     def delay_transform(self, oversampling: int) -> SymbolFft:
-        """Σ_k H[k]·exp(j2πkτ/F) of responses, at `oversampling` delays τ to a sample."""
+        """Return the transform that turns frequency responses into oversampled impulse responses.
+
+        It gives Σ_k H[k]·exp(j2πkτ/F) at delays τ that are 1/`oversampling` of a sample apart.
+        """
         if oversampling not in self._delay_transforms:
             size = self.fft_size * oversampling
             self._delay_transforms[oversampling] = SymbolFft(size, self.bins, np.arange(size))

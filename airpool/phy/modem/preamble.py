@@ -15,10 +15,11 @@ _RANGE_MARGIN = 1.25
 
 @dataclass(frozen=True)
 class Preamble:
-    """`samples` begins with `short_length` samples that repeat every `short_period`.
+    """A synchronisation preamble's waveform, and the layout that a receiver needs to find it.
 
-    `bodies` are the starts of three FFT windows in it: one short and the two long symbols, whose
-    subcarriers are `short_tones` and `long_tones`.
+    `samples` begins with `short_length` samples that repeat every `short_period`. `bodies` are the
+    starts of three FFT windows in it: one short and the two long symbols, whose subcarriers are
+    `short_tones` and `long_tones`.
     """
 
     ofdm: Ofdm
@@ -31,20 +32,21 @@ class Preamble:
 
     @property
     def range_hz(self) -> float:
-        """The largest frequency offset that the short section tells apart."""
+        """Return the largest frequency offset that the preamble measures without ambiguity."""
         return self.ofdm.sample_rate_hz / (2 * self.short_period)
 
 
 def chirp(length: int) -> Samples:
-    """Unit tones with a quadratic phase, whose waveform has a low peak."""
+    """Return `length` subcarrier values of unit size and quadratic phase, which have a low PAPR."""
     return np.exp(1j * np.pi * np.arange(length) ** 2 / length).astype(np.complex64)
 
 
 def beacon(ofdm: Ofdm, largest_offset_hz: float) -> Preamble:
-    """Three OFDM symbols of unit mean power per subcarrier.
+    """Build the server's synchronisation beacon: one short-period OFDM symbol and two long ones.
 
-    The short period is the longest divisor of the FFT size, up to an eighth of it if there is one,
-    that still covers the offset and has two tones. If none covers it, it is the shortest.
+    The symbols have unit mean power per subcarrier. The short period is the longest divisor of the
+    FFT size, up to an eighth of it if there is one, that still covers the frequency offset and has
+    two tones. If none covers it, it is the shortest.
     """
     size = ofdm.fft_size
     periods = [
@@ -71,7 +73,10 @@ def beacon(ofdm: Ofdm, largest_offset_hz: float) -> Preamble:
 
 
 def wifi(sample_rate_hz: float = 20e6) -> Preamble:
-    """The legacy short and long training fields of IEEE 802.11a. At 10 MS/s they are 802.11p's."""
+    """Build the preamble of IEEE 802.11a: its legacy short and long training fields.
+
+    At 10 MS/s they are 802.11p's.
+    """
     occupied_hz = sample_rate_hz * 52 / 64
     ofdm = Ofdm(
         OfdmSettings(bandwidth_hz=occupied_hz, fft_size=64, subcarriers=52, cyclic_prefix=16)

@@ -12,8 +12,6 @@ import numpy as np
 
 from airpool.kernels import kernel
 from airpool.support.arraytypes import Bytes, Features, Floats, Samples
-from airpool.support.build import CODE_HASH, arithmetic
-from airpool.support.disk_cache import cached
 
 ORDERS = (2, 4, 6, 8, 10)  # bits per symbol
 CAPACITY_GRID_DB = np.arange(-30.0, 45.1, 0.25)
@@ -22,21 +20,24 @@ _f = np.float32
 
 @functools.cache
 def _unit(order: int) -> np.float32:
-    """Half the distance between neighbouring points."""
+    """Return half the distance between neighbouring points of unit-power QAM with `order` bits."""
     if order not in ORDERS:
         raise ValueError(f"QAM carries one of {ORDERS} bits per symbol, not {order}")
     return _f(math.sqrt(1.5 / (2**order - 1)))
 
 
 def modulate(bits: Bytes) -> Samples:
-    """Bits [blocks, order, symbols] to points [blocks, symbols]."""
+    """Map bits [blocks, order, symbols] to Gray QAM points [blocks, symbols] of unit power."""
     points = np.empty((bits.shape[0], bits.shape[2]), np.complex64)
     _map(np.ascontiguousarray(bits, np.uint8), _unit(bits.shape[1]), points.view(np.float32))
     return points
 
 
 def demodulate(points: Samples, precision: Features, order: int) -> Features:
-    """Max-log ln P(0)/P(1) [blocks, order, symbols]; `precision` is 1/(complex noise variance)."""
+    """Return the max-log LLRs ln P(0)/P(1) [blocks, order, symbols] of received QAM points.
+
+    `points` is [blocks, symbols], and `precision` is 1/(complex noise variance).
+    """
     llrs = np.empty((points.shape[0], order, points.shape[1]), np.float32)
     pairs = np.ascontiguousarray(points, np.complex64).view(np.float32)
     weights = np.empty(points.shape, np.float32)
@@ -47,6 +48,7 @@ def demodulate(points: Samples, precision: Features, order: int) -> Features:
 
 @kernel
 def _map(bits: Any, unit: Any, pairs: Any) -> None:
+    """Map bits to Gray-coded QAM points, written to `pairs` as interleaved I and Q."""
     depth, count = bits.shape[1] // 2, bits.shape[2]
     levels = np.empty(2 * count, np.float32)
     for block in range(len(bits)):
@@ -65,7 +67,10 @@ def _map(bits: Any, unit: Any, pairs: Any) -> None:
 
 @kernel
 def _demap(pairs: Any, precision: Any, unit: Any, llrs: Any) -> None:
-    """Each bit is the sign of a PAM value; folding about the half-range exposes the next bit."""
+    """Write the max-log LLR of each bit of received QAM points to `llrs`.
+
+    Each bit is the sign of a PAM value, and folding that about its half-range exposes the next bit.
+    """
     depth, count = llrs.shape[1] // 2, llrs.shape[2]
     folded = np.empty(count, np.float32)
     for block in range(len(llrs)):
@@ -86,18 +91,18 @@ def _demap(pairs: Any, precision: Any, unit: Any, llrs: Any) -> None:
 
 @functools.cache
 def capacities(orders: tuple[int, ...]) -> Floats:
-    """Bits per symbol [orders, CAPACITY_GRID_DB] that a bit-interleaved code can carry on AWGN
-    (BICM)."""
+    """Return the capacity of bit-interleaved coded QAM (BICM) on AWGN, in bits per symbol.
 
-    def tabulate() -> bytes:
-        return b"".join(_capacity_table(order).tobytes() for order in orders)
-
-    stored = cached(["capacities", str(orders), CODE_HASH, *arithmetic()], tabulate)
-    return np.frombuffer(stored).reshape(len(orders), -1).copy()
+    The table has a row for each of `orders`, and a column for each SNR in `CAPACITY_GRID_DB`.
+    """
+    return np.array([_capacity_table(order) for order in orders])
 
 
 def _capacity_table(order: int) -> Floats:
-    """Σ_bits (1 − E log₂(1 + P(other bit | y)/P(sent bit | y))) by Gauss–Hermite quadrature."""
+    """Compute one QAM order's BICM capacity, in bits per symbol, at each SNR of a fixed grid.
+
+    It is Σ_bits (1 − E log₂(1 + P(other bit | y)/P(sent bit | y))), by Gauss–Hermite quadrature.
+    """
     depth = order // 2
     labels = (np.arange(2**depth) >> np.arange(depth)[:, None]) & 1  # [bit, level]
     levels = modulate(np.repeat(labels, 2, axis=0)[None].astype(np.uint8))[0].real
@@ -106,7 +111,7 @@ def _capacity_table(order: int) -> Floats:
     same = (labels.T[sent, None] == labels.T).astype(float)  # [sent, level, bit]
     gaps, table = (levels[sent, None] - levels)[:, None].astype(float), []
     for amplitudes in np.array_split(10 ** (CAPACITY_GRID_DB / 20), 2**depth):
-        # [snr, sent, node, level], of which the sent level's is at least e^−22
+        # [snr, sent, node, level]. The sent level's likelihood is at least e^−22.
         distances = np.square(amplitudes[:, None, None, None] * gaps + nodes[:, None])
         likelihood = np.exp(-np.minimum(distances, 200))
         posterior = (likelihood @ same) / likelihood.sum(axis=-1, keepdims=True)

@@ -11,17 +11,19 @@ from airpool.support.arraytypes import Floats, Gains, Samples
 _SOFT_STARTS, _MOST_STARTS = 4, 24
 _SOFTENINGS = (0.5, 0.1)  # of the mean gain; a soft start passes through these floors
 _SOFT_STEPS, _FINAL_STEPS, _POLISHING_STEPS = 5, 12, 60
-_SETTLED = 1e-4  # relative gain of a step
+_SETTLED = 1e-4  # the descent stops when a step lowers the cost by less than this share
 _PHASES = np.exp(2j * np.pi * np.random.default_rng(11).random((_MOST_STARTS, 509)))
 
 
 def least_power_combiner(channels: Gains, weights: Floats, floor: float) -> Samples:
-    """Unit vectors m [..., antennas] of least Σ_k w_k/(|mᴴh_k|² + floor), which is the power that
-    inverting `channels` [..., antennas, k] takes.
+    """Return the receive combiner that minimises the sensors' total power for channel inversion.
 
-    The problem has many local minima. Conjugate gradients on the sphere run from several starts.
+    It is the unit vector m [..., antennas] of least Σ_k w_k/(|mᴴh_k|² + floor), for `channels`
+    [..., antennas, k] and `weights` [k].
+
+    The problem has many local minima, so conjugate gradients on the sphere run from several starts.
     Some pass through higher floors first, which smooth the minima away. With few antennas the
-    minima differ most and cost least, so more are tried.
+    minima differ most and cost least, so more starts are tried.
     """
     flat = channels.reshape(-1, *channels.shape[-2:])
     planes = np.ascontiguousarray(np.stack([flat.real, flat.imag], axis=1), np.float32)
@@ -33,7 +35,12 @@ def least_power_combiner(channels: Gains, weights: Floats, floor: float) -> Samp
 
 @kernel
 def _solve(planes: Any, given: Any, floor: float, phases: Any, combiners: Any) -> None:
-    """`planes` is [problems, 2, antennas, k]: real and imaginary parts."""
+    """Fill `combiners` with the receive combiner of least inversion power for each set of channels.
+
+    It descends from one start for each row of `phases`, and refines the best. `planes`
+    [problems, 2, antennas, k] holds the channels' real and imaginary parts, and `given` the
+    sensors' weights.
+    """
     antennas, count = planes.shape[2:]
     weights, norms = np.empty(count, np.float32), np.empty(count, np.float32)
     work, m = np.empty((3, 2, count), np.float32), np.empty(antennas, np.complex128)
@@ -70,7 +77,11 @@ def _solve(planes: Any, given: Any, floor: float, phases: Any, combiners: Any) -
 
 @kernel
 def _descend(h: Any, weights: Any, floor: float, steps: int, m: Any, work: Any) -> float:
-    """Polak and Ribière's method, in place. Returns the cost."""
+    """Improve the receive combiner `m` in place by conjugate gradients, and return its cost.
+
+    The cost is the weighted power that inverting the channels takes. The method is Polak and
+    Ribière's.
+    """
     z, moved, pull = work[0], work[1], work[2]
     downhill, before = np.empty(len(m), np.complex128), np.zeros(len(m), np.complex128)
     direction, step, low = np.zeros(len(m), np.complex128), 0.2, np.float32(floor)
@@ -96,7 +107,8 @@ def _descend(h: Any, weights: Any, floor: float, steps: int, m: Any, work: Any) 
         _combine(h, direction, moved)
         for k in range(len(weights)):
             moved[0, k], moved[1, k] = moved[0, k] / length, moved[1, k] / length
-        # The least of the parabola through the cost, its slope and one trial; then halve.
+        # Step to the minimum of the parabola through the cost, its slope and one trial step.
+        # Shorten the step until the cost falls.
         slope = 2 * _dot(direction, downhill).real / length
         bend = _cost(z, moved, step, weights, low) - cost + slope * step
         step = min(max(slope * step**2 / max(2 * bend, 1e-30), step / 8), 3 * step, 1.0)
@@ -120,7 +132,10 @@ def _descend(h: Any, weights: Any, floor: float, steps: int, m: Any, work: Any) 
 
 @inlined
 def _cost(z: Any, moved: Any, step: float, weights: Any, floor: Any) -> Any:
-    """At the combiner whose outputs are z + step·moved, once it has unit length."""
+    """Return the weighted channel inversion power of a combiner after a trial step.
+
+    The combiner's outputs are then z + step·moved, and are rescaled for a combiner of unit length.
+    """
     along, shrink, total = np.float32(step), np.float32(1 / (1 + step**2)), np.float32(0)
     for k in range(len(weights)):
         real, imaginary = z[0, k] + along * moved[0, k], z[1, k] + along * moved[1, k]
@@ -130,7 +145,7 @@ def _cost(z: Any, moved: Any, step: float, weights: Any, floor: Any) -> Any:
 
 @inlined
 def _combine(h: Any, m: Any, z: Any) -> None:
-    """z = mᴴh."""
+    """Write each sensor's combined channel z = mᴴh, for the receive combiner `m`, to `z`."""
     for k in range(z.shape[1]):
         z[0, k] = z[1, k] = 0
     for a in range(len(m)):
@@ -142,7 +157,7 @@ def _combine(h: Any, m: Any, z: Any) -> None:
 
 @inlined
 def _weighted_sum(h: Any, shares: Any, out: Any) -> None:
-    """out = Σ_k shares_k·h_k."""
+    """Write the weighted sum Σ_k shares_k·h_k of the sensors' channel vectors to `out`."""
     for a in range(len(out)):
         real = imaginary = np.float32(0)
         for k in range(shares.shape[1]):
@@ -153,6 +168,7 @@ def _weighted_sum(h: Any, shares: Any, out: Any) -> None:
 
 @inlined
 def _dot(a: Any, b: Any) -> complex:
+    """Return the complex inner product aᴴb."""
     total = 0j
     for i in range(len(a)):
         total += a[i].conjugate() * b[i]
@@ -161,6 +177,7 @@ def _dot(a: Any, b: Any) -> complex:
 
 @inlined
 def _make_tangent(vector: Any, m: Any) -> None:
+    """Remove from `vector`, in place, its component along the unit vector `m`."""
     along = _dot(m, vector)
     for a in range(len(m)):
         vector[a] -= along * m[a]
@@ -168,6 +185,7 @@ def _make_tangent(vector: Any, m: Any) -> None:
 
 @inlined
 def _normalise(m: Any) -> None:
+    """Scale a complex vector to unit length, in place."""
     factor = 1 / math.sqrt(_dot(m, m).real)
     for a in range(len(m)):
         m[a] *= factor

@@ -14,13 +14,16 @@ from airpool.support.arraytypes import Floats, Samples
 
 
 class DelaySearch:
-    """The shift at which a measured delay profile best overlaps the long-term one. Sensors arrive
-    within `spread` samples (RMS), and each has pilots on at least `teeth` subcarriers."""
+    """An estimator of each sensor's timing offset, from its pilots.
 
-    def __init__(self, ofdm: Ofdm, profile: Profile, spread: float, teeth: int) -> None:
+    It finds the shift at which the measured delay profile best overlaps the long-term one. Sensors
+    arrive within `spread` samples (RMS), and each has pilots on at least `pilot_tones` subcarriers.
+    """
+
+    def __init__(self, ofdm: Ofdm, profile: Profile, spread: float, pilot_tones: int) -> None:
         self._steps = 2 if profile.rms_delay > 0.3 else 8  # a narrow prior needs a fine search
         self._to_delays = ofdm.delay_transform(self._steps)
-        size, alias = self._to_delays.size, max(teeth, 1) / ofdm.occupancy
+        size, alias = self._to_delays.size, max(pilot_tones, 1) / ofdm.occupancy
         reach = int(min(4 * spread + profile.delays.max() + 1, alias / 2) * self._steps)
         self._shifts = np.arange(-reach - 1, reach + 2)  # with a neighbour at each end
         lags = np.rint(profile.delays * self._steps).astype(np.intp)
@@ -31,7 +34,11 @@ class DelaySearch:
         self._seen = (lags.min() + self._shifts[0] + seen) % size
 
     def __call__(self, matched: Samples) -> Floats:
-        """Matched pilots [rounds, antennas, sensors, subcarriers] to samples [rounds, sensors]."""
+        """Estimate each sensor's timing offset in samples [rounds, sensors], from its pilots.
+
+        `matched` [rounds, antennas, sensors, subcarriers] is the received pilots times the
+        conjugates of those sent.
+        """
         power = energies(self._to_delays(matched[:, 0]).take(self._seen, axis=-1))
         for antenna in range(1, matched.shape[1]):
             power += energies(self._to_delays(matched[:, antenna]).take(self._seen, axis=-1))
@@ -44,8 +51,12 @@ class DelaySearch:
 
 @kernel
 def _best_overlaps(power: Any, lags: Any, weights: Any, count: int, best: Any, around: Any) -> None:
-    """For each row, the inner one of `count` shifts s with the largest Σ_i weights[i]·power[lags[i]
-    + s], and that sum at s − 1, s and s + 1."""
+    """Find the shift at which each measured delay profile correlates best with a template.
+
+    For each row of `power`, `best` gets the shift s with the largest Σ_i weights[i]·power[lags[i] +
+    s], and `around` gets that sum at s − 1, s and s + 1. The first and last of the `count` shifts
+    are never chosen.
+    """
     overlap = np.empty(count + LANES, np.float32)
     for row in range(len(power)):
         for at in range(0, count, LANES):

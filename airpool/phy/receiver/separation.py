@@ -17,8 +17,11 @@ SILENT = 1e-12  # the power of a stream that is not there
 
 
 def lmmse_rows(gram: Gains, powers: Floats, stream: int) -> Gains:
-    """Row `stream` of A [cases, subcarriers, streams], for `gram` [subcarriers, streams, streams]
-    and each case's `powers` [cases, streams]."""
+    """Return one stream's row of the LMMSE error covariance (G + diag(1/p))⁻¹, on each subcarrier.
+
+    The result is [cases, subcarriers, streams], for the channels' Gram matrices `gram`
+    [subcarriers, streams, streams] and each case's `powers` [cases, streams].
+    """
     rows = np.empty((len(powers), *gram.shape[:2]), np.complex128)
     _rows(np.ascontiguousarray(gram, np.complex128), np.maximum(powers, SILENT), stream, rows)
     return rows
@@ -27,12 +30,15 @@ def lmmse_rows(gram: Gains, powers: Floats, stream: int) -> Gains:
 def mimo_groups_in_turn(
     gram: Gains, members: Indices, edges: Indices, powers: Floats, demands: Floats, residue: float
 ) -> tuple[Indices, Floats]:
-    """Each team's members in the order in which to decode them, and in that order their SINRs
-    [members, subcarriers], if a decoded one is cancelled down to the share `residue` (1: not at
-    all). Team t is `members[edges[t]:edges[t + 1]]` of the streams, which have `powers[t]`.
+    """Return each MU-MIMO group's order of successive cancellation, and its members' SINRs.
 
-    Next comes the stream that would be through with its `demands` [streams] soonest. Cancelling
-    only helps the rest, so no other order has an earlier last stream.
+    Group g is the streams `members[edges[g]:edges[g + 1]]`, which each have the power `powers[g]`.
+    The result is the members in the order in which to decode them, and in that order their SINRs
+    [members, subcarriers]. A decoded stream is cancelled down to the share `residue` of its power
+    (1: not at all).
+
+    The stream decoded next is the one that would deliver its `demands` [streams] soonest.
+    Cancelling only helps the rest, so in no other order does the last stream finish earlier.
     """
     ordered, sinrs = np.empty_like(members), np.empty((len(members), len(gram)))
     gram = np.ascontiguousarray(gram, np.complex128)
@@ -42,7 +48,10 @@ def mimo_groups_in_turn(
 
 @kernel
 def _rows(gram: Any, powers: Any, stream: int, rows: Any) -> None:
-    """By elimination without pivots, which is stable for a positive definite matrix."""
+    """Write row `stream` of (G + diag(1/p))⁻¹ to `rows`, for each set of powers and subcarrier.
+
+    It uses Gaussian elimination without pivoting, which is stable for a positive definite matrix.
+    """
     size = gram.shape[1]
     work = np.empty((size, size + 1), np.complex128)
     for case in range(len(powers)):
@@ -75,24 +84,27 @@ def _mimo_groups(
     ordered: Any,
     sinrs: Any,
 ) -> None:
+    """Fill `ordered` and `sinrs` with each MU-MIMO group's decoding order and members' SINRs."""
     for number in range(len(powers)):
         low, high = edges[number], edges[number + 1]
-        mimo_group, errors = (
-            members[low:high],
-            np.empty((len(gram), high - low, high - low), gram.dtype),
-        )
+        group = members[low:high]
+        errors = np.empty((len(gram), high - low, high - low), gram.dtype)
         for tone in range(len(gram)):
-            for i in range(len(mimo_group)):
-                for j in range(len(mimo_group)):
-                    errors[tone, i, j] = gram[tone, mimo_group[i], mimo_group[j]] * powers[number]
-        _successive(errors, mimo_group, demands, residue, ordered[low:high], sinrs[low:high])
+            for i in range(len(group)):
+                for j in range(len(group)):
+                    errors[tone, i, j] = gram[tone, group[i], group[j]] * powers[number]
+        _successive(errors, group, demands, residue, ordered[low:high], sinrs[low:high])
 
 
 @inlined
 def _successive(
-    errors: Any, mimo_group: Any, demands: Any, residue: float, order: Any, sinrs: Any
+    errors: Any, group: Any, demands: Any, residue: float, order: Any, sinrs: Any
 ) -> None:
-    """`errors` begins as the team's Gram matrices."""
+    """Find one MU-MIMO group's order of successive cancellation, and each stream's LMMSE SINRs.
+
+    They are written to `order` and `sinrs`. `errors` begins as the group's Gram matrices, and is
+    overwritten by the error covariances.
+    """
     tones, size = errors.shape[:2]
     waiting = np.ones(size, np.bool_)
     for tone in range(tones):
@@ -104,9 +116,9 @@ def _successive(
                 rate = 0.0
                 for tone in range(tones):
                     rate -= math.log(min(max(errors[tone, stream, stream].real, 1e-30), 1.0))
-                if rate / demands[mimo_group[stream]] > soonest:
-                    best, soonest = stream, rate / demands[mimo_group[stream]]
-        order[turn], waiting[best] = mimo_group[best], False
+                if rate / demands[group[stream]] > soonest:
+                    best, soonest = stream, rate / demands[group[stream]]
+        order[turn], waiting[best] = group[best], False
         for tone in range(tones):
             own = errors[tone]
             sinrs[turn, tone] = max(1 / max(own[best, best].real, 1e-30) - 1, 0.0)
@@ -120,7 +132,7 @@ def _successive(
 
 @inlined
 def _invert_with_unit_prior(matrix: Any) -> None:
-    """G to (G + I)⁻¹ in place, by Gauss and Jordan."""
+    """Replace a Gram matrix G by (G + I)⁻¹, in place, by Gauss–Jordan elimination."""
     size = len(matrix)
     for i in range(size):
         matrix[i, i] += 1

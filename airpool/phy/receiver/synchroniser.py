@@ -3,7 +3,7 @@
 1. The short section correlates with itself one period later. That gives a rough start, and a
    coarse frequency that is unambiguous over several subcarrier spacings.
 2. The two long symbols refine the frequency, modulo about one spacing.
-3. The known long tones settle that ambiguity, time the strongest path, and confirm the find.
+3. The known long tones settle that ambiguity, time the strongest path, and confirm the detection.
 """
 
 import functools
@@ -22,8 +22,8 @@ from airpool.support.arraytypes import Features, Floats, Indices, Mask, Samples
 
 _FALSE_ALARM = 1e-9  # for each delay and frequency tried
 CANDIDATE_METRIC = 0.35
-_LEAST_METRIC = 0.25  # of a find's short section, and of its long symbols
-_LONG_BALANCE = 0.5  # the weaker long symbol over the stronger
+_LEAST_METRIC = 0.25  # normalised correlation of a short section, and of two long symbols
+_LONG_BALANCE = 0.5  # least ratio of the weaker long symbol to the stronger
 _PATH_REACH = 8  # samples
 _SCAN_SAMPLES = 2**17  # of the candidates that are refined at once
 _STEP = simd.FLOAT_LANES // 2  # samples in a vector
@@ -32,8 +32,11 @@ _CANCELLED = 1e-9  # a running sum this far under its peak is mostly rounding er
 
 @dataclass(frozen=True)
 class Detection:
-    """For each capture: whether a preamble is there, the (fractional) sample at which its
-    strongest path starts, and its frequency offset in cycles per sample."""
+    """The result of a search for preambles.
+
+    For each capture or candidate it holds whether a preamble is there, the fractional sample at
+    which its strongest path starts, and its frequency offset in cycles per sample.
+    """
 
     found: Mask
     start: Floats
@@ -41,10 +44,11 @@ class Detection:
 
 
 def timing_metric(captures: Samples, preamble: Preamble) -> Samples:
-    """Σ x*[n]·x[n + P] over the short section, divided by its energy, for each start.
+    """Return the normalised autocorrelation [captures, starts] that detects a periodic preamble.
 
-    Returns [captures, starts]. The size tends to SNR/(1 + SNR) at a preamble, and the angle to
-    2π·P times the frequency.
+    For each start it is Σ x*[n]·x[n + P] over the short section, of period P, divided by its
+    energy. At a preamble its magnitude tends to SNR/(1 + SNR), and its angle to 2π·P times the
+    frequency offset.
     """
     starts = max(captures.shape[1] - preamble.short_length + 1, 0)
     metric = np.empty((len(captures), starts), np.complex64)
@@ -55,6 +59,10 @@ def timing_metric(captures: Samples, preamble: Preamble) -> Samples:
 
 @kernel
 def _autocorrelate(captures: Any, lag: int, window: int, metric: Any) -> None:
+    """Fill `metric` with each capture's sliding autocorrelation at `lag`, divided by its energy.
+
+    The sums run over `window` samples, and are recomputed where rounding error would swamp them.
+    """
     for row in range(len(captures)):
         x = captures[row]
         product, energy, peak = 0j, 0.0, 0.0
@@ -81,7 +89,10 @@ def _autocorrelate(captures: Any, lag: int, window: int, metric: Any) -> None:
 
 
 def detect(captures: Samples, preamble: Preamble, latest: int) -> Detection:
-    """The one preamble that may start within the first `latest` samples of each capture."""
+    """Search each capture for one preamble, and return its presence, start and frequency offset.
+
+    The preamble must start within the first `latest` samples.
+    """
     metric = timing_metric(captures[:, : latest + preamble.short_length], preamble)
     rough = energies(metric).argmax(axis=1)
     rows = np.arange(len(captures))
@@ -89,10 +100,11 @@ def detect(captures: Samples, preamble: Preamble, latest: int) -> Detection:
 
 
 def scan(recording: Samples, preamble: Preamble) -> Detection:
-    """Every whole preamble in a recording [time], in order.
+    """Find every whole preamble in a recording [time], with its start and frequency offset.
 
-    A preamble repeats itself, so it also passes for one a long symbol earlier or later. Of finds
-    that overlap, the one that correlates best with the whole preamble is kept.
+    They are returned in order. A preamble repeats itself, so it also passes for one a long symbol
+    earlier or later. Of detections that overlap, the one that correlates best with the whole
+    preamble is kept.
     """
     metric = timing_metric(recording[None], preamble)[0]
     span, length = max(preamble.short_length // 4, 1), len(preamble.samples)
@@ -106,23 +118,23 @@ def scan(recording: Samples, preamble: Preamble) -> Detection:
         start, frequency = finds.start[finds.found], finds.frequency[finds.found]
         batches.append(np.array([start, frequency, *_match(recording, start, frequency, preamble)]))
     table = np.concatenate(batches, axis=1)
-    start, frequency, match, sound = table[:, np.argsort(table[0], kind="stable")]
+    start, frequency, match, valid = table[:, np.argsort(table[0], kind="stable")]
     lows, highs = np.searchsorted(start, [start - 0.75 * length, start + 0.75 * length])
     best = [low + match[low:high].argmax() for low, high in zip(lows, highs, strict=True)]
     at = np.clip(np.rint(start).astype(np.intp), 0, len(metric) - 1)
     kept = (np.arange(len(start)) == best) & (start > -1) & (start < len(recording) - length + 1)
-    kept &= (np.abs(metric[at]) > _LEAST_METRIC) & (sound > 0)
+    kept &= (np.abs(metric[at]) > _LEAST_METRIC) & (valid > 0)
     return Detection(kept[kept], start[kept], frequency[kept])
 
 
 def _match(
     recording: Samples, start: Floats, frequency: Floats, preamble: Preamble
 ) -> tuple[Floats, Mask]:
-    """For each find, the energy of its correlation with the whole preamble over the paths near its
-    start, and whether it is sound.
+    """Return how strongly each detection correlates with the whole preamble, and if it is valid.
 
-    A sound find has two long symbols that are alike, where the later training fields of 802.11n
-    have one. It also correlates best at its own frequency, which one that is out of range does not.
+    The strength is the energy of the correlation over the paths near its start. A valid detection
+    has two long symbols that are alike, where the later training fields of 802.11n have one. It
+    also correlates best at its own frequency, which one whose offset is out of range does not.
     """
     length, zeros = len(preamble.samples), np.zeros(len(start), np.intp)
     starts = np.rint(start).astype(np.intp)[:, None] + np.arange(-_PATH_REACH, _PATH_REACH + 1)
@@ -131,11 +143,11 @@ def _match(
     pair = heard[:, _PATH_REACH, bodies].astype(complex)
     each = np.abs(np.vecdot(preamble.samples[bodies], pair))
     energy = np.vecdot(pair, pair).real.mean(axis=1)
-    sound = np.abs(np.vecdot(pair[:, 0], pair[:, 1])) > _LEAST_METRIC * energy
-    sound &= each.min(axis=1) > _LONG_BALANCE * each.max(axis=1)
+    valid = np.abs(np.vecdot(pair[:, 0], pair[:, 1])) > _LEAST_METRIC * energy
+    valid &= each.min(axis=1) > _LONG_BALANCE * each.max(axis=1)
     sizes = np.abs(scipy.fft.fft(heard * preamble.samples.conj()))  # [finds, delays, frequencies]
-    sound &= np.isin(sizes.max(axis=1).argmax(axis=1), [0, 1, length - 1])
-    return np.square(sizes[..., 0], dtype=float).sum(axis=1), sound
+    valid &= np.isin(sizes.max(axis=1).argmax(axis=1), [0, 1, length - 1])
+    return np.square(sizes[..., 0], dtype=float).sum(axis=1), valid
 
 
 def _windows(
@@ -147,20 +159,26 @@ def _windows(
     origins: Indices,
     summed: int = 1,
 ) -> Samples:
-    """[windows, finds, length] from `starts` [finds, windows] of the captures `rows` [finds], with
-    zeros beyond their ends. Sample n is turned back by 2π·frequency·(n + origin). The last
-    `summed` windows come as one."""
+    """Cut windows of samples out of captures, and remove a frequency offset from them.
+
+    The result is [windows, finds, length], from `starts` [finds, windows] in the captures `rows`
+    [finds], with zeros beyond their ends. Sample n is rotated back by 2π·frequency·(n + origin).
+    The last `summed` windows are added into one.
+    """
     windows = np.empty((starts.shape[1] + 1 - summed, len(starts), length), np.complex64)
     pairs = np.ascontiguousarray(captures, np.complex64).view(np.float32)
-    _cut_and_turn(pairs, rows, starts, frequency, origins, windows.view(np.float32))
+    _cut_and_derotate(pairs, rows, starts, frequency, origins, windows.view(np.float32))
     return windows
 
 
 @kernel
-def _cut_and_turn(
+def _cut_and_derotate(
     captures: Any, rows: Any, starts: Any, frequency: Any, origins: Any, windows: Any
 ) -> None:
-    """Both arrays come as their floats."""
+    """Copy windows of samples from `captures` to `windows`, removing each one's frequency offset.
+
+    Both arrays are passed as interleaved floats. Windows beyond the last output are added to it.
+    """
     floats, fine = windows.shape[2], np.empty(4 * _STEP, np.float32)
     padded, last = np.empty(floats, np.float32), len(windows) - 1
     for find in range(len(rows)):
@@ -192,21 +210,27 @@ def _cut_and_turn(
 def _refine(
     captures: Samples, rows: Indices, rough: Indices, metric: Samples, preamble: Preamble
 ) -> Detection:
+    """Refine rough preamble detections into an exact start and frequency offset, and confirm them.
+
+    Each candidate starts near `rough` in the capture `rows`, where the timing metric is `metric`.
+    """
     ofdm, (_, first, second) = preamble.ofdm, preamble.bodies
     size, lag, finds = ofdm.fft_size, second - first, np.arange(len(rows))
     coarse = np.angle(metric) / (2 * np.pi * preamble.short_period)
     early = ofdm.prefix // 2
 
     def long_symbols(start: Indices, frequency: Floats, at: Indices, summed: int) -> Samples:
+        """Cut out the preamble's two long symbols, with the frequency offset removed."""
         starts = start[:, None] + np.array([first - early, second - early])
         return _windows(captures, at, starts, size, frequency, np.zeros_like(at), summed)
 
     def agreeing(start: Indices, frequency: Floats) -> Floats:
-        """The frequency nearest to this one at which the two long symbols agree."""
+        """Return the frequency offset nearest this one at which the long symbols are in phase."""
         pair = long_symbols(start, frequency, rows, 1)
         return np.asarray(frequency + np.angle(np.vecdot(*pair)) / (2 * np.pi * lag))
 
     def response(start: Indices, frequency: Floats, at: Indices) -> Samples:
+        """Estimate the channel's frequency response from the sum of the two long symbols."""
         (both,) = long_symbols(start, frequency, at, 2)
         return ofdm.analysis(both, None, preamble.long_tones.conj())
 
@@ -223,15 +247,19 @@ def _refine(
 
 
 def delay_profile(response: Samples, preamble: Preamble, oversampling: int) -> Features:
-    """|Σ_k H[k]·exp(j2πkτ/F)|² [..., F·oversampling] of a response [..., subcarriers]."""
+    """Return the power delay profile [..., F·oversampling] of a response [..., subcarriers].
+
+    It is |Σ_k H[k]·exp(j2πkτ/F)|², where F is the FFT size.
+    """
     return energies(preamble.ofdm.delay_transform(oversampling)(response))
 
 
 def confirm(response: Samples, preamble: Preamble) -> tuple[Mask, Floats]:
-    """Whether each response [finds, subcarriers] holds a path, and the strongest one's delay.
+    """Test whether each channel estimate holds a path above the noise, and find its delay.
 
-    In noise, the share of the energy on any n resolvable delays is Beta(n, S − n) distributed.
-    One delay is tested, and so is the stretch of half a prefix around it.
+    It returns the verdicts for `response` [finds, subcarriers], and the strongest path's delay in
+    samples. In noise, the share of the energy on any n of S resolvable delays is Beta(n, S − n)
+    distributed. One delay is tested, and so is the stretch of half a prefix around it.
     """
     ofdm = preamble.ofdm
     profile = delay_profile(response, preamble, 2)
@@ -251,11 +279,19 @@ def confirm(response: Samples, preamble: Preamble) -> tuple[Mask, Floats]:
 
 @functools.cache
 def _share_threshold(delays: float, tones: int) -> float:
+    """Return the detection threshold for the share of a response's energy on some of its delays.
+
+    Noise on `tones` subcarriers exceeds it at the false alarm rate, except that it is capped at
+    0.9.
+    """
     return min(1 - float(betaincinv(tones - delays, delays, _FALSE_ALARM)), 0.9)
 
 
 def parabolic_peak(around: Floats) -> Floats:
-    """Where the parabola through three neighbouring values [..., 3] peaks, from the middle one."""
+    """Return the offset of a peak from the middle of three samples [..., 3], by a parabolic fit.
+
+    It is in steps between samples, and at most ±½.
+    """
     left, middle, right = around[..., 0], around[..., 1], around[..., 2]
     return np.asarray(
         ((right - left) / np.maximum(2 * (2 * middle - left - right), 1e-30)).clip(-0.5, 0.5)
@@ -265,11 +301,12 @@ def parabolic_peak(around: Floats) -> Floats:
 def beacon_tones(
     captures: Samples, at: Floats, taken_from: Indices, frequency: Floats, preamble: Preamble
 ) -> tuple[Samples, Samples]:
-    """The short and the mean long symbol [sensors, subcarriers] of a beacon whose place is known.
+    """Demodulate a beacon at a known position, and return its short and mean long symbols.
 
-    `at` is where it starts and `taken_from` where the capture does, both on the sensor's counter.
-    Frequency and fractional delay are removed on that time base, and the known tones too, so that
-    two beacons differ by the phase that the remaining frequency error has gathered between them.
+    Each is [sensors, subcarriers]. `at` is where the beacon starts and `taken_from` where the
+    capture does, both on the sensor's sample counter. Frequency offset and fractional delay are
+    removed on that time base, and the known long tones too, so that two beacons differ by the phase
+    that the remaining frequency error has gathered between them.
     """
     ofdm = preamble.ofdm
     early = ofdm.prefix // 2
@@ -288,9 +325,10 @@ def beacon_tones(
 
 
 def frequency_from_phases(phases: Floats, times: Floats) -> Floats:
-    """The slope, in cycles per sample, of wrapped `phases` [sensors, beacons] at rising `times`.
+    """Estimate each sensor's frequency, in cycles per sample, by fitting a line to its phases.
 
-    Each phase is unwrapped by the line through those before it.
+    `phases` [sensors, beacons] are wrapped radians at the rising `times`. Each is unwrapped by the
+    line through those before it.
     """
     slope, unwrapped = np.zeros(len(phases)), phases.copy()
     for known in range(1, len(times)):

@@ -1,7 +1,7 @@
-"""The frequency of beacons that are under the noise on each subcarrier.
+"""Estimating the frequency offset from beacons that are under the noise on each subcarrier.
 
-Correlating one noisy symbol with another then errs by whole cycles between beacons. But the
-channel fills few delays, and there the signal stands well above the noise.
+Correlating one noisy symbol with another then errs by whole cycles between beacons. But the channel
+fills few delays, and there the signal stands well above the noise.
 """
 
 import numpy as np
@@ -13,12 +13,15 @@ from airpool.phy.receiver.synchroniser import frequency_from_phases, parabolic_p
 from airpool.support.arraytypes import Floats, Indices, Mask, Samples
 
 _SAFE_CORRELATION = 110.0  # SNR of the product of two symbols
-_OVER_NOISE = 2.2  # the mean power from which a delay counts
-_TRIED = 128  # frequencies
+_OVER_NOISE = 2.2  # a delay counts if its power is this many times the median
+_TRIED = 128  # candidate frequencies
 
 
 def is_weak(energies: Floats, noise: float, preamble: Preamble) -> Mask:
-    """From the `energies` [beacons, sensors] of the `beacon_tones` of the long symbols."""
+    """Return which sensors hear the beacons too weakly to correlate one symbol with another.
+
+    `energies` [beacons, sensors] are those of the long symbols from `beacon_tones`.
+    """
     tones = preamble.ofdm.subcarriers
     per_tone = sum(energies) / (len(energies) * tones)
     snr = np.maximum(per_tone / (preamble.ofdm.fft_size * max(noise, 1e-30)) - 1, 0) / 2
@@ -33,10 +36,12 @@ def weak_frequency(
     elapsed: Floats,
     preamble: Preamble,
 ) -> Floats:
-    """What must be added to `coarse` [sensors], in cycles per sample.
+    """Estimate the residual frequency offset from weak beacons, using only the channel's delays.
 
-    `captures` [beacons, sensors, time] begin at `taken_from`, and hold a beacon that starts at `at`
-    [beacons, sensors], both on the sensor's counter. `elapsed` [beacons] are the beacons' times.
+    The result is what must be added to `coarse` [sensors], in cycles per sample. `captures`
+    [beacons, sensors, time] begin at `taken_from`, and hold a beacon that starts at `at`
+    [beacons, sensors], both on the sensor's sample counter. `elapsed` [beacons] are the beacons'
+    times.
     """
     taps = _impulse_responses(captures, at, taken_from, coarse, preamble)
     # Python's sums add in one order, however many sensors there are.
@@ -45,7 +50,7 @@ def weak_frequency(
     floor = np.minimum(floor, power.max(axis=1, keepdims=True) / 2)
     taps *= np.sqrt(np.maximum(1 - floor / np.maximum(power, 1e-30), 0))[:, None]
 
-    # First the turn from symbol to symbol, which has no ambiguity; then that between beacons.
+    # First the phase step from symbol to symbol, which has no ambiguity; then that between beacons.
     near = np.sum(sum(np.vecdot(taps[:, :, :-1], taps[:, :, 1:])), axis=1)
     far = np.asarray(sum(np.vecdot(taps[:, :, 0], taps[:, :, 2])))
     back = np.exp(-2j * np.pi * np.arange(_TRIED) / _TRIED)
@@ -63,13 +68,16 @@ def weak_frequency(
 def _impulse_responses(
     captures: Samples, at: Floats, taken_from: Indices, frequency: Floats, preamble: Preamble
 ) -> Samples:
-    """[beacons, sensors, symbols, delays], with `frequency` removed."""
+    """Estimate the channel's impulse response from each of the three symbols of each beacon.
+
+    The result is [beacons, sensors, symbols, delays], with the offset `frequency` removed.
+    """
     ofdm, whole = preamble.ofdm, np.rint(at).astype(np.intp)
     early = ofdm.prefix // 2
     offsets = np.add.outer(preamble.bodies, np.arange(ofdm.fft_size) - early).ravel()
     counter = whole[..., None] + offsets
-    places = np.clip(counter - taken_from[..., None], 0, captures.shape[2] - 1)
-    windows = np.take_along_axis(captures, places, 2)
+    indices = np.clip(counter - taken_from[..., None], 0, captures.shape[2] - 1)
+    windows = np.take_along_axis(captures, indices, 2)
     windows *= phasors(-2 * np.pi * frequency[:, None] * counter)
     tones = scipy.fft.fft(windows.reshape(*at.shape, 3, -1))
     known = np.zeros(tones.shape, np.complex64)
