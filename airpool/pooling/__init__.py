@@ -1,5 +1,9 @@
 """The mathematics of AirPooling, without the radio.
 
+"The paper" is Liu, Lan, Kalør, Popovski and Huang, arXiv:2302.09771. Each of K sensors sends f^α
+for each of its N features f, and the server estimates the pooled value as
+[(Σ f^α + noise)⁺/β]^(1/α).
+
 `snr` is always the linear ratio P_rx/σ², and features are [objects, sensors, N].
 """
 

@@ -1,4 +1,4 @@
-"""AirPooling's pre- and post-processing."""
+"""AirPooling's pre-processing at the sensors and post-processing at the server."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -18,20 +18,21 @@ from airpool.support.arraytypes import Features, Floats
 from airpool.support.checks import read_only
 
 _BLOCK = 512  # dimensions that stay in the nearest cache
-_UNCLIPPED = 1e30
+UNCLIPPED = 1e30  # a ceiling that no feature reaches
 _BETA_VALUES = 2**22
 _ROUNDING = 1e-13  # a variance under this share of the mean square may be float32's rounding
-_UNLIKE_BY_CHANCE = 1e-3
+_UNLIKE_BY_CHANCE = 1e-3  # significance level of the test that sensors differ in power
 _FAR_FROM_ZERO = 1e3  # mean square over variance, beyond which float32 sums lose the variance
 
 
 @dataclass(frozen=True)
 class Disturbance:
-    """The link as the server can expect it: the variance of the real noise on a sum of unit-power
-    symbols, and the share of symbols that sensors withhold.
+    """The noise and truncation that the server expects of an analog link.
 
-    `loads` is the share of its budget that unit-power symbols cost each sensor. Unset, the budget
-    binds only the sensors' mean power.
+    `noise` is the variance of the real noise on a sum of unit-power symbols, and `withheld` is the
+    share of symbols that sensors do not send because of fades. `loads` [sensors] is the share of
+    its power budget that unit-power symbols cost each sensor. If it is unset, the budget limits
+    only the sensors' mean power.
     """
 
     noise: float
@@ -41,8 +42,10 @@ class Disturbance:
 
 @dataclass(frozen=True)
 class Encoder:
-    """s = (min(f/scale, ceiling)^α − η)/ν, with `scale` and `nu` [N] and `eta` [sensors or 1,
-    N]."""
+    """A sensor's mapping from features f to analog symbols, s = (min(f/scale, ceiling)^α − η)/ν.
+
+    `scale` and `nu` are [N], and `eta` is [sensors or 1, N].
+    """
 
     alpha: float
     scale: Features
@@ -51,13 +54,14 @@ class Encoder:
     nu: Features
 
     def symbols(self, features: Features) -> Features:
-        """[objects × sensors, N] to the same."""
+        """Encode features [objects × sensors, N] as analog symbols of the same shape."""
         out = np.empty(features.shape, np.float32)
         self.write(features, out)
         return out
 
     def write(self, features: Features, out: Features) -> Features:
-        """Put the symbols at the start of the rows of `out`, and return their sum [N]."""
+        """Encode features [rows, N] as analog symbols into the first N columns of `out`, and return
+        the symbols' sum over the rows [N]."""
         total = np.zeros(features.shape[1], np.float32)
         ceiling, alpha = np.float32(self.ceiling), np.float32(self.alpha)
         features, eta = np.ascontiguousarray(features, np.float32), np.ascontiguousarray(self.eta)
@@ -65,10 +69,11 @@ class Encoder:
         return total
 
     def full_scale(self, features: Features) -> Floats:
-        """The divisor at which each of `features` [sensors, N] gives symbols of unit power, for an
-        encoder that does not clip and treats all dimensions alike.
+        """Return the number by which each sensor's features [sensors, N] must be divided for its
+        symbols to have unit power.
 
-        With m₁ and m₂ the moments of f^α, a factor c on it needs c²m₂ − 2cηm₁ + η² = ν².
+        The encoder must not clip, and must treat all dimensions alike. With m₁ and m₂ the first two
+        moments of f^α, a factor c on f^α gives unit power if c²m₂ − 2cηm₁ + η² = ν².
         """
         values, peak = features, np.ones(1, np.float32)
         if self.alpha > 1:
@@ -83,11 +88,11 @@ class Encoder:
 
     @property
     def mean_eta(self) -> Features:
-        """η [N], averaged over the sensors."""
+        """Return the mean η [N] that is subtracted from symbols, averaged over the sensors."""
         return np.asarray(self.eta[0] if len(self.eta) == 1 else self.eta.mean(axis=0))
 
     def power_sum(self, received: Features, sensors: int) -> Features:
-        """De-normalise a sum of symbols to Σ_k (f_k/scale)^α."""
+        """Undo the centring and scaling of a received sum of symbols, to get Σ_k (f_k/scale)^α."""
         return np.asarray(received * self.nu + self.mean_eta * np.float32(sensors))
 
 
@@ -95,6 +100,8 @@ class Encoder:
 def _encode(
     features: Any, scale: Any, ceiling: Any, alpha: Any, eta: Any, nu: Any, out: Any, total: Any
 ) -> None:
+    """Write the symbols (min(f/scale, ceiling)^α − η)/ν of features [rows, N] to `out`, and add
+    their sum over the rows to `total` [N]."""
     rows, size = features.shape
     factors, gains = np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32)
     for first in range(0, size, _BLOCK):
@@ -108,7 +115,7 @@ def _encode(
             means = row % len(eta) * size + first
             for at in range(0, count, LANES):
                 left = count - at
-                for line in (at, at + LANES // 2):  # the next row's, which is too far to be guessed
+                for line in (at, at + LANES // 2):  # The next row is too far for auto-prefetch.
                     simd.prefetch(features, source + ahead + line)
                 x = simd.load_first(features, source + at, left) * simd.load(factors, at)
                 x = simd.minimum(x, ceiling)
@@ -122,8 +129,11 @@ def _encode(
 
 @dataclass(frozen=True)
 class Codec:
-    """`decode` takes the received sum of symbols [..., N] to the pooled estimate.
-    `settings_count` is how many numbers the server must tell the sensors beforehand."""
+    """The sensors' encoder and the server's matching decoder for analog pooling.
+
+    `decode` takes the received sum of symbols [..., N] to the pooled estimate. `settings_count` is
+    how many numbers the server must tell the sensors beforehand.
+    """
 
     encoder: Encoder
     decode: Callable[[Features], Features]
@@ -132,7 +142,11 @@ class Codec:
 
 @dataclass(frozen=True)
 class PowerRoot:
-    """The paper's post-processing, [(v̂/β)⁺]^(1/α). Signed terms have no ramp."""
+    """The paper's decoder, which estimates a pooled value as [(v̂/β)⁺]^(1/α) from the received sum
+    v̂ of the features' α-th powers.
+
+    If the values are `signed`, the estimate is v̂/β, with no clipping at zero.
+    """
 
     encoder: Encoder
     sensors: int
@@ -140,6 +154,7 @@ class PowerRoot:
     signed: bool
 
     def __call__(self, received: Features) -> Features:
+        """Estimate the pooled values [..., N] from received sums of symbols [..., N]."""
         encoder, sums = self.encoder, np.ascontiguousarray(received, np.float32)
         if sums.shape[-1] != len(encoder.nu):
             raise ValueError(f"there are {sums.shape[-1]} sums for {len(encoder.nu)} dimensions")
@@ -153,7 +168,10 @@ class PowerRoot:
 def _decode(
     sums: Any, nu: Any, eta: Any, sensors: int, beta: float, root: float, scale: Any, out: Any
 ) -> None:
-    """A `root` of 0 stands for neither ramp nor root."""
+    """Write the pooled estimates scale·[((sum·ν + K·η)/β)⁺]^root of received sums to `out`.
+
+    If `root` is 0, the estimates are neither clipped at zero nor raised to a power.
+    """
     for first in range(0, len(sums), len(nu)):
         for at in range(0, len(nu), LANES):
             left = len(nu) - at
@@ -171,14 +189,15 @@ def fit_encoder(
     scale: Features,
     groups: Any,
     loads: Floats | None,
-    ceiling: float = _UNCLIPPED,
+    ceiling: float = UNCLIPPED,
     centred: bool = True,
 ) -> Encoder:
-    """Centre each of `groups` [N] and give symbols unit power, from terms [objects, sensors, N].
+    """Fit an encoder whose symbols have zero mean and unit power to terms [objects, sensors, N].
 
-    A group's share of the power goes with its RMS, which is what minimises a linear receiver's
-    MSE. Where sensors differ by construction, each is centred alone. With `loads`, as in
-    `Disturbance`, the sensor that needs the most has exactly its budget. Unless `centred`, η = 0.
+    Dimensions with the same number in `groups` [N] share their mean η and scale ν. A group's share
+    of the power is proportional to its RMS, which minimises a linear receiver's MSE. Where sensors
+    differ by construction, each has its own η. Unless `centred`, η = 0. With `loads`, as in
+    `Disturbance`, the power is set so that the sensor that needs the most exactly meets its budget.
     """
     size = terms.shape[2]
     raw = Encoder(alpha, scale, ceiling, np.zeros((1, size), np.float32), np.ones(size, np.float32))
@@ -223,7 +242,7 @@ def _moments(
 
 
 def _encoded(encoder: Encoder, terms: Features) -> Iterator[Features]:
-    """The symbols of terms [objects, sensors, N], a few objects at a time."""
+    """Encode terms [objects, sensors, N], and yield their symbols a few objects at a time."""
     step = max(1, 2**18 // terms[0].size)
     for start in range(0, len(terms), step):
         batch = terms[start : start + step]
@@ -231,10 +250,10 @@ def _encoded(encoder: Encoder, terms: Features) -> Iterator[Features]:
 
 
 def relative_powers(power: Floats) -> Floats:
-    """Each sensor's mean power over that of all, from samples [objects, sensors].
+    """Return each sensor's mean power relative to the mean of all, from powers [objects, sensors].
 
-    The largest of K means lies above the truth by chance alone. So sensors count as alike unless
-    their shares of an object's power differ beyond doubt, by Fisher's test.
+    The largest of K measured means lies above the truth by chance alone. So the result is all ones
+    unless Fisher's F-test shows that the sensors' shares of an object's power differ.
     """
     objects, sensors = power.shape
     means = power.mean(axis=0) / max(float(power.mean()), 1e-300)
@@ -251,9 +270,11 @@ def relative_powers(power: Floats) -> Floats:
 def paper_codec(
     features: Features, pooling: Pooling, alpha: float, loads: Floats | None = None
 ) -> Codec:
-    """ĝ = [(Σ f^α + ξ)⁺/β]^(1/α), with one η and ν for all dimensions, fitted on
-    [objects, sensors, N]. Features are divided by their largest value
-    first, which changes nothing but keeps the powers in range."""
+    """Fit the paper's analog encoder and decoder to features [objects, sensors, N].
+
+    The estimate is ĝ = [(Σ f^α + ξ)⁺/β]^(1/α), with one η and ν for all dimensions. Features are
+    first divided by their largest value, which only keeps their powers within the range of a float.
+    """
     terms = pooling.terms(features)
     _, sensors, size = terms.shape
     peak = max(float(terms.max()), -float(terms.min())) or 1.0
@@ -266,9 +287,11 @@ def paper_codec(
 
 
 def simulate_sum(encoder: Encoder, terms: Features, withheld: float) -> tuple[Features, Features]:
-    """The sum of symbols for terms [objects, sensors, N], and unit noise for it [objects, N].
+    """Return the sensors' summed symbols for terms [objects, sensors, N], and unit-variance
+    Gaussian noise for the caller to scale and add. Both are [objects, N].
 
-    The draws are the same at every call, so that candidates are compared on equal luck.
+    A random share `withheld` of the symbols is left out of the sum, as by truncation. The random
+    draws are the same at every call, so that candidate designs are compared fairly.
     """
     rng = np.random.Generator(np.random.SFC64(0))
     parts = []
@@ -280,5 +303,5 @@ def simulate_sum(encoder: Encoder, terms: Features, withheld: float) -> tuple[Fe
 
 
 def _hits(size: int, share: float) -> int:
-    """How many draws with replacement cover this share of `size` places."""
+    """Return how many draws with replacement are expected to hit this `share` of `size` items."""
     return round(-size * math.log1p(-min(share, 0.99)))

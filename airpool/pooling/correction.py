@@ -1,4 +1,4 @@
-"""What a server does to its pooled estimates, to rid them of their mean error and their pull."""
+"""The server's affine correction of pooled estimates, for bias and for shrinkage to the mean."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ _MOST_GAIN = 3.0
 
 @dataclass(frozen=True)
 class Correction:
-    """estimate·gain + offset, each [N]."""
+    """An affine correction of pooled estimates, estimate·gain + offset. Both fields are [N]."""
 
     gain: Features
     offset: Features
@@ -25,8 +25,12 @@ class Correction:
 def best_correction(
     trial: Trial, estimates: Features, groups: Indices, objects: int | None = None
 ) -> tuple[Correction, float]:
-    """With its `Trial.loss`. `objects` is how many distinct ones the trial's rows hold, if some
-    repeat."""
+    """Fit an affine correction that takes pooled `estimates` towards the trial's error-free values,
+    and return it with its `Trial.loss`.
+
+    It is the better of two: an offset alone, or an offset with a gain for each of `groups` [N]. If
+    objects repeat among the trial's rows, `objects` is the number of distinct ones.
+    """
     pooled = safe_to_square(trial.pooled)
     options = (
         _fit_correction(estimates, pooled, groups, each, objects or len(estimates))
@@ -39,11 +43,12 @@ def best_correction(
 def _fit_correction(
     estimates: Features, pooled: Features, groups: Indices, unbiased: bool, objects: int
 ) -> Correction:
-    """Remove each dimension's mean error, as far as it stands out from chance.
+    """Fit a correction that removes each dimension's mean error from pooled estimates, as far as
+    that error stands out from chance.
 
-    A conditional mean pulls every object towards the average one. A classifier adds up thousands
-    of features, so their noise cancels but that pull does not. `unbiased` undoes it, for each of
-    `groups`, at some cost in MSE.
+    A conditional mean shrinks every object towards the average one. A classifier adds up thousands
+    of features, so their noise cancels but that shrinkage does not. If `unbiased`, a gain for each
+    of `groups` undoes it, at some cost in MSE.
     """
     gain = np.ones(pooled.shape[1])
     if unbiased:

@@ -10,7 +10,9 @@ from airpool.support.arraytypes import Features, Mask
 
 @dataclass(frozen=True)
 class Pooling:
-    """`kind` is one of
+    """A function that pools the sensors' feature vectors into one.
+
+    `kind` is one of these:
 
     - "max" and "average";
     - "hybrid": the power mean (Σ f^α / K)^(1/α) with α = `alpha`;
@@ -26,23 +28,28 @@ class Pooling:
 
     @property
     def is_signed(self) -> bool:
-        """Whether sensors' terms may be negative."""
+        """Say whether the values that sensors contribute to the pooling may be negative."""
         negative = min(self.weights, default=0) < 0
         return self.signed_features or negative or self.kind == "concatenation"
 
     @property
     def sensors_differ(self) -> bool:
-        """Whether sensors' terms have unlike statistics by construction."""
+        """Say whether the pooling function itself gives each sensor's values different statistics,
+        as weights do."""
         return self.kind in ("weighted", "concatenation")
 
     def terms(self, features: Features) -> Features:
-        """What sensors contribute [..., sensors, N]: a weighted sum is the average of K·w_k·f_k."""
+        """Return the terms [..., sensors, N] that the sensors contribute to the pooling.
+
+        They are the features themselves, except in a weighted sum, which is the average of the
+        terms K·w_k·f_k.
+        """
         if self.kind != "weighted":
             return features
         return features * np.array(self.weights, np.float32)[:, None] * len(self.weights)
 
     def exact(self, features: Features) -> Features:
-        """[..., sensors, N] to [..., N]."""
+        """Pool features [..., sensors, N] over the sensors without error, to give [..., N]."""
         if self.kind == "max":
             return column_maxima(features)
         if self.kind == "hybrid":
@@ -53,10 +60,11 @@ class Pooling:
     def of_those_known(
         self, features: Features, known: Mask, usual: Features, fill: Features
     ) -> Features:
-        """Pool [sensors, N] when some values never came.
+        """Pool features [sensors, N] of which only the `known` values reached the server.
 
-        Where sensors are alike, those that arrived are pooled alone, and where none arrived the
-        result is `fill` [N]. Where they differ, each missing value is its `usual` [sensors, N].
+        Where sensors are alike, the values that arrived are pooled alone, and where none arrived
+        the result is `fill` [N]. Where they differ, each missing value is replaced by its entry in
+        `usual` [sensors, N].
         """
         if known.all():
             return self.exact(features)

@@ -20,8 +20,11 @@ _LN2 = math.log(2)
 
 @dataclass(frozen=True)
 class Regression:
-    """E[pooled/scale | power sum] as straight lines between knots, one curve for each class of
-    dimensions. Knots are even in asinh(sum/width), so they are dense near zero."""
+    """A decoder that estimates pooled values from received sums by fitted piecewise-linear curves.
+
+    A curve is E[pooled/scale | power sum], and dimensions of similar mean share one. Its knots are
+    evenly spaced in asinh(sum/width), so they are dense near zero.
+    """
 
     encoder: Encoder
     sensors: int
@@ -33,11 +36,13 @@ class Regression:
     correction: Correction | None = None
 
     def __call__(self, received: Features) -> Features:
+        """Estimate the pooled values [..., N] from received sums of symbols [..., N]."""
         warped = _warped(self.encoder, self.sensors, received, self.width)
         return self.at(warped).reshape(received.shape)
 
     def at(self, warped: Features) -> Features:
-        """From asinh(sum/width) [rows, N]."""
+        """Return the pooled estimates for received sums that are given as asinh(sum/width)
+        [rows, N], by interpolating the fitted curves and applying any correction."""
         means, knots = np.empty_like(warped), (float(self.start), float(self.step), self.rows)
         _interpolate(warped, *knots, self.curves, self.encoder.scale, means)
         return self.correction(means) if self.correction else means
@@ -46,10 +51,14 @@ class Regression:
 def fit_regression(
     encoder: Encoder, sensors: int, received: Features, pooled: Features, noise: float
 ) -> tuple[Regression, Features]:
-    """Least squares on the knots, with a light penalty on slope that bridges gaps in the data.
-    Returns its estimates for `received` [rows, N] too."""
+    """Fit piecewise-linear curves that estimate `pooled` values from `received` sums [rows, N], and
+    return that decoder with its estimates for those sums.
+
+    The fit is by least squares, with a light penalty on slope that bridges gaps in the data.
+    `noise` is the variance on a received sum, and only spaces the knots.
+    """
     if received.shape != pooled.shape:
-        raise ValueError(f"sums of shape {received.shape} cannot be of {pooled.shape}")
+        raise ValueError(f"sums {received.shape} and pooled values {pooled.shape} differ in shape")
     target = np.asarray(pooled / encoder.scale, np.float32, "C")
     rank = np.argsort(np.argsort(target.mean(axis=0), kind="stable"))
     tables = int(np.clip(target.size // (200 * KNOTS), 1, min(_TABLES, len(rank))))
@@ -73,9 +82,10 @@ def fit_regression(
 
 
 def _warped(encoder: Encoder, sensors: int, received: Features, width: Features) -> Features:
-    """asinh(sum/width) [rows, N], of `received` [..., N]."""
+    """Map received sums of symbols [..., N] to the axis on which the regression's knots are evenly
+    spaced, asinh(power sum/width) [rows, N]."""
     ratios = np.asarray(encoder.power_sum(received, sensors) / width, np.float32, "C")
-    if np.isnan(ratios.max(initial=0)):  # which would lie at no knot
+    if np.isnan(ratios.max(initial=0)):  # NaN would index outside the curves.
         raise ValueError("a received sum is not a number")
     _asinh(ratios.reshape(-1))
     return ratios.reshape(-1, len(width))
@@ -83,6 +93,7 @@ def _warped(encoder: Encoder, sensors: int, received: Features, width: Features)
 
 @kernel
 def _asinh(values: Any) -> None:
+    """Replace each value of a flat array by its inverse hyperbolic sine."""
     for at in range(0, len(values), LANES):
         x = simd.load_first(values, at, len(values) - at)
         size = simd.minimum(simd.maximum(x, 0 - x), 1e18)
@@ -92,15 +103,20 @@ def _asinh(values: Any) -> None:
 
 @inlined
 def _locate(warped: float, start: float, per_step: float) -> tuple[int, float]:
-    """The knot below, and how far along to the next."""
-    place = min(max((warped - start) * per_step, 0.0), KNOTS - 1.001)
-    below = int(place)
-    return below, place - below
+    """Return the index of the knot below a value on an even grid, and the fraction of the way from
+    that knot to the next."""
+    position = min(max((warped - start) * per_step, 0.0), KNOTS - 1.001)
+    below = int(position)
+    return below, position - below
 
 
 @kernel
 def _gather(warped: Any, start: float, step: float, rows: Any, target: Any, sums: Any) -> None:
-    """For each knot, of the values above it: Σ1, Σalong, Σalong², Σtarget and Σalong·target."""
+    """Accumulate in `sums` the statistics for a least-squares fit of piecewise-linear curves.
+
+    For each knot they are Σ1, Σalong, Σalong², Σtarget and Σalong·target, over the values between
+    it and the next knot. `along` is the fraction of the way between the two.
+    """
     for row in range(len(warped)):
         for n in range(len(rows)):
             below, along = _locate(warped[row, n], start, 1 / step)
@@ -116,6 +132,8 @@ def _gather(warped: Any, start: float, step: float, rows: Any, target: Any, sums
 def _interpolate(
     warped: Any, start: float, step: float, rows: Any, curves: Any, scale: Any, out: Any
 ) -> None:
+    """Evaluate each dimension's piecewise-linear curve at `warped` [rows, N], and write the results
+    times `scale` [N] to `out`."""
     for row in range(len(warped)):
         for n in range(len(rows)):
             below, along = _locate(warped[row, n], start, 1 / step)

@@ -21,7 +21,8 @@ _MAX = Pooling("max")
 
 
 class Decomposition(NamedTuple):
-    """D, D_chan and D_appr of Lemma 3."""
+    """The mean square errors of the paper's Lemma 3: the `total` D, the `channel` noise's D_chan,
+    and the function `approximation`'s D_appr."""
 
     total: float
     channel: float
@@ -29,6 +30,8 @@ class Decomposition(NamedTuple):
 
 
 def _checked(features: Any) -> Features:
+    """Return features as a float32 array [objects, sensors, N]. Raise `InputError` if they have
+    another shape, or are negative, not finite or too small for 32-bit floats."""
     array = np.asarray(features, np.float32)
     if array.ndim != 3 or array.size == 0 or not (np.isfinite(array) & (array >= 0)).all():
         raise InputError("features must be finite, not negative, and shaped [objects, sensors, N]")
@@ -41,7 +44,38 @@ def _checked(features: Any) -> Features:
 
 
 def decompose_error(features: Any, alpha: float, snr: float, pooling: str = "max") -> Decomposition:
-    """Measure the paper's estimator under the paper's noise; `pooling` is "max" or "average"."""
+    """Measure the MSE of the paper's analog pooling, and its parts from noise and approximation.
+
+    The link is the paper's: real Gaussian noise on the sum, with no fading. The noise is the same
+    at every call.
+
+    Parameters
+    ----------
+    features : array, [objects, sensors, N]
+        Non-negative features.
+    alpha : float
+        The exponent α to which sensors raise their features.
+    snr : float
+        The linear ratio P_rx/σ².
+    pooling : {"max", "average"}
+        The function that is to be estimated.
+
+    Returns
+    -------
+    Decomposition
+        A named tuple of Lemma 3's three MSEs. `total` (D) is between the noisy estimate and exact
+        pooling, `channel` (D_chan) between the noisy and the noiseless estimate, and
+        `approximation` (D_appr) between the noiseless estimate and exact pooling.
+
+    Examples
+    --------
+    A larger α approximates the maximum better, but suffers more from noise:
+
+    >>> features = np.random.default_rng(0).normal(size=(20, 12, 100)).clip(0)
+    >>> low, high = (decompose_error(features, alpha, snr=10) for alpha in (2, 8))
+    >>> high.approximation < low.approximation, high.channel > low.channel
+    (True, True)
+    """
     if pooling not in ("max", "average"):
         raise InputError(f'pooling must be "max" or "average", not {pooling!r}')
     features = _checked(features)
@@ -59,8 +93,13 @@ def error_curves(
     loads: Floats | None = None,
     kept: Recent | None = None,
 ) -> Floats:
-    """Max-pooling MSE [alphas, noises] along `ALPHAS`, up to where every curve has turned up.
-    `kept` holds what does not depend on the noise, for other searches on the same features."""
+    """Measure the MSE [alphas, noises] of the paper's max pooling for each exponent in `ALPHAS` and
+    each noise variance.
+
+    It stops early, once every curve has risen 30 % above its minimum. `withheld` and `loads` are as
+    in `Disturbance`. `kept` caches what does not depend on the noise, for other searches on the
+    same features.
+    """
     exact, rows, kept = _MAX.exact(features), [], kept or Recent(0)
 
     def without_noise(alpha: float) -> tuple[Codec, Features, Features]:
@@ -78,17 +117,65 @@ def error_curves(
 
 
 def least_error_alpha(features: Features, link: Disturbance, kept: Recent | None = None) -> float:
+    """Return the exponent in `ALPHAS` that gives the paper's max pooling the least MSE under this
+    link's noise and truncation."""
     curve = error_curves(features, [link.noise], link.withheld, link.loads, kept)
     return float(ALPHAS[curve.argmin()])
 
 
 def search_alpha(features: Any, snr: float) -> float:
-    """The α of least max-pooling MSE under the paper's noise, among 2^(i/8) from 1 to 32."""
+    """Find by brute force the exponent α that gives the paper's max pooling the least MSE.
+
+    The link is the paper's: real Gaussian noise on the sum, with no fading.
+
+    Parameters
+    ----------
+    features : array, [objects, sensors, N]
+        Non-negative features.
+    snr : float
+        The linear ratio P_rx/σ².
+
+    Returns
+    -------
+    float
+        The best of the values 2^(i/8) from 1 to 32.
+
+    Examples
+    --------
+    A higher SNR allows a larger α:
+
+    >>> features = np.random.default_rng(0).normal(size=(20, 12, 100)).clip(0)
+    >>> search_alpha(features, snr=10) < search_alpha(features, snr=1000)
+    True
+    """
     return least_error_alpha(_checked(features), Disturbance(1 / snr))
 
 
 def calibrate_alpha(features: Any, snrs: Sequence[float] = CALIBRATION_SNRS) -> tuple[float, float]:
-    """The c₁ and c₂ for which max(1, c₁·α* + c₂) has the least mean MSE over `snrs`."""
+    """Fit the paper's linear correction of the closed-form exponent α* to these features.
+
+    Parameters
+    ----------
+    features : array, [objects, sensors, N]
+        Non-negative features.
+    snrs : sequence of float, optional
+        The linear ratios P_rx/σ² to fit for. By default they are 0, 5, 10, 15 and 20 dB.
+
+    Returns
+    -------
+    c1, c2 : float
+        The slope, from 0 to 4, and the offset, from −4 to 4, for which α = max(1, c₁·α* + c₂)
+        gives max pooling the least mean MSE over `snrs`. α* is from `closed_form_alpha`.
+
+    Examples
+    --------
+    >>> features = np.random.default_rng(0).normal(size=(20, 12, 100)).clip(0)
+    >>> c1, c2 = calibrate_alpha(features)
+    >>> alpha = closed_form_alpha(12, snr=100).alpha
+    >>> plain, fitted = (decompose_error(features, a, snr=100) for a in (alpha, c1 * alpha + c2))
+    >>> fitted.total < plain.total
+    True
+    """
     features = _checked(features)
     curves = error_curves(features, [1 / snr for snr in snrs])
     slopes, offsets = np.meshgrid(np.linspace(0, 4, 161), np.linspace(-4, 4, 321))

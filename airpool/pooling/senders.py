@@ -1,4 +1,4 @@
-"""The task of some of the sensors, and the way from their pooled vector to that of all."""
+"""Pooling when only some sensors send, and correcting the result towards that of all sensors."""
 
 from dataclasses import replace
 from typing import Any
@@ -13,18 +13,19 @@ from airpool.support.arraytypes import Features, Indices
 
 
 def senders_task(task: Task, usual: Indices) -> tuple[Task, Correction]:
-    """For the senders `usual` [draws, senders], which calibration objects take in turn.
+    """Return the task restricted to the sensors that send, and the affine correction that takes
+    their pooled vector towards that of all sensors.
 
-    A maximum of fewer is too low, and a sum of fewer lacks the others' usual terms. The correction
-    makes up for that as far as the calibration shows how. The task's classifier includes it.
+    `usual` [draws, senders] lists sets of senders, which the calibration objects take in turn. A
+    maximum of fewer sensors is too low, and a sum of fewer lacks the others' mean terms. The
+    correction makes up for that as far as the calibration shows how. The new task's classifier
+    includes it.
     """
     pooling, sample = task.pooling, thinned(task.sample, TRIAL_VALUES)
     if pooling.kind == "weighted":
         pooling = replace(pooling, weights=tuple(pooling.weights[k] for k in usual[0]))
-    trial, groups = (
-        Trial(task, np.arange(task.size), TRIAL_VALUES),
-        np.arange(task.size) % task.channels,
-    )
+    trial = Trial(task, np.arange(task.size), TRIAL_VALUES)
+    groups = np.arange(task.size) % task.channels
     partial = pooling.exact(_of_senders(sample, usual))
     own, whole = partial - partial.mean(axis=0), trial.pooled - trial.pooled.mean(axis=0)
     shared, power = (np.einsum("on,on->", own, each, dtype=float) for each in (whole, own))
@@ -33,13 +34,14 @@ def senders_task(task: Task, usual: Indices) -> tuple[Task, Correction]:
     for gain in (np.float32(1), np.float32(slope)):
         fitted, loss = best_correction(trial, gain * partial, groups)
         options.append((replace(fitted, gain=gain * fitted.gain), loss))
-    (correction, _), classifier = min(options, key=lambda pair: pair[1]), task.classifier
-
-    calibration, corrected = _Senders(task.calibration, usual), _after(correction, classifier)
+    correction, _ = min(options, key=lambda pair: pair[1])
+    calibration, corrected = _Senders(task.calibration, usual), _after(correction, task.classifier)
     return Task(pooling, calibration, corrected, task.channels), correction
 
 
 def _after(correction: Correction, classifier: Classifier | None) -> Classifier | None:
+    """Return a classifier that applies `correction` to its input first, or None if there is no
+    classifier."""
     if classifier is None:
         return None
     if isinstance(classifier, Foldable):
@@ -50,12 +52,18 @@ def _after(correction: Correction, classifier: Classifier | None) -> Classifier 
 
 
 def _of_senders(features: Features, usual: Indices, numbers: Any = None) -> Features:
+    """Select each object's sending sensors from features [objects, sensors, N].
+
+    Object number i takes row i mod draws of `usual` [draws, senders]. `numbers` are the objects'
+    numbers, which count from 0 if unset.
+    """
     numbers = np.arange(len(features)) if numbers is None else numbers
     return np.asarray(features[np.arange(len(features))[:, None], usual[numbers % len(usual)]])
 
 
 class _Senders:
-    """An `ObjectArray` of each object's senders."""
+    """A lazy view [objects, senders, N] of features that holds only each object's sending
+    sensors."""
 
     def __init__(self, objects: ObjectArray, usual: Indices) -> None:
         self._objects, self._usual = objects, usual

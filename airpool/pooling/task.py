@@ -14,7 +14,7 @@ from airpool.support.recent import Recent
 
 Classifier = Callable[[Features], Any]
 
-CONSTANT_VARIANCE = 1e-12  # of the largest dimension's
+CONSTANT_VARIANCE = 1e-12  # A dimension under this share of the largest variance is constant.
 _SAMPLE_VALUES = 2**24
 
 
@@ -31,22 +31,27 @@ class ObjectArray(Protocol):
 
 @runtime_checkable
 class Foldable(Protocol):
-    """A classifier that may be able to take a step before it into its own weights."""
+    """A classifier that may be able to absorb an affine map of its input into its own weights."""
 
     def of_affine_inputs(
         self, places: Indices, gain: Features, offset: Features
     ) -> Classifier | None:
-        """The same classifier of x [batch, places], whose input was `offset` [N] plus gain·x at
-        those `places`."""
+        """Return this classifier with an affine map of its input folded into its weights, or None
+        if that cannot be done.
+
+        The new classifier takes x [batch, len(places)]. It gives the scores that this one gives for
+        `offset` [N] plus gain·x in the dimensions `places`.
+        """
         ...
 
 
 class Task:
-    """`calibration` is [objects, sensors, N]. Feature n belongs to channel n mod `channels`.
+    """A pooling function and a classifier, with the statistics of the calibration features.
 
-    Ranges and means use every calibration object; fitting uses `sample`, an even selection of
-    them that fits in memory. Features that are `normalised` are scaled afresh in every round, and
-    their calibration may be a stand-in that has only their scale and sign.
+    `calibration` is [objects, sensors, N], and feature n belongs to feature map n mod `channels`.
+    Ranges and means (`usual` [sensors, N]) use every calibration object. Fitting uses `sample`, an
+    even selection of them that fits in memory. Features that are `normalised` are scaled afresh in
+    every round, and their calibration may be a stand-in that has only their scale and sign.
     """
 
     def __init__(
@@ -67,7 +72,7 @@ class Task:
             return
         origin = np.asarray(calibration[0][0], float)
         total, squares = np.zeros((self.sensors, self.size)), np.zeros(self.size)
-        self.lowest, self.highest = np.zeros((2, self.size))  # of each dimension, and zero
+        self.lowest, self.highest = np.zeros((2, self.size))  # each range includes zero
         step = max(1, 2**20 // (self.sensors * self.size))
         for first in range(0, objects, step):
             batch = np.asarray(calibration[first : first + step], float)
@@ -86,7 +91,8 @@ class Task:
         )
 
     def _take_stand_in(self, values: Features) -> None:
-        """No dimension or sensor differs from another but by chance."""
+        """Set the task's statistics from stand-in calibration values [objects, sensors, N]. All
+        dimensions and sensors get the same statistics, since they differ only by chance."""
         self.sample, self.varying = values, np.arange(self.size)
         self.lowest, self.highest = (
             np.broadcast_to(float(end(initial=0)), self.size) for end in (values.min, values.max)
@@ -96,38 +102,44 @@ class Task:
 
     @functools.cached_property
     def pooled(self) -> Features:
+        """Return the error-free pooled vectors [objects, N] of the calibration sample."""
         parts = np.array_split(self.sample, min(self.sample.size // 2**20 + 1, len(self.sample)))
         return np.concatenate([self.pooling.exact(part) for part in parts])
 
     @functools.cached_property
     def fill(self) -> Features:
-        """What the server assumes for a dimension that is not sent."""
+        """Return the mean pooled vector [N] of the calibration sample, which the server assumes for
+        dimensions that are not sent."""
         return np.asarray(self.pooled.mean(axis=0, dtype=float), np.float32)
 
     @functools.cached_property
     def kept(self) -> Recent:
-        """For what schemes fit to this task alone, and so share between sweep points."""
+        """Return the cache for fits that depend on this task alone, which sweep points can
+        share."""
         return Recent(16)
 
     def sent(self, keep: float = 1.0) -> Indices:
-        """The share `keep` of the varying dimensions whose pooled value varies most."""
+        """Return the indices of the feature dimensions to send: of those that are not constant, the
+        share `keep` whose pooled value varies most."""
         if keep == 1 or len(self.varying) == 0:
             return self.varying
         order = np.argsort(-safe_to_square(self.pooled[:, self.varying]).var(axis=0), kind="stable")
         return np.sort(self.varying[order[: max(1, round(keep * len(order)))]])
 
     def complete(self, values: Features, sent: Indices) -> Features:
-        """[..., sent] to [..., N]."""
+        """Expand pooled values of the `sent` dimensions [..., sent] to whole vectors [..., N], with
+        the calibration mean in the other dimensions."""
         if is_all(sent, self.size):
             return values
         if len(sent) == 0:
             return np.tile(self.fill, (*values.shape[:-1], 1))
-        places = np.full(self.size, -1)
-        places[sent] = np.arange(len(sent))
-        return np.asarray(np.where(places < 0, self.fill, values.take(places, axis=-1)), np.float32)
+        source = np.full(self.size, -1)
+        source[sent] = np.arange(len(sent))
+        return np.asarray(np.where(source < 0, self.fill, values.take(source, axis=-1)), np.float32)
 
     def classifier_of(self, sent: Indices) -> Classifier:
-        """The classifier of values [batch, sent] that are yet to be completed."""
+        """Return a classifier that takes only the `sent` dimensions [batch, sent], and assumes the
+        calibration mean for the others."""
         whole = self.classifier
         assert whole is not None
         if len(sent) and not is_all(sent, self.size) and isinstance(whole, Foldable):
@@ -139,7 +151,11 @@ class Task:
 
 
 class Trial:
-    """A part of the calibration sample on which candidate settings are compared."""
+    """A part of the calibration sample on which candidate settings are compared.
+
+    It is drawn from objects that hold about `values` numbers. `features` [objects, sensors, sent]
+    and their error-free `pooled` values [objects, sent] keep only the dimensions `sent`.
+    """
 
     def __init__(self, task: Task, sent: Indices, values: int) -> None:
         self._task, self.sent = task, sent
@@ -149,10 +165,14 @@ class Trial:
         self.pooled: Features = select(self._whole, sent)
 
     def mse(self, estimates: Features) -> float:
+        """Return the mean square error of `estimates` against the trial's error-free pooled
+        values."""
         return mean_square_error(estimates, self.pooled)
 
     @functools.cached_property
     def _leads(self) -> Leads | None:
+        """Return the error-free leads in score of each object's class over its runner-up, or None
+        if there is no classifier with two or more classes."""
         if self._task.classifier is None:
             return None
         scores = np.asarray(self._task.classifier(self._whole), float)
@@ -163,14 +183,16 @@ class Trial:
         return self._task.classifier_of(self.sent)
 
     def loss(self, estimates: Features) -> float:
-        """`smoothed_disagreement` if there is a classifier, else the MSE."""
+        """Return the loss of pooled `estimates` by which designs are compared: the expected share
+        of changed classes (`smoothed_disagreement`) if there is a classifier, or else the MSE."""
         if self._leads is None:
             return self.mse(estimates)
         return self._leads.disagreement(self._classify(estimates))
 
 
 def thinned(objects: ObjectArray, values: int) -> Features:
-    """Evenly spaced objects that hold at most about `values` numbers, and at least two."""
+    """Return an evenly spaced selection of `objects` that holds at most about `values` numbers, but
+    no fewer than two objects."""
     count = max(2, values // max(objects[0].size, 1))
     return objects[
         slice(None) if count >= len(objects) else np.arange(count) * len(objects) // count
@@ -178,9 +200,10 @@ def thinned(objects: ObjectArray, values: int) -> Features:
 
 
 def is_all(sent: Indices, size: int) -> bool:
-    """Whether `sent` is every dimension, in order."""
+    """Say whether the indices `sent` list all `size` dimensions in order."""
     return len(sent) == size and bool((sent[1:] > sent[:-1]).all())
 
 
 def select(features: Features, sent: Indices) -> Features:
+    """Return the dimensions `sent` of features [..., N], without a copy if that is all of them."""
     return features if is_all(sent, features.shape[-1]) else features.take(sent, axis=-1)

@@ -18,22 +18,25 @@ from airpool.support.recent import Recent
 TRIAL_VALUES = 2**23
 CLIP_QUANTILES = (0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995, 1.0)  # of the values that are not zero
 USUAL_QUANTILE = 0.995
-_ALPHAS = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0, 12.0, 16.0)
+TUNED_ALPHAS = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0, 12.0, 16.0)
 
 _Design = TypeVar("_Design")
 
 
 class ClipLevels:
-    """Quantiles of |value| for each group of dimensions, from values [objects, sensors, N]."""
+    """Candidate clipping levels for each group of dimensions: the quantiles `CLIP_QUANTILES` of the
+    non-zero magnitudes in values [objects, sensors, N]."""
 
     def __init__(self, values: Features, groups: Indices) -> None:
         def quantiles(part: Features) -> list[float]:
+            """Return the quantiles of the non-zero magnitudes in `part`, or those of all groups if
+            it has too few."""
             sizes = np.sort(np.abs(part), axis=None)[part.size - np.count_nonzero(part) :]
             if len(sizes) < 20:
                 return overall
-            places = np.multiply(CLIP_QUANTILES, len(sizes) - 1)
-            low, high = (sizes[end(places).astype(np.intp)] for end in (np.floor, np.ceil))
-            return list(low + (high - low) * (places % 1))
+            ranks = np.multiply(CLIP_QUANTILES, len(sizes) - 1)
+            low, high = (sizes[end(ranks).astype(np.intp)] for end in (np.floor, np.ceil))
+            return list(low + (high - low) * (ranks % 1))
 
         overall = [float(np.abs(values).max()) or 1.0] * len(CLIP_QUANTILES)
         overall = quantiles(values[:: max(1, values.size // 2**20)])
@@ -43,6 +46,7 @@ class ClipLevels:
         self._levels = table[groups]
 
     def at(self, quantile: float) -> Features:
+        """Return each dimension's clipping level [N] at this one of the `CLIP_QUANTILES`."""
         return np.ascontiguousarray(self._levels[:, CLIP_QUANTILES.index(quantile)])
 
 
@@ -55,8 +59,11 @@ def fit_estimator(
     noise: float,
     objects: int | None = None,
 ) -> tuple[Regression, float]:
-    """The corrected regression of the trial's pooled values on `received` [rows, N], and its
-    `Trial.loss` on them."""
+    """Fit a decoder that estimates the trial's pooled values from `received` sums [rows, N], and
+    return it with its `Trial.loss` on those sums.
+
+    The decoder is a piecewise-linear regression followed by an affine correction.
+    """
     decode, means = fit_regression(encoder, sensors, received, trial.pooled, noise)
     correction, loss = best_correction(trial, means, groups, objects)
     return replace(decode, correction=correction), loss
@@ -67,8 +74,11 @@ def descend(
     axes: Sequence[Sequence[float]],
     start: Sequence[float],
 ) -> _Design:
-    """The design of least loss on a grid that steps to neighbours reach from `start`. `build` takes
-    a grid point to a design and its loss."""
+    """Search a grid of parameters by local descent, and return the design of least loss found.
+
+    `axes` lists each parameter's values, and `build` takes one of each to a design and its loss.
+    From `start`, the search moves to the best neighbouring point until none is better.
+    """
     losses: dict[tuple[int, ...], float] = {}
     best = tuple(
         axis.index(value) if value in axis else 0 for axis, value in zip(axes, start, strict=True)
@@ -92,7 +102,10 @@ def descend(
 def tuned_codec(
     task: Task, sent: Indices, link: Disturbance, alpha: float | None, centred: bool = True
 ) -> Codec:
-    """Choose the clip level, and α unless it is given, by `Trial.loss`."""
+    """Fit the tuned analog encoder and decoder for the dimensions `sent` over this link.
+
+    The clipping level, and α unless it is given, are chosen for the least `Trial.loss`.
+    """
     trial = Trial(task, sent, TRIAL_VALUES)
     terms, groups = task.pooling.terms(trial.features), sent % task.channels
     levels, encoders = task.kept.get(
@@ -100,6 +113,7 @@ def tuned_codec(
     )
 
     def build(alpha: float, quantile: float) -> tuple[Codec, float]:
+        """Fit a codec with this exponent and clipping quantile, and return it with its loss."""
         scale, loads = levels.at(quantile), link.loads
         encoder = encoders.get(
             (alpha, quantile, centred, None if loads is None else loads.tobytes()),
@@ -111,5 +125,5 @@ def tuned_codec(
         count = 1 + (2 + centred * len(encoder.eta)) * len(np.unique(groups))
         return Codec(encoder, decode, count), loss
 
-    axes = (_ALPHAS if alpha is None else (alpha,), CLIP_QUANTILES)
+    axes = (TUNED_ALPHAS if alpha is None else (alpha,), CLIP_QUANTILES)
     return descend(build, axes, (3.0, USUAL_QUANTILE))

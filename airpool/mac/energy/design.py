@@ -14,15 +14,9 @@ from airpool.pooling.correction import best_correction
 from airpool.pooling.energy import EnergyLink, energy_encoder, modelled_sums
 from airpool.pooling.regression import Regression, fit_regression
 from airpool.pooling.task import Trial, select
-from airpool.pooling.tuned import (
-    CLIP_QUANTILES,
-    TRIAL_VALUES,
-    ClipLevels,
-    descend,
-)
+from airpool.pooling.tuned import CLIP_QUANTILES, TRIAL_VALUES, TUNED_ALPHAS, ClipLevels, descend
 from airpool.support.arraytypes import Features, Indices
 
-_ALPHAS = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0, 12.0, 16.0)
 _FIRST_ALPHA, _FIRST_QUANTILE = 3.0, 0.98
 _BEACON_LINKS, _MOST_MISSED = 768, 0.002
 _STAND_IN_VALUES, _CORRECTING_ROUNDS = 2**19, 64
@@ -58,7 +52,7 @@ class Designer:
         self, context: Context, sent: Indices, alpha: float | None, repeats: int, ranging: bool
     ) -> None:
         self._context, self._task, self._sent = context, context.task, sent
-        self._alphas, self._ranging = _ALPHAS if alpha is None else (alpha,), ranging
+        self._alphas, self._ranging = TUNED_ALPHAS if alpha is None else (alpha,), ranging
         self._looks = repeats * context.antennas  # at each value
         self._layout = ToneLayout.plan(len(sent), context.subcarriers, context.signed, repeats)
         self._gains, self._kurtosis = mean_gains(context.link), kurtosis(context.link)
