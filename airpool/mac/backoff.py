@@ -1,4 +1,4 @@
-"""Keeping to the budget when the channel that is inverted is not the true one."""
+"""Power back-off that keeps sensors within their budget when they invert imperfect estimates."""
 
 import math
 from collections.abc import Callable
@@ -15,11 +15,12 @@ _SURE = 2.0  # standard errors
 
 
 def inversion_excess(context: Context, precoder_of: Callable[[FrameBatch], Samples]) -> float:
-    """By what factor, 1 or more, the precoders [rounds, sensors, subcarriers] that sensors take
-    from a sounding overspend the budget.
+    """Measure in rehearsals the factor, 1 or more, by which channel inversion overspends the
+    sensors' power budget.
 
-    The budget is planned on the channel's statistics, but sensors invert what is fed back. Noisy
-    or coarse estimates have other statistics, which a sensor sees in its own power over time.
+    `precoder_of` sounds a batch of rounds and returns the precoders [rounds, sensors, subcarriers].
+    The budget is planned on the channel's statistics, but sensors invert what is fed back. Noisy or
+    coarse estimates have other statistics, which a sensor sees in its own power over time.
     """
     if context.link.sounder.settings.mode == "perfect":
         return 1.0

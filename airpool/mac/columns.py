@@ -50,11 +50,17 @@ _TAKEN = {*MEASURES, *FACTS, *FLAGS, *_LABELS, "format_version", "tx_power_max_d
 
 
 def kind_of(column: str) -> Kind:
+    """Return the kind of a result column, which says how its rounds are averaged and given an
+    interval. A scheme's own columns are "signed"."""
     return MEASURES.get(column, "signed")
 
 
 def checked_column(name: str, value: Any, allowed: Collection[str]) -> float:
-    """The value of a column that a scheme reports: one of its own, or of the `allowed` ones."""
+    """Check the name and value of a result column that a scheme reports, and return the value.
+
+    The name must be a new one, or one of the `allowed` built-in ones. The value must be one finite
+    number, from 0 to 1 if the column is a share. Otherwise it raises `ValueError`.
+    """
     if name not in allowed and (
         name in _TAKEN or name.endswith(("_low", "_high")) or not name.isidentifier()
     ):
@@ -70,4 +76,5 @@ def checked_column(name: str, value: Any, allowed: Collection[str]) -> float:
 
 
 def decibels(ratio: float) -> float:
+    """Convert a power ratio to decibels, with a floor of −300 dB."""
     return 10 * math.log10(max(ratio, 1e-30))

@@ -21,11 +21,57 @@ _Plan = TypeVar("_Plan")
 
 
 class Context:
-    """What sensors and server know of a sweep point, for `Scheme.fit`. Powers are per subcarrier,
-    and a channel of unit gain is the farthest sensor's mean.
+    """What sensors and server know of a sweep point before its rounds. `Scheme.fit` is given one.
 
-    `link` and `task` are the whole plans that the other attributes summarise. They hold no truth
-    either, but their fields may change between releases.
+    Powers are per subcarrier, and a channel of unit gain is the farthest sensor's mean.
+
+    Attributes
+    ----------
+    calibration : ndarray, [objects, sensors, N]
+        Features for fitting, which are never scored. They are read-only.
+    sensors, size, antennas, subcarriers : int
+        The numbers of sensors that send, of features N at each, of antennas at the server, and of
+        subcarriers in use.
+    pooling : str
+        The pooling function's name, such as "max".
+    signed : bool
+        Whether the values to be pooled may be negative.
+    normalised : bool
+        Whether features are rescaled in every round, as they are under `open_link`.
+    classifier : callable or None
+        Takes pooled vectors [batch, N] to scores [batch, classes].
+    budget, noise : float
+        The mean |x|² that a sensor may send, and the variance of the complex noise.
+    path_gains : ndarray, [sensors]
+        Each sensor's mean power gain, as a linear ratio.
+    bandwidth_hz, symbol_s, doppler_hz : float
+        The bandwidth, the length of an OFDM symbol with its prefix, and the largest Doppler shift.
+    rng : numpy.random.Generator
+        The source of all randomness in `fit`.
+    link, task
+        The whole plans that the other attributes summarise. They do not hold the true channels or
+        offsets either, but their fields may change between releases.
+
+    Examples
+    --------
+    This analytical baseline sends nothing, and always answers with the mean pooled vector:
+
+    >>> import airpool
+    >>> class Guess(airpool.Scheme):
+    ...     kind = "guess"
+    ...     on_air = False
+    ...
+    ...     def fit(self, context):
+    ...         self._mean = context.pool(context.calibration).mean(axis=0)
+    ...         context.report(features_sent=0, band_mhz=context.bandwidth_hz / 1e6)
+    ...
+    ...     def run(self, features, frame, rng):
+    ...         frame.assume_latency(0)
+    ...         return self._mean
+    >>> keys = {"source": {"kind": "uniform", "size": 192}, "schemes": {"mine": {"kind": "guess"}}}
+    >>> table = airpool.run(airpool.load_scenario(keys, {"rounds": 2})).table
+    >>> float(table.band_mhz[0]), float(table.latency_ms[0])
+    (10.0, 0.0)
     """
 
     def __init__(
@@ -60,26 +106,78 @@ class Context:
         self.warnings: list[str] = []
 
     def pool(self, features: Features) -> Features:
-        """Error-free pooling of [..., sensors, N]: what the scheme is scored against."""
+        """Pool features over the sensors without error, which is what a scheme is scored against.
+
+        Parameters
+        ----------
+        features : array, [..., sensors, N]
+            The sensors' feature vectors.
+
+        Returns
+        -------
+        ndarray, [..., N]
+            The result of the scenario's pooling function.
+        """
         return self.task.pooling.exact(np.asarray(features, np.float32))
 
     def require_calibration(self, what: str) -> None:
-        """Refuse the stand-in that `open_link` draws when it is given no calibration."""
+        """Raise `InputError` if the calibration is only the random stand-in that `open_link` draws
+        when it is given no examples.
+
+        Parameters
+        ----------
+        what : str
+            The setting that needs real examples. The error message begins with it.
+        """
         if self.task.is_stand_in:
             raise InputError(f"{what} is fitted to examples; pass some as open_link's calibration=")
 
     def rehearse(self, number: int) -> Frame:
-        """A round that is never scored and costs no air time. The same `number` meets the same
-        fades and noise, so that candidates can be compared on equal luck."""
+        """Open a rehearsal: a trial round that is never scored and costs no air time.
+
+        Parameters
+        ----------
+        number : int
+            The same number meets the same fades and noise, so candidates can be compared fairly.
+
+        Returns
+        -------
+        Frame
+            The round, to be used as in `Scheme.run`.
+        """
         return Frame(self.rehearse_batch(range(number, number + 1)))
 
     def rehearse_batch(self, numbers: range) -> FrameBatch:
-        """Several of those rounds, side by side."""
+        """Open several rehearsals, which are unscored trial rounds, to be simulated together.
+
+        Parameters
+        ----------
+        numbers : range
+            The rehearsals' numbers, as for `rehearse`.
+
+        Returns
+        -------
+        FrameBatch
+            The rounds, to be used as in `Scheme.run_batch`.
+        """
         return self._rehearsal(numbers)
 
     def plan_by_rehearsal(self, plan: Callable[[Callable[[int], Frame]], _Plan]) -> list[_Plan]:
-        """Several results of `plan(rehearse)`, each from rehearsals of its own. Rounds that take
-        theirs with `frame.choose` have intervals that cover the rehearsals' luck too."""
+        """Call a planning function several times, each on its own trial rounds, and list the plans.
+
+        If each scored round takes its plan with `frame.choose`, the confidence intervals also cover
+        the randomness of the rehearsals.
+
+        Parameters
+        ----------
+        plan : callable
+            It is given a function that works as `rehearse` does, and returns any kind of plan.
+
+        Returns
+        -------
+        list
+            Up to eight independent results of `plan`.
+        """
 
         def apart(turn: int) -> _Plan:
             return plan(lambda number: self.rehearse(number + turn * _REHEARSALS_APART))
@@ -88,7 +186,15 @@ class Context:
         return [apart(turn) for turn in range(self._plans)]
 
     def announce(self, bits: float) -> None:
-        """Count what the server tells the sensors once, before all rounds, in `setup_ms`."""
+        """Add to the column `setup_ms` the air time of a one-off broadcast to the sensors.
+
+        The message is sent before all rounds, so it is no part of their latency.
+
+        Parameters
+        ----------
+        bits : float
+            The message's length in bits.
+        """
         if not 0 <= bits < 2**40:
             raise ValueError(f"a message must have 0 or more bits, not {bits!r}")
         self.columns["setup_ms"] = self.columns.get(
@@ -96,14 +202,31 @@ class Context:
         ) + self.link.signalling.broadcast_ms(bits)
 
     def report(self, **columns: float) -> None:
-        """Result columns that hold for the whole point: the scheme's own, `alpha` or
-        `features_sent`."""
+        """Record result columns that have one value for the whole sweep point.
+
+        Parameters
+        ----------
+        **columns : float
+            Finite values, under names of the scheme's own, or under `alpha` or `features_sent`.
+        """
         self.columns |= {name: checked_column(name, v, BY_POINT) for name, v in columns.items()}
 
     def note(self, text: str) -> None:
-        """Tell the user what was decided for them."""
+        """Add a line to the run's notes, to tell the user what the scheme decided.
+
+        Parameters
+        ----------
+        text : str
+            The note.
+        """
         self.notes.append(str(text))
 
     def warn(self, text: str) -> None:
-        """Give the user a reason for care."""
+        """Add a line to the run's warnings, to tell the user why a result needs care.
+
+        Parameters
+        ----------
+        text : str
+            The warning.
+        """
         self.warnings.append(str(text))

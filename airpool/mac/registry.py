@@ -1,4 +1,4 @@
-"""The schemes that a scenario can name, by their `kind`. Defining one enters it."""
+"""The schemes that a scenario can name by their `kind`. Importing a scheme registers it."""
 
 from airpool.mac.analog.scheme import Analog, AnalogPaper
 from airpool.mac.analog.settings import AnalogSettings

@@ -26,10 +26,28 @@ SCHEMES: dict[str, type["Scheme"]] = {}
 
 
 class Scheme(Plugin):
-    """A way to carry the sensors' features to the server, and pool them.
+    """The base class of schemes, which carry the sensors' features to the server and pool them.
 
     Defining a subclass with a `kind` lets scenarios name it. Its annotated attributes are the keys
-    of its [schemes.NAME], checked by pydantic. This one lets the sensors take turns:
+    of its [schemes.NAME], checked by pydantic. It must define `run` or `run_batch`, and usually
+    defines `fit`.
+
+    Attributes
+    ----------
+    kind : str
+        The name by which a scenario selects the scheme.
+    on_air : bool
+        Set it to False for an analytical baseline, which sends no waveform and calls
+        `frame.assume_latency`.
+    centred : bool
+        Set it to True to have `open_link` remove each vector's mean before a sum.
+    senders, select_by, csi
+        The keys that every scheme has: how many sensors send, how they are chosen, and the
+        scheme's own pilots and feedback.
+
+    Examples
+    --------
+    This scheme lets the sensors take turns:
 
     >>> import airpool, numpy as np
     >>> class Turns(airpool.Scheme):
@@ -64,33 +82,77 @@ class Scheme(Plugin):
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        """Register a new subclass under its `kind`, so that scenarios can name it."""
         super().__pydantic_init_subclass__(**options)
         register(cls, SCHEMES, _BUILT_IN_KINDS)
 
     def fit(self, context: Context) -> None:
-        """Prepare for a sweep point, by setting attributes. Each worker may do so for itself, so
-        any randomness must come from `context.rng`."""
+        """Prepare the scheme for a sweep point, by setting its attributes.
+
+        Parameters
+        ----------
+        context : Context
+            The calibration features and what is known of the link. Each worker may fit for itself,
+            so any randomness must come from `context.rng`.
+        """
 
     def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Any:
-        """Carry `features` [sensors, N] over `frame`, and return the pooled estimate [N]. Rounds
-        run in any order, so this must leave the scheme as it is."""
+        """Carry one round's features over the air, and return the server's pooled estimate.
+
+        Rounds run in any order and on any worker, so this must leave the scheme as it is.
+
+        Parameters
+        ----------
+        features : ndarray, [sensors, N]
+            Each sensor's features of one object.
+        frame : Frame
+            The round, in which to sound, send and signal.
+        rng : numpy.random.Generator
+            The source of all randomness in this round.
+
+        Returns
+        -------
+        array, [N]
+            The estimate of the pooled vector.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define run(features, frame, rng)")
 
     @property
     def batch_rounds(self) -> int:
-        """The most rounds that `run_batch` takes at once."""
+        """Return the most rounds that `run_batch` takes at once. It is 1 unless overridden."""
         return 1
 
     def run_batch(
         self, features: Features, frames: FrameBatch, rngs: Sequence[np.random.Generator]
     ) -> Any:
-        """`run`, with a leading axis of rounds on every array. A scheme whose steps are the same
-        in every round can define this instead, to share their cost. No result depends on it."""
+        """Carry several rounds' features over the air at once, and return their pooled estimates.
+
+        A scheme whose steps are the same in every round can define this and `batch_rounds` instead
+        of `run`, so that rounds share the cost of Python. How rounds are batched changes no result.
+        `FrameBatch` has an example.
+
+        Parameters
+        ----------
+        features : ndarray, [rounds, sensors, N]
+            Each sensor's features of each round's object.
+        frames : FrameBatch
+            The rounds, in which to sound, send and signal.
+        rngs : sequence of numpy.random.Generator
+            One for each round.
+
+        Returns
+        -------
+        array, [rounds, N]
+            The estimates of the pooled vectors.
+        """
         return [self.run(features[0], Frame(frames), rngs[0])]
 
     def _choose_senders(self, frames: FrameBatch) -> None:
-        """Settle who sends, before the scheme is given their features. The built-in schemes that
-        sound first ask for their own pilots here, so that one sounding serves both ends."""
+        """Select the sensors that will send, before the scheme is given their features.
+
+        The built-in schemes that begin by sounding ask for their own pilots here, so that one
+        sounding serves both the selection and the payload.
+        """
         frames.choose_senders()
 
     def search_space(self, sensors: int) -> dict[str, Sequence[Any]]:
@@ -101,16 +163,45 @@ class Scheme(Plugin):
         return {"senders": [*fewer, None]}
 
     def full_scale(self, vectors: Features) -> Floats:
-        """For `open_link`: by how much each of `vectors` [sensors, N] must be divided for this
-        scheme to carry it. By default that is its RMS, as `context.calibration` then has 1."""
+        """Return the number by which each sensor's vector must be divided for the scheme to send
+        it.
+
+        `open_link` divides all vectors by the largest of these numbers.
+
+        Parameters
+        ----------
+        vectors : ndarray, [sensors, N]
+            One round's values.
+
+        Returns
+        -------
+        ndarray, [sensors]
+            By default each vector's RMS, since `context.calibration` then has an RMS of 1.
+        """
         return root_mean_square(vectors)
 
     def round_bytes(self, link: Link, size: int) -> float:
-        """About the memory of one round of `size` features, so that a run which cannot fit is
-        refused at once. It is called before `fit`."""
+        """Estimate the memory that one round needs, so that a run which cannot fit is refused
+        early.
+
+        It is called before `fit`.
+
+        Parameters
+        ----------
+        link : Link
+            The sweep point's link, as in `context.link`.
+        size : int
+            The number N of features at each sensor.
+
+        Returns
+        -------
+        float
+            The bytes to add to the run's memory estimate. By default there are none.
+        """
         return 0.0
 
     def __setattr__(self, name: str, value: Any) -> None:
+        """Set an attribute, unless it is a key of the scenario or the scheme is already fitted."""
         if name in type(self).model_fields:
             raise AttributeError(f"{name} is a key of the scenario; keep the value as _{name}")
         if "_sealed" in vars(self):
@@ -121,19 +212,23 @@ class Scheme(Plugin):
 
 
 def seal(scheme: Scheme) -> None:
-    """From now on its attributes cannot be set."""
+    """Freeze a fitted scheme, so that setting any of its attributes raises an error."""
     vars(scheme)["_sealed"] = True
 
 
 def root_mean_square(vectors: Features) -> Floats:
+    """Return the root mean square of `vectors` along their last axis."""
     return np.asarray(np.sqrt(np.vecdot(vectors, vectors).astype(float) / vectors.shape[-1]))
 
 
 def setup_bits(task: Task, sent: int, numbers: int) -> int:
-    """The one-off message: some numbers, and a bit for each dimension unless all are sent."""
+    """Return the length in bits of the server's one-off broadcast of settings to the sensors.
+
+    It holds `numbers` values, and a bit for each dimension unless all of them are `sent`.
+    """
     return numbers * SETTING_BITS + (task.size if sent < task.size else 0)
 
 
 def equation_rounds(task: Task) -> int:
-    """The `batch_rounds` of a scheme that only computes."""
+    """Return how many rounds an analytical baseline computes at once, given the task's size."""
     return min(max(2**21 // (task.sensors * task.size), 1), 64)

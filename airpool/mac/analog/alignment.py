@@ -1,4 +1,4 @@
-"""How sensors learn the one channel that they invert: the antennas' channels, combined."""
+"""Sounding for analog pooling, which gives each sensor one effective channel to invert."""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +18,8 @@ _POINTS_PER_FADE, _SPREADS = 3, 7
 
 @dataclass(frozen=True)
 class Alignment:
-    """The keys of [csi] that are preferred, and the `bands` that have a combiner each."""
+    """How an analog link sounds: its preferred keys of [csi], and the number of `bands` that each
+    have their own receive combiner."""
 
     bands: int = 1
     pilot_symbols: int | None = None
@@ -27,11 +28,15 @@ class Alignment:
 
     @property
     def csi(self) -> dict[str, Any]:
+        """Return the preferred pilot and feedback settings, as keywords for `prefer_csi`."""
         return {key: own for key, own in vars(self).items() if key != "bands"}
 
     def learn(self, frames: FrameBatch) -> tuple[Gains, Samples | None]:
-        """Sound. Returns the channels as the sensors know them [rounds, sensors, subcarriers], and
-        with several antennas the server's combiners [rounds, bands, antennas]."""
+        """Sound the channels, and return the effective channels that the sensors will invert
+        [rounds, sensors, subcarriers] and the server's combiners [rounds, bands, antennas].
+
+        With one antenna the combiners are None.
+        """
         frames.prefer_csi(**self.csi)
         if frames.link.radios.antennas == 1:
             return frames.sound()[:, :, 0], None
@@ -41,8 +46,12 @@ class Alignment:
         return frames.feed_back(effective, bands=self.bands), combiners
 
     def _combiners(self, link: Link, estimated: Gains) -> Samples:
-        """Each sensor's power counts against its own budget, which weighing by 1/path gain evens
-        out. A band is judged at evenly spaced subcarriers."""
+        """Return the receive combiners [rounds, bands, antennas] for which channel inversion costs
+        the sensors the least power.
+
+        Each sensor's power counts against its own budget, so it is weighted by 1/path gain. A band
+        is judged at evenly spaced subcarriers.
+        """
         radios, (rounds, _, antennas, size) = link.radios, estimated.shape
         points = min(math.ceil(judged_points(link) / self.bands), size // self.bands)
         edges = band_edges(size, self.bands)
@@ -56,7 +65,8 @@ class Alignment:
 
 
 def judged_points(link: Link) -> int:
-    """How many subcarriers show all of a channel's fades: 1 if it is flat."""
+    """Return how many evenly spaced subcarriers are needed to sample all of the channel's
+    frequency-selective fades. That is 1 for a flat channel."""
     profile = link.profile
     if profile.bands is not None:
         return int(profile.bands.max()) + 1
@@ -65,8 +75,8 @@ def judged_points(link: Link) -> int:
 
 
 def combined(grids: Samples | Gains, combiners: Samples) -> Samples:
-    """mᴴy [..., rows, subcarriers] of `grids` [..., antennas, rows, subcarriers], with `combiners`
-    [..., bands, antennas]."""
+    """Combine the antennas' `grids` [..., antennas, rows, subcarriers] into one, mᴴy
+    [..., rows, subcarriers], with each band's vector m in `combiners` [..., bands, antennas]."""
     size, bands = grids.shape[-1], combiners.shape[-2]
     weights = combiners.conj().swapaxes(-1, -2)[..., None, np.arange(size) * bands // size]
     total = grids[..., 0, :, :] * weights[..., 0, :, :]

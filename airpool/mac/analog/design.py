@@ -24,7 +24,11 @@ def choose_codec(
     link: Disturbance,
     centred: bool = True,
 ) -> tuple[Codec, list[str]]:
-    """For noise and truncation alone. Only a tuned codec can be other than `centred`."""
+    """Choose the exponent α and fit an analog encoder and decoder, as the settings ask. Return the
+    codec and any notes for the user.
+
+    The fit allows for noise and truncation alone. Only a tuned codec can be other than `centred`.
+    """
     alpha: float | None = None
     notes = []
     sample = select(task.sample, sent)
@@ -53,8 +57,8 @@ def choose_codec(
 
 
 def codec_error(codec: Codec, task: Task, sent: Indices, link: Disturbance) -> float:
-    """The error that the codec leaves over a flawless link, as the relative error of a sum of
-    symbols that would do as much harm."""
+    """Return the error that a codec leaves even over a flawless link, expressed as the relative MSE
+    on the sum of symbols that would do as much harm."""
     trial = Trial(task, sent, _SEARCH_VALUES)
     terms, errors = task.pooling.terms(trial.features), []
     for each in (Disturbance(0.0), link):

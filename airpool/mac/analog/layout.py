@@ -14,8 +14,11 @@ _UNEVEN = 1.15
 
 
 def evenly_loud(sent: Indices, means: Features, subcarriers: int) -> Indices:
-    """The order in which to send dimensions: a fixed shuffle if their own order would make some
-    OFDM symbols much louder than others, as the middle of a feature map does."""
+    """Return the dimensions `sent` in an order that gives all OFDM symbols similar power.
+
+    They get a fixed shuffle if their own order would make some symbols much stronger than others,
+    as the middle of a feature map does. `means` [N] are the dimensions' mean values.
+    """
     symbols = len(sent) // subcarriers
     loudness = (
         np.abs(means[sent[: symbols * subcarriers]]).reshape(symbols, subcarriers).sum(axis=1)
@@ -42,6 +45,8 @@ class Layout:
 
     @classmethod
     def plan(cls, count: int, subcarriers: int, packing: str, repeats: int) -> "Layout":
+        """Lay out `count` real symbols and their repeats on the OFDM grid, with one on each
+        subcarrier, or two if `packing` is "iq"."""
         per_subcarrier = 2 if packing == "iq" else 1
         width = subcarriers * per_subcarrier
         bits = np.asarray(np.random.PCG64(2).random_raw(count)) & 1
@@ -52,42 +57,52 @@ class Layout:
 
     @property
     def symbols(self) -> int:
+        """Return the number of OFDM symbols that the payload takes, with its repeats."""
         return math.ceil(self.count * self.repeats / (self.subcarriers * self.per_subcarrier))
 
     def blank(self, rows: int) -> Features:
-        """[rows, slots], for the caller to put signed symbols in the first `count` slots."""
+        """Allocate a payload buffer [rows, slots] whose padding is zero. The caller must put the
+        symbols, with their random signs, in the first `count` slots."""
         width = self.subcarriers * self.per_subcarrier
         slots = np.empty((rows, self.symbols * width), np.float32)
         slots[..., self.count * self.repeats :] = 0
         return slots
 
     def grid(self, slots: Features) -> NDArray[Any]:
-        """Add the repeats, and view as [..., symbols, subcarriers]."""
+        """Copy the symbols in a payload buffer to the slots that repeat them, in place, and return
+        it as OFDM grids [..., symbols, subcarriers]."""
         for own, repeated in self._stretches():
             slots[..., repeated] = slots[..., own]
         values = slots.view(np.complex64) if self.per_subcarrier == 2 else slots
         return values.reshape(*slots.shape[:-1], self.symbols, self.subcarriers)
 
     def gather(self, grid: Samples) -> Features:
-        """The server's grid [symbols, subcarriers] to the sum of each symbol's repeats."""
+        """Read the real symbols [count] from the server's grid [symbols, subcarriers], by summing
+        each one's repeats and undoing its random sign."""
         flat = np.ascontiguousarray(grid).reshape(-1)
         slots = flat.view(np.float32) if self.per_subcarrier == 2 else flat.real
         return np.asarray(self._summed(slots) * self.signs)
 
     def magnitudes(self, grid: Samples) -> Features:
-        """As `gather`, with no regard to phase, for one symbol a subcarrier: over R repeats,
-        √(R·Σ|y|²)."""
+        """Read the symbols' magnitudes [count] from the server's grid, ignoring phase.
+
+        Over R repeats each is √(R·Σ|y|²). The layout must have one symbol on each subcarrier.
+        """
         energy = np.square(np.abs(grid)).reshape(-1)
         return np.asarray(np.sqrt(self.repeats * self._summed(energy)))
 
     def _summed(self, slots: Features) -> Features:
+        """Return the sum of each symbol's repeats [count], from a flat array of payload slots."""
         total = slots[: self.count].copy()
         for own, repeated in self._stretches():
             total[own] += slots[repeated]
         return total
 
     def _stretches(self) -> Iterator[tuple[slice, slice]]:
-        """Symbols, and the slots that repeat them. Each repeat is rotated, and so has two."""
+        """Yield pairs of slices: some of the symbols, and the payload slots that repeat them.
+
+        Each repeat is cyclically shifted, and so takes two pairs.
+        """
         for copy in range(1, self.repeats if self.count else 0):
             first, shift = copy * self.count, self.shifts[copy] % self.count
             yield slice(self.count - shift), slice(first + shift, first + self.count)

@@ -34,7 +34,10 @@ _CLEARLY_LESS = 0.99
 
 
 class Plan(NamedTuple):
-    """`snr` is the one for the paper's choices of α: as stated, or with a combiner's gain."""
+    """A planned analog `uplink`, and the noise and truncation that are `expected` of it.
+
+    `snr` is the linear SNR for the paper's choices of α, with the gain of repeats and any combiner.
+    """
 
     uplink: Uplink
     expected: Disturbance
@@ -42,10 +45,10 @@ class Plan(NamedTuple):
 
 
 class Planner:
-    """For the dimensions `sent`.
+    """The search for an analog uplink's sounding and power control, for the dimensions `sent`.
 
-    Frames are compared by error times latency: a tenth more air time must buy a tenth less error.
-    That is the error of a rehearsed sum, plus what the codec leaves on any link.
+    Candidates are compared by error times latency: a tenth more air time must buy a tenth less
+    error. The error is that of a rehearsed sum, plus what the codec leaves on any link.
     """
 
     def __init__(self, settings: AnalogSettings, context: Context, sent: Indices) -> None:
@@ -62,6 +65,7 @@ class Planner:
             )
 
     def plan(self) -> Plan:
+        """Choose the analog uplink's sounding settings by rehearsal, and return its final plan."""
         context = self._context
         alignment = self._search() if self._layout.count else Alignment()
         rounds = np.clip(
@@ -71,7 +75,8 @@ class Planner:
         return self._plan(alignment, int(rounds), True)
 
     def _axes(self) -> dict[str, Sequence[Any]]:
-        """The values that may be tried, for what the scenario leaves open."""
+        """Return the values to try for each sounding setting that the scenario leaves open: the
+        combiner's bands, the pilots and the feedback."""
         link, axes = self._context.link, dict[str, Sequence[Any]]()
         sounder, points = link.sounder, judged_points(link)
         if link.radios.antennas > 1 and not self._settings.bands and points > 1:
@@ -94,7 +99,8 @@ class Planner:
         return axes
 
     def _search(self) -> Alignment:
-        """One key at a time, until none moves."""
+        """Find the sounding settings of least error times latency, by changing one setting at a
+        time until none improves."""
         axes, sounder = self._axes(), self._context.link.sounder
         usual = {"feedback_bits": sounder.feedback_bits, "pilot_symbols": sounder.symbols}
         stated = {key: value for key, value in usual.items() if key in axes}
@@ -117,8 +123,11 @@ class Planner:
         return best
 
     def _neighbours(self, of: Alignment, key: str, values: Sequence[Any]) -> Iterator[Alignment]:
-        """Outwards in each direction, while the cost does not clearly rise. All bands are tried,
-        since many may pay where two do not."""
+        """Yield variants of the sounding settings `of` that differ in one `key`, stepping outwards
+        through `values` in each direction until the cost clearly rises.
+
+        Every number of bands is tried, since many may pay where two do not.
+        """
         at = values.index(getattr(of, key) or values[0])
         for side in (values[:at][::-1], values[at + 1 :]):
             last = of
@@ -132,18 +141,24 @@ class Planner:
                 last = tried
 
     def _tell(self, chosen: Alignment, axes: dict[str, Sequence[Any]]) -> None:
+        """Add a note that tells the user which sounding settings the rehearsals chose."""
         values = vars(chosen) | {"feedback_frequency": str(bool(chosen.feedback_frequency)).lower()}
         keys = (f"{'csi.' * (key != 'bands')}{key} = {values[key]}" for key in axes)
         self._context.note(f"Rehearsals chose {', '.join(keys)}.")
 
     def _cost(self, alignment: Alignment) -> float:
+        """Return the error times latency of these sounding settings, rehearsing them only once."""
         if alignment not in self._costs:
             self._costs[alignment] = self._rehearse(alignment)
         return self._costs[alignment]
 
     def _rehearse(self, alignment: Alignment) -> float:
-        """Gaussian symbols over a shortened payload, on the same fades for every candidate. A gain
-        that all sums share is no error, as the server can undo it."""
+        """Measure the relative error of an over-the-air sum with these sounding settings, and
+        return it times a round's latency in samples.
+
+        It sends Gaussian symbols in a shortened payload, on the same fades for every candidate. A
+        gain that all sums share is no error, as the server can undo it.
+        """
         context, whole, link = self._context, self._layout, self._context.link
         interval = interval_symbols(link, self._settings.packing)
         symbols = np.clip(2 * interval, *_TRIAL_SYMBOLS) if interval < 4 * whole.symbols else 0
@@ -175,6 +190,12 @@ class Planner:
         return float(max(error, 1e-12) * (latency + whole.symbols * link.radios.ofdm.symbol_length))
 
     def _plan(self, alignment: Alignment, distribution_rounds: int, final: bool) -> Plan:
+        """Plan the analog uplink's power control and sounding interval for these sounding settings,
+        and predict its noise and truncation.
+
+        With an array, the combined gain's distribution comes from `distribution_rounds` rehearsals.
+        Only the `final` plan may warn the user.
+        """
         context, settings = self._context, self._settings
         link = context.link.preferring_csi(alignment.csi)
         power = self._power(alignment, distribution_rounds, final)
@@ -203,7 +224,11 @@ class Planner:
     def _inversion(
         self, link: Link, power: PowerControl, noise: float, error: float, warns: bool
     ) -> Inversion:
-        """For real noise and estimation error of these variances on one repeat."""
+        """Return the channel inversion that the settings ask for, or the one of least error.
+
+        `noise` and `error` are the real variances of noise and channel estimation error on one
+        repeat. If it `warns`, the user is told when poor estimates raise the threshold greatly.
+        """
         settings = self._settings
         noise, error = noise / settings.repeats, error / settings.repeats
         rule = settings.power_control or ("capped" if self._tuned else "truncated")
@@ -220,8 +245,12 @@ class Planner:
         return inversion
 
     def _power(self, alignment: Alignment, rounds: int, final: bool) -> PowerControl:
-        """A combiner's gains have no closed form, so their law is that of rehearsed soundings.
-        Candidates with the same bands share one."""
+        """Return the power control for the channel gains that sensors see after receive combining.
+
+        An array's combined gains have no closed form, so their distribution is sampled from
+        `rounds` rehearsed soundings. Candidates with the same bands share it, unless the plan is
+        `final`.
+        """
         context, link = self._context, self._context.link
         key = alignment if final else (alignment.bands, rounds)
         if context.antennas == 1:
@@ -240,13 +269,20 @@ class Planner:
 
 
 def _batches(rounds: int, step: int) -> Iterator[range]:
-    """The numbers of rehearsals that the estimator's own do not meet."""
+    """Yield the rehearsal numbers from −`rounds` to −1, in ranges of at most `step`.
+
+    They are negative so as to differ from the rehearsals on which the estimator is fitted.
+    """
     return (range(first, min(first + step, 0)) for first in range(-rounds, 0, step))
 
 
 def interval_symbols(link: Link, packing: str) -> float:
-    """The time in which the expected drift reaches the packing's tolerance, but no less than a
-    sounding takes, since its own delay then ages the channel as much."""
+    """Return the number of OFDM symbols of analog payload between soundings, which may be infinite.
+
+    Unless the scenario states it, that is the time in which the expected phase drift reaches the
+    packing's tolerance. It is no less than a sounding takes, since the sounding's own delay then
+    ages the channel as much.
+    """
     if (stated := stated_interval(link)) is not None:
         return stated
     radios, tolerance = link.radios, _PHASE_TOLERANCE[packing]

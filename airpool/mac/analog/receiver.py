@@ -22,17 +22,24 @@ Detector = Literal["real", "magnitude"]
 
 
 def detect(grid: Samples, layout: Layout, amplitude: float, detector: Detector) -> Features:
-    """The sum of the sensors' symbols [count], from the server's grid [symbols, subcarriers].
-    |y| ignores a common phase, but only suits symbols that are never negative."""
+    """Recover the sum of the sensors' symbols [count] from the server's grid
+    [symbols, subcarriers], where a unit symbol arrives at this `amplitude`.
+
+    The "real" detector is coherent. The "magnitude" detector takes |y|, which ignores a common
+    phase but only suits symbols that are never negative.
+    """
     total = layout.gather(grid) if detector == "real" else layout.magnitudes(grid)
     return total * np.float32(1 / (layout.repeats * (amplitude or 1)))
 
 
 @dataclass(frozen=True)
 class AnalogReceiver:
-    """`amplitude` is that at which a unit symbol arrives; `fill` [N] stands in for dimensions
-    that are not among `sent`. With several antennas, `combiners` [bursts, bands, antennas, 2] are
-    the real and imaginary parts of those for each burst of `interval` symbols."""
+    """The server's receiver for analog pooling, from payload samples to the pooled vector.
+
+    A unit symbol arrives at `amplitude`, and `fill` [N] stands in for dimensions that are not among
+    `sent`. With several antennas, `combiners` [bursts, bands, antennas, 2] holds the real and
+    imaginary parts of the combiners for each burst of `interval` symbols.
+    """
 
     ofdm: OfdmSettings
     window_lead: int
@@ -46,7 +53,11 @@ class AnalogReceiver:
     interval: int | None = None
 
     def combining(self, combiners: list[Samples], interval: int) -> "AnalogReceiver":
-        """With the first round's of each burst's `combiners` [rounds, bands, antennas], if any."""
+        """Return a copy of this receiver that holds the first round's antenna combiners.
+
+        `combiners` has an array [rounds, bands, antennas] for each burst of `interval` symbols. If
+        it is empty, the receiver is returned as it is.
+        """
         if not combiners:
             return self
         parts = np.array(combiners)[:, 0, ..., None].view(np.float32)
@@ -57,11 +68,15 @@ class AnalogReceiver:
         return 1 if self.combiners is None else self.combiners.shape[2]
 
     def symbol_sum(self, grid: Samples) -> Features:
+        """Recover the sum of the sensors' symbols from the server's grid [symbols, subcarriers]."""
         return detect(grid, self.layout, self.amplitude, self.detector)
 
     def pooled(self, payload: Samples) -> Features:
-        """From the payload's samples [time] or [antennas, time], which begin `window_lead` samples
-        before its first prefix."""
+        """Demodulate and decode an analog payload's samples to the pooled vector [N].
+
+        The samples are [time] or [antennas, time], and begin `window_lead` samples before the first
+        cyclic prefix.
+        """
         grids = Ofdm(self.ofdm).demodulate(np.atleast_2d(payload), self.window_lead)
         grid = grids[0]
         if self.combiners is not None and self.interval:
@@ -73,12 +88,16 @@ class AnalogReceiver:
         return pooled
 
     def as_json(self) -> dict[str, Any]:
-        """Fields at their defaults are left out, so that readers which lack them can read it."""
+        """Return the receiver as a dictionary that can be written as JSON.
+
+        Fields at their defaults are left out, so that releases which lack them can still read it.
+        """
         usual = {field.name: field.default for field in dataclasses.fields(self)}
         return {key: own for key, own in stored_form(self).items() if own != usual.get(key, ...)}
 
     @staticmethod
     def from_json(stored: dict[str, Any]) -> "AnalogReceiver":
+        """Rebuild an analog receiver from the dictionary that `as_json` made."""
         receiver = restored(stored)
         if not isinstance(receiver, AnalogReceiver):
             raise ValueError("this is not an analog receiver")
@@ -98,6 +117,7 @@ _PARTS: dict[str, type] = {
 
 
 def stored_form(value: Any) -> Any:
+    """Convert a receiver, or any part or array of one, to plain values that JSON can hold."""
     if isinstance(value, np.ndarray):
         same = bool((value == value.flat[0]).all())
         content = (
@@ -113,6 +133,7 @@ def stored_form(value: Any) -> Any:
 
 
 def restored(stored: Any) -> Any:
+    """Rebuild a receiver, or any part or array of one, from the JSON values of `stored_form`."""
     if not isinstance(stored, dict):
         return stored
     fields = {name: restored(item) for name, item in stored.items() if name != "part"}

@@ -1,4 +1,4 @@
-"""Choosing a tuned link's centring and detector, and fitting its estimator, over the real link."""
+"""Choosing a tuned link's centring and detector, and fitting its estimator, by rehearsal."""
 
 import math
 from dataclasses import dataclass, replace
@@ -32,14 +32,17 @@ class _Rounds(Trial):
         self.pooled = select(self._whole, sent)
 
     def part(self, rounds: Indices) -> "_Rounds":
+        """Return a trial that has only these rehearsed `rounds`."""
         return _Rounds(self._task, self.sent, self._sample, self.objects[rounds])
 
     def terms(self, number: int) -> Features:
-        """[sensors, sent]."""
+        """Return the terms [sensors, sent] that the sensors send in the rehearsal of this
+        `number`."""
         return self._task.pooling.terms(select(self._sample[self.objects[number]], self.sent))
 
     def jackknife(self, estimates: Features) -> Floats:
-        """`loss`, with each block of rounds left out in turn."""
+        """Return the jackknife values [blocks] of the loss of pooled `estimates`: the loss with
+        each block of rounds left out in turn."""
         count = min(_BLOCKS, len(estimates))
         kept = np.arange(len(estimates)) % count != np.arange(count)[:, None]
         if self._leads is None:
@@ -51,7 +54,8 @@ class _Rounds(Trial):
 
 @dataclass(frozen=True)
 class _Candidate:
-    """`sums` [rounds, sent] are what its detector gave, and `losses` are by `_Rounds.jackknife`."""
+    """A codec and a detector under test, with the `sums` [rounds, sent] that were detected and the
+    jackknife values of their cross-validated loss."""
 
     codec: Codec
     detector: Detector
@@ -60,16 +64,18 @@ class _Candidate:
 
 
 def is_clearly_less(losses: Floats, others: Floats) -> bool:
-    """Student's one-sided test on the paired jackknife values [blocks] of two losses."""
+    """Say whether one loss is significantly lower than another, by Student's one-sided test at the
+    1 % level on their paired jackknife values [blocks]."""
     gains = others - losses
     error = math.sqrt((len(gains) - 1) * float(gains.var()))
     return bool(gains.mean() > stdtrit(len(gains) - 1, 1 - _BETTER_BY_CHANCE) * error)
 
 
 class Rehearsal:
-    """Calibration objects sent over `uplink`. Every encoder meets the same objects and fades.
+    """Trial rounds that send calibration objects over an analog `uplink`, to compare its designs.
 
-    `noise` is the variance expected on a sum of symbols, which only spaces the estimator's knots.
+    Every encoder meets the same objects and fades. `noise` is the variance expected on a sum of
+    symbols, which only spaces the estimator's knots.
     """
 
     def __init__(self, context: Context, uplink: Uplink, sent: Indices, noise: float) -> None:
@@ -84,8 +90,11 @@ class Rehearsal:
         self._parts = [self._rounds.part(half) for half in self._halves]
 
     def choose(self, centred: Codec, uncentred: Codec) -> tuple[Codec, Detector]:
-        """From two codecs that were fitted to noise and truncation alone. `centred` stands as it
-        is, free of the rehearsal's luck, unless a refitted candidate is clearly better."""
+        """Rehearse a centred and an uncentred codec, and return the best codec and detector.
+
+        Both were fitted to noise and truncation alone. `centred` is kept as it is, free of the
+        rehearsals' randomness, unless a candidate that is refitted to them is clearly better.
+        """
         unsigned = not self._context.signed and self._uplink.layout.per_subcarrier == 1
         detectors: tuple[Detector, ...] = ("real", "magnitude") if unsigned else ("real",)
         (sums,) = self._hear(centred.encoder, ("real",))
@@ -102,7 +111,8 @@ class Rehearsal:
         return replace(best.codec, decode=decode), best.detector
 
     def _hear(self, encoder: Encoder, detectors: tuple[Detector, ...]) -> Features:
-        """[detectors, rounds, sent]."""
+        """Send the calibration objects in rehearsals with this encoder, and return the sums that
+        each detector recovers [detectors, rounds, sent]."""
         context, uplink, layout = self._context, self._uplink, self._uplink.layout
         signed = replace(encoder, nu=encoder.nu * layout.signs)
         sums = np.empty((len(detectors), self._count, layout.count), np.float32)
@@ -117,18 +127,22 @@ class Rehearsal:
         return sums
 
     def _fit(self, encoder: Encoder, rounds: _Rounds, sums: Features) -> Regression:
+        """Fit the decoder that estimates these rounds' pooled values from their received `sums`."""
         task, objects = self._context.task, len(np.unique(rounds.objects))
         groups = rounds.sent % task.channels
         return fit_estimator(rounds, encoder, task.sensors, sums, groups, self._noise, objects)[0]
 
     def _candidate(self, codec: Codec, detector: Detector, sums: Features) -> _Candidate:
-        """Each half of the rounds is judged by an estimator fitted to the other."""
+        """Score a codec and detector by two-fold cross-validation: each half of the rehearsed
+        rounds is decoded by an estimator that was fitted to the other half."""
         estimates = np.empty_like(sums)
         for part, fitted, judged in zip(self._parts, self._halves, self._halves[::-1], strict=True):
             estimates[judged] = self._fit(codec.encoder, part, sums[fitted])(sums[judged])
         return _Candidate(codec, detector, sums, self._rounds.jackknife(estimates))
 
     def _tell(self, centred: bool, detector: Detector) -> None:
+        """Tell the user which centring and detector the rehearsals chose, and warn if they were
+        few."""
         symbols = "centred symbols" if centred else "η = 0"
         read = "Re y" if detector == "real" else "|y|"
         self._context.note(f"Rehearsals chose {symbols} and {read}, and fitted the estimator.")

@@ -26,9 +26,13 @@ _REHEARSAL_BYTES = 48  # for each rehearsed sum
 
 
 class _AnalogBase(AnalogSettings):
+    """The encoding and decoding that the simulated analog scheme and its baseline share."""
+
     centred = True
 
     def _dimensions(self, context: Context) -> Indices:
+        """Return the indices of the feature dimensions to send, after checking that there are
+        calibration examples if the settings need them."""
         if self.design == "tuned" or self.keep < 1:
             context.require_calibration('design = "tuned", like keep,')
         return context.task.sent(self.keep)
@@ -36,6 +40,8 @@ class _AnalogBase(AnalogSettings):
     def _fit_codec(
         self, context: Context, sent: Indices, expected: Disturbance, snr: float
     ) -> None:
+        """Fit and keep the codec for the dimensions `sent`, and report their number and any
+        notes."""
         if context.task.is_stand_in and context.pooling == "max":
             context.note("α and β suit Gaussian values; for others, pass calibration=.")
         self._task, self._sent = context.task, sent
@@ -47,26 +53,38 @@ class _AnalogBase(AnalogSettings):
                 context.note(note)
 
     def _terms(self, features: Features) -> Features:
+        """Return the sensors' terms of the pooling [sensors, sent] for the dimensions that are
+        sent."""
         return self._task.pooling.terms(
             features if self._sends_all else features.take(self._sent, axis=-1)
         )
 
     def _pooled(self, received: Features) -> Features:
+        """Decode a received sum of symbols to the pooled vector [N], and fill in unsent
+        dimensions."""
         values = self._codec.decode(received)
         return values if self._sends_all else self._task.complete(values, self._sent)
 
     def full_scale(self, vectors: Features) -> Floats:
-        """Exactly the budget. With α > 1 the power lies in the tails, which the RMS hides."""
+        """Return the number by which each sensor's vector must be divided to meet the power budget.
+
+        The paper's design meets it exactly, since with α > 1 the power lies in the tails, which the
+        RMS hides. The tuned design uses the RMS.
+        """
         if self.design == "paper":
             return self._codec.encoder.full_scale(self._terms(vectors))
         return super().full_scale(vectors)
 
 
 class AnalogPaper(_AnalogBase):
+    """The paper's analytical baseline for analog pooling: a sum in Gaussian noise, with no
+    fading."""
+
     kind = "analog-paper"
     on_air = False
 
     def fit(self, context: Context) -> None:
+        """Fit the codec to the paper's noise, and compute the latency from the bandwidth."""
         self._noise = context.noise / self.repeats / float(context.path_gains.min())
         loads = np.ones(context.sensors) if context.link.holds_each else None
         expected, snr = Disturbance(self._noise, 0, loads), context.link.snr * self.repeats
@@ -82,10 +100,12 @@ class AnalogPaper(_AnalogBase):
     def run_batch(
         self, features: Features, frames: FrameBatch, rngs: Sequence[np.random.Generator]
     ) -> list[Features]:
+        """Return each round's pooled estimate under Gaussian noise, and set the assumed latency."""
         frames.assume_latency(self._latency_ms)
         return list(map(self._noisy, features, rngs))
 
     def _noisy(self, features: Features, rng: np.random.Generator) -> Features:
+        """Encode and sum one round's features, add Gaussian noise, and decode the pooled vector."""
         if len(self._sent) == 0:
             return self._task.fill
         terms = self._terms(features)
@@ -94,9 +114,12 @@ class AnalogPaper(_AnalogBase):
 
 
 class Analog(_AnalogBase):
+    """Coherent analog pooling over the simulated link, with sounding and channel inversion."""
+
     kind = "analog"
 
     def fit(self, context: Context) -> None:
+        """Plan the analog uplink, fit its codec (by rehearsal if tuned), and build the receiver."""
         link, task = context.link, context.task
         sent = evenly_loud(self._dimensions(context), task.usual.mean(axis=0), context.subcarriers)
         self._uplink, expected, snr = Planner(self, context, sent).plan()
@@ -126,6 +149,7 @@ class Analog(_AnalogBase):
         )
 
     def round_bytes(self, link: Link, size: int) -> float:
+        """Estimate the bytes of memory that one analog round of `size` features needs."""
         values, ofdm = size * self.keep * self.repeats, link.radios.ofdm
         symbols = values / ofdm.subcarriers / (2 if self.packing == "iq" else 1)
         burst = min(symbols, interval_symbols(link, self.packing)) * ofdm.symbol_length
@@ -138,12 +162,16 @@ class Analog(_AnalogBase):
         return self._batch_rounds
 
     def _choose_senders(self, frames: FrameBatch) -> None:
+        """Select the sending sensors with this scheme's own pilots, so one sounding serves both the
+        selection and the payload."""
         frames.prefer_csi(**self._uplink.alignment.csi)
         frames.choose_senders(will_sound=True)
 
     def run_batch(
         self, features: Features, frames: FrameBatch, rngs: Sequence[np.random.Generator]
     ) -> Features:
+        """Send each round's features as analog symbols, and return the pooled vectors [rounds, N]
+        that the server decodes. Report the truncated share and the EVM."""
         if len(self._sent) == 0:
             return np.tile(self._task.fill, (frames.rounds, 1))
         payload = self._uplink.send(self._signed, map(self._terms, features), frames)

@@ -14,8 +14,9 @@ _Threshold = Annotated[float, Field(gt=0, le=1e12)]
 
 
 class AnalogSettings(Scheme):
-    """AirPooling. `analog-paper` is the paper's equation: noise of variance σ², no fading and a
-    latency of N/B. It ignores `packing`, `power_control`, `threshold` and `bands`."""
+    """Coherent AirPooling. `analog-paper` is the paper's analytical baseline: noise of variance σ²,
+    no fading and a latency of N/B. It ignores `packing`, `power_control`, `threshold` and
+    `bands`."""
 
     design: Literal["paper", "tuned"] = setting(
         "paper", "`tuned` clips, and fits symbols and estimator to the link (schemes.md)."

@@ -22,9 +22,12 @@ _ACQUISITION_SYMBOLS = 16  # about what a sensor records of the beacons
 
 
 class Payload(NamedTuple):
-    """The server's combined grids [rounds, symbols, subcarriers], and with several antennas each
-    burst's `combiners` [rounds, bands, antennas]. For the instruments alone: each round's `wanted`
-    sum of signed symbols, and its share of `truncated` subcarriers."""
+    """The outcome of sending an analog payload in a batch of rounds.
+
+    `received` is the server's combined grids [rounds, symbols, subcarriers]. With several antennas,
+    `combiners` has each burst's [rounds, bands, antennas]. The rest is for measurement alone: each
+    round's `wanted` sum of signed symbols, and its share of `truncated` subcarriers.
+    """
 
     received: Samples
     combiners: list[Samples]
@@ -34,7 +37,7 @@ class Payload(NamedTuple):
 
 @dataclass(frozen=True)
 class Uplink:
-    """Sensors sound before every `interval` symbols of payload."""
+    """An analog uplink on which sensors sound before every `interval` OFDM symbols of payload."""
 
     layout: Layout
     inversion: Inversion
@@ -47,15 +50,21 @@ class Uplink:
 
     @property
     def arriving_amplitude(self) -> float:
-        """Of a unit symbol."""
+        """Return the amplitude at which a unit symbol reaches the server after channel
+        inversion."""
         return float(self._amplitude) * math.sqrt(self.inversion.level)
 
     def send(self, signed: Encoder, terms: Iterable[Features], frames: FrameBatch) -> Payload:
-        """Each round's `terms` [sensors, count], by an encoder whose ν has the layout's signs."""
+        """Encode and send each round's `terms` [sensors, count] with channel inversion, sounding
+        before each burst, and return what the server received.
+
+        The encoder `signed` must have the layout's random signs in its ν.
+        """
         layout, everyone = self.layout, np.arange(frames.link.radios.sensors)
         wanted = []
 
         def encoded(own: Features) -> NDArray[Any]:
+            """Encode one round's terms as OFDM grids, and keep their error-free sum in `wanted`."""
             slots = layout.blank(len(own))
             wanted.append(signed.write(own, slots))
             return layout.grid(slots)
@@ -86,14 +95,17 @@ class Uplink:
         return Payload(received, used, wanted, np.asarray(sum(truncated) / len(truncated)))
 
     def round_samples(self, link: Link) -> int:
-        """About how many samples one round simulates, over all sensors and antennas."""
+        """Estimate how many samples one round simulates, over all sensors and antennas."""
         soundings = math.ceil(self.layout.symbols / self.interval)
         symbols = self.layout.symbols + soundings * link.sounder.symbols + _ACQUISITION_SYMBOLS
         return _samples(link, symbols)
 
     def batch_rounds(self, link: Link, size: int) -> int:
-        """As many as keep the largest arrays small: the sensors' values, the server's samples of
-        the payload, and all samples of pilots and acquisition."""
+        """Return how many rounds can be simulated together while the largest arrays stay small.
+
+        Those are the sensors' values, the server's samples of the payload, and all samples of
+        pilots and acquisition.
+        """
         sensors, layout = link.radios.sensors, self.layout
         most = min(
             _VALUES_AT_ONCE // (sensors * max(size, layout.count * layout.repeats, 1)),
@@ -104,6 +116,8 @@ class Uplink:
 
 
 def _samples(link: Link, symbols: int) -> int:
+    """Return the number of samples in a burst of this many OFDM `symbols` and its round-trip delay,
+    summed over all pairs of sensor and antenna."""
     radios = link.radios
     length = symbols * radios.ofdm.symbol_length + 2 * int(radios.longest_propagation_delay)
     return radios.sensors * radios.antennas * length

@@ -20,7 +20,7 @@ _ROUNDS_OF_SHARING = 4
 
 @dataclass(frozen=True)
 class Channels:
-    """A group's links at unit power boost, as the server expects them.
+    """A group's precoded channels to one antenna, as the server expects them at a power boost of 1.
 
     `precoder`, `gain`, `error` and `usable` are [sensors, subcarriers]. Two kinds of noise grow
     with a sensor's power: the estimate's `error`, and the share `distortion` of its mean `arriving`
@@ -36,22 +36,31 @@ class Channels:
     usable: Mask
 
     def gain_at(self, boost: Floats) -> Samples:
+        """Return the expected complex gains [sensors, subcarriers] when each sensor's power is
+        multiplied by `boost` [sensors]."""
         return np.asarray(self.gain * np.sqrt(boost).astype(np.float32)[:, None])
 
     def noise_at(self, boost: Floats) -> Features:
+        """Return the expected variance [sensors, subcarriers] of noise, estimation error and
+        distortion when each sensor's power is multiplied by `boost` [sensors]."""
         return np.asarray(self._noise(self.error, boost, self.distortion), np.float32)
 
     def judged_sinr(self, boost: Floats, distortion: float) -> tuple[Floats, Mask]:
-        """At this `distortion`, on the subcarriers that choose a rate, and `usable` there."""
+        """Return the expected SINR at this power `boost` and `distortion` on the sample of
+        subcarriers from which rates are chosen, and a mask of those that are usable."""
         signal, error, usable = self._judged
         return boost[:, None] * signal / self._noise(error, boost, distortion), usable
 
     def _noise(self, error: Floats, boost: Floats, distortion: float) -> Floats:
+        """Return the variance of the noise plus the estimation `error` and `distortion`, which both
+        grow with a sensor's power `boost`."""
         own = (error + max(distortion, 1e-6) * self.arriving).astype(np.float32)
         return np.asarray(self.noise + boost[:, None] * own)
 
     @functools.cached_property
     def _judged(self) -> tuple[Features, Floats, Mask]:
+        """Return the signal power, estimation error and usable mask on an even sample of the
+        subcarriers, or on all of them if the sample would miss every usable one of some sensor."""
         some = slice(None, None, max(1, self.gain.shape[1] // mcs.JUDGED_SUBCARRIERS))
         if (self.usable[:, some].any(axis=1) != self.usable.any(axis=1)).any():
             some = slice(None)
@@ -59,10 +68,13 @@ class Channels:
 
 
 class Precoding:
-    """Truncated inversion, each sensor at the level that its own budget reaches; or, with
-    `equalise`, even power that the receiver equalises. Either way a sensor is left out where
-    its fading (with `equalise`, over the whole band) is under the link's threshold. Levels are
-    lowered by the factor `excess`."""
+    """The digital link's power control: truncated channel inversion, or with `equalise` flat power
+    that the receiver equalises.
+
+    Each sensor inverts to the level that its own budget reaches, lowered by the factor `excess`.
+    Either way a sensor is left out where its fading gain (with `equalise`, over the whole band) is
+    under the link's threshold.
+    """
 
     def __init__(self, link: Link, equalise: bool, excess: float = 1.0) -> None:
         self._link, self.equalise = link, equalise
@@ -72,12 +84,15 @@ class Precoding:
         self._amplitudes = np.sqrt(np.broadcast_to(levels, link.radios.sensors), dtype=np.float32)
 
     def inverting(self, fed_back: Gains, sensors: Indices | slice) -> tuple[Samples, Mask]:
-        """The precoder for channels [..., sensors, subcarriers], and where it is usable."""
+        """Return the truncated-inversion precoder for fed-back channels
+        [..., sensors, subcarriers], and a mask of the subcarriers that are not truncated."""
         amplitude = np.sqrt(self._link.radios.path_gains[sensors])[:, None]
         precoder, short = self._inversion.precoder(fed_back / amplitude)
         return precoder * self._amplitudes[sensors, None], ~short
 
     def channels(self, csi: Csi, sensors: Indices, distortion: float) -> Channels:
+        """Return these sensors' precoders, with the gains and errors that the server expects from
+        its channel estimates."""
         radios = self._link.radios
         estimated, fed_back = csi.estimated[:, 0], csi.fed_back[:, 0]
         amplitude = np.sqrt(radios.path_gains[sensors])[:, None]
@@ -95,9 +110,12 @@ class Precoding:
 
 @dataclass(frozen=True)
 class Grants:
-    """For each sensor of a group: its share of the band (0: not served), its QAM order in bits,
-    and the information bits that one symbol carries. The sensors of each of `mimo_groups` send on the
-    same subcarriers, and are decoded in that order."""
+    """The uplink grants of a group's sensors.
+
+    Each has its share of the band (0: not served), its QAM order in bits, and the information bits
+    that one symbol carries. The sensors of each of `mimo_groups` send on the same subcarriers, and
+    are decoded in that order.
+    """
 
     shares: Floats
     orders: Indices
@@ -107,9 +125,11 @@ class Grants:
 
 @dataclass(frozen=True)
 class McsRule:
-    """The most that a code of these blocks carries: the modulation's capacity a little below the
-    SINR, and `margin_db` lower still, averaged over the band. `order` and `code_rate` may be fixed
-    instead."""
+    """The rule that chooses a modulation and coding scheme (MCS) from the SINR.
+
+    The rate is the modulation's capacity a little below the SINR, and `margin_db` lower still,
+    averaged over the band. `order` and `code_rate` may be fixed instead.
+    """
 
     order: int | None = None
     code_rate: float | None = None
@@ -118,13 +138,18 @@ class McsRule:
     def efficiencies(
         self, channels: Channels, boost: Floats, block_bits: Floats
     ) -> tuple[Indices, Floats]:
+        """Return each sensor's QAM order and information bits per symbol, for these channels at
+        this power `boost`."""
         return self.choose(*channels.judged_sinr(boost, channels.distortion), block_bits)[:2]
 
     def choose(
         self, sinr: Floats, usable: Mask | None, block_bits: Floats
     ) -> tuple[Indices, Floats, Mask]:
-        """For SINRs [sensors, subcarriers]: the QAM orders, the information bits a symbol, and
-        whether the channel carries that many, as it may not at a fixed rate."""
+        """Choose each sensor's modulation and code rate from its SINRs [sensors, subcarriers].
+
+        Returns the QAM orders in bits, the information bits per symbol, and whether the channel
+        carries that many, as it may not at a fixed code rate.
+        """
         orders = (self.order,) if self.order else qam.ORDERS
         best, efficiencies, carried = mcs.supported(
             sinr, usable, block_bits, self.margin_db, orders
@@ -137,7 +162,8 @@ class McsRule:
         return np.take(orders, best), fixed[best], np.asarray(enough.any(axis=0))
 
     def grant(self, channels: Channels, bits: Floats, block_bits: Floats, turns: float) -> Grants:
-        """Share the band so that sensors with `bits` to send finish together.
+        """Grant each sensor a share of the band and a rate, so that all finish their `bits`
+        together.
 
         A sensor that is on for 1/`turns` of the time and on a share of the band sends at
         turns/share times its budget. One that could not reach the least efficiency is not served.
@@ -159,11 +185,14 @@ class McsRule:
 
 
 def rough_efficiency(link: Link, most_streams: int | None = None) -> float:
-    """Bits per symbol, over all streams, before anything is measured."""
+    """Estimate the digital link's spectral efficiency, in bits per resource element over all
+    spatial streams, before any channel is measured."""
     streams = max(min(link.radios.antennas, len(link.sounder.groups[0].sensors)) / 2, 1)
     streams = min(streams, most_streams or streams)
     return 0.75 * streams * math.log2(1 + link.radios.sensors * min(link.snr, 100))
 
 
 def boost_for(shares: Floats, turns: float) -> Floats:
+    """Return the factor by which each sensor may raise its power, because it uses only its share of
+    the band and 1/`turns` of the time."""
     return turns / np.where(shares > 0, shares, 1)

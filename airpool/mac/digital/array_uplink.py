@@ -1,4 +1,4 @@
-"""Carrying a group's QAM symbols to an array: teams of sensors share their subcarriers."""
+"""Carrying a group's QAM symbols to an antenna array, with MU-MIMO groups sharing subcarriers."""
 
 from collections.abc import Callable, Sequence
 
@@ -19,20 +19,28 @@ _SHOWN = 4096  # of one antenna's values; only rehearsals need them all
 
 
 def uplink_for(link: Link) -> type[GroupUplink]:
+    """Return the digital uplink class for this link: OFDMA to one antenna, or MU-MIMO to an
+    array."""
     return OfdmaUplink if link.radios.antennas == 1 else ArrayUplink
 
 
 def longest_burst(link: Link) -> int:
-    """In symbols."""
+    """Return the most OFDM symbols that one digital burst may have, which is less for large
+    arrays."""
     radios = link.radios
     fitting = _BURST_SAMPLES // (radios.antennas * radios.ofdm.symbol_length)
     return MAX_BURST_SYMBOLS if radios.antennas == 1 else min(max(fitting, 16), MAX_BURST_SYMBOLS)
 
 
 class ArrayUplink(GroupUplink):
-    """A sensor is left out if its gain, over the band and all antennas, is under the threshold."""
+    """A group's digital uplink to an antenna array, which separates sensors that share subcarriers.
+
+    A sensor is left out if its gain, over the band and all antennas, is under the threshold.
+    """
 
     def _take_in(self, csi: Csi) -> Mask:
+        """Store new channel estimates, and return a mask [sensors, subcarriers] of where sensors
+        are strong enough to send."""
         radios, plan = self._link.radios, self._plan
         gains = np.mean(np.abs(csi.estimated) ** 2, axis=2).sum(axis=1)
         usable = gains > self._link.truncation * radios.path_gains[self._group.sensors]
@@ -48,6 +56,8 @@ class ArrayUplink(GroupUplink):
         return np.repeat(usable[:, None], radios.ofdm.subcarriers, axis=1)
 
     def grant(self, bits: Floats, block_bits: Floats) -> Grants:
+        """Sound if that is due, and grant MU-MIMO groups, shares of the band and rates to sensors
+        that have `bits` to send."""
         self.refresh()
         plan = self._plan
         return plan.multiplexing.grant(self.channels, plan.rule, bits, block_bits, self.turns)
@@ -61,8 +71,13 @@ class ArrayUplink(GroupUplink):
         most: int,
         symbols_of: Callable[[int, int, int], Samples],
     ) -> list[MimoGroupBurst]:
-        """Send `symbols_of(sensor, places, spacing)`. `needs` are places by sensor; `shares` and
-        the pilots' `spacings` are by team."""
+        """Send one burst in which each MU-MIMO group shares its resource elements, and return the
+        server's receiver for each group.
+
+        `symbols_of(sensor, count, spacing)` gives a sensor's symbols with their pilots. `needs` is
+        how many resource elements each sensor wants. `shares` of the band and the pilots'
+        `spacings` are by MU-MIMO group. The burst has at most `most` OFDM symbols.
+        """
         size, boosts = self._ofdm.subcarriers, boost_for(shares, self.turns).tolist()
         longest, everywhere = (
             np.array([needs[mimo_group].max() for mimo_group in mimo_groups]),
@@ -101,6 +116,8 @@ class ArrayUplink(GroupUplink):
         ]
 
     def carry(self, streams: Sequence[Samples], grants: Grants, decode: Decode) -> None:
+        """Send the sensors' QAM symbols to the array in as many bursts as they need, then separate
+        each MU-MIMO group's streams and pass them to `decode`."""
         mimo_groups, shares = (
             grants.mimo_groups,
             np.array([grants.shares[mimo_group[0]] for mimo_group in grants.mimo_groups]),
@@ -109,6 +126,7 @@ class ArrayUplink(GroupUplink):
         bursts: list[list[MimoGroupBurst]] = [[] for _ in mimo_groups]
 
         def symbols_of(sensor: int, elements: int, spacing: int) -> Samples:
+            """Take a sensor's next data symbols, and add pilots to fill this many `elements`."""
             data = streams[sensor][done[sensor] :][: ofdma.data_in(elements, spacing)]
             done[sensor] += len(data)
             return ofdma.with_pilots(data, ofdma.pilot_sequence(sensor), elements, spacing)
@@ -140,7 +158,12 @@ class ArrayUplink(GroupUplink):
         orders: Indices,
         decode: Decode,
     ) -> None:
-        """The server reads only the lengths of `streams`, which it has granted."""
+        """Equalise and decode one MU-MIMO group's sensors in turn, cancelling each decoded one from
+        the `bursts` if successive cancellation is on.
+
+        The server reads only the lengths of `streams`, which it has granted. Their values are used
+        for the figures alone.
+        """
         shown = []
         for member, sensor in enumerate(mimo_group.tolist()):
             points = np.zeros(len(streams[sensor]), np.complex64)

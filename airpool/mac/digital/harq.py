@@ -1,4 +1,4 @@
-"""One sensor's blocks on their way: CRC, scrambling, LDPC, QAM and incremental redundancy."""
+"""Hybrid ARQ for one sensor: CRC, scrambling, LDPC, QAM and incremental redundancy."""
 
 import functools
 import math
@@ -16,19 +16,26 @@ _SCRAMBLER = (
 
 
 def effort(attempt: int) -> float:
-    """What an attempt sends, as a share of a first transmission: 1, then 0.2, 0.4, 0.8, 1, 1 …"""
+    """Return the length of a HARQ attempt as a share of the first transmission's.
+
+    From attempt 0 on, that is 1, 0.2, 0.4, 0.8, 1, 1 and so on.
+    """
     return 1.0 if attempt == 0 else min(0.1 * 2**attempt, 1.0)
 
 
 @functools.lru_cache(256)
 def _scrambler(sensor: int, blocks: int, size: int) -> Bytes:
-    """Sparse features are mostly zero bits, which would crowd one corner of the constellation."""
+    """Return a sensor's pseudo-random scrambling bytes [blocks, size].
+
+    Sparse features are mostly zero bits, which would crowd one corner of the constellation.
+    """
     starts = ((sensor * 4099 + block * 1061) % 2**16 for block in range(blocks))
     return np.array([_SCRAMBLER[start : start + size] for start in starts])
 
 
 class _End:
-    """What both ends know: the blocks' size, which are unacknowledged, and the code."""
+    """The HARQ state that sender and receiver both have: the blocks' size, which of them are
+    `waiting` to be acknowledged, and the code."""
 
     def __init__(self, sensor: int, blocks: int, size: int) -> None:
         self.block_bits = 8 * (size + CRC_BYTES)
@@ -37,23 +44,30 @@ class _End:
         self._code: LdpcCode | None = None
 
     def _code_for(self, order: int, symbols: int) -> LdpcCode:
+        """Return the blocks' LDPC code. The first call chooses it, from the rate of a transmission
+        of `symbols` QAM symbols of `order` bits each."""
         if self._code is None:
             rate = self.block_bits / (order * symbols)
             self._code = ldpc_code(self.block_bits, base_graph_for(self.block_bits, rate))
         return self._code
 
     def symbols_per_block(self, efficiency: float, attempt: int) -> int:
+        """Return how many QAM symbols each block takes in this HARQ `attempt`, if a first
+        transmission carries `efficiency` information bits per symbol."""
         return math.ceil(effort(attempt) * self.block_bits / efficiency)
 
 
 class Sender(_End):
+    """A sensor's HARQ transmitter for its `blocks` [blocks, bytes]."""
+
     def __init__(self, sensor: int, blocks: Bytes) -> None:
         super().__init__(sensor, *blocks.shape)
         self._bits = np.unpackbits(append_crc(blocks) ^ self._mask, axis=1)
         self._sent = 0
 
     def transmit(self, order: int, symbols: int) -> Samples:
-        """The next `symbols` symbols of every waiting block."""
+        """Encode and modulate the next `symbols` QAM symbols of every unacknowledged block, at
+        `order` bits each, and return them block after block."""
         coded = self._code_for(order, symbols).encode(
             self._bits[self.waiting], order * symbols, self._sent
         )
@@ -62,6 +76,9 @@ class Sender(_End):
 
 
 class Receiver(_End):
+    """The server's HARQ receiver for one sensor. It holds the decoded `blocks`, and which of them
+    are `intact`."""
+
     def __init__(self, sensor: int, blocks: int, size: int) -> None:
         super().__init__(sensor, blocks, size)
         self.blocks: Bytes = np.zeros((blocks, size), np.uint8)
@@ -69,7 +86,11 @@ class Receiver(_End):
         self._llrs: Features | None = None
 
     def receive(self, points: Samples, precision: Features, order: int) -> None:
-        """Decode the waiting blocks from all that has come for them so far."""
+        """Demodulate equalised QAM `points`, and decode the unacknowledged blocks from these and
+        all earlier attempts. Blocks that pass their CRC are kept, and wait no longer.
+
+        `precision` is the inverse of each point's noise variance.
+        """
         shape = (len(self.waiting), -1)
         llrs = qam.demodulate(points.reshape(shape), precision.reshape(shape), order)
         code = self._code_for(order, llrs.shape[2])
@@ -85,8 +106,8 @@ class Receiver(_End):
         self.waiting, self._llrs = self.waiting[failed], llrs.take(failed, axis=0)
 
     def decoded_symbols(self) -> tuple[Samples, Mask]:
-        """What the last `receive` was sent, made again from the decoded bits, and which of those
-        symbols are of blocks that passed their CRC."""
+        """Re-encode the latest decoded bits to the QAM symbols of that attempt, for interference
+        cancellation. Return them with a mask of those whose blocks passed the CRC."""
         bits, passed, order, symbols, end = self._latest
         coded = self._code_for(order, symbols).encode(bits, order * symbols, end - order * symbols)
         return qam.modulate(coded.reshape(-1, order, symbols)).ravel(), np.repeat(passed, symbols)

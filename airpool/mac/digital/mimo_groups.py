@@ -21,11 +21,14 @@ _MOST_STRETCH = 2.0
 
 @dataclass(frozen=True)
 class ArrayChannels:
-    """A group's links as the server expects them: `estimated` [sensors, antennas, subcarriers],
-    with the variance `error` [sensors]. Each sensor that is `usable` sends at even power.
+    """A group's channels to an antenna array, as the server expects them.
+
+    They are `estimated` [sensors, antennas, subcarriers], with the variance `error` [sensors]. Each
+    sensor that is `usable` sends at flat power.
 
     Two shares of a sensor's received power are error. Its `distortion` arrives from its own
-    direction, and so is nulled with it. Its `leakage`, as from a channel that has aged, is white.
+    direction, and so is nulled with it. Its `leakage`, as from a channel that has aged, is
+    spatially white.
     """
 
     estimated: Gains
@@ -38,30 +41,40 @@ class ArrayChannels:
 
     @cached_property
     def strengths(self) -> Floats:
-        """Mean |h|² [sensors] at an antenna."""
+        """Return each sensor's power gain |h|² [sensors], averaged over antennas and
+        subcarriers."""
         return np.asarray(np.mean(np.abs(self.estimated) ** 2, axis=(1, 2), dtype=float))
 
     @cached_property
     def gram(self) -> Gains:
-        """HᴴH [subcarriers, sensors, sensors]."""
+        """Return the Gram matrices HᴴH [subcarriers, sensors, sensors] of the estimated
+        channels."""
         rows = self.estimated.transpose(2, 0, 1).astype(complex, "C")
         return np.asarray(rows.conj() @ rows.swapaxes(1, 2))
 
     @property
     def residue(self) -> float:
-        """The share of a stream that cancelling it leaves."""
+        """Return the share of a stream's power that remains after it has been cancelled."""
         return min(max(self.distortion, LEAST_DISTORTION), _MOST_DISTORTION)
 
     def power_over_noise(self, members: Indices, starts: Any, boosts: Any) -> Floats:
-        """Each member's power over all that is white at an antenna, for teams whose `members` begin
-        at `starts`."""
+        """Return, for each MU-MIMO group, a member's transmit power over the spatially white noise
+        at one antenna, which includes the members' estimation error and leakage.
+
+        `members` lists the groups' sensors end to end, and `starts` is where each group begins.
+        `boosts` are the factors on their power budget.
+        """
         white = self.error + max(self.leakage, LEAST_DISTORTION) * self.strengths
         own = np.add.reduceat(white[members], starts)
         return np.asarray(1 / (self.noise / (boosts * self.budget) + own + 1e-30))
 
 
 class _Schedule(NamedTuple):
-    """`elements` [teams] is what each team's slowest member needs. The rest are by sensor."""
+    """A candidate division of sensors into MU-MIMO groups, with its rates and its cost in `time`.
+
+    `elements` [groups] is how many resource elements each group's slowest member needs. `orders`
+    and `efficiencies` are by sensor.
+    """
 
     mimo_groups: list[Indices]
     elements: Floats
@@ -72,7 +85,11 @@ class _Schedule(NamedTuple):
 
 @dataclass(frozen=True)
 class Multiplexing:
-    """Teams have up to `streams` sensors, or if that is unset as many as finishes soonest."""
+    """The settings for spatial multiplexing.
+
+    A MU-MIMO group has up to `streams` sensors, or if that is unset as many as finishes soonest. If
+    the receiver `cancels`, it subtracts each decoded sensor before it separates the next.
+    """
 
     streams: int | None = None
     cancels: bool = True
@@ -80,11 +97,14 @@ class Multiplexing:
     def grant(
         self, channels: ArrayChannels, rule: McsRule, bits: Floats, block_bits: Floats, turns: float
     ) -> Grants:
-        """Teams share the band as lone sensors do in `McsRule.grant`."""
+        """Divide the sensors into MU-MIMO groups, and grant shares of the band and rates so that
+        all finish their `bits` together. Groups share the band as sensors do in `McsRule.grant`."""
         return _Scheduler(self, channels, rule, bits, block_bits, turns).grants()
 
 
 class _Scheduler:
+    """The search for the MU-MIMO groups and rates that deliver the sensors' bits soonest."""
+
     def __init__(
         self,
         multiplexing: Multiplexing,
@@ -100,6 +120,8 @@ class _Scheduler:
         self._residue = channels.residue if multiplexing.cancels else 1.0
 
     def grants(self) -> Grants:
+        """Try several divisions of the sensors into MU-MIMO groups, and return the grants of the
+        fastest. A sensor that is too weak even on its own is not served."""
         count, wanting = len(self._bits), np.flatnonzero((self._bits > 0) & self._channels.usable)
         shares, lone = np.zeros(count), [wanting[i, None] for i in range(len(wanting))]
         if len(wanting):
@@ -130,8 +152,11 @@ class _Scheduler:
         return Grants(shares, best.orders, efficiencies, best.mimo_groups)
 
     def _partitions(self, sensors: Indices, needs: Floats) -> list[list[Indices]]:
-        """For each number of teams, the most first: one whose members are most nearly orthogonal,
-        and one whose members `need` alike."""
+        """Return candidate divisions of `sensors` into MU-MIMO groups, with the most groups first.
+
+        Each number of groups has up to two: one whose members have similar `needs` of resource
+        elements, and one whose members' channels are most nearly orthogonal.
+        """
         antennas = self._channels.estimated.shape[1]
         sizes = [self._most] if self._most else range(1, 2 * antennas + 1)
         powers = np.maximum(np.diagonal(self._gram, axis1=1, axis2=2).real, 1e-30)
@@ -145,7 +170,11 @@ class _Scheduler:
         return partitions
 
     def _judged(self, candidates: list[tuple[list[Indices], Floats]]) -> list[_Schedule]:
-        """Each is its teams, and their shares of the band. All teams are judged in one list."""
+        """Predict the decoding order, rates and air time of each candidate schedule.
+
+        A candidate is its MU-MIMO groups and their shares of the band. The groups of all candidates
+        are computed in one list.
+        """
         channels, mimo_groups = (
             self._channels,
             [mimo_group for own, _ in candidates for mimo_group in own],
@@ -175,13 +204,18 @@ class _Scheduler:
         return schedules
 
     def _unserved(self) -> tuple[Indices, Floats]:
-        """The orders and efficiencies of sensors that send nothing."""
+        """Return placeholder QAM orders and efficiencies [sensors], for sensors that send
+        nothing."""
         return np.full(len(self._bits), 2), np.ones(len(self._bits))
 
 
 def _apart(sensors: Indices, overlap: Floats, count: int) -> list[Indices]:
-    """`count` teams. The sensor that is most like another picks first, and joins those that it is
-    least like, or of teams with nobody like it the smallest."""
+    """Divide `sensors` greedily into `count` MU-MIMO groups of nearly orthogonal channels.
+
+    `overlap` [sensors, sensors] is the channels' squared correlation. The sensor that overlaps most
+    with another picks first. It joins the group that it overlaps least, or in a tie the one with
+    the most room.
+    """
     mimo_groups: list[list[int]] = [[] for _ in range(count)]
     room = [len(range(mimo_group, len(sensors), count)) for mimo_group in range(count)]
     likeness = overlap.T.tolist()

@@ -23,18 +23,23 @@ _TIMING_OVERSAMPLING = 16
 
 
 class Tracking(NamedTuple):
-    """Every `spacing`-th symbol of a sensor is a pilot (0: none), and the receiver averages its
-    gain over `window` of them. With `timing` it first measures each burst's delay."""
+    """How the receiver tracks a sensor's channel from pilots within the payload.
+
+    Every `spacing`-th symbol of a sensor is a pilot (0: none), and the receiver averages its gain
+    over `window` of them. With `timing` it first measures each burst's delay.
+    """
 
     spacing: int = 0
     window: int = 0
     timing: bool = False
 
     def spaced(self, spacing: int) -> "Tracking":
+        """Return these tracking settings with another pilot spacing."""
         return Tracking(spacing, self.window, self.timing)
 
     def spacing_for(self, symbols: float) -> int:
-        """Closer in a short burst, so that it still has enough pilots."""
+        """Return the pilot spacing for a burst in which a sensor sends this many QAM `symbols`. It
+        is closer in a short burst, so that there are still enough pilots."""
         return min(self.spacing, max(3, int(symbols / _FEWEST_PILOTS)) | 1)
 
 
@@ -43,21 +48,29 @@ UNTRACKED = Tracking()
 
 @functools.lru_cache(256)
 def pilot_sequence(sensor: int) -> Samples:
-    """The pilot at place i of a burst is entry i of this, repeated. Sensors that sent the same
-    sequence side by side would add up to sharp peaks."""
+    """Return a sensor's pseudo-random QPSK sequence of tracking pilots.
+
+    The pilot on its i-th resource element of a burst is entry i, repeated cyclically. Sensors that
+    sent the same sequence side by side would add up to sharp peaks.
+    """
     return np.roll(_PILOTS, 389 * sensor)
 
 
 def elements_for(data: int, spacing: int) -> int:
-    """Places that `data` symbols take with their pilots."""
+    """Return how many resource elements `data` symbols take, with a pilot every `spacing` elements
+    (0: no pilots)."""
     return data + (data + spacing - 2 - spacing // 2) // (spacing - 1) if spacing else data
 
 
 def data_in(elements: int, spacing: int) -> int:
+    """Return how many data symbols fit in this many resource `elements`, with a pilot every
+    `spacing` elements (0: no pilots)."""
     return elements - len(range(spacing // 2, elements, spacing)) if spacing else elements
 
 
 def with_pilots(data: Samples, pilots: Samples, elements: int, spacing: int) -> Samples:
+    """Insert a pilot every `spacing` symbols (0: none) among `data`, which must then fill exactly
+    this many resource `elements`."""
     if not spacing:
         return data
     if len(data) != data_in(elements, spacing):
@@ -69,6 +82,8 @@ def with_pilots(data: Samples, pilots: Samples, elements: int, spacing: int) -> 
 
 @kernel
 def _weave(data: Any, pilots: Any, spacing: int, symbols: Any) -> None:
+    """Fill `symbols` with the `data` symbols in order, and a pilot at every `spacing`-th
+    position."""
     read = 0
     for pilot in range(spacing // 2, len(symbols) + spacing, spacing):
         stretch = symbols[max(pilot - spacing + 1, 0) : pilot]
@@ -82,12 +97,14 @@ def _weave(data: Any, pilots: Any, spacing: int, symbols: Any) -> None:
 def allocate(
     shares: Floats, usable: Mask, needs: Indices, first: int, most: int
 ) -> tuple[list[Indices], int]:
-    """Each sensor's places (symbol·subcarriers + subcarrier), and the symbols that they take.
+    """Allocate an OFDMA burst, and return each sensor's resource elements and the number of OFDM
+    symbols that they take.
 
-    Sensors get interleaved combs in proportion to `shares`, which sum to 1. The combs move with
-    the symbol's number, counted from `first`, so every sensor meets the whole band. A place that
-    its sensor cannot use (`usable` [sensors, subcarriers]) or no longer needs stays empty. The
-    burst ends when all `needs` are met, or after `most` symbols.
+    An element is symbol·subcarriers + subcarrier. Sensors get interleaved combs in proportion to
+    `shares`, which sum to 1. The combs hop with the symbol's number, counted from `first`, so every
+    sensor meets the whole band. An element that its sensor cannot use (`usable`
+    [sensors, subcarriers]) or does not need stays empty. The burst ends when all `needs` are met,
+    or after `most` symbols.
     """
     subcarriers, combs = usable.shape[1], max(int(np.count_nonzero(shares)), 1)
     order, starts = _comb_by_comb(subcarriers, combs), np.zeros(len(needs) + 1, np.intp)
@@ -118,8 +135,12 @@ def _deal(
     elements: Any,
     counts: Any,
 ) -> int:
-    """Subcarriers, comb by comb, are laid evenly round a circle that `edges` divides among the
-    sensors, and the circle turns by the golden ratio each symbol."""
+    """Assign resource elements to sensors symbol by symbol, writing to `elements` and `counts`, and
+    return the number of OFDM symbols used.
+
+    The subcarriers, in this `order`, are laid evenly round a circle that `edges` divides among the
+    sensors. The circle turns by the golden ratio each symbol.
+    """
     size, left = len(order), starts[-1]
     for symbol in range(most):
         if left == 0:
@@ -144,8 +165,8 @@ def _deal(
 
 
 def at_elements(grid: Samples, elements: list[Indices]) -> list[tuple[Samples, Indices]]:
-    """For each sensor, what `grid` [symbols, subcarriers] holds at its places, and their
-    subcarriers."""
+    """Return, for each sensor, the values of `grid` [symbols, subcarriers] on its resource
+    `elements`, and the subcarriers of those elements."""
     every, ends = np.concatenate(elements), itertools.accumulate(map(len, elements), initial=0)
     heard, tones = grid.take(every), every - every // grid.shape[1] * grid.shape[1]
     return [(heard[start:end], tones[start:end]) for start, end in itertools.pairwise(ends)]
@@ -160,7 +181,8 @@ def equalise(
     tracking: Tracking,
     ofdm: Ofdm,
 ) -> tuple[Samples, Features, float]:
-    """One sensor's data symbols, equalised, the precision of each, and the delay that was found.
+    """Equalise one sensor's received symbols, and return its data symbols, the precision (inverse
+    noise variance) of each, and the burst's measured delay in samples.
 
     `gain` and `noise` are what the server expects on each subcarrier. They may hold several bands
     end to end, which `subcarriers` then counts through. Pilots correct the gain by one slowly
@@ -189,8 +211,10 @@ def equalise(
 def _delay(
     heard: Samples, pilots: Samples, subcarriers: Indices, gain: Samples, spacing: int, ofdm: Ofdm
 ) -> float:
-    """The delay, in samples, that best explains the pilots' phase across the band. Stretches of
-    pilots are added in power, so that a drifting common phase does no harm."""
+    """Estimate a burst's delay in samples, from the slope of its pilots' phase across the band.
+
+    Stretches of pilots are added in power, so that a drifting common phase does no harm.
+    """
     at = np.arange(spacing // 2, len(heard), spacing)[: 4 * _TIMING_PILOTS]
     turned = heard[at] * np.conj(pilots[at % len(pilots)] * gain[subcarriers[at]])
     stretch = np.arange(len(at)) // _TIMING_PILOTS
@@ -216,6 +240,11 @@ def _equalise(
     points: Any,
     precision: Any,
 ) -> None:
+    """Divide received data symbols by their channel gain, as tracked by the pilots among them, and
+    write the results to `points` and their inverse noise variances to `precision`.
+
+    The tracked factor is a moving average over `window` pilots, interpolated linearly between them.
+    """
     count = len(heard) - len(points)
     offset = spacing // 2
     matched, weights = np.zeros(count + 1, np.complex128), np.zeros(count + 1, np.float64)

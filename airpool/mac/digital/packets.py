@@ -1,4 +1,4 @@
-"""Quantiser levels to blocks of bytes and back. Each block can be read without the others."""
+"""Packing quantiser levels into blocks of bytes, each of which can be read without the others."""
 
 import itertools
 import math
@@ -19,22 +19,28 @@ _CODER_SLACK_BYTES = 16
 
 
 class Packer(Protocol):
-    """`announce_bits` is what a sensor must say of its blocks' size before it is scheduled."""
+    """A source coder between a sensor's quantiser levels and blocks of bytes.
+
+    `announce_bits` is the length of the message in which a sensor reports its blocks' size before
+    it is scheduled. `settings_count` is how many numbers the server must tell the sensors
+    beforehand.
+    """
 
     announce_bits: int
     settings_count: int
 
     def pack(self, levels: Levels) -> Bytes:
-        """One sensor's levels [N] to [blocks, bytes]."""
+        """Pack one sensor's quantiser levels [N] into blocks of bytes [blocks, bytes]."""
         ...
 
     def unpack(self, blocks: Bytes, intact: Mask) -> tuple[Levels, Mask]:
-        """The levels [N], and which of them the intact blocks held."""
+        """Unpack blocks to quantiser levels [N], and a mask of those that `intact` blocks held."""
         ...
 
 
 class FixedPacker:
-    """`bits` bits for each level, in equal blocks."""
+    """A packer that gives each of `size` quantiser levels `bits` bits, in blocks of equal
+    length."""
 
     announce_bits = settings_count = 0
 
@@ -44,6 +50,7 @@ class FixedPacker:
         self._per_block = math.ceil(size / self._blocks)
 
     def pack(self, levels: Levels) -> Bytes:
+        """Pack one sensor's quantiser levels [N] at a fixed width into bytes [blocks, bytes]."""
         padded = np.zeros((self._blocks, self._per_block), np.uint32)
         padded.reshape(-1)[: self._size] = levels
         blocks = np.zeros((self._blocks, math.ceil(self._per_block * self._bits / 8)), np.uint8)
@@ -51,6 +58,7 @@ class FixedPacker:
         return blocks
 
     def unpack(self, blocks: Bytes, intact: Mask) -> tuple[Levels, Mask]:
+        """Unpack blocks to quantiser levels [N], and a mask of those that `intact` blocks held."""
         levels = np.zeros((self._blocks, self._per_block), np.uint32)
         _regroup(np.ascontiguousarray(blocks), 8, levels, self._bits)
         return levels.ravel()[: self._size], intact.repeat(self._per_block)[: self._size]
@@ -58,7 +66,8 @@ class FixedPacker:
 
 @kernel
 def _regroup(source: Any, source_bits: int, target: Any, target_bits: int) -> None:
-    """Cut each row's bit string, lowest bit first, into words of another width."""
+    """Repack each row of `source`, in words of `source_bits` bits, into the words of `target_bits`
+    bits of `target`, lowest bit first."""
     mask = (np.uint64(1) << np.uint64(target_bits)) - np.uint64(1)
     for row in range(len(source)):
         held, count, read = np.uint64(0), 0, 0
@@ -72,10 +81,11 @@ def _regroup(source: Any, source_bits: int, target: Any, target_bits: int) -> No
 
 
 class EntropyPacker:
-    """Range coding, with tables fitted on calibration levels [objects, ..., N].
+    """A packer that range codes quantiser levels, with probability tables that are fitted to
+    calibration levels [objects, ..., N].
 
-    Dimensions are sorted by their mean level into contexts that each have a table. Where there
-    are several blocks, each starts with the span of that order which it holds.
+    Dimensions are sorted by their mean level into contexts that each have a table. Where there are
+    several blocks, each starts with the span of that order which it holds.
     """
 
     def __init__(self, calibration: Levels, bits: int) -> None:
@@ -114,11 +124,15 @@ class EntropyPacker:
         self.settings_count = tables.size + math.ceil(size * math.log2(contexts) / 16)
 
     def _runs(self, start: int, stop: int) -> Iterator[tuple[int, int, Any]]:
+        """Yield the start, stop and probability model of each coding context's part of the sorted
+        dimensions from `start` to `stop`."""
         for low, high, model in self._contexts:
             if low < stop and start < high and start < stop:
                 yield max(low, start), min(high, stop), model
 
     def pack(self, levels: Levels) -> Bytes:
+        """Range code one sensor's quantiser levels [N] into blocks [blocks, bytes], which are
+        padded to equal length."""
         ordered = levels.take(self._order).astype(np.int32)
         running = self._lengths.take(self._table_starts + ordered).cumsum()
         for count in itertools.count(math.ceil(running[-1] / self._room)):
@@ -130,6 +144,8 @@ class EntropyPacker:
         return np.array([np.frombuffer(block.ljust(longest, b"\0"), np.uint8) for block in coded])
 
     def _encode(self, ordered: Any, start: int, stop: int, headed: bool) -> bytes:
+        """Range code the sorted levels from `start` to `stop` as one block of bytes. If `headed`,
+        the block begins with those two numbers."""
         encoder = self._coding.queue.RangeEncoder()
         for low, high, model in self._runs(start, stop):
             encoder.encode(ordered[low:high], model)
@@ -137,6 +153,8 @@ class EntropyPacker:
         return np.array([start, stop] * headed, self._header).tobytes() + words
 
     def unpack(self, blocks: Bytes, intact: Mask) -> tuple[Levels, Mask]:
+        """Range decode the `intact` blocks, and return the quantiser levels [N] and a mask of those
+        that were recovered."""
         ordered, known = np.zeros(len(self._order), np.uint32), np.zeros(len(self._order), bool)
         for block in blocks[intact]:
             start, stop, skipped = 0, len(self._order), 0

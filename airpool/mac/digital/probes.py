@@ -1,4 +1,4 @@
-"""One burst of known symbols from every sensor of a group, each on an equal share of its own."""
+"""Test bursts of known symbols, from which rehearsals measure the digital link's distortion."""
 
 from dataclasses import replace
 from typing import Any, Protocol
@@ -19,24 +19,34 @@ from airpool.support.arraytypes import Samples
 
 
 class Probe(Protocol):
+    """One burst of known symbols from a group's sensors, each on an equal share of the band.
+
+    Making a probe sounds the channels and sends the burst.
+    """
+
     def __init__(
         self, link: Link, plan: UplinkPlan, frame: Frame, group: Group, symbols: int
     ) -> None: ...
 
     def errors(self, tracking: ofdma.Tracking) -> list[tuple[float, float]]:
-        """The distortion and the leakage that each sensor showed."""
+        """Return the distortion and the leakage that each sensor's test burst shows with this pilot
+        `tracking`, as shares of its received power."""
         ...
 
     def symbols_needed(self, plan: UplinkPlan, bits: float, block_bits: float) -> float:
-        """For `bits` from each sensor, on these channels."""
+        """Predict how many OFDM symbols it takes to carry `bits` from each sensor with this `plan`,
+        on the channels of the test burst."""
         ...
 
 
 def probe_for(link: Link) -> type[Probe]:
+    """Return the class of test burst for this link: for one antenna, or for an array."""
     return _OfdmaProbe if link.radios.antennas == 1 else _ArrayProbe
 
 
 class _OfdmaProbe:
+    """A test burst to a single-antenna server, where all error counts as distortion."""
+
     def __init__(
         self, link: Link, plan: UplinkPlan, frame: Frame, group: Group, symbols: int
     ) -> None:
@@ -61,6 +71,8 @@ class _OfdmaProbe:
         ]
 
     def errors(self, tracking: ofdma.Tracking) -> list[tuple[float, float]]:
+        """Return the distortion that each sensor's test burst shows with this pilot `tracking`, as
+        a share of its received power, paired with a leakage of 0."""
         found = []
         for (heard, tones, known, gain, noise), expected in self._heard:
             own = tracking.spaced(tracking.spacing_for(len(heard)))
@@ -69,6 +81,8 @@ class _OfdmaProbe:
         return found
 
     def symbols_needed(self, plan: UplinkPlan, bits: float, block_bits: float) -> float:
+        """Predict how many OFDM symbols it takes to carry `bits` from each sensor by OFDMA, on the
+        channels of the test burst."""
         count, rule = len(self._boost), McsRule(margin_db=plan.rule.margin_db)
         sinr, usable = self._channels.judged_sinr(self._boost, plan.distortion)
         efficiencies = rule.choose(sinr, usable, np.full(count, block_bits))[1]
@@ -77,7 +91,10 @@ class _OfdmaProbe:
 
 
 class _ArrayProbe:
-    """What arrives beside a lone sensor's sounded direction, beyond the noise, is its leakage."""
+    """A test burst to an antenna array, with one sensor on each resource element.
+
+    A sensor's leakage is the power, beyond the noise, that arrives outside its sounded direction.
+    """
 
     def __init__(
         self, link: Link, plan: UplinkPlan, frame: Frame, group: Group, symbols: int
@@ -116,6 +133,8 @@ class _ArrayProbe:
             burst.heard = burst.heard[:0].copy()
 
     def errors(self, tracking: ofdma.Tracking) -> list[tuple[float, float]]:
+        """Return the distortion and the leakage that each sensor's test burst shows with this pilot
+        `tracking`, as shares of its received power."""
         found, antennas = [], self._channels.estimated.shape[1]
         for burst, leakage in zip(self._bursts, self._leakages, strict=True):
             burst.tracking = tracking.spaced(tracking.spacing_for(len(burst.tones)))
@@ -126,6 +145,8 @@ class _ArrayProbe:
         return found
 
     def symbols_needed(self, plan: UplinkPlan, bits: float, block_bits: float) -> float:
+        """Predict how many OFDM symbols it takes to carry `bits` from each sensor by MU-MIMO, on
+        the channels of the test burst."""
         channels = replace(self._channels, distortion=plan.distortion, leakage=plan.leakage)
         each, blocks = (np.full(len(channels.usable), size) for size in (bits, block_bits))
         grants = plan.multiplexing.grant(channels, plan.rule, each, blocks, self._turns)
@@ -138,14 +159,19 @@ class _ArrayProbe:
 
 
 def _known(sensor: int, count: int) -> Samples:
+    """Return `count` known test symbols for a sensor: its pilot sequence, repeated as needed."""
     known = ofdma.pilot_sequence(sensor)
     return known[:count] if count <= len(known) else np.resize(known, count)
 
 
 @kernel
 def _excess(points: Any, known: Any, power: Any, noise: Any, spacing: int) -> float:
-    """The error of a sensor's data `points` beyond the noise, over its power. Those two are as they
-    were expected at each of its places, the pilots' too. `known` repeats over the places."""
+    """Return the error power of a sensor's equalised test `points` beyond the expected noise, as a
+    share of its signal power.
+
+    `power` and `noise` are as expected on each of its resource elements, the pilots' too. The
+    sequence `known` that was sent repeats over those elements.
+    """
     whole = sent = shared = arrived = expected = 0.0
     pilot, read, turn = spacing // 2 if spacing else -1, 0, 0
     for element in range(len(power)):

@@ -21,9 +21,12 @@ Levels = NDArray[np.uint32]
 
 @dataclass(frozen=True)
 class Quantiser:
-    """2^bits levels from `low` in steps of `step` (each one number or [N]); values beyond are
-    clipped. `centres` [levels], in steps, is what the server takes each level for, and `correction`
-    what it does after pooling."""
+    """A uniform quantiser with 2^bits levels from `low` in steps of `step`, which clips beyond
+    them.
+
+    `low` and `step` are each one number or [N]. `centres` [levels], in steps, are the values that
+    the server reconstructs, and `correction` is what it applies after pooling.
+    """
 
     bits: int
     low: Floats
@@ -33,44 +36,54 @@ class Quantiser:
 
     @classmethod
     def spanning(cls, bits: int, low: Floats | float, high: Floats | float) -> "Quantiser":
+        """Return a uniform quantiser whose 2^bits levels run from `low` to `high`."""
         width = np.asarray(high, float) - low
         precision = np.float32 if bits <= 16 else np.float64
         step = np.where(width > 0, width, 1) / (2**bits - 1)
         return cls(bits, np.asarray(low, precision), step.astype(precision))
 
     def levels(self, features: Features) -> Levels:
+        """Quantise features to the indices of their nearest levels."""
         steps = np.rint((features - self.low) / self.step)
         return np.asarray(np.clip(steps, 0, 2**self.bits - 1), np.uint32)
 
     def values(self, levels: Levels) -> Features:
+        """Reconstruct feature values from the indices of quantiser levels."""
         steps = (
             levels.astype(self.step.dtype) if self.centres is None else self.centres.take(levels)
         )
         return np.asarray(steps * self.step + self.low, np.float32)
 
     def corrected(self, pooled: Features) -> Features:
+        """Apply the quantiser's bias correction, if it has one, to a pooled vector."""
         return self.correction(pooled) if self.correction else pooled
 
 
 def paper_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
-    """From zero (or the least signed value) to the largest calibration value."""
+    """Return the paper's uniform quantiser, which runs from zero (or the most negative calibration
+    value) to the largest calibration value."""
     return Quantiser.spanning(bits, task.lowest[sent].min(), task.highest[sent].max())
 
 
 def unit_quantiser(bits: int, signed: bool) -> Quantiser:
-    """For values up to 1 in size. Signed ones give up a level, so that zero is one."""
+    """Return a uniform quantiser for values from 0 to 1, or from −1 to 1 if `signed`.
+
+    A signed one of two or more bits leaves its top level unused, so that zero is a level.
+    """
     if not signed or bits == 1:
         return Quantiser.spanning(bits, -float(signed), 1.0)
     return Quantiser.spanning(bits, -1.0, 1 + 1 / (2 ** (bits - 1) - 1))
 
 
 def tuned_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
-    """Clipped at the quantile of least `Trial.loss`, and read back as conditional means."""
+    """Fit a quantiser that clips at the quantile of least `Trial.loss` on calibration objects, and
+    reconstructs each level as its conditional mean."""
     trial = Trial(task, sent, TRIAL_VALUES)
     groups = sent % task.channels
     clip_levels = ClipLevels(trial.features, groups)
 
     def build(quantile: float) -> tuple[Quantiser, float]:
+        """Fit a quantiser that clips at this quantile, and return it with its loss."""
         high = clip_levels.at(quantile).astype(float)
         uniform = Quantiser.spanning(bits, -high if task.lowest.min() < 0 else 0.0, high)
         # Under max pooling only each dimension's largest value matters, so only those are fitted.

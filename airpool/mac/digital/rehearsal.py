@@ -1,4 +1,4 @@
-"""Rehearsing with known symbols, to find how the digital uplink does best."""
+"""Choosing the digital uplink's pilots, tracking and margins by rehearsing with known symbols."""
 
 import itertools
 import math
@@ -34,14 +34,15 @@ _USUAL_DEVIATIONS = 2.0  # of the decoder's threshold, by which a rate without m
 
 
 class Load(NamedTuple):
-    """What a sensor usually sends."""
+    """The `bits` that a sensor typically sends in a round, and the bits in each of its blocks."""
 
     bits: float
     block_bits: float
 
 
 class _Rehearsed(NamedTuple):
-    """`symbols` is a group's expected turn."""
+    """A rehearsed `plan`, its test bursts, and the air time in OFDM `symbols` that one group is
+    expected to take with it."""
 
     symbols: float
     plan: UplinkPlan
@@ -55,17 +56,22 @@ def rehearse(
     load: Load,
     with_margin: bool,
 ) -> UplinkPlan:
-    """One of `options`, completed so as to carry a group's loads soonest.
+    """Rehearse the digital uplink's `options`, and return the plan that carries a group's load
+    soonest, with its tracking, sounding interval and measured distortion filled in.
 
-    This stands for the outer loop of a real link. Known symbols are sent in rounds that are never
-    scored, and the server measures the error that each way of tracking them leaves.
+    This stands for the outer-loop link adaptation of a real link. Known symbols are sent in rounds
+    that are never scored, and the server measures the error that each way of tracking them leaves.
+    `with_margin` also chooses an SINR margin against retransmissions.
     """
     best = _best(link, rehearsal, options, load)
     return _with_margin(link, best, load) if with_margin else best.plan
 
 
 def best_pilots(link: Link, rehearsal: Callable[[int], Frame], plan: UplinkPlan, load: Load) -> int:
-    """The pilot symbols of the shortest turn: halved or doubled while that shortens it."""
+    """Return the number of pilot symbols that gives a group the shortest air time in rehearsals.
+
+    The default number is halved or doubled for as long as that shortens it.
+    """
     choices, turns = link.sounder.pilot_choices(), dict[int, float]()
 
     def turn(count: int) -> float:
@@ -85,6 +91,8 @@ def best_pilots(link: Link, rehearsal: Callable[[int], Frame], plan: UplinkPlan,
 def _best(
     link: Link, rehearsal: Callable[[int], Frame], options: Sequence[UplinkPlan], load: Load
 ) -> _Rehearsed:
+    """Rehearse each of the uplink `options` with each sounding interval and way of tracking, and
+    return the combination that gives a group the shortest air time."""
     radios, group = link.radios, link.sounder.groups[0]
     each = radios.ofdm.subcarriers / len(group.sensors)  # places a symbol
     expected = load.bits / (each * rough_efficiency(link, options[0].multiplexing.streams))
@@ -139,6 +147,8 @@ def _errors(link: Link, probes: list[Probe], is_whole: bool) -> dict[ofdma.Track
 
 
 def _intervals(link: Link) -> list[float]:
+    """Return the sounding intervals to try, in OFDM symbols: the stated one, or infinity without
+    Doppler, or else up to four that scale with the coherence time."""
     if (stated := stated_interval(link)) is not None:
         return [stated]
     if link.radios.doppler_hz == 0:
@@ -148,14 +158,17 @@ def _intervals(link: Link) -> list[float]:
 
 
 def _payload(plan: UplinkPlan, probes: list[Probe], load: Load) -> float:
+    """Return the OFDM symbols that a group's `load` needs with this plan, averaged over the
+    channels of the test bursts."""
     return float(np.mean([probe.symbols_needed(plan, *load) for probe in probes]))
 
 
 def _with_margin(link: Link, rehearsed: _Rehearsed, load: Load) -> UplinkPlan:
-    """A lower rate costs less than a retransmission's turn, where payloads are short.
+    """Return the rehearsed plan with the SINR margin, from 0 to 2 dB, of least expected air time.
 
-    A block is taken to fail if a Gaussian threshold, whose deviation is the decoder's, lies
-    over its SINR; and any failure in a group costs a turn.
+    Where payloads are short, a lower rate costs less than a retransmission. A block is taken to
+    fail if a Gaussian threshold, whose deviation is the decoder's, lies above its SINR. Any failure
+    in a group costs one more HARQ round trip.
     """
     plan, radios = rehearsed.plan, link.radios
     payload, lowered = (

@@ -34,9 +34,12 @@ _GRANT_BITS = 24  # share, modulation and rate
 
 
 class _DigitalBase(DigitalSettings):
+    """The quantising and packing that the simulated digital scheme and its baseline share."""
+
     centred = True
 
     def _fit_quantiser(self, context: Context) -> None:
+        """Choose the dimensions to send, and fit the quantiser and the packer of its levels."""
         if self.design == "tuned" or self.keep < 1:
             context.require_calibration('design = "tuned", like keep,')
         task = self._task = context.task
@@ -59,7 +62,11 @@ class _DigitalBase(DigitalSettings):
             self._packer = EntropyPacker(self._quantiser.levels(sample), self.bits)
 
     def full_scale(self, vectors: Features) -> Floats:
-        """The peak; or, where only signs are sent, the mean size."""
+        """Return the number by which each sensor's vector must be divided to fit the quantiser.
+
+        For the paper's design that is its peak, or its mean magnitude where only signs are sent.
+        The tuned design uses the RMS.
+        """
         if not self._own_ranges:
             return super().full_scale(vectors)
         sizes = np.abs(vectors)
@@ -67,8 +74,11 @@ class _DigitalBase(DigitalSettings):
         return np.asarray(sizes.mean(axis=1) if signs_only else sizes.max(axis=1), float)
 
     def _quantise(self, features: Features) -> tuple[Levels, Features | None]:
-        """The levels [sensors, sent], and each sensor's own range [sensors, 1] if it has one. That
-        is its full scale, which it has reported to the server."""
+        """Quantise the sensors' features, and return the levels [sensors, sent] and each sensor's
+        own range [sensors, 1], or None if they share one.
+
+        A sensor's own range is its full scale, which it has reported to the server.
+        """
         values = select(features, self._sent)
         if not self._own_ranges:
             return self._quantiser.levels(values), None
@@ -76,15 +86,20 @@ class _DigitalBase(DigitalSettings):
         return self._quantiser.levels(values / ranges), ranges
 
     def _values(self, levels: Levels, ranges: Features | None) -> Features:
+        """Reconstruct features from quantiser levels, scaled by any `ranges` of the sensors'
+        own."""
         values = self._quantiser.values(levels)
         return values if ranges is None else values * ranges
 
 
 class DigitalPaper(_DigitalBase):
+    """The paper's analytical baseline for digital pooling: no bit errors, at Shannon's rate."""
+
     kind = "digital-paper"
     on_air = False
 
     def fit(self, context: Context) -> None:
+        """Fit the quantiser, which is all that the error-free digital baseline needs."""
         self._fit_quantiser(context)
 
     @property
@@ -94,6 +109,8 @@ class DigitalPaper(_DigitalBase):
     def run_batch(
         self, features: Features, frames: FrameBatch, rngs: Sequence[np.random.Generator]
     ) -> Sequence[Features]:
+        """Return each round's pooling of quantised features, and set the paper's digital
+        latency."""
         if len(self._sent) == 0:
             return [self._task.fill] * frames.rounds
         pooled, bits = zip(*map(self._quantised, features), strict=True)
@@ -104,7 +121,8 @@ class DigitalPaper(_DigitalBase):
         return pooled
 
     def _quantised(self, features: Features) -> tuple[Features, float]:
-        """The pooled vector, and the bits of a feature."""
+        """Quantise and pool one round's features with no transmission errors, and return the pooled
+        vector and the mean bits per feature."""
         (levels, ranges), bits = self._quantise(features), float(self.bits)
         if self.design == "tuned":
             bits = 8 * sum(self._packer.pack(row).size for row in levels) / levels.size
@@ -113,9 +131,13 @@ class DigitalPaper(_DigitalBase):
 
 
 class Digital(_DigitalBase):
+    """Coded QAM over OFDMA on the simulated link, with link adaptation and HARQ."""
+
     kind = "digital"
 
     def fit(self, context: Context) -> None:
+        """Fit the quantiser, and plan the digital uplink and its groups' duty cycles by
+        rehearsal."""
         self._fit_quantiser(context)
         if len(self._sent) == 0:
             return
@@ -145,7 +167,8 @@ class Digital(_DigitalBase):
         context.announce(setup_bits(self._task, len(self._sent), numbers))
 
     def _options(self, context: Context, load: Load) -> list[UplinkPlan]:
-        """The power controls to rehearse, each with its pilots."""
+        """Return the uplink plans to rehearse: one for each power control that the settings allow,
+        with its best number of pilot symbols if the design is tuned."""
         link, modes = context.link, [self.power_control == "equalised"]
         if context.antennas > 1:
             modes = [True]
@@ -171,8 +194,11 @@ class Digital(_DigitalBase):
         return options
 
     def _rehearse_turns(self, context: Context) -> Floats:
-        """For each group, one over its share of the payload's time. Where sensors differ in their
-        channels or their bits, that is not its share of the sensors, and is measured."""
+        """Return the inverse of each group's duty cycle, which is its share of the payload's time.
+
+        Where sensors differ in their channels or their bits, the duty cycle is not the group's
+        share of the sensors, and is measured in rehearsals.
+        """
         link, groups = context.link, context.link.sounder.groups
         turns = context.sensors / np.array([len(group.sensors) for group in groups])
         mean_gains = context.path_gains * link.profile.distribution.expect(np.positive, 0, np.inf)
@@ -196,11 +222,15 @@ class Digital(_DigitalBase):
         return np.asarray(turns)
 
     def _choose_senders(self, frames: FrameBatch) -> None:
+        """Select the sending sensors with this scheme's own pilots, so one sounding serves both the
+        selection and the payload."""
         if len(self._sent):
             frames.prefer_csi(pilot_symbols=Frame(frames).choose(self._plans).pilot_symbols)
         frames.choose_senders(will_sound=True)
 
     def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Features:
+        """Quantise and send one round's features digitally, group by group, and return the pooling
+        [N] of the values that arrived. Report losses, block errors and the EVM."""
         if len(self._sent) == 0:
             return self._task.fill
         levels, ranges = self._quantise(features)
@@ -239,7 +269,10 @@ class Digital(_DigitalBase):
         return self._task.complete(pooled, self._sent)
 
     def round_bytes(self, link: Link, size: int) -> float:
-        """A group's bits, symbols and equalised symbols, and one sensor's LLRs."""
+        """Estimate the bytes of memory that one digital round of `size` features needs.
+
+        That covers a group's bits, symbols and equalised symbols, one sensor's LLRs, and a burst.
+        """
         group, bits = len(link.sounder.groups[0].sensors), size * self.keep * self.bits
         symbols = bits / max(rough_efficiency(link), MIN_EFFICIENCY)
         burst = min(group * symbols / link.radios.ofdm.subcarriers, longest_burst(link))
@@ -255,7 +288,8 @@ class Digital(_DigitalBase):
     def _serve(
         self, frame: Frame, uplink: GroupUplink, group: Group, blocks: list[Any], tally: Any
     ) -> list[Receiver]:
-        """Give one group the band until its blocks are through or out of attempts."""
+        """Send one group's blocks with HARQ until all are decoded or the attempts run out, and
+        return each sensor's receiver. Counts for the result columns are added to `tally`."""
         senders = [Sender(*pair) for pair in zip(group.sensors, blocks, strict=True)]
         receivers = [
             Receiver(sensor, *own.shape) for sensor, own in zip(group.sensors, blocks, strict=True)
@@ -267,6 +301,8 @@ class Digital(_DigitalBase):
         streams: list[Samples] = []
 
         def decode(orders: Indices, i: int, points: Samples, precision: Features) -> Receiver:
+            """Decode sensor i's equalised symbols, acknowledge its intact blocks, and count the
+            errors of a first attempt."""
             receivers[i].receive(points, precision, orders[i])
             senders[i].waiting = receivers[i].waiting  # the acknowledgement
             if attempts[i] == 0:
@@ -302,6 +338,8 @@ class Digital(_DigitalBase):
 
 
 def _precoding(context: Context, equalise: bool, pilot_symbols: int | None = None) -> Precoding:
+    """Return the digital link's power control: flat power if `equalise`, or else channel inversion
+    that is backed off by as much as rehearsals show it to overspend the budget."""
     planned = Precoding(context.link, equalise)
     if equalise:
         return planned
@@ -314,7 +352,10 @@ def _precoding(context: Context, equalise: bool, pilot_symbols: int | None = Non
 
 
 def _count_error(sent: Any, points: Any, precision: Any, tally: Any) -> None:
-    """For the EVM alone. Symbols weigh by their precision, as they do in the decoder."""
+    """Add the error power of equalised `points` against the `sent` symbols to `tally`, for the EVM.
+
+    Symbols are weighted by their `precision`, as they are in the decoder.
+    """
     error = points - sent
     tally["error"] += float(np.vdot(error * precision, error).real)
     tally["weight"] += float(precision.sum())

@@ -12,6 +12,7 @@ _MAX_TUNED_BITS = 12
 
 
 def _whole(value: Any) -> Any:
+    """Convert a string of digits to an integer, and return any other value unchanged."""
     return int(value) if isinstance(value, str) and value.strip().isdecimal() else value
 
 
@@ -46,6 +47,7 @@ class DigitalSettings(Scheme):
 
     @model_validator(mode="after")
     def _codable(self) -> Self:
+        """Refuse more quantiser bits than the tuned design's entropy coder takes."""
         if self.design == "tuned" and self.bits > _MAX_TUNED_BITS:
             raise ValueError(f'design = "tuned" takes at most {_MAX_TUNED_BITS} bits; lower bits')
         return self

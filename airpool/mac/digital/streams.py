@@ -1,4 +1,4 @@
-"""The server's receiver for a team: LMMSE, and the cancelling of what it has decoded."""
+"""The server's MU-MIMO receiver: LMMSE filtering and successive interference cancellation."""
 
 from typing import NamedTuple
 
@@ -23,11 +23,13 @@ class _Output(NamedTuple):
 
 
 class MimoGroupBurst:
-    """What a `mimo_group` sent in one burst. Its members fill the first `counts` of the `elements`, and the
-    server heard `grids` [antennas, symbols, subcarriers].
+    """The server's receiver for what one MU-MIMO group sent in one burst.
 
-    A turn of one stream's phase leaves the others' filters as they are, so each stream is filtered
-    by the sounded channels and then tracked alone, as a lone sensor's is.
+    Each member of `mimo_group` fills the first `counts` of the resource `elements`, and the server
+    heard `grids` [antennas, symbols, subcarriers].
+
+    A rotation of one stream's phase leaves the others' filters as they are. So each stream is
+    filtered by the sounded channels, and then tracked alone as a lone sensor's is.
     """
 
     def __init__(
@@ -56,8 +58,11 @@ class MimoGroupBurst:
         self._filtered: dict[int, tuple[Samples, Indices, Features]] = {}  # until a cancellation
 
     def equalised(self, member: int) -> tuple[Samples, Features, Features]:
-        """A member's data symbols, the precision of each, and the SINR [places] that was expected
-        from noise and the other streams."""
+        """Separate and equalise one member's stream of a MU-MIMO burst.
+
+        Returns its data symbols, the precision (inverse noise variance) of each, and the SINR
+        [elements] that was expected from noise and the other streams.
+        """
         if self.counts[member] == 0:
             return np.zeros(0, np.complex64), np.zeros(0, np.float32), np.zeros(0, np.float32)
         if member not in self._filtered:
@@ -72,7 +77,11 @@ class MimoGroupBurst:
         return points, precision, sinr[index]
 
     def _filter(self, member: int) -> tuple[Samples, Indices, Features]:
-        """Its filtered values [places], and for each an index into the SINRs that occur."""
+        """Apply the LMMSE filter that separates one member's stream from the others in a burst.
+
+        Returns its filtered values [elements], an index for each into a table of SINRs, and that
+        table. The table has every subcarrier for each pattern of interferers that occurs.
+        """
         count, size = int(self.counts[member]), self._ofdm.subcarriers
         states = self._states[:, :count]
         changes = np.concatenate([[True], (states[:, 1:] != states[:, :-1]).any(axis=0)])
@@ -89,8 +98,8 @@ class MimoGroupBurst:
         return values, index, (1 / error - 1).astype(np.float32)
 
     def filters(self, member: int, count: int = 32) -> Gains:
-        """For the figures: a member's filters w [count, antennas], whose output is wᴴy, at evenly
-        spaced places."""
+        """Return a member's LMMSE receive filters w [count, antennas] on evenly spaced resource
+        elements, for the figures. A filter's output is wᴴy."""
         elements = np.linspace(0, self.counts[member] - 1, count).astype(np.intp)
         powers, tones = (
             np.array([0, 1, self._residue])[self._states.T[elements]],
@@ -102,7 +111,8 @@ class MimoGroupBurst:
         )
 
     def cancel(self, member: int, data: Samples, sure: Mask) -> None:
-        """Take out a member's `data` symbols where they are `sure`, and the pilots among them."""
+        """Subtract a member's decoded `data` symbols from the received burst where they are `sure`,
+        with the pilots among them, so that they stop interfering with the other members."""
         if not sure.any():
             return
         count, spacing = int(self.counts[member]), self.tracking.spacing
@@ -117,7 +127,8 @@ class MimoGroupBurst:
         self._filtered.clear()
 
     def _as_arrived(self, symbols: Samples, output: _Output, tones: Indices) -> Samples:
-        """With the burst's delay, and the slowly varying factor that all of them show."""
+        """Return decoded `symbols` as they arrived: with the burst's delay, and with the slowly
+        varying complex gain that is estimated from all of them."""
         delayed = symbols * self._ofdm.delay_response(output.delay)[tones]
         expected = delayed * output.gain
         window = max(self.tracking.window * self.tracking.spacing // 4, _FEWEST_AVERAGED)
@@ -132,7 +143,10 @@ class MimoGroupBurst:
 
 
 def _matched(estimated: Gains, heard: Samples, tones: Indices) -> Gains:
-    """Hᴴy [streams, places]. Nulling a strong stream takes more than 32 bits."""
+    """Return the matched filter's output Hᴴy [streams, elements] for what the antennas `heard`.
+
+    It is in double precision, which nulling a strong stream needs.
+    """
     total = np.zeros((len(estimated), len(tones)), complex)
     for channel, row in zip(estimated.swapaxes(0, 1), heard, strict=True):
         total += channel.conj().astype(complex).take(tones, axis=1) * row

@@ -23,9 +23,12 @@ Decode = Callable[[int, Samples, Features], Receiver]
 
 @dataclass(frozen=True)
 class UplinkPlan:
-    """`interval` is in symbols. `distortion` and `leakage` are the errors, relative to a sensor's
-    own received power, that rehearsals showed beyond noise and the expected estimation error. An
-    array tells the two apart, and `multiplexing` is for it alone."""
+    """The digital uplink's settings: power control, rate rule, sounding and pilot tracking.
+
+    `interval` is the OFDM symbols between soundings. `distortion` and `leakage` are the errors,
+    relative to a sensor's own received power, that rehearsals showed beyond noise and the expected
+    estimation error. Only an array tells the two apart, and only an array uses `multiplexing`.
+    """
 
     precoding: Precoding
     rule: McsRule
@@ -38,8 +41,11 @@ class UplinkPlan:
 
 
 class GroupUplink(ABC):
-    """One group's turn on the air. A group that has it for 1/`turns` of the payload may send at
-    `turns` times its budget; unset, it has its share of the sensors."""
+    """The digital uplink of one group of sensors, for the time in which it has the band.
+
+    A group that has the band for 1/`turns` of the payload may send at `turns` times its budget. If
+    that is unset, the group's share of the time is its share of the sensors.
+    """
 
     def __init__(
         self, link: Link, plan: UplinkPlan, frame: Frame, group: Group, turns: float | None = None
@@ -51,7 +57,8 @@ class GroupUplink(ABC):
         self._age, self.symbols_sent = math.inf, 0
 
     def refresh(self) -> None:
-        """Sound, if the last sounding is too old."""
+        """Sound the group's channels, if it has no estimates or they are older than the
+        interval."""
         if self._age >= self._plan.interval:
             self._frame.prefer_csi(pilot_symbols=self._plan.pilot_symbols)
             feed_back = not self._plan.precoding.equalise
@@ -62,25 +69,28 @@ class GroupUplink(ABC):
 
     @abstractmethod
     def _take_in(self, csi: Csi) -> Mask:
-        """Returns where sensors may send [sensors, subcarriers]."""
+        """Store new channel estimates, and return a mask [sensors, subcarriers] of where sensors
+        are strong enough to send."""
 
     @abstractmethod
     def grant(self, bits: Floats, block_bits: Floats) -> Grants:
-        """For sensors that have `bits` to send, in blocks of `block_bits`."""
+        """Grant shares of the band and rates to sensors that have `bits` to send, in blocks of
+        `block_bits`."""
 
     @abstractmethod
     def carry(self, streams: Sequence[Samples], grants: Grants, decode: Decode) -> None:
-        """Call `decode(sensor, points, precision)` with each granted sensor's symbols as the server
-        equalised them.
+        """Send each granted sensor's QAM symbols, and call `decode(sensor, points, precision)` with
+        them as the server equalised them.
 
-        A sensor that fades out entirely waits for the next sounding while others still send;
-        what it has left when they finish is erased.
+        A sensor that fades out entirely waits for the next sounding while others still send; what
+        it has left when they finish is erased.
         """
 
     def _send(
         self, values: list[Samples], elements: list[Indices], symbols: int, precoder: Samples
     ) -> Samples:
-        """The server's grids [antennas, symbols, subcarriers]. Who has no places is silent."""
+        """Send one burst with each sensor's `values` on its resource `elements`, and return the
+        server's grids [antennas, symbols, subcarriers]. A sensor with no elements is silent."""
         active = [sensor for sensor, own in enumerate(elements) if len(own)]
         self._age += symbols
         self.symbols_sent += symbols
@@ -93,30 +103,42 @@ class GroupUplink(ABC):
         )
 
     def announce(self, bits: int) -> None:
-        """A message from each sensor. With an equaliser it follows the pilots, which set its rate;
-        otherwise it goes before them, to save turning the air twice more."""
+        """Spend the air time of a control message of `bits` from each sensor to the server.
+
+        With an equaliser it follows the pilots, which set its rate. Otherwise it goes before them,
+        which saves two turnarounds.
+        """
         if self._plan.precoding.equalise:
             self.refresh()
         self._frame.signal(bits, self._group.sensors, uplink=True)
 
 
 class OfdmaUplink(GroupUplink):
-    """To one antenna: each place is one sensor's."""
+    """A group's OFDMA uplink to a single-antenna server. Each resource element has one sensor."""
 
     def _take_in(self, csi: Csi) -> Mask:
+        """Compute precoders from new channel estimates, and return a mask [sensors, subcarriers] of
+        where sensors are strong enough to send."""
         self.channels = self._plan.precoding.channels(
             csi, self._group.sensors, self._plan.distortion
         )
         return self.channels.usable
 
     def grant(self, bits: Floats, block_bits: Floats) -> Grants:
+        """Sound if that is due, and grant shares of the band and rates to sensors that have `bits`
+        to send."""
         self.refresh()
         return self._plan.rule.grant(self.channels, bits, block_bits, self.turns)
 
     def burst(
         self, shares: Floats, needs: Indices, most: int, symbols_of: Callable[[int, int], Samples]
     ) -> tuple[Samples, list[Indices]]:
-        """Send `symbols_of(sensor, places)`; return the server's grid and each sensor's places."""
+        """Send one OFDMA burst of at most `most` symbols, and return the server's grid and each
+        sensor's resource elements.
+
+        `needs` is how many elements each sensor wants, and `symbols_of(sensor, count)` gives the
+        symbols for those that it gets.
+        """
         channels = self.channels
         elements, symbols = ofdma.allocate(shares, channels.usable, needs, self.symbols_sent, most)
         values = [symbols_of(sensor, len(own)) for sensor, own in enumerate(elements)]
@@ -124,6 +146,8 @@ class OfdmaUplink(GroupUplink):
         return self._send(values, elements, symbols, channels.precoder * amplitudes)[0], elements
 
     def carry(self, streams: Sequence[Samples], grants: Grants, decode: Decode) -> None:
+        """Send the sensors' QAM symbols in as many OFDMA bursts as they need, equalise them, and
+        pass each sensor's to `decode`."""
         shares, tracking, ofdm = grants.shares, self._plan.tracking, self._ofdm
         heard = [(np.zeros(len(s), np.complex64), np.zeros(len(s), np.float32)) for s in streams]
         done, total = [0] * len(streams), np.array([len(s) for s in streams])
@@ -142,6 +166,8 @@ class OfdmaUplink(GroupUplink):
             needs = np.array([*map(ofdma.elements_for, left.tolist(), spacings)])
 
             def symbols_of(sensor: int, elements: int, spacings: list[int] = spacings) -> Samples:
+                """Return a sensor's next data symbols, with pilots, to fill this many
+                `elements`."""
                 end = done[sensor] + ofdma.data_in(elements, spacings[sensor])
                 data = streams[sensor][done[sensor] : end]
                 return ofdma.with_pilots(data, pilots[sensor], elements, spacings[sensor])

@@ -26,7 +26,10 @@ _REHEARSED_VALUES = (2**15, 2**23)
 
 @dataclass(frozen=True)
 class Design:
-    """`settings_count` is how many numbers the server must tell the sensors beforehand."""
+    """A fitted energy-pooling link: the sensors' `uplink` and the server's decoder.
+
+    `settings_count` is how many numbers the server must tell the sensors beforehand.
+    """
 
     uplink: Uplink
     decode: PowerRoot | Regression
@@ -34,7 +37,7 @@ class Design:
 
 
 def needs_ranging(context: Context) -> str | None:
-    """Why one beacon would not do, if it would not."""
+    """Return the reason why the sensors need ranging, or None if one beacon synchronises them."""
     if context.link.acquisition.needs_ranging:
         return "their delays differ by too much for the prefix"
     rounds = int(np.clip(_BEACON_LINKS // context.sensors, 2, 64))
@@ -46,7 +49,10 @@ def needs_ranging(context: Context) -> str | None:
 
 
 class Designer:
-    """For the dimensions `sent`. `alpha` is None where it is to be chosen."""
+    """The search for an energy link's encoder, power control and decoder.
+
+    It is for the dimensions `sent`. `alpha` is None where it is to be chosen.
+    """
 
     def __init__(
         self, context: Context, sent: Indices, alpha: float | None, repeats: int, ranging: bool
@@ -65,14 +71,21 @@ class Designer:
         self._groups = sent % self._task.channels
 
     def _levelling(self, reference: float) -> Levelling:
-        """A signed value lights one of its two tones, which so has the budget of both."""
+        """Return the slow power control that levels the sensors to this `reference` gain.
+
+        A signed value uses only one of its two tones, so that tone gets the budget of both.
+        """
         return Levelling(self._gains, reference, self._context.budget * (1 + self._context.signed))
 
     def _encoder(self, terms: Features, alpha: float, scale: Features, at: Levelling) -> Encoder:
+        """Fit an energy encoder that clips at `scale`, within the budget of the power control
+        `at`."""
         loads = at.loads if self._context.link.holds_each else None
         return energy_encoder(terms, alpha, scale, True, loads)
 
     def _modelled(self, encoder: Encoder, at: Levelling) -> Features:
+        """Draw the summed energies [objects, M] that the server would measure for the trial's
+        objects with this encoder and power control, from a statistical model of the link."""
         noise, signed = self._context.noise / at.level, self._context.signed
         link = EnergyLink(at.arrivals, noise, self._kurtosis, self._looks, signed)
         return modelled_sums(encoder, self._terms, link)
@@ -80,19 +93,25 @@ class Designer:
     def _regression(
         self, encoder: Encoder, at: Levelling, sums: Features
     ) -> tuple[Regression, Features]:
-        """From sums [passes, objects, M] of the trial's objects, with its estimates for them."""
+        """Fit the curves that estimate the trial's pooled values from measured `sums`
+        [passes, objects, M], and return that decoder with its estimates for those sums."""
         variance = (self._context.noise / at.level) ** 2 / self._looks
         pooled = np.tile(self._trial.pooled, (len(sums), 1))
         sensors, received = self._task.sensors, np.concatenate(sums)
         return fit_regression(encoder, sensors, received, pooled, variance)
 
     def uncalibrated(self) -> Design:
-        """With only a stand-in, nothing is clipped and no curve is fitted. A sum is read without
-        bias. The root of a noisy energy is too low on average, and β makes up for that."""
+        """Design an energy link without real calibration examples, so with no clipping and no
+        fitted curves.
+
+        A sum is read without bias. The root of a noisy energy is too low on average, and β makes up
+        for that.
+        """
         task, trial, at = self._task, self._trial, self._levelling(float(self._gains.min()))
         scale = np.full(len(self._sent), np.abs(self._terms).max(), np.float32)
 
         def unbiased(encoder: Encoder, sums: Features) -> PowerRoot:
+            """Return a power-root decoder whose estimates from these `sums` have the right mean."""
             alpha, is_sum = encoder.alpha, task.pooling.kind != "max" and encoder.alpha == 1
             decode = PowerRoot(encoder, task.sensors, float(task.sensors), is_sum)
             if not is_sum:
@@ -102,6 +121,7 @@ class Designer:
             return decode
 
         def build(alpha: float) -> tuple[PowerRoot, float]:
+            """Return the decoder for this exponent, and its loss on modelled energies."""
             encoder = energy_encoder(self._terms, alpha, scale, False, None)
             decode = unbiased(encoder, sums := self._modelled(encoder, at))
             return decode, trial.loss(decode(sums))
@@ -115,13 +135,19 @@ class Designer:
         return Design(uplink, decode, 3)
 
     def calibrated(self) -> Design:
-        """Candidates are compared by `Trial.loss` on a model of the energies. The server's curves
-        are then fitted on rehearsed rounds, which have all of the link's impairments."""
+        """Design an energy link on calibration objects: choose α, the clipping level and the power
+        control, and fit the decoder.
+
+        Candidates are compared by `Trial.loss` on a model of the energies. The server's curves are
+        then fitted on rehearsed rounds, which have all of the link's impairments.
+        """
         task, trial, levels = self._task, self._trial, ClipLevels(self._terms, self._groups)
 
         def build(
             alpha: float, quantile: float, reference: float
         ) -> tuple[tuple[Encoder, Levelling], float]:
+            """Return the encoder and power control for these parameters, and their modelled
+            loss."""
             at = self._levelling(reference)
             encoder = self._encoder(self._terms, alpha, levels.at(quantile), at)
             sums = self._modelled(encoder, at)
@@ -142,7 +168,11 @@ class Designer:
         return Design(uplink, self._rehearsed(uplink), 3 + len(np.unique(self._groups)))
 
     def _rehearsed_sums(self, uplink: Uplink, rounds: int) -> Features:
-        """[passes, objects, M]: the trial's objects go round until they have met enough fades."""
+        """Send the trial's objects in rehearsals, and return the summed energies that the server
+        measures [passes, objects, M].
+
+        The objects are sent in whole passes, until they have met about `rounds` fades.
+        """
         objects, _, size = self._terms.shape
         passes = math.ceil(min(rounds, _REHEARSED_VALUES[1] / size) / objects)
         # A round with nobody in it says nothing of the curves, and keeps the model's sums.
@@ -158,6 +188,7 @@ class Designer:
         return sums.reshape(passes, objects, size)
 
     def _rehearsed(self, uplink: Uplink) -> Regression:
+        """Fit the server's decoder and its bias correction to energies measured in rehearsals."""
         trial, by_pass = self._trial, self._rehearsed_sums(uplink, self._rounds)
         passes, objects, size = by_pass.shape
         decode, means = self._regression(uplink.encoder, uplink.levelling, by_pass)

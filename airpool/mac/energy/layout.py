@@ -12,16 +12,22 @@ from airpool.support.arraytypes import Features, Indices, Samples
 
 @dataclass(frozen=True)
 class ToneLayout:
-    """`elements` [repeats, tones, M] are symbol·subcarriers + subcarrier. Signed values have two
-    tones, side by side."""
+    """The resource elements that carry M values as energies.
+
+    Each of `elements` [repeats, tones, M] is symbol·subcarriers + subcarrier. A signed value has
+    two tones, side by side.
+    """
 
     elements: Indices
     subcarriers: int
 
     @classmethod
     def plan(cls, count: int, subcarriers: int, signed: bool, repeats: int) -> "ToneLayout":
-        """A value's repeats lie evenly over the band, since on one subcarrier they would meet one
-        fade. A fixed shuffle keeps a feature channel from sharing one, and symbols evenly loud."""
+        """Assign resource elements to `count` values and their repeats, for energy pooling.
+
+        A value's repeats are spread evenly over the band, so that they meet different fades. A
+        fixed shuffle keeps a feature map from sharing one fade, and evens out the symbols' power.
+        """
         tones = 1 + signed
         order = np.argsort(np.random.PCG64(7).random_raw(count))
         shifts = np.arange(repeats) * subcarriers // repeats
@@ -33,6 +39,7 @@ class ToneLayout:
 
     @functools.cached_property
     def symbols(self) -> int:
+        """Return the number of OFDM symbols that the payload takes."""
         return int(self.elements.max()) // self.subcarriers + 1
 
     @property
@@ -40,8 +47,12 @@ class ToneLayout:
         return bool(self.elements.shape[1] == 2)
 
     def grids(self, values: Features, rng: np.random.Generator) -> Samples:
-        """Values [sensors, M] to √|value|·exp(jθ) [sensors, symbols, subcarriers]. Each θ is fresh
-        and uniform: with QPSK, two equal sensors would cancel a quarter of the time."""
+        """Map values [sensors, M] to OFDM grids [sensors, symbols, subcarriers] of tones
+        √|value|·exp(jθ) with random phases.
+
+        Each θ is fresh and uniform: with QPSK, two equal sensors would cancel a quarter of the
+        time.
+        """
         sizes = np.zeros((len(values), self.symbols * self.subcarriers), np.float32)
         for tone, energies in enumerate(tone_energies(values, self.signed)):
             sizes[:, self.elements[:, tone]] = np.sqrt(energies)[:, None]
@@ -49,8 +60,8 @@ class ToneLayout:
         return np.asarray(grids.reshape(len(values), -1, self.subcarriers), np.complex64)
 
     def energies(self, grid: Samples) -> Features:
-        """The server's grids [antennas, symbols, subcarriers] to the mean |y|² over antennas and
-        repeats [tones, M]."""
+        """Return each tone's received energy |y|² [tones, M], averaged over antennas and repeats,
+        from the server's grids [antennas, symbols, subcarriers]."""
         power = np.square(grid.real) + np.square(grid.imag)
         by_element = power.reshape(-1, grid.shape[-2] * self.subcarriers).mean(axis=0)
         return np.asarray(by_element[self.elements].mean(axis=0))

@@ -20,8 +20,11 @@ PART = "energy-receiver"  # this name and the keys of `as_json` are part of the 
 
 @dataclass(frozen=True)
 class EnergyMeter:
-    """`noise` is the energy of an empty tone, and `level` that at which a unit symbol arrives.
-    `share` of the sum is on the air, and `absent` [M] stands in for sensors that are not."""
+    """The server's energy detector, which measures the sum of the sensors' symbols.
+
+    `noise` is the energy of an empty tone, and `level` that at which a unit symbol arrives. `share`
+    of the sum is on the air, and `absent` [M] stands in for sensors that are not.
+    """
 
     layout: ToneLayout
     noise: float
@@ -30,7 +33,10 @@ class EnergyMeter:
     absent: Features
 
     def symbol_sum(self, grid: Samples) -> Features:
-        """Σ_k s_k [M], without bias: (|y|² − σ²)/level, or (|y₊|² − |y₋|²)/level on two tones."""
+        """Estimate the sum of the sensors' symbols [M] from the energies in the server's grids.
+
+        The estimate is unbiased: (|y|² − σ²)/level, or (|y₊|² − |y₋|²)/level on two tones.
+        """
         energies = self.layout.energies(grid)
         net = energies[0] - (energies[1] if self.layout.signed else np.float32(self.noise))
         return np.asarray(net * np.float32(1 / (self.level * (self.share or 1))) + self.absent)
@@ -38,8 +44,11 @@ class EnergyMeter:
 
 @dataclass(frozen=True)
 class EnergyReceiver:
-    """`fill` [N] stands in for dimensions that are not among `sent`, and for all of them if no
-    sensor is there."""
+    """The server's receiver for energy pooling, from payload samples to the pooled vector.
+
+    `fill` [N] stands in for dimensions that are not among `sent`, and for all of them if no sensor
+    is there.
+    """
 
     ofdm: OfdmSettings
     window_lead: int
@@ -53,23 +62,29 @@ class EnergyReceiver:
         return self.meter.layout
 
     def from_grid(self, grid: Samples) -> Features:
+        """Decode the pooled vector [N] from the energies in the server's OFDM grids."""
         pooled = self.fill.copy()
         if self.meter.share:
             pooled[self.sent] = self.decode(self.meter.symbol_sum(grid))
         return pooled
 
     def pooled(self, payload: Samples) -> Features:
-        """From the payload's samples [time] or [antennas, time], which begin `window_lead` samples
-        before its first prefix."""
+        """Demodulate and decode an energy payload's samples to the pooled vector [N].
+
+        The samples are [time] or [antennas, time], and begin `window_lead` samples before the first
+        cyclic prefix.
+        """
         return self.from_grid(Ofdm(self.ofdm).demodulate(payload, self.window_lead))
 
     def as_json(self) -> dict[str, Any]:
+        """Return the receiver as a dictionary that can be written as JSON."""
         fields = vars(self) | vars(self.meter) | {"places": self.layout.elements}
         del fields["meter"], fields["layout"]
         return {"part": PART} | {name: stored_form(value) for name, value in fields.items()}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "EnergyReceiver":
+        """Rebuild an energy receiver from the dictionary that `as_json` made."""
         fields = {name: restored(item) for name, item in stored.items() if name != "part"}
         layout = ToneLayout(fields.pop("places"), fields["ofdm"].subcarriers)
         meter = {name: fields.pop(name) for name in ("noise", "level", "share", "absent")}

@@ -44,6 +44,8 @@ class Energy(Scheme):
         return {"keep": KEPT_SHARES, "repeats": REPEATS} | super().search_space(sensors)
 
     def fit(self, context: Context) -> None:
+        """Design the energy link's encoder, power control and decoder, and report what was
+        chosen."""
         task = self._task = context.task
         if self.keep < 1:
             context.require_calibration("keep")
@@ -67,7 +69,11 @@ class Energy(Scheme):
             )
 
     def _ranges(self, context: Context) -> bool:
-        """`open_link` always does, since it must know whose scales to wait for."""
+        """Decide whether the sensors are ranged or synchronise on one beacon, and tell the user if
+        ranging is needed but was not asked for.
+
+        Under `open_link` they are always ranged, since the server must know whose scales to await.
+        """
         if context.link.radios.sync.mode != "estimated" or context.normalised:
             return True
         if self.senders and self.select_by == "channel":
@@ -83,6 +89,8 @@ class Energy(Scheme):
         return self.ranging is None
 
     def _stated_alpha(self, context: Context) -> float | None:
+        """Return the exponent α that the scenario or the pooling function fixes, or None if it is
+        to be searched for."""
         stated, pooling = None if self.alpha == "search" else self.alpha, context.task.pooling
         if pooling.kind == "max":
             return stated
@@ -91,13 +99,18 @@ class Energy(Scheme):
         return pooling.alpha
 
     def full_scale(self, vectors: Features) -> Floats:
-        """Without calibration, exactly the budget. Fitted curves need their examples' own scale."""
+        """Return the number by which each sensor's vector must be divided to meet the power budget.
+
+        Without calibration the budget is met exactly. With it this is the RMS, because the fitted
+        curves need the scale of their examples.
+        """
         if self._task.is_stand_in:
             return energy_full_scale(self._design.uplink.encoder, vectors)
         return super().full_scale(vectors)
 
     def round_bytes(self, link: Link, size: int) -> float:
-        """For two tones, since signs are not yet known."""
+        """Estimate the bytes of memory that one round of `size` features needs. It allows two tones
+        for each, since it is not yet known whether they are signed."""
         tones, radios = 2 * size * self.keep * self.repeats, link.radios
         samples = tones / radios.ofdm.subcarriers * radios.ofdm.symbol_length
         return (24 * radios.sensors + 24) * tones + samples * radios.bytes_per_sample
@@ -109,6 +122,8 @@ class Energy(Scheme):
     def run_batch(
         self, features: Features, frames: FrameBatch, rngs: Sequence[np.random.Generator]
     ) -> Features:
+        """Send each round's features as energies, and return the pooled vectors [rounds, N] that
+        the server decodes."""
         task, link = self._task, frames.link
         if len(self._sent) == 0:
             return np.tile(task.fill, (frames.rounds, 1))

@@ -20,8 +20,11 @@ _ACQUISITION_SYMBOLS = 16  # about what a sensor records of the beacons
 
 @dataclass(frozen=True)
 class Uplink:
-    """What sensors and server have agreed for `link`. `usual` [sensors, M] is each sensor's mean
-    symbol as it arrives, and is set only where sensors differ by construction."""
+    """The settings for energy pooling that sensors and server have agreed for `link`.
+
+    `usual` [sensors, M] is each sensor's mean symbol as it arrives, and is set only where sensors
+    differ by construction.
+    """
 
     link: Link
     pooling: Pooling
@@ -33,7 +36,8 @@ class Uplink:
 
     @property
     def batch_rounds(self) -> int:
-        """As many as keep the largest arrays small: the payload, or acquisition."""
+        """Return how many rounds can be simulated together while the samples of the payload or of
+        acquisition stay small."""
         radios = self.link.radios
         samples = max(self.layout.symbols, _ACQUISITION_SYMBOLS) * radios.ofdm.symbol_length
         largest = (
@@ -44,8 +48,8 @@ class Uplink:
     def send(
         self, terms: Features, frames: FrameBatch, rngs: Sequence[np.random.Generator]
     ) -> Samples:
-        """Terms [rounds, sensors, M] to the server's grids [rounds, antennas, symbols,
-        subcarriers]."""
+        """Send terms [rounds, sensors, M] as energies with random phases, and return the server's
+        grids [rounds, antennas, symbols, subcarriers]."""
         frames.synchronise(ranging=self.ranging)
         levelling = self.levelling
         gains = levelling.gains if frames.link is self.link else mean_gains(frames.link)
@@ -57,8 +61,12 @@ class Uplink:
         return frames.send(np.array(grids))
 
     def meter(self, present: Mask, noise: float) -> EnergyMeter:
-        """For a round in which ranging found the sensors `present`. A maximum is that of those; a
-        mean is theirs too, unless sensors differ, when each absent one counts as its usual self."""
+        """Return the server's energy detector for a round in which only these sensors are
+        `present`.
+
+        A maximum or a mean is taken over those sensors. Where sensors differ by construction, each
+        absent one counts as its mean symbol instead.
+        """
         share, absent = float(present.any()), np.zeros(len(self.encoder.nu), np.float32)
         if self.usual is not None:
             absent = self.usual[~present].sum(axis=0)

@@ -31,15 +31,18 @@ _BEACON_ANTENNAS, _CYCLIC_DELAY = 4, 2  # at most; samples between them
 
 @dataclass(frozen=True)
 class Lock:
-    """Each sensor's `correction` and whether it is `locked`, which it alone knows, and the server's
-    `ranges` if it has measured any. Arrays are [rounds, sensors]."""
+    """The outcome of synchronising the sensors to the server. Arrays are [rounds, sensors].
+
+    It has each sensor's clock `correction`, whether it is `locked` (which only that sensor knows),
+    and the server's `ranges` if it has measured any.
+    """
 
     correction: ClockCorrection
     locked: Mask
     ranges: Ranges | None = None
 
     def __getitem__(self, part: Any) -> "Lock":
-        """Some rounds and sensors, by an index that keeps both axes."""
+        """Return the lock of some rounds and sensors, for an index that keeps both axes."""
         ranges = self.ranges
         return Lock(
             ClockCorrection(
@@ -51,7 +54,8 @@ class Lock:
 
     @classmethod
     def joined(cls, locks: Sequence["Lock"]) -> "Lock":
-        """The rounds of several, of which all have ranges or none."""
+        """Concatenate several synchronisation outcomes along their axis of rounds. Either all of
+        them have ranges, or none."""
 
         def fields(parts: list[Any]) -> Iterator[Any]:
             return map(np.concatenate, zip(*(vars(each).values() for each in parts), strict=True))
@@ -64,7 +68,11 @@ class Lock:
 
 
 class Acquisition:
-    """Without ranging, sensors would arrive too far apart for the prefix if it `needs_ranging`."""
+    """The schedule of beacons and ranging slots, and the procedure that locks sensors by them.
+
+    `times` are the beacons' frame times in samples, which end at 0. `needs_ranging` says whether,
+    without ranging, the sensors' signals would arrive too far apart for the cyclic prefix.
+    """
 
     def __init__(self, radios: Radios, profile: Profile, lead: int, signalling_bps: float) -> None:
         self._radios, ofdm = radios, radios.ofdm
@@ -111,7 +119,8 @@ class Acquisition:
 
     @property
     def frequency_bound_hz(self) -> float:
-        """The Cramér–Rao bound on frequency, as a deviation, for a sensor of unit channel gain."""
+        """Return the Cramér–Rao bound on a sensor's frequency estimate from all beacons, as a
+        standard deviation in hertz at unit channel gain. It is 0 if no beacons are sent."""
         if self._radios.sync.mode != "estimated":
             return 0.0
         time = (self.times[:, None] + np.arange(self.length)).ravel()
@@ -123,7 +132,8 @@ class Acquisition:
     def _search(
         self, medium: Medium, rounds: int, time: int, trace: Trace | None
     ) -> tuple[Samples, synchroniser.Detection]:
-        """Sensors wake, and look for a beacon that is sent at this frame time."""
+        """Send a beacon at this frame `time`, and let the newly woken sensors search for it. Return
+        the samples that they recorded, and what they detected."""
         woken = np.zeros((rounds, self._radios.sensors), np.intp)
         heard = medium.downlink(self.sent, time, woken, self._latest + self.length)
         if trace:
@@ -132,20 +142,26 @@ class Acquisition:
         return heard, synchroniser.detect(heard.reshape(woken.size, -1), self.beacon, self._latest)
 
     def _correction(self, start: Floats, frequency: Floats, time: Any) -> ClockCorrection:
-        """For sensors that take their counter's reading `start` for this frame time."""
+        """Return the sensors' clock corrections, given the `frequency` offsets that they measured
+        in cycles per sample, and that their counters read `start` at this frame `time`."""
         offset = frequency / self._radios.cycles_per_sample  # −e/(1 + e) for a clock error e
         frequency_correction = 1 / (1 + np.clip(offset, -0.5, 0.5)) - 1
         return ClockCorrection(start - time * (1 + frequency_correction), frequency_correction)
 
     def by_one_beacon(self, medium: Medium, rounds: int, trace: Trace | None = None) -> Lock:
-        """The round's own beacon alone. All sensors advance by the middle of the cell's round
-        trips, and the server does not learn who is there."""
+        """Synchronise the sensors on the round's own beacon alone, with no ranging.
+
+        All use one timing advance, midway between the cell's shortest and longest round trips. The
+        server does not learn who is there.
+        """
         _, found = self._search(medium, rounds, 0, trace)
         start, frequency = found.start.reshape(rounds, -1), found.frequency.reshape(rounds, -1)
         correction = self._correction(start, frequency, self._common_advance)
         return Lock(correction, found.found.reshape(rounds, -1))
 
     def acquire(self, medium: Medium, rounds: int, trace: Trace | None = None) -> Lock:
+        """Synchronise the sensors by the whole sequence of beacons and by ranging, and return their
+        clock corrections and which of them locked."""
         shape, length, ranging = (rounds, self._radios.sensors), self.length, self._ranging
         taken_from = np.zeros((len(self.times), *shape), np.intp)
         heard, first = self._search(medium, rounds, int(self.times[0]), trace)
@@ -179,7 +195,11 @@ class Acquisition:
     def _fine_frequency(
         self, captures: list[Samples], due: Floats, taken_from: Indices, coarse: Floats
     ) -> Floats:
-        """What the beacons [beacons][sensors, ...] together add to the first one's estimate."""
+        """Return the residual frequency offset, in cycles per sample, that the phase changes
+        between beacons add to each sensor's `coarse` estimate.
+
+        `captures` holds the samples [sensors, time] of each beacon.
+        """
         elapsed, (phases, energies) = (
             (self.times - self.times[0]).astype(float),
             np.zeros((2, *due.shape)),
@@ -203,8 +223,11 @@ class Acquisition:
 
 
 def _from_antennas(beacon: preamble.Preamble, radios: Radios) -> tuple[Samples, int]:
-    """The beacon [antennas, time], and its largest cyclic delay. A few antennas far apart share its
-    power, each a little later than the last, so that no one fade can hide it."""
+    """Return the beacon's samples [antennas, time] with cyclic delay diversity, and the largest
+    cyclic delay in samples.
+
+    A few antennas far apart share its power, so that no single fade can hide it.
+    """
     ofdm = radios.ofdm
     used = min(radios.antennas, _BEACON_ANTENNAS, 1 + ofdm.prefix // (4 * _CYCLIC_DELAY))
     bodies = ofdm.bodies(beacon.samples[None]) * np.float32(math.sqrt(radios.downlink_power / used))

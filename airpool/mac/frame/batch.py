@@ -1,4 +1,4 @@
-"""Rounds on the air, side by side: who sends when, and what the server hears."""
+"""A batch of rounds on the air: who sends when, and what the server hears."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -23,11 +23,41 @@ from airpool.support.trace import Trace
 
 
 class FrameBatch:
-    """A `Frame` for each of several `rounds`, which all take the same steps. Every array has a
-    leading axis of rounds.
+    """Several rounds on the air that all take the same steps. `Scheme.run_batch` is given one.
 
-    `oracle` is given only to a link that has a `perfect` or `none` mode. `acquired` returns these
-    rounds' lock, with ranging or without, if that is simulated elsewhere.
+    Its methods are those of `Frame`, with a leading axis of rounds on the arrays. Each round has
+    its own fades, noise and clock. Where a method takes `sensors`, that is a list of numbers or a
+    mask, which holds for all rounds; unset, it is all sensors.
+
+    Attributes
+    ----------
+    rounds : int
+        The number of rounds in the batch.
+
+    Notes
+    -----
+    Only the simulator makes one. It passes an `oracle` only for a link that has a `perfect` or
+    `none` mode. `acquired`, if given, returns these rounds' lock with or without ranging, where
+    that is simulated elsewhere.
+
+    Examples
+    --------
+    The sensors invert their channels and send at once, so that the server hears their sum:
+
+    >>> import airpool
+    >>> class Sum(airpool.Scheme):
+    ...     kind = "batched-sum"
+    ...     batch_rounds = 8
+    ...
+    ...     def run_batch(self, features, frames, rngs):
+    ...         h = frames.sound()[:, :, 0]  # [rounds, sensors, subcarriers]
+    ...         heard = frames.send(features[:, :, None], precoder=1 / h)
+    ...         return heard[:, 0, 0].real / features.shape[1]
+    >>> keys = {"source": {"kind": "uniform", "size": 192}, "pooling": "average", "rounds": 8}
+    >>> keys |= {"channel.model": "awgn", "schemes": {"mine": {"kind": "batched-sum"}}}
+    >>> table = airpool.run(airpool.load_scenario(keys)).table
+    >>> bool(table.mse[0] < 0.01), f"{table.payload_ms[0]:.4f}"  # one symbol
+    (True, '0.0216')
     """
 
     def __init__(
@@ -60,13 +90,18 @@ class FrameBatch:
         return self.link.radios.sensors
 
     def _number(self, senders: Indices) -> None:
+        """Record which sensors [rounds, n] are the senders, and reset their flags of having
+        transmitted and been delivered."""
         self.senders = senders
         self.delivered: Mask = np.ones(senders.shape, bool)
         self.transmitted: Mask = np.zeros(senders.shape, bool)
 
     def narrow(self, chosen: Indices, link: Link) -> None:
-        """From now on the frame is that of these sensors [rounds, n], whose `link` this is.
-        `senders` keeps their numbers among all."""
+        """Restrict the rest of these rounds to the `chosen` sensors [rounds, n].
+
+        `link` is the link of those sensors alone. They are renumbered from 0, and `senders` keeps
+        their original numbers.
+        """
         self.link, part = link, (np.arange(self.rounds)[:, None], chosen)
         self._medium.narrow(chosen)
         self._number(chosen)
@@ -79,10 +114,11 @@ class FrameBatch:
             self._trace.start_anew(chosen[0])
 
     def narrow_by_channel(self, link: Link) -> None:
-        """Make this the frame of the sensors with the strongest channels, whose `link` this is.
+        """Arrange to restrict these rounds to the sensors with the strongest channels.
 
-        They are chosen when the air is first used, or by `choose_senders`. Until then, `prefer_csi`
-        can still set the pilots by which they are chosen.
+        `link` is the link of those sensors alone. They are chosen when the air is first used, or by
+        `choose_senders`. Until then, `prefer_csi` can still set the pilots by which they are
+        chosen.
         """
         self._choosing_among, self.link = self.link, link
 
@@ -103,10 +139,29 @@ class FrameBatch:
         self.narrow(chosen, link)
 
     def prefer_csi(self, **keys: Any) -> None:
+        """Set the pilots and feedback of later soundings, where the scenario leaves them unset.
+
+        Parameters
+        ----------
+        **keys
+            Any of `pilot_symbols`, `feedback_bits` and `feedback_frequency`, as in [csi]. They
+            replace those of any earlier call.
+        """
         self.link, self._preferred = self.link.preferring_csi(keys), keys
 
     def synchronise(self, *, ranging: bool = True) -> Lock:
-        """Lock the sensors, unless these rounds already have."""
+        """Lock the sensors to the server's timing and frequency, unless that is already done.
+
+        Parameters
+        ----------
+        ranging : bool, optional
+            If False, sensors hear only the round's own beacon, as in `Frame.synchronise`.
+
+        Returns
+        -------
+        Lock
+            Its `locked` [rounds, sensors] says which sensors succeeded.
+        """
         self.choose_senders()
         if self.lock is None:
             mode, acquisition = self.link.radios.sync.mode, self.link.acquisition
@@ -131,13 +186,41 @@ class FrameBatch:
 
     @property
     def present(self) -> Mask:
+        """Return a mask [rounds, sensors] of the sensors that the server knows it can reach."""
         self.synchronise()
         return self._contacts.present.copy()
 
     def sound(self, sensors: Any = None) -> Gains:
+        """Send uplink pilots and feedback, and return the channels as the sensors then know them.
+
+        Parameters
+        ----------
+        sensors : list of int or mask, optional
+            The sensors that send pilots.
+
+        Returns
+        -------
+        ndarray of complex, [rounds, sensors, antennas, subcarriers]
+            The channel estimates after quantised feedback.
+        """
         return self.estimate(sensors).fed_back
 
     def estimate(self, sensors: Any = None, *, feed_back: bool = True) -> Csi:
+        """Send uplink pilots, and return the server's channel estimates and what it feeds back.
+
+        Parameters
+        ----------
+        sensors : list of int or mask, optional
+            The sensors that send pilots.
+        feed_back : bool, optional
+            If False, no time is spent on feedback, and only the server may use the result.
+
+        Returns
+        -------
+        Csi
+            The `estimated` and `fed_back` channels [rounds, sensors, antennas, subcarriers], and
+            the expected variance of each sensor's estimation `error` [sensors].
+        """
         sensors, sounder = chosen_sensors(sensors, self._sensors), self.link.sounder
         if len(sensors) == 0:
             raise ValueError("a sounding needs at least one sensor")
@@ -156,7 +239,8 @@ class FrameBatch:
         return csi
 
     def _measure(self, sensors: Indices, feed_back: bool) -> Csi:
-        """Learn these sensors' channels from new pilots, or in `perfect` mode from the oracle."""
+        """Estimate these sensors' channels from new pilots, or get them exactly in `perfect`
+        mode."""
         correction, sounder = self.synchronise().correction, self.link.sounder
         if sounder.settings.mode == "perfect":
             assert self._oracle is not None
@@ -174,7 +258,7 @@ class FrameBatch:
         return csi
 
     def _send_pilots(self, sensors: Indices, feed_back: bool) -> Csi:
-        """Group by group."""
+        """Send these sensors' pilots, one group after another, and return the channel estimates."""
         sounder, wanted = self.link.sounder, np.zeros(self._sensors, bool)
         wanted[sensors] = True
         groups: list[Group] = [group for group in sounder.groups if wanted[group.sensors].any()]
@@ -203,6 +287,22 @@ class FrameBatch:
         )
 
     def feed_back(self, channels: Any, sensors: Any = None, *, bands: int = 1) -> Gains:
+        """Feed back one channel of the server's choosing to each sensor that has sent pilots.
+
+        Parameters
+        ----------
+        channels : array, [rounds, sensors, subcarriers]
+            The complex channels, such as sums over the antennas.
+        sensors : list of int or mask, optional
+            The sensors that are told.
+        bands : int, optional
+            The number of equal bands within which each channel is as smooth as one antenna's.
+
+        Returns
+        -------
+        ndarray of complex, [rounds, sensors, subcarriers]
+            The channels as the sensors know them, after compression and quantisation.
+        """
         sensors, sounder = chosen_sensors(sensors, self._sensors), self.link.sounder
         size = self._ofdm.subcarriers
         axes = {"rounds": self.rounds, "sensors": len(sensors), "subcarriers": size}
@@ -230,8 +330,11 @@ class FrameBatch:
         return known
 
     def _correct_frequency(self, sensors: Indices, *channels: Gains) -> None:
-        """Sensors trim their oscillators by the frequency that was fed back. Their phase is counted
-        from frame time 0, so their `channels` [rounds, sensors, antennas, subcarriers] turn too."""
+        """Retune the sensors' oscillators by the frequency offsets that were fed back, if any were.
+
+        Their phase is counted from frame time 0, so retuning also rotates their `channels`
+        [rounds, sensors, antennas, subcarriers], which are changed in place.
+        """
         if not self.link.sounder.settings.feedback_frequency:
             return
         lock, time = self.synchronise(), self._latest.time[:, sensors]
@@ -250,6 +353,18 @@ class FrameBatch:
             each *= turn[..., None, None]
 
     def signal(self, bits: Any, sensors: Any = None, *, uplink: bool = False) -> None:
+        """Spend the air time of error-free control messages from the server, or to it.
+
+        Parameters
+        ----------
+        bits : float or array, [sensors] or [rounds, sensors]
+            An array gives the length of each sensor's own message. One number is the length of a
+            broadcast, or with `uplink` of each sensor's message.
+        sensors : list of int or mask, optional
+            The sensors that receive or send the messages.
+        uplink : bool, optional
+            If True, the messages go to the server.
+        """
         sensors = chosen_sensors(sensors, self._sensors)
         sizes = shaped_array("bits", bits, {"...": None}).astype(float)
         if sizes.shape not in ((), (len(sensors),), (self.rounds, len(sensors))):
@@ -278,11 +393,29 @@ class FrameBatch:
         self.clock.signal(symbols * self._ofdm.symbol_length, uplink)
 
     def queue_exchange(self, report_bits: float, answer_bits: float) -> None:
-        """A report from each sensor and the server's answer, which must come before any payload.
-        They ride with the next message from the server, or else go alone."""
+        """Schedule a report from each sensor and the server's broadcast answer, before any payload.
+
+        They are sent with the server's next message, or on their own if the payload comes first.
+        """
         self._queued = report_bits, answer_bits
 
     def send(self, grids: Any, sensors: Any = None, *, precoder: Any = None) -> Samples:
+        """Send one OFDM burst from the sensors at once, and return the grids that the server hears.
+
+        Parameters
+        ----------
+        grids : array, [rounds, sensors, symbols, subcarriers]
+            The real or complex values to send.
+        sensors : list of int or mask, optional
+            The sensors that send.
+        precoder : array, [rounds, sensors, subcarriers], optional
+            Complex factors that multiply every symbol.
+
+        Returns
+        -------
+        ndarray of complex, [rounds, antennas, symbols, subcarriers]
+            The demodulated sum of the sensors' faded signals, with noise and not equalised.
+        """
         sensors = chosen_sensors(sensors, self._sensors)
         leading = {"rounds": self.rounds, "sensors": len(sensors)}
         grids = checked_grids(grids, leading, self._ofdm.subcarriers)
@@ -298,7 +431,8 @@ class FrameBatch:
         symbols: int,
         precoder: Samples | None,
     ) -> Samples:
-        """`send` without its pass over the arrays, for shapes and values that are known to fit."""
+        """Send a payload burst whose shapes and values the caller has already checked, and return
+        the server's grids [rounds, antennas, symbols, subcarriers]."""
         self.choose_senders()
         if self._queued or (self._choice and not self._choice.is_announced):
             self.signal(0)
@@ -319,7 +453,8 @@ class FrameBatch:
         part: str,
         asked: Mask | bool = True,
     ) -> Samples:
-        """A sensor that is not locked stays silent."""
+        """Send an uplink burst, charge its time to this `part` of the frame, and return the grids
+        that the server demodulates. A sensor that is not locked, or not `asked`, stays silent."""
         lock, lead = self.synchronise(), self.link.window_lead
         self.clock.turn(uplink=True)
         active = lock.locked[:, sensors] & asked
@@ -332,16 +467,36 @@ class FrameBatch:
         return self._ofdm.demodulate(heard, lead)
 
     def report(self, **columns: Any) -> None:
+        """Record each round's value of some result columns.
+
+        Parameters
+        ----------
+        **columns : array, [rounds]
+            Finite values, under the names that `Frame.report` takes.
+        """
         for name, values in columns.items():
             by_round = shaped_array(name, values, {"rounds": self.rounds})
             self.columns[name] = np.array([checked_column(name, v, BY_ROUND) for v in by_round])
 
     def acknowledge(self, delivered: Any) -> None:
+        """Record which sensors' values reached the server in each round.
+
+        Parameters
+        ----------
+        delivered : array of bool, [rounds, sensors]
+            A sensor that is False here does not count as `heard`.
+        """
         axes = {"rounds": self.rounds, "sensors": self._sensors}
         self.delivered = shaped_array("delivered", delivered, axes).astype(bool)
 
     def assume_latency(self, latency_ms: Any) -> None:
-        """One for all rounds, or one for each."""
+        """Set the rounds' latency for an analytical baseline, which sends no waveform.
+
+        Parameters
+        ----------
+        latency_ms : float or array, [rounds]
+            The latency in milliseconds, for all rounds or for each.
+        """
         each = np.broadcast_to(np.asarray(latency_ms, float), self.rounds)
         if not ((each >= 0) & (each < math.inf)).all():
             raise ValueError(f"a latency must be finite and not negative, not {latency_ms!r}")
@@ -349,14 +504,22 @@ class FrameBatch:
 
     @property
     def is_traced(self) -> bool:
+        """Say whether this batch is the single round that figures and recordings show."""
         return self._trace is not None
 
     def show(self, **arrays: Any) -> None:
-        """Arrays of the traced round, which runs alone, so they have no axis of rounds."""
+        """Keep arrays for the figures if this is the traced round, and otherwise do nothing.
+
+        Parameters
+        ----------
+        **arrays : array
+            As for `Frame.show`. The traced round runs alone, so they have no axis of rounds.
+        """
         if self._trace:
             self._trace.keep_shown(arrays, self._ofdm.subcarriers)
 
     def keep_receiver(self, settings: dict[str, Any]) -> None:
-        """What the server's recording needs so that it can be read with nothing else."""
+        """Store the receiver's settings with the traced round, so that the server's recording can
+        be decoded on its own."""
         if self._trace:
             self._trace.receiver = settings

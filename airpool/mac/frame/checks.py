@@ -15,7 +15,8 @@ _MOST_SYMBOLS = 2**22
 
 
 def chosen_sensors(sensors: Any, count: int) -> Indices:
-    """All of them, or those that a list of numbers or a mask names."""
+    """Return the indices of the sensors that a list of numbers or a mask names, or of all `count`
+    sensors for None. Raise `ValueError` for anything else."""
     if sensors is None:
         return np.arange(count)
     given = np.asarray(sensors)
@@ -32,6 +33,8 @@ def chosen_sensors(sensors: Any, count: int) -> Indices:
 
 
 def checked_grids(grids: Any, leading: dict[str, int], subcarriers: int) -> NDArray[Any]:
+    """Check that OFDM grids are finite, have these `leading` axes followed by
+    [symbols, subcarriers] and hold at least one symbol, and return them as an array."""
     axes = {**leading, "symbols": None, "subcarriers": subcarriers}
     checked = finite_array("grids", grids, axes)
     if checked.shape[-2] == 0:
@@ -42,6 +45,8 @@ def checked_grids(grids: Any, leading: dict[str, int], subcarriers: int) -> NDAr
 def checked_allocation(
     values: Sequence[Any], places: Sequence[Any], sensors: int, symbols: int, subcarriers: int
 ) -> Allocation:
+    """Check each sensor's OFDMA `values` and the resource elements (`places`) that they go on, and
+    return them as one `Allocation`."""
     if not len(values) == len(places) == sensors:
         raise ValueError(f"values and places must each hold an array for {sensors} sensors")
     if not isinstance(symbols, int | np.integer) or not 0 < symbols <= _MOST_SYMBOLS:

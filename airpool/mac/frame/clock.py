@@ -15,7 +15,10 @@ PARTS = ("beacon", "pilots", "feedback", "guard", "payload")
 
 
 class Clock:
-    """Frame time [rounds], in samples. Rounds side by side each keep their own."""
+    """The frame time [rounds] in samples, and how much each part of the frame has `spent` of it.
+
+    Each round of a batch keeps its own time.
+    """
 
     def __init__(self, link: Link, rounds: int, trace: Trace | None) -> None:
         self._link, self._trace = link, trace
@@ -26,17 +29,23 @@ class Clock:
         self.acquisition = 0  # samples before time 0
 
     def spend(self, part: str, samples: Indices | int) -> None:
+        """Advance the frame time by `samples`, and charge them to this one of the frame's
+        `PARTS`."""
         if self._trace and (length := int(np.max(samples))):
             self._trace.parts.append((part, int(self.now[0]), length))
         self.spent[part] = self.spent[part] + samples
         self.now = self.now + samples
 
     def wait(self, microseconds: float, samples: int = 0) -> None:
+        """Advance the frame time by a guard interval of `microseconds` plus `samples`."""
         rate_hz = self._link.radios.ofdm.sample_rate_hz
         self.spend("guard", math.ceil(microseconds * 1e-6 * rate_hz) + samples)
 
     def turn(self, uplink: bool) -> None:
-        """Switch direction, if the air is not already that way."""
+        """Switch the link to uplink or downlink, and spend the turnaround time if that is a change.
+
+        A switch to the uplink also waits for the farthest sensor's round trip.
+        """
         if uplink != self.uplink:
             radios = self._link.radios
             round_trip = math.ceil(2 * radios.longest_propagation_delay) if uplink else 0
@@ -44,6 +53,7 @@ class Clock:
             self.uplink = uplink
 
     def signal(self, samples: Indices | int, uplink: bool) -> None:
+        """Spend the air time of a control message of `samples`, and any guard time before it."""
         if self.uplink and not uplink:
             self.wait(self._link.sounder.settings.feedback_delay_us)
         self.turn(uplink)
@@ -52,7 +62,7 @@ class Clock:
             self.uplink_signalling = self.uplink_signalling + samples
 
     def air_time_ms(self) -> dict[str, Floats]:
-        """By result column, each [rounds]."""
+        """Return each round's latency and its parts in milliseconds [rounds], by result column."""
         per_sample = 1e3 / self._link.radios.ofdm.sample_rate_hz
         times: dict[str, Any] = {
             f"{part}_ms": samples * per_sample for part, samples in self.spent.items()
@@ -64,7 +74,10 @@ class Clock:
 
 
 def sounding_symbols(link: Link, groups: Sequence[Group], feed_back: bool = True) -> float:
-    """About how long a fresh sounding interrupts the payload."""
+    """Estimate for how many OFDM symbols a new sounding of these groups interrupts the payload.
+
+    That covers the pilots and, with `feed_back`, the feedback and its guard times.
+    """
     csi, radios = link.sounder.settings, link.radios
     if csi.mode == "perfect":
         return 0.0
@@ -80,7 +93,8 @@ def sounding_symbols(link: Link, groups: Sequence[Group], feed_back: bool = True
 
 
 def stated_interval(link: Link) -> float | None:
-    """`csi.interval_ms` in whole symbols (or infinity), if it is set."""
+    """Return the scenario's time between soundings (`csi.interval_ms`) in whole OFDM symbols, which
+    may be infinite, or None if it is unset."""
     interval_ms = link.sounder.settings.interval_ms
     if interval_ms is None or math.isinf(interval_ms):
         return interval_ms

@@ -11,7 +11,8 @@ from airpool.support.arraytypes import Floats, Indices, Mask
 
 
 class Contacts:
-    """`present` is [rounds, sensors]."""
+    """The server's record of which sensors are `present` [rounds, sensors], and of the channel
+    gains that set the rate of their control messages."""
 
     def __init__(self, link: Link, rounds: int) -> None:
         self._signalling, sensors = link.signalling, link.radios.sensors
@@ -21,11 +22,16 @@ class Contacts:
         self._gains = np.tile(link.signalling.unmeasured_gains[:, None], (rounds, 1, judged))
 
     def take_ranges(self, ranges: Ranges) -> None:
+        """Record which sensors ranging found, and the channel gains that it measured."""
         self._gains[...] = ranges.gain[..., None]
         self.present = self._ranged = ranges.present
 
     def take_estimates(self, sensors: Indices, csi: Csi, sounder: Sounder) -> None:
-        """An estimate that noise alone could have given is no channel."""
+        """Update these sensors' channel gains and presence from new channel estimates.
+
+        A sensor counts as absent if noise alone could have given its estimate, or if its channel is
+        too weak for any control message.
+        """
         sizes = np.abs(csi.estimated[..., self._signalling.judged]).astype(float)
         gains = np.mean(sizes**2, axis=2)
         audible = gains.mean(axis=2) > sounder.noise_only_gains[sensors]
@@ -37,13 +43,16 @@ class Contacts:
         self.present[:, sensors] = self._ranged[:, sensors] & reached
 
     def narrowed(self, chosen: Indices) -> "Contacts":
-        """Return the contacts of these sensors [rounds, n] alone."""
+        """Return a copy of this record of reachable sensors for the `chosen` [rounds, n] alone."""
         few, part = copy.copy(self), (np.arange(len(chosen))[:, None], chosen)
         few.present, few._ranged = self.present[part], self._ranged[part]
         few._gains, few._sounded = self._gains[part], np.asarray(self._sounded[chosen].all(axis=0))
         return few
 
     def message_symbols(self, own: Floats, common: Floats, uplink: bool) -> Indices:
-        """As `Signalling.symbols`, with no time spent on those who are not there."""
+        """Return the OFDM symbols [rounds] that control messages take, skipping absent sensors.
+
+        `own` and `common` are bits [rounds, sensors], as in `Signalling.symbols`.
+        """
         own, common = own * self.present, common * self.present
         return self._signalling.symbols(self._gains, self._sounded, own, common, uplink)

@@ -1,4 +1,4 @@
-"""The numbers that feedback carries."""
+"""Quantisation of channel feedback, and the bands into which it may be split."""
 
 import numpy as np
 
@@ -9,8 +9,11 @@ _SCALE_STEP_DB = 0.75
 
 
 def quantised(coefficients: Gains | Samples, bits: int) -> Gains:
-    """Uniform levels up to the largest part of each row [..., rank], which is itself rounded up in
-    decibels."""
+    """Quantise complex channel coefficients [..., rank] to `bits` bits for each real and imaginary
+    part, and return the values that the sensor recovers.
+
+    The levels are uniform up to the largest part in each row, which is rounded up in decibels.
+    """
     parts = np.ascontiguousarray(coefficients, np.complex128).view(np.float64)
     largest_db = 20 * np.log10(np.maximum(np.abs(parts).max(axis=-1, keepdims=True), 1e-30))
     code = np.clip(
@@ -22,5 +25,8 @@ def quantised(coefficients: Gains | Samples, bits: int) -> Gains:
 
 
 def band_edges(subcarriers: int, bands: int) -> Indices:
-    """[bands + 1]: subcarrier n lies in the band n·bands // subcarriers."""
+    """Return the edges [bands + 1] that split the subcarriers into nearly equal bands.
+
+    Subcarrier n lies in the band n·bands // subcarriers.
+    """
     return -(-np.arange(bands + 1) * subcarriers // bands)

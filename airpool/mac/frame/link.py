@@ -52,6 +52,7 @@ class LinkSettings(Settings):
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
+        """Refuse settings that mix a stated SNR with the keys of a link budget."""
         if self.power_dbm is not None and "snr_db" in self.model_fields_set:
             raise ValueError("snr_db and power_dbm each fix the other; remove one")
         unused = self.model_fields_set & {"reference_loss_db", "noise_figure_db"}
@@ -62,7 +63,10 @@ class LinkSettings(Settings):
         return self
 
     def sites(self, sensors: int, placed: Sites | None = None) -> Sites:
-        """`placed` is where the channel model has put the sensors, if it does."""
+        """Return the sensors' distances and path losses, from these settings or from the channel.
+
+        `placed` is where the channel model has put the sensors, if it does so.
+        """
         if placed is not None:
             own = {"distance_m", "path_loss_exponent", "reference_loss_db"}
             if unused := self.model_fields_set & own:
@@ -100,11 +104,14 @@ class Link:
     window_lead: int  # samples by which the server's FFT window starts inside the prefix
 
     def preferring_csi(self, keys: Mapping[str, Any]) -> "Link":
+        """Return this link with a scheme's preferred pilot and feedback settings, which apply where
+        the scenario leaves them unset."""
         sounder = self.sounder.preferring(keys)
         return self if sounder is self.sounder else replace(self, sounder=sounder)
 
     def of_senders(self, path_gains: Floats, distribution: GainDistribution) -> "Link":
-        """For some of the sensors, with the same budget and noise."""
+        """Return the link replanned for a subset of sensors with these path gains and this fading
+        distribution. The power budget and the noise stay the same."""
         radios, profile = (
             replace(self.radios, path_gains=path_gains),
             replace(self.profile, distribution=distribution),
@@ -113,13 +120,14 @@ class Link:
 
     @property
     def snr(self) -> float:
-        """That of the farthest sensor which sends."""
+        """Return the linear SNR of the farthest sensor that sends, or infinity without noise."""
         noise = self.radios.noise
         return math.inf if noise == 0 else float(self.radios.path_gains.min()) / noise
 
     @property
     def is_still(self) -> bool:
-        """Whether a sensor's effective channel stays the same through a round."""
+        """Say whether each sensor's effective channel stays constant through a round, with no
+        motion, frequency offset, phase noise, burst jitter or gain error."""
         radios, sync = self.radios, self.radios.sync
         exact = sync.mode == "perfect" or (sync.mode == "none" and sync.oscillator_ppm == 0)
         moving = radios.doppler_hz or sync.residual_cfo_hz or radios.rf.has_phase_noise
@@ -127,6 +135,7 @@ class Link:
 
     @property
     def timing_jumps(self) -> bool:
+        """Say whether every burst has a timing error of its own (burst jitter)."""
         return self.radios.jitter > 0 and self.radios.sync.jitter_per == "burst"
 
 
@@ -142,6 +151,8 @@ def plan_link(
     sites: Sites,
     antennas: int,
 ) -> Link:
+    """Build a sweep point's `Link` from its settings: the power budget and the noise, and the plans
+    for synchronisation, sounding, signalling and power control."""
     if settings.truncation == 0 and (
         profile.has_nulls or isinstance(profile.distribution, RiceDistribution)
     ):
@@ -191,7 +202,7 @@ def plan_link(
 
 
 def _plans(radios: Radios, profile: Profile, csi: CsiSettings) -> dict[str, Any]:
-    """The fields of a `Link` that depend on who the sensors are."""
+    """Return, by name, the fields of a `Link` that depend on which sensors take part."""
     signalling = Signalling(
         radios, profile.distribution, csi.feedback_mbps and 1e6 * csi.feedback_mbps
     )
@@ -216,15 +227,18 @@ def _plans(radios: Radios, profile: Profile, csi: CsiSettings) -> dict[str, Any]
 
 
 def propagation_delay_samples(distance_m: Any, ofdm: Ofdm) -> Any:
+    """Convert a distance in metres to a one-way propagation delay in samples."""
     return distance_m * (ofdm.sample_rate_hz / LIGHT_SPEED_MPS)
 
 
 def downlink_capacity(radios: Radios) -> float:
-    """Bits per second per hertz at the farthest sensor's mean SNR."""
+    """Return the downlink's Shannon capacity in bit/s/Hz, at the farthest sensor's mean SNR."""
     return math.log2(1 + radios.downlink_power / max(radios.noise, 1e-30))
 
 
 def link_warnings(link: Link) -> list[str]:
+    """Return warnings about settings that will degrade this link, such as a cyclic prefix that is
+    shorter than the channel."""
     radios, ofdm = link.radios, link.radios.ofdm
     found = []
     if (late := link.profile.power_beyond(ofdm.prefix)) > 0:

@@ -22,8 +22,8 @@ _TAPER, _SIDELOBES = 6.0, 1e-4  # Kaiser's β, and the power that it leaves besi
 
 @dataclass(frozen=True)
 class Ranges:
-    """What the server learns [rounds, sensors]: who is `present`, each one's timing `advance` in
-    samples, and the power `gain` of its strongest path at an antenna."""
+    """The results of ranging [rounds, sensors]: who is `present`, each one's timing `advance` in
+    samples, and the power `gain` of its strongest path at one antenna."""
 
     present: Mask
     advance: Floats
@@ -31,8 +31,12 @@ class Ranges:
 
 
 class Ranging:
-    """`lead` is how far the server's FFT window starts inside the prefix. It records each slot from
-    `early` samples before its time. The beacon's antennas send up to `beacon_span` apart."""
+    """The ranging symbol (`probe`), its time slot, and the server's matched filter that times it.
+
+    All times are in samples. `lead` is how far the server's FFT window starts inside the prefix,
+    and `beacon_span` is the largest cyclic delay between the beacon's antennas. The server records
+    each slot from `early` samples before it is due.
+    """
 
     def __init__(
         self, radios: Radios, profile: Profile, beacon: Preamble, lead: int, beacon_span: int
@@ -49,7 +53,8 @@ class Ranging:
         self._matched = scipy.fft.fft(self.probe, self._transform).conj()
 
     def measure(self, echoes: Samples) -> Ranges:
-        """From the slots' samples [rounds, sensors, antennas, time]. Antennas add in power."""
+        """Detect each sensor and measure its timing advance and gain, from the samples of the
+        ranging slots [rounds, sensors, antennas, time]. The antennas are added in power."""
         spectrum = scipy.fft.fft(echoes, self._transform) * self._matched
         lags = self.slot - len(self.probe) + 1
         size = np.sqrt(
@@ -71,14 +76,18 @@ class Ranging:
         )
 
     def _over_noise(self, factor: float) -> float:
-        """The mean power over the antennas that noise passes as seldom as one antenna's passes
-        `factor` times its mean."""
+        """Return a detection threshold for power averaged over the antennas, with the same
+        false-alarm probability as `factor` times the noise power has at one antenna."""
         antennas = self._radios.antennas
         return float(gammainccinv(antennas, math.exp(-factor))) / antennas * self._radios.noise
 
     def _place_of_peak(self, echoes: Samples, peak: Indices) -> Indices:
-        """How long after its due time the strongest path should arrive: where it usually does,
-        unless this draw's other paths would then leave the prefix."""
+        """Return the delay in samples [rounds, sensors] at which each sensor's strongest path
+        should arrive after its timing advance.
+
+        That is the peak of the long-term delay profile, unless the other paths of this channel
+        realisation would then fall outside the cyclic prefix.
+        """
         ofdm, inside = self._radios.ofdm, self._radios.ofdm.prefix // 2
         window = peak[..., None] + ofdm.prefix - inside + np.arange(ofdm.fft_size)
         tones = scipy.fft.fft(np.take_along_axis(echoes, window[:, :, None], -1), norm="ortho")

@@ -11,12 +11,16 @@ from airpool.support.arraytypes import Floats, Gains, Indices
 
 
 def evenly_spread(count: int, sensors: int) -> Indices:
+    """Return the indices of `count` sensors that are evenly spaced among all `sensors`."""
     return np.arange(count) * sensors // count
 
 
 def strongest(channels: Gains, count: int, path_gains: Floats) -> Indices:
-    """The `count` sensors [rounds, count] of the most gain in `channels` [rounds, sensors,
-    antennas, subcarriers]. They are listed from far to near, so each place has its usual gain."""
+    """Return the indices [rounds, count] of the sensors with the highest mean power gain in
+    `channels` [rounds, sensors, antennas, subcarriers].
+
+    They are listed from far to near, so that each position in the list has its usual path gain.
+    """
     gains = np.mean(np.abs(channels) ** 2, axis=(2, 3))
     chosen = np.sort(np.argsort(-gains, axis=1, kind="stable")[:, :count], axis=1)
     return np.take_along_axis(chosen, np.argsort(path_gains[chosen], axis=1, kind="stable"), 1)
@@ -24,8 +28,11 @@ def strongest(channels: Gains, count: int, path_gains: Floats) -> Indices:
 
 @dataclass(frozen=True)
 class Selection:
-    """`link` is that of the senders alone. `usual` [draws, senders] is who they tend to be: always
-    its one row, unless they are chosen `by_channel`."""
+    """The plan for letting only some sensors send.
+
+    `link` is that of the senders alone. `usual` [draws, senders] lists typical sets of senders. It
+    has one row, which always holds, unless they are chosen `by_channel`.
+    """
 
     link: Link
     usual: Indices
@@ -45,7 +52,8 @@ class ChannelChoice:
         self.candidates, self.is_announced = candidates, False
 
     def can_serve(self, senders: Indices, wanted: Sounder) -> bool:
-        """Say whether these senders' estimates are unused, and as good as `wanted` would make."""
+        """Say whether the channel estimates by which these senders were chosen can replace a new
+        sounding: they must be unused, and as good as the sounder `wanted` would make."""
         sent, asked = self._sounder.settings, wanted.settings
         return (
             sent.mode == "estimated"
@@ -56,7 +64,8 @@ class ChannelChoice:
         )
 
     def take(self, senders: Indices, feed_back: bool) -> tuple[Csi, Floats]:
-        """Return these senders' estimates, and the bits [rounds, senders] of their feedback."""
+        """Return these senders' stored channel estimates and the bits [rounds, senders] of their
+        feedback, and mark the estimates as used."""
         self._unused[senders], csi = False, self._csi
         part = np.arange(len(self._chosen))[:, None], self._chosen[:, senders]
         fed_back = csi.fed_back if feed_back else csi.estimated
@@ -66,6 +75,7 @@ class ChannelChoice:
         return Csi(csi.estimated[part], fed_back[part], error), bits
 
     def announce(self) -> int:
-        """Mark the choice as announced, and return the bits that this takes."""
+        """Mark the choice of senders as announced, and return the bits that the announcement
+        takes."""
         self.is_announced = True
         return self.candidates.present.shape[1]

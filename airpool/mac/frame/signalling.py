@@ -15,13 +15,16 @@ _LONGEST_BLOCK = 8448.0
 
 
 class Signalling:
-    """Messages take turns on the whole band, at the server's power or a sensor's budget. Uplink and
+    """The air time of error-free control messages, at the rate that each sensor's channel allows.
+
+    Messages take turns on the whole band, at the server's power or a sensor's budget. Uplink and
     downlink share their paths, so the server judges both by the gains that it has measured.
 
-    Gains are one antenna's. The server combines all of them for a message that it hears. It steers
-    one that it sends only if that is for one sensor whose pilots it has, and its power never grows.
+    Gains are one antenna's. The server combines all antennas for a message that it receives. It
+    beamforms one that it sends only if that is for a single sensor whose pilots it has, and its
+    total power stays the same.
 
-    `fixed_bps`, if it is set, replaces all of that.
+    `fixed_bps`, if it is set, is one rate that replaces all of that.
     """
 
     def __init__(
@@ -42,22 +45,26 @@ class Signalling:
             self._least_gain = float(gains[np.argmax(rates >= _LEAST_EFFICIENCY)])
 
     def _efficiencies(self, gains: Floats, bits: Floats, uplink: bool) -> Floats:
-        """Bits per symbol [...] of messages of `bits` [...] over `gains` [..., subcarriers]."""
+        """Return the spectral efficiency [...], in bits per QAM symbol, of control messages of
+        `bits` [...] over channels with these power `gains` [..., subcarriers]."""
         power = self._radios.budget if uplink else self._radios.downlink_power
         snr = gains * (power / max(self._radios.noise, 1e-30))
         blocks = np.minimum(np.maximum(bits, 16), _LONGEST_BLOCK)
         return mcs.supported(snr, None, blocks).efficiencies
 
     def reaches(self, gains: Floats) -> Mask:
-        """Whether even the most robust code gets through to sounded sensors of these gains [...,
-        some subcarriers]. At such a rate only their mean matters."""
+        """Say for each sounded sensor whether the most robust code can reach it, given its power
+        `gains` [..., some subcarriers]. At so low a rate only their mean matters."""
         return np.asarray(self._radios.antennas * gains.mean(axis=-1) >= self._least_gain)
 
     def symbols(
         self, gains: Floats, sounded: Mask, own: Floats, common: Floats, uplink: bool
     ) -> Indices:
-        """OFDM symbols [rounds] for each sensor's `own` bits, and one message of `common` bits that
-        the sensors with any must all get. Both are [rounds, sensors]; `sounded` is [sensors]."""
+        """Return the number of OFDM symbols [rounds] that a set of control messages takes.
+
+        Each sensor has a message of its `own` bits, and one broadcast of `common` bits must reach
+        every sensor for which that is not 0. Both are [rounds, sensors]; `sounded` is [sensors].
+        """
         ofdm = self._radios.ofdm
         if self.fixed_bps:
             exact = (own.sum(axis=1) + common.max(axis=1)) / self.fixed_bps / ofdm.symbol_s
@@ -72,18 +79,22 @@ class Signalling:
         return np.asarray(np.ceil(exact), np.intp)
 
     def usual_bps(self, message_bits: float = _USUAL_BITS, steered: bool = False) -> float:
-        """For planning: the farthest sensor's rate, over its fading."""
+        """Return the farthest sensor's typical downlink signalling rate in bit/s, averaged over its
+        fading, for use in planning. If `steered`, it includes the array's beamforming gain."""
         return self._bps(
             self._usual_gains * (self._radios.antennas if steered else 1), message_bits
         )
 
     def broadcast_ms(self, bits: float) -> float:
-        """The whole symbols of a message to all, outside any round."""
+        """Return the air time in milliseconds of broadcasting `bits` to all sensors outside any
+        round, rounded up to whole OFDM symbols."""
         symbol_s = self._radios.ofdm.symbol_s
         bps = self._bps(self.unmeasured_gains.min(keepdims=True), bits)
         return 1e3 * math.ceil(bits / bps / symbol_s) * symbol_s
 
     def _bps(self, gains: Floats, bits: float) -> float:
+        """Return the downlink rate in bit/s of a message of `bits` over these power `gains`, or the
+        fixed signalling rate if there is one."""
         ofdm = self._radios.ofdm
         efficiency = max(float(self._efficiencies(gains, np.array(bits), False)), _LEAST_EFFICIENCY)
         return self.fixed_bps or efficiency * ofdm.subcarriers / ofdm.symbol_s

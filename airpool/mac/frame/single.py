@@ -16,10 +16,30 @@ _Plan = TypeVar("_Plan")
 
 
 class Frame:
-    """One round on the air. The frame locks the sensors, keeps the clock and measures power.
+    """One round on the air, in which a scheme sounds, sends and signals. `Scheme.run` is given one.
 
-    Subcarriers run from the lowest frequency to the highest. Where a method takes `sensors`, that
-    is a list of numbers or a mask, and arrays have a row for each of those alone; unset, it is all.
+    The frame synchronises the sensors, counts air time and measures power. Subcarriers run from the
+    lowest frequency to the highest. Where a method takes `sensors`, that is a list of numbers or a
+    mask, and arrays have a row for each of those alone; unset, it is all sensors.
+
+    Examples
+    --------
+    The sensors invert their channels and send at once, so that the server hears their sum:
+
+    >>> import airpool
+    >>> class Sum(airpool.Scheme):
+    ...     kind = "plain-sum"
+    ...
+    ...     def run(self, features, frame, rng):
+    ...         h = frame.sound()[:, 0]  # [sensors, subcarriers]
+    ...         heard = frame.send(features[:, None], precoder=1 / h)
+    ...         frame.report(reached=frame.present.sum())
+    ...         return heard[0, 0].real / len(features)
+    >>> keys = {"source": {"kind": "uniform", "size": 192}, "pooling": "average", "rounds": 2}
+    >>> keys |= {"channel.model": "awgn", "schemes": {"mine": {"kind": "plain-sum"}}}
+    >>> table = airpool.run(airpool.load_scenario(keys)).table
+    >>> bool(table.mse[0] < 0.01), float(table.reached[0])
+    (True, 12.0)
     """
 
     def __init__(self, batch: FrameBatch) -> None:
@@ -29,52 +49,129 @@ class Frame:
 
     @property
     def present(self) -> Mask:
-        """The sensors [sensors] that the server knows it can talk to, from ranging and their
-        latest pilots. The channels of the others are given as 0."""
+        """Return a mask [sensors] of the sensors that the server knows it can reach.
+
+        It knows that from ranging and their latest pilots. The others' channels are given as 0.
+        """
         return np.asarray(self._batch.present[0])
 
     @property
     def elapsed_ms(self) -> float:
-        """The air time spent so far."""
+        """Return the air time that this round has spent so far, in milliseconds."""
         return 1e3 * int(self._batch.clock.now[0]) / self._radios.ofdm.sample_rate_hz
 
     def choose(self, plans: Sequence[_Plan]) -> _Plan:
-        """This round's one of `context.plan_by_rehearsal`. Rounds take them in turn."""
+        """Return the plan that this round should use. Successive rounds take the plans in turn.
+
+        Parameters
+        ----------
+        plans : sequence
+            The result of `context.plan_by_rehearsal`.
+
+        Returns
+        -------
+        object
+            One of `plans`.
+        """
         return plans[self._batch.first_round % len(plans)]
 
     def synchronise(self, *, ranging: bool = True) -> None:
-        """Lock the sensors, which any other first step does too. Without `ranging` they hear only
-        the round's own beacon: that leaves about 100 Hz and their differences in flight time, and
-        the server does not learn who is `present`."""
+        """Lock the sensors to the server's timing and frequency, as any other first step also does.
+
+        Parameters
+        ----------
+        ranging : bool, optional
+            If False, sensors hear only the round's own beacon. That leaves about 100 Hz of
+            frequency offset and their differences in propagation delay, and the server does not
+            learn who is `present`.
+        """
         self._batch.synchronise(ranging=ranging)
 
     def prefer_csi(self, **keys: Any) -> None:
-        """Sound with this `pilot_symbols`, `feedback_bits` or `feedback_frequency` from now on,
-        wherever the scenario leaves them unset."""
+        """Set the pilots and feedback of later soundings, where the scenario leaves them unset.
+
+        Parameters
+        ----------
+        **keys
+            Any of `pilot_symbols`, `feedback_bits` and `feedback_frequency`, as in [csi]. They
+            replace those of any earlier call.
+        """
         self._batch.prefer_csi(**keys)
 
     def sound(self, sensors: Any = None) -> Gains:
-        """Send pilots and feedback. Returns the channels [sensors, antennas, subcarriers] as the
-        sensors then know them."""
+        """Send uplink pilots and feedback, and return the channels as the sensors then know them.
+
+        Parameters
+        ----------
+        sensors : list of int or mask, optional
+            The sensors that send pilots.
+
+        Returns
+        -------
+        ndarray of complex, [sensors, antennas, subcarriers]
+            The channel estimates after quantised feedback.
+        """
         return self.estimate(sensors).fed_back
 
     def estimate(self, sensors: Any = None, *, feed_back: bool = True) -> Csi:
-        """`sound`, with all that the server learns: `estimated`, `fed_back` and `error`. A scheme
-        that does not `feed_back` saves that time, and may use the result at the server only."""
+        """Send uplink pilots, and return the server's channel estimates and what it feeds back.
+
+        Parameters
+        ----------
+        sensors : list of int or mask, optional
+            The sensors that send pilots.
+        feed_back : bool, optional
+            If False, no time is spent on feedback, and only the server may use the result.
+
+        Returns
+        -------
+        Csi
+            The `estimated` and `fed_back` channels [sensors, antennas, subcarriers], and the
+            expected variance of each sensor's estimation `error` [sensors].
+        """
         csi = self._batch.estimate(sensors, feed_back=feed_back)
         return Csi(csi.estimated[0], csi.fed_back[0], csi.error)
 
     def feed_back(self, channels: Any, sensors: Any = None, *, bands: int = 1) -> Gains:
-        """After `estimate(feed_back=False)`, tell each sensor one channel [sensors, subcarriers],
-        such as a sum over the antennas. It should be as smooth as an antenna's within each of
-        `bands` equal bands. Returns it as the sensors then know it."""
+        """Feed back one channel of the server's choosing to each sensor that has sent pilots.
+
+        Call it after `estimate(feed_back=False)`.
+
+        Parameters
+        ----------
+        channels : array, [sensors, subcarriers]
+            The complex channels, such as sums over the antennas.
+        sensors : list of int or mask, optional
+            The sensors that are told.
+        bands : int, optional
+            The number of equal bands within which each channel is as smooth as one antenna's.
+
+        Returns
+        -------
+        ndarray of complex, [sensors, subcarriers]
+            The channels as the sensors know them, after compression and quantisation.
+        """
         return np.asarray(
             self._batch.feed_back(np.asarray(channels)[None], sensors, bands=bands)[0]
         )
 
     def send(self, grids: Any, sensors: Any = None, *, precoder: Any = None) -> Samples:
-        """Send `grids` [sensors, symbols, subcarriers] at once, each symbol times `precoder`
-        [sensors, subcarriers]. Returns what the server hears [antennas, symbols, subcarriers]."""
+        """Send one OFDM burst from the sensors at once, and return the grids that the server hears.
+
+        Parameters
+        ----------
+        grids : array, [sensors, symbols, subcarriers]
+            The real or complex values to send.
+        sensors : list of int or mask, optional
+            The sensors that send.
+        precoder : array, [sensors, subcarriers], optional
+            Complex factors that multiply every symbol.
+
+        Returns
+        -------
+        ndarray of complex, [antennas, symbols, subcarriers]
+            The demodulated sum of the sensors' faded signals, with noise and not equalised.
+        """
         sensors = chosen_sensors(sensors, self._radios.sensors)
         grids = checked_grids(grids, {"sensors": len(sensors)}, self._radios.ofdm.subcarriers)
         return self._send(sensors, grids[None], grids.shape[1], precoder)
@@ -88,8 +185,27 @@ class Frame:
         *,
         precoder: Any = None,
     ) -> Samples:
-        """`send`, for grids of `symbols` symbols that are mostly empty. Each sensor puts its array
-        of `values` at its array of `places`, each symbol·subcarriers + subcarrier."""
+        """Send one burst in which each sensor fills only some resource elements, and return the
+        grids that the server hears.
+
+        Parameters
+        ----------
+        values : sequence of arrays
+            For each sensor, the real or complex values to send.
+        places : sequence of arrays of int
+            For each sensor, its values' resource elements, each symbol·subcarriers + subcarrier.
+        symbols : int
+            The burst's length in OFDM symbols.
+        sensors : list of int or mask, optional
+            The sensors that send.
+        precoder : array, [sensors, subcarriers], optional
+            Complex factors that multiply every symbol.
+
+        Returns
+        -------
+        ndarray of complex, [antennas, symbols, subcarriers]
+            The demodulated sum of the sensors' faded signals, with noise and not equalised.
+        """
         sensors, width = (
             chosen_sensors(sensors, self._radios.sensors),
             self._radios.ofdm.subcarriers,
@@ -98,38 +214,77 @@ class Frame:
         return self._send(sensors, [allocation], allocation.symbols, precoder)
 
     def _send(self, sensors: Indices, grids: Any, symbols: int, precoder: Any) -> Samples:
+        """Check the precoder, send grids that are already checked, and return the server's
+        grids."""
         if precoder is not None:
             axes = {"sensors": len(sensors), "subcarriers": self._radios.ofdm.subcarriers}
             precoder = finite_array("precoder", precoder, axes)[None]
         return np.asarray(self._batch.send_checked(sensors, grids, symbols, precoder)[0])
 
     def signal(self, bits: Any, sensors: Any = None, *, uplink: bool = False) -> None:
-        """Spend the air time of error-free messages from the server, or to it, at the rate that
-        each sensor's channel allows. An array gives each sensor's own `bits`. One number is a
-        broadcast, or with `uplink` what each sensor sends."""
+        """Spend the air time of error-free control messages from the server, or to it.
+
+        Each goes at the rate that its sensor's channel allows.
+
+        Parameters
+        ----------
+        bits : float or array, [sensors]
+            An array gives the length of each sensor's own message. One number is the length of a
+            broadcast, or with `uplink` of each sensor's message.
+        sensors : list of int or mask, optional
+            The sensors that receive or send the messages.
+        uplink : bool, optional
+            If True, the messages go to the server.
+        """
         self._batch.signal(bits, sensors, uplink=uplink)
 
     def report(self, **columns: float) -> None:
-        """This round's value of the scheme's own result columns, or of `truncated`, `bler`,
-        `lost`, `evm_db` or `bits_per_feature`. The table gives their means, with intervals."""
+        """Record this round's value of some result columns, which the table averages over rounds.
+
+        Parameters
+        ----------
+        **columns : float
+            Finite values, under names of the scheme's own, or under `truncated`, `bler`, `lost`,
+            `evm_db` or `bits_per_feature`. The table gives their means with confidence intervals.
+        """
         checked = {name: [checked_column(name, value, BY_ROUND)] for name, value in columns.items()}
         self._batch.report(**checked)
 
     def acknowledge(self, delivered: Any) -> None:
-        """Say whose values arrived [sensors], where the server can tell. It narrows `heard`."""
+        """Record which sensors' values reached the server, for a scheme whose server can tell.
+
+        Parameters
+        ----------
+        delivered : array of bool, [sensors]
+            A sensor that is False here does not count as `heard`.
+        """
         axes = {"sensors": self._radios.sensors}
         self._batch.acknowledge(shaped_array("delivered", delivered, axes)[None])
 
     def assume_latency(self, latency_ms: float) -> None:
-        """The latency of a scheme that is an equation and sends nothing. Reports mark it so."""
+        """Set the round's latency for an analytical baseline, which sends no waveform.
+
+        Reports mark such a scheme as a baseline.
+
+        Parameters
+        ----------
+        latency_ms : float
+            The latency in milliseconds.
+        """
         self._batch.assume_latency(latency_ms)
 
     @property
     def is_traced(self) -> bool:
-        """Whether this is the round that figures and recordings show."""
+        """Say whether this is the round that figures and recordings show."""
         return self._batch.is_traced
 
     def show(self, **arrays: Any) -> None:
-        """Add to the figures: a constellation's `raw_points`, `equalised_points` and
-        `ideal_points`, or the mask of `truncated` channels [sensors, subcarriers]."""
+        """Keep arrays for the figures if this is the traced round, and otherwise do nothing.
+
+        Parameters
+        ----------
+        **arrays : array
+            A constellation's complex `raw_points`, `equalised_points` and `ideal_points`, or the
+            mask `truncated` [sensors, subcarriers] of the channels that are too weak to invert.
+        """
         self._batch.show(**arrays)

@@ -24,7 +24,7 @@ PREFERABLE = ("pilot_symbols", "feedback_bits", "feedback_frequency")
 
 
 class CsiSettings(Settings):
-    """How the channel becomes known."""
+    """How channels are estimated from uplink pilots, and fed back to the sensors."""
 
     mode: Literal["estimated", "perfect"] = setting(
         "estimated",
@@ -69,8 +69,11 @@ class CsiSettings(Settings):
 
 @dataclass(frozen=True)
 class Csi:
-    """Channels [..., sensors, antennas, subcarriers] as the server `estimated` them and as they
-    were `fed_back` to the sensors, and the variance [sensors] that it expects of its `error`."""
+    """Channel state information from one sounding.
+
+    It has the channels [..., sensors, antennas, subcarriers] as the server `estimated` them and as
+    they were `fed_back` to the sensors, and the expected variance of the `error` [sensors].
+    """
 
     estimated: Gains
     fed_back: Gains
@@ -79,7 +82,7 @@ class Csi:
 
 @dataclass(frozen=True)
 class Group:
-    """Sensors that share symbols. `pilots` and `estimator` are unset with perfect knowledge."""
+    """Sensors that share OFDM symbols. With perfect CSI, `pilots` and `estimator` are None."""
 
     sensors: Indices
     pilots: Pilots | None = None
@@ -96,7 +99,10 @@ class Sounding(NamedTuple):
 
 
 class Sounder:
-    """`drift_hz` is the RMS frequency that is expected of a locked sensor's uplink."""
+    """The plan for channel sounding: the sensors' groups, their pilots, and the size of feedback.
+
+    `drift_hz` is the RMS frequency offset that is expected of a locked sensor's uplink.
+    """
 
     def __init__(
         self, settings: CsiSettings, radios: Radios, profile: Profile, drift_hz: float
@@ -134,7 +140,8 @@ class Sounder:
             self._plan_feedback(estimators)
 
     def preferring(self, keys: Mapping[str, Any]) -> "Sounder":
-        """The sounder with these `PREFERABLE` keys, where the scenario has left them unset."""
+        """Return the sounding plan with a scheme's preferred pilot and feedback settings (any of
+        `PREFERABLE`), which apply where the scenario leaves them unset."""
         stated = self.stated
         if unknown := keys.keys() - PREFERABLE:
             raise ValueError(f"a scheme may prefer {', '.join(PREFERABLE)}, not {min(unknown)}")
@@ -152,7 +159,11 @@ class Sounder:
         return stated._variants[settings]
 
     def pilot_choices(self) -> list[int]:
-        """The numbers of pilot symbols that a scheme may try: these, doubled and halved."""
+        """Return the numbers of pilot symbols that a scheme may try, in ascending order.
+
+        They are the default number times powers of two, but no fewer than avoid aliasing of delays.
+        There is only one choice if the scenario states it, or if CSI is perfect.
+        """
         if self.stated.settings.pilot_symbols or self.settings.mode == "perfect":
             return [self.symbols]
         usual = self.stated.symbols
@@ -162,6 +173,8 @@ class Sounder:
         return sorted({max(math.ceil(usual * 2.0**step), least) for step in range(-6, 4)})
 
     def _plan_feedback(self, estimators: list[ChannelEstimator]) -> None:
+        """Set the feedback's bits for each number and for each sensor, and the errors that are
+        expected from estimation and from quantisation."""
         self.mean_error = float(np.concatenate([each.error for each in estimators]).mean())
         # A step of 1/top of the largest part leaves a twelfth of its square on each part.
         coarsest = max(each.largest_part_power for each in estimators) / 6
@@ -174,6 +187,8 @@ class Sounder:
             self.noise_only_gains[group.sensors] = estimator.noise_only_gain
 
     def _group(self, sensors: Indices) -> Group:
+        """Build the pilots and the channel estimator for sensors that sound together. Groups with
+        the same path gains share them."""
         if self.settings.mode == "perfect":
             return Group(sensors)
         radios, gains = self._radios, self._radios.path_gains[sensors]
@@ -197,8 +212,11 @@ class Sounder:
         return Group(sensors, *self._alike[gains.tobytes()])
 
     def feedback_size(self, group: Group, antennas: int = 1, bands: int | None = None) -> int:
-        """Bits for one sensor of this group: its estimates at `antennas`, or with `bands` one
-        channel that is `compressed` in so many."""
+        """Return the number of bits of channel feedback for one sensor of this group.
+
+        That is for its estimates at this many `antennas`, or with `bands` for one channel that is
+        compressed in that many bands.
+        """
         if group.estimator is None:
             return 0
         rank = len(self._basis(group.estimator, bands)) if bands else group.estimator.rank
@@ -209,8 +227,12 @@ class Sounder:
     def learn(
         self, estimator: ChannelEstimator, received: Samples, start: Indices, feed_back: bool
     ) -> tuple[Csi, Sounding]:
-        """From the server's grids [rounds, antennas, symbols, subcarriers] of pilots that began at
-        the frame time `start` [rounds]."""
+        """Estimate a group's channels from its received pilots, and return them with the delays and
+        frequency offsets that were measured.
+
+        `received` is the server's grids [rounds, antennas, symbols, subcarriers] of pilots that
+        began at the frame time `start` [rounds]. With `feed_back`, the fed-back copy is quantised.
+        """
         estimate, ofdm = estimator.estimate(received), self._radios.ofdm
         coefficients: list[Any] = [estimate.coefficients]
         if feed_back:
@@ -229,8 +251,12 @@ class Sounder:
         return Csi(estimated, fed_back, estimator.error.copy()), sounding
 
     def compressed(self, group: Group, channels: Gains, delay: Floats, bands: int) -> Samples:
-        """What sensors make of feedback about `channels` [rounds, sensors, subcarriers] that are as
-        smooth as an antenna's within each of `bands`, once their `delay` is taken out."""
+        """Return `channels` [rounds, sensors, subcarriers] as the sensors recover them from
+        compressed and quantised feedback.
+
+        Once its `delay` is taken out, each should be as smooth as one antenna's channel within each
+        of `bands` equal bands.
+        """
         assert group.estimator is not None
         basis, ramp = self._basis(group.estimator, bands), self._radios.ofdm.delay_response(delay)
         coefficients = np.vecdot(basis, (channels * ramp.conj())[:, :, None])
@@ -238,7 +264,8 @@ class Sounder:
         return np.asarray((rounded[:, :, None] @ basis)[:, :, 0] * ramp)
 
     def _basis(self, estimator: ChannelEstimator, bands: int) -> Samples:
-        """Orthonormal rows [rank, subcarriers], each within one band."""
+        """Return the orthonormal basis [rank, subcarriers] in which a channel is compressed for
+        feedback. Each row is zero outside one of the `bands`."""
         if (estimator, bands) not in self._bases:
             size, rows = self._radios.ofdm.subcarriers, []
             for low, high in itertools.pairwise(band_edges(size, bands)):
