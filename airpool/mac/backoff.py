@@ -9,9 +9,9 @@ from airpool.mac.context import Context
 from airpool.mac.frame.batch import FrameBatch
 from airpool.support.arraytypes import Samples
 
-_SOUNDINGS = 768  # of single sensors
+_SOUNDINGS = 768  # rounds times sensors
 _ROUNDS = (2, 64)
-_SURE = 2.0  # standard errors
+_SURE = 2.0  # standard errors by which the power must exceed the budget to count
 
 
 def inversion_excess(context: Context, precoder_of: Callable[[FrameBatch], Samples]) -> float:

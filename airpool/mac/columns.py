@@ -42,7 +42,7 @@ FACTS = ("snr_db", "alpha", "features_sent", "setup_ms")
 FLAGS = ("over_budget", "earlier_build")
 
 
-# The instruments fill the others, so that no scheme is its own referee.
+# The built-in columns that a scheme may report. The simulator measures the others itself.
 BY_ROUND = ("truncated", "bler", "lost", "evm_db", "bits_per_feature")
 BY_POINT = ("alpha", "features_sent")
 _LABELS = ("scheme", "rounds", "round", "seed", "sensors", "pooling", "weights", "hybrid_alpha")

@@ -197,9 +197,8 @@ class Context:
         """
         if not 0 <= bits < 2**40:
             raise ValueError(f"a message must have 0 or more bits, not {bits!r}")
-        self.columns["setup_ms"] = self.columns.get(
-            "setup_ms", 0
-        ) + self.link.signalling.broadcast_ms(bits)
+        air_time_ms = self.link.signalling.broadcast_ms(bits)
+        self.columns["setup_ms"] = self.columns.get("setup_ms", 0) + air_time_ms
 
     def report(self, **columns: float) -> None:
         """Record result columns that have one value for the whole sweep point.

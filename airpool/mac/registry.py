@@ -9,7 +9,7 @@ from airpool.mac.scheme import SCHEMES, Scheme
 
 __all__ = ["BUILT_IN", "SCHEMES"]
 
-# By the class that holds their keys.
+# The built-in schemes, grouped by the class that defines their scenario keys.
 BUILT_IN: dict[type[Scheme], tuple[type[Scheme], ...]] = {
     AnalogSettings: (Analog, AnalogPaper),
     Energy: (Energy,),

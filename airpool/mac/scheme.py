@@ -67,14 +67,16 @@ class Scheme(Plugin):
     '0.2592'
     """
 
-    on_air: ClassVar[bool] = True  # False for an equation, which calls `frame.assume_latency`
-    centred: ClassVar[bool] = False  # whether `open_link` takes each vector's mean out of a sum
+    on_air: ClassVar[bool] = True
+    centred: ClassVar[bool] = False
 
     senders: int | None = setting(
         None, "How many of the sensors send. The score is still against all. Unset: all.", ge=1
     )
     select_by: Literal["spread", "channel"] = setting(
-        "spread", "The senders are evenly spread, or each round's strongest, after pilots from all."
+        "spread",
+        "Which sensors send: `spread` takes evenly spaced ones, and `channel` each round's "
+        "strongest, after pilots from all.",
     )
     csi: CsiSettings | None = setting(
         None, "`[schemes.NAME.csi]`: keys of `[csi]` for this scheme alone, over the scenario's."
@@ -229,6 +231,6 @@ def setup_bits(task: Task, sent: int, numbers: int) -> int:
     return numbers * SETTING_BITS + (task.size if sent < task.size else 0)
 
 
-def equation_rounds(task: Task) -> int:
+def baseline_batch_rounds(task: Task) -> int:
     """Return how many rounds an analytical baseline computes at once, given the task's size."""
     return min(max(2**21 // (task.sensors * task.size), 1), 64)

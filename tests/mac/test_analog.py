@@ -140,7 +140,8 @@ def test_alpha_outside_theorem_2_is_reported_as_numerical():
     )
     assert results.table.alpha[1] == pytest.approx(2.563789, abs=1e-5)
     assert results.notes == [
-        "air: Theorem 2 needs K ≥ 4 and SNR > K, so (P3) was minimised numerically. (At "
+        "air: The paper's Theorem 2 needs K ≥ 4 and SNR > K, so alpha was found by minimising "
+        "its error bound (P3) numerically. (At "
         "link.snr_db = 6.)"
     ]
 

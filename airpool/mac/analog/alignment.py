@@ -12,7 +12,7 @@ from airpool.mac.frame.link import Link
 from airpool.phy.receiver.combining import least_power_combiner
 from airpool.support.arraytypes import Gains, Samples
 
-_FLOOR_SHARE = 0.25  # of the threshold or the noise: under that gain a fade costs no more
+_FLOOR_SHARE = 0.25  # Under this share of the threshold or the noise, a fade costs no more.
 _POINTS_PER_FADE, _SPREADS = 3, 7
 
 

@@ -13,7 +13,7 @@ from airpool.support.arraytypes import Indices
 from airpool.support.recent import Recent
 
 _SEARCH_VALUES = 2**21
-_LEAST_SHARE = 0.1  # of the codec's error that a link is taken to add
+_LEAST_SHARE = 0.1  # A link is taken to add at least this share of the codec's own error.
 
 
 def choose_codec(
@@ -41,7 +41,10 @@ def choose_codec(
     elif settings.alpha != "search":
         alpha, method = theory.closed_form_alpha(task.sensors, snr)
         if method == "numerical":
-            notes.append("Theorem 2 needs K ≥ 4 and SNR > K, so (P3) was minimised numerically.")
+            notes.append(
+                "The paper's Theorem 2 needs K ≥ 4 and SNR > K, so alpha was found by minimising "
+                "its error bound (P3) numerically."
+            )
         if settings.alpha == "calibrated":
             slope, offset = search.calibrate_alpha(thinned(sample, _SEARCH_VALUES))
             alpha = min(max(slope * alpha + offset, 1.0), theory.MAX_ALPHA)

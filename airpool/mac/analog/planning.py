@@ -20,7 +20,7 @@ from airpool.mac.frame.clock import sounding_symbols, stated_interval
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.power import Inversion, PowerControl
 from airpool.phy.channel.gain_distribution import sampled_distribution
-from airpool.pooling.codec import Disturbance, Encoder
+from airpool.pooling.codec import UNCLIPPED, Disturbance, Encoder
 from airpool.support.arraytypes import Indices
 from airpool.support.errors import InputError
 
@@ -107,10 +107,8 @@ class Planner:
         best, before = Alignment(self._settings.bands or 1, **stated), None  # type: ignore[arg-type]
         if not axes:
             return best
-        task, (_, expected, snr) = (
-            self._context.task,
-            self._plan(best, _DISTRIBUTION_ROUNDS[0], False),
-        )
+        task = self._context.task
+        _, expected, snr = self._plan(best, _DISTRIBUTION_ROUNDS[0], False)
         codec, _ = choose_codec(self._settings, task, self._sent, snr, expected)
         self._codec_error = codec_error(codec, task, self._sent, expected)
         while best != before:
@@ -119,7 +117,7 @@ class Planner:
                 for tried in self._neighbours(best, key, values):
                     if self._cost(tried) < _CLEARLY_LESS * self._cost(best):
                         best = tried
-        self._tell(best, axes)
+        self._report_choice(best, axes)
         return best
 
     def _neighbours(self, of: Alignment, key: str, values: Sequence[Any]) -> Iterator[Alignment]:
@@ -140,7 +138,7 @@ class Planner:
                     break
                 last = tried
 
-    def _tell(self, chosen: Alignment, axes: dict[str, Sequence[Any]]) -> None:
+    def _report_choice(self, chosen: Alignment, axes: dict[str, Sequence[Any]]) -> None:
         """Add a note that tells the user which sounding settings the rehearsals chose."""
         values = vars(chosen) | {"feedback_frequency": str(bool(chosen.feedback_frequency)).lower()}
         keys = (f"{'csi.' * (key != 'bands')}{key} = {values[key]}" for key in axes)
@@ -170,7 +168,7 @@ class Planner:
         planned = self._plan(alignment, rounds, False).uplink
         uplink, rng = replace(planned, layout=layout), np.random.default_rng(0)
         ones = np.ones(count, np.float32)
-        plain = Encoder(1.0, ones, 1e30, 0 * ones[None], layout.signs)
+        plain = Encoder(1.0, ones, UNCLIPPED, 0 * ones[None], layout.signs)
         moments, overhead = np.zeros((2, 2)), 0.0
         for numbers in _batches(rounds, uplink.batch_rounds(link, count)):
             frames = context.rehearse_batch(numbers)
@@ -203,7 +201,7 @@ class Planner:
         noise = share * context.noise
         error = share * (link.sounder.mean_error + link.sounder.rounding_error)
         inversion = self._inversion(link, power, noise, error, final)
-        if context.antennas == 1:  # or else the law is already that of what is fed back
+        if context.antennas == 1:  # An array's power is already planned on fed-back channels.
             planned = inversion
             excess = inversion_excess(
                 context, lambda frames: planned.precoder(alignment.learn(frames)[0])[0]
@@ -240,7 +238,8 @@ class Planner:
             coarse = link.sounder.rounding_error > link.sounder.mean_error
             cause = "csi.feedback_bits" if coarse else "channel estimation (see csi.pilot_symbols)"
             self._context.warn(
-                f"its threshold is far above that for a known channel, because of {cause}."
+                "its inversion threshold is far above the best one for an exactly known channel, "
+                f"because of {cause}."
             )
         return inversion
 

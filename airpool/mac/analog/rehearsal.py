@@ -18,7 +18,7 @@ from airpool.support.arraytypes import Features, Floats, Indices
 
 FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256
 _ENOUGH_ROUNDS = 100
-_MOST_SAMPLES, _MOST_SUMS = 2**25, 2**22  # simulated, and kept, for each encoder
+_MOST_SAMPLES, _MOST_SUMS = 2**25, 2**22  # samples simulated and sums kept, for each encoder
 _BLOCKS = 16
 _BETTER_BY_CHANCE = 0.01
 
@@ -106,7 +106,7 @@ class Rehearsal:
         if not better:
             return centred, "real"
         best = min(better, key=lambda each: float(each.losses.mean()))
-        self._tell(best.codec is centred, best.detector)
+        self._report_choice(best.codec is centred, best.detector)
         decode = self._fit(best.codec.encoder, self._rounds, best.sums)
         return replace(best.codec, decode=decode), best.detector
 
@@ -140,14 +140,14 @@ class Rehearsal:
             estimates[judged] = self._fit(codec.encoder, part, sums[fitted])(sums[judged])
         return _Candidate(codec, detector, sums, self._rounds.jackknife(estimates))
 
-    def _tell(self, centred: bool, detector: Detector) -> None:
+    def _report_choice(self, centred: bool, detector: Detector) -> None:
         """Tell the user which centring and detector the rehearsals chose, and warn if they were
         few."""
-        symbols = "centred symbols" if centred else "η = 0"
-        read = "Re y" if detector == "real" else "|y|"
+        symbols = "centred symbols" if centred else "uncentred symbols (η = 0)"
+        read = "coherent detection (Re y)" if detector == "real" else "envelope detection (|y|)"
         self._context.note(f"Rehearsals chose {symbols} and {read}, and fitted the estimator.")
         if self._count < _ENOUGH_ROUNDS:
             self._context.warn(
-                f"at this size its estimator rests on {self._count} rehearsed rounds, whose luck "
-                "the intervals do not cover; compare a few seeds."
+                f"a round is so large that its estimator had only {self._count} rehearsed "
+                "rounds. The confidence intervals omit that randomness; compare a few seeds."
             )

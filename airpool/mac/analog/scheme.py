@@ -8,7 +8,7 @@ import numpy as np
 
 from airpool.kernels.elementary import error_and_energy, normal
 from airpool.mac.analog.design import choose_codec
-from airpool.mac.analog.layout import evenly_loud
+from airpool.mac.analog.layout import even_power_order
 from airpool.mac.analog.planning import Planner, interval_symbols
 from airpool.mac.analog.receiver import AnalogReceiver, Detector
 from airpool.mac.analog.rehearsal import FEWEST_ROUNDS, Rehearsal
@@ -17,7 +17,7 @@ from airpool.mac.columns import decibels
 from airpool.mac.context import Context
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link
-from airpool.mac.scheme import equation_rounds, setup_bits
+from airpool.mac.scheme import baseline_batch_rounds, setup_bits
 from airpool.pooling.codec import Disturbance
 from airpool.pooling.task import is_all
 from airpool.support.arraytypes import Features, Floats, Indices
@@ -34,7 +34,7 @@ class _AnalogBase(AnalogSettings):
         """Return the indices of the feature dimensions to send, after checking that there are
         calibration examples if the settings need them."""
         if self.design == "tuned" or self.keep < 1:
-            context.require_calibration('design = "tuned", like keep,')
+            context.require_calibration('design = "tuned"' if self.design == "tuned" else "keep")
         return context.task.sent(self.keep)
 
     def _fit_codec(
@@ -43,7 +43,7 @@ class _AnalogBase(AnalogSettings):
         """Fit and keep the codec for the dimensions `sent`, and report their number and any
         notes."""
         if context.task.is_stand_in and context.pooling == "max":
-            context.note("α and β suit Gaussian values; for others, pass calibration=.")
+            context.note("α and β were fitted to Gaussian values; for others, pass calibration=.")
         self._task, self._sent = context.task, sent
         self._sends_all = is_all(sent, context.size)
         context.report(features_sent=len(sent))
@@ -95,7 +95,7 @@ class AnalogPaper(_AnalogBase):
 
     @property
     def batch_rounds(self) -> int:
-        return equation_rounds(self._task)
+        return baseline_batch_rounds(self._task)
 
     def run_batch(
         self, features: Features, frames: FrameBatch, rngs: Sequence[np.random.Generator]
@@ -121,7 +121,9 @@ class Analog(_AnalogBase):
     def fit(self, context: Context) -> None:
         """Plan the analog uplink, fit its codec (by rehearsal if tuned), and build the receiver."""
         link, task = context.link, context.task
-        sent = evenly_loud(self._dimensions(context), task.usual.mean(axis=0), context.subcarriers)
+        sent = even_power_order(
+            self._dimensions(context), task.usual.mean(axis=0), context.subcarriers
+        )
         self._uplink, expected, snr = Planner(self, context, sent).plan()
         self._fit_codec(context, sent, expected, snr)
         layout = self._uplink.layout

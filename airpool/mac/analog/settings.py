@@ -35,7 +35,7 @@ class AnalogSettings(Scheme):
     )
     threshold: _Threshold | Literal["least-error"] | None = setting(
         None,
-        "This scheme's own threshold, within the same budget. "
+        "This scheme's own inversion threshold on \\|h\\|², within the same power budget. "
         "Unset: `link.truncation`, or `least-error` if tuned.",
     )
     bands: int | None = setting(

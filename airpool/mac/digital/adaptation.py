@@ -161,23 +161,26 @@ class McsRule:
         best = (enough * np.arange(len(orders))[:, None]).max(axis=0)
         return np.take(orders, best), fixed[best], np.asarray(enough.any(axis=0))
 
-    def grant(self, channels: Channels, bits: Floats, block_bits: Floats, turns: float) -> Grants:
+    def grant(
+        self, channels: Channels, bits: Floats, block_bits: Floats, duty_boost: float
+    ) -> Grants:
         """Grant each sensor a share of the band and a rate, so that all finish their `bits`
         together.
 
-        A sensor that is on for 1/`turns` of the time and on a share of the band sends at
-        turns/share times its budget. One that could not reach the least efficiency is not served.
+        A sensor that is on for 1/`duty_boost` of the time and on a share of the band sends at
+        duty_boost/share times its budget. One that could not reach the least efficiency is not
+        served.
         """
         open_share = channels.usable.mean(axis=1)
         served = (bits > 0) & (open_share > 0)
-        boost = np.full(len(bits), turns * len(bits))
+        boost = np.full(len(bits), duty_boost * len(bits))
         orders, efficiencies = self.efficiencies(channels, boost, block_bits)
         served &= efficiencies >= MIN_EFFICIENCY
         shares = np.zeros(len(bits))
         for _ in range(_ROUNDS_OF_SHARING if served.any() else 0):
             elements = np.where(served, bits / np.maximum(efficiencies * open_share, 1e-9), 0)
             shares = elements / elements.sum()
-            previous, boost = boost, boost_for(shares, turns)
+            previous, boost = boost, boost_for(shares, duty_boost)
             if (np.abs(previous - boost) <= 2e-3 * boost + 1e-8)[served].all():
                 break
             orders, efficiencies = self.efficiencies(channels, boost, block_bits)
@@ -192,7 +195,7 @@ def rough_efficiency(link: Link, most_streams: int | None = None) -> float:
     return 0.75 * streams * math.log2(1 + link.radios.sensors * min(link.snr, 100))
 
 
-def boost_for(shares: Floats, turns: float) -> Floats:
+def boost_for(shares: Floats, duty_boost: float) -> Floats:
     """Return the factor by which each sensor may raise its power, because it uses only its share of
-    the band and 1/`turns` of the time."""
-    return turns / np.where(shares > 0, shares, 1)
+    the band and 1/`duty_boost` of the time."""
+    return duty_boost / np.where(shares > 0, shares, 1)

@@ -15,7 +15,7 @@ from airpool.support.arraytypes import Floats, Indices, Mask, Samples
 from airpool.support.trace import Stream
 
 _BURST_SAMPLES = 2**22  # over all antennas
-_SHOWN = 4096  # of one antenna's values; only rehearsals need them all
+_SHOWN = 4096  # raw values of one antenna that are kept for the figures
 
 
 def uplink_for(link: Link) -> type[GroupUplink]:
@@ -60,7 +60,7 @@ class ArrayUplink(GroupUplink):
         that have `bits` to send."""
         self.refresh()
         plan = self._plan
-        return plan.multiplexing.grant(self.channels, plan.rule, bits, block_bits, self.turns)
+        return plan.multiplexing.grant(self.channels, plan.rule, bits, block_bits, self.duty_boost)
 
     def burst(
         self,
@@ -78,24 +78,16 @@ class ArrayUplink(GroupUplink):
         how many resource elements each sensor wants. `shares` of the band and the pilots'
         `spacings` are by MU-MIMO group. The burst has at most `most` OFDM symbols.
         """
-        size, boosts = self._ofdm.subcarriers, boost_for(shares, self.turns).tolist()
-        longest, everywhere = (
-            np.array([needs[mimo_group].max() for mimo_group in mimo_groups]),
-            (len(mimo_groups), size),
-        )
-        held, symbols = ofdma.allocate(
-            shares, np.ones(everywhere, bool), longest, self.symbols_sent, most
-        )
-        elements, values = (
-            [np.zeros(0, np.intp)] * len(needs),
-            [np.zeros(0, np.complex64)] * len(needs),
-        )
+        size, boosts = self._ofdm.subcarriers, boost_for(shares, self.duty_boost).tolist()
+        longest = np.array([needs[members].max() for members in mimo_groups])
+        usable = np.ones((len(mimo_groups), size), bool)
+        held, symbols = ofdma.allocate(shares, usable, longest, self.symbols_sent, most)
+        elements = [np.zeros(0, np.intp)] * len(needs)
+        values = [np.zeros(0, np.complex64)] * len(needs)
         precoder = np.zeros((len(needs), size), np.complex64)
-        for mimo_group, own, boost, spacing in zip(
-            mimo_groups, held, boosts, spacings, strict=True
-        ):
-            precoder[mimo_group] = np.sqrt(boost * self.channels.budget)
-            for sensor in mimo_group.tolist():
+        for members, own, boost, spacing in zip(mimo_groups, held, boosts, spacings, strict=True):
+            precoder[members] = np.sqrt(boost * self.channels.budget)
+            for sensor in members.tolist():
                 elements[sensor] = own[: needs[sensor]]
                 values[sensor] = symbols_of(sensor, len(elements[sensor]), spacing)
         grids = self._send(values, elements, symbols, precoder)
@@ -103,14 +95,14 @@ class ArrayUplink(GroupUplink):
             MimoGroupBurst(
                 grids,
                 own,
-                mimo_group,
-                np.minimum(needs[mimo_group], len(own)),
+                members,
+                np.minimum(needs[members], len(own)),
                 self.channels,
                 boost,
                 self._plan.tracking.spaced(spacing),
                 self._ofdm,
             )
-            for mimo_group, own, boost, spacing in zip(
+            for members, own, boost, spacing in zip(
                 mimo_groups, held, boosts, spacings, strict=True
             )
         ]
@@ -118,10 +110,8 @@ class ArrayUplink(GroupUplink):
     def carry(self, streams: Sequence[Samples], grants: Grants, decode: Decode) -> None:
         """Send the sensors' QAM symbols to the array in as many bursts as they need, then separate
         each MU-MIMO group's streams and pass them to `decode`."""
-        mimo_groups, shares = (
-            grants.mimo_groups,
-            np.array([grants.shares[mimo_group[0]] for mimo_group in grants.mimo_groups]),
-        )
+        mimo_groups = grants.mimo_groups
+        shares = np.array([grants.shares[members[0]] for members in mimo_groups])
         done, total = np.zeros(len(streams), np.intp), np.array([len(own) for own in streams])
         bursts: list[list[MimoGroupBurst]] = [[] for _ in mimo_groups]
 
@@ -137,22 +127,22 @@ class ArrayUplink(GroupUplink):
                 break
             most = int(min(self._plan.interval - self._age, longest_burst(self._link)))
             needs, spacings = np.zeros(len(streams), np.intp), []
-            for mimo_group, share in zip(mimo_groups, shares, strict=True):
-                expected = min(left[mimo_group].max(), share * most * self._ofdm.subcarriers)
+            for members, share in zip(mimo_groups, shares, strict=True):
+                expected = min(left[members].max(), share * most * self._ofdm.subcarriers)
                 spacings.append(self._plan.tracking.spacing_for(expected))
-                needs[mimo_group] = [
-                    ofdma.elements_for(count, spacings[-1]) for count in left[mimo_group]
+                needs[members] = [
+                    ofdma.elements_for(count, spacings[-1]) for count in left[members]
                 ]
             sent = self.burst(mimo_groups, shares, needs, spacings, most, symbols_of)
             for own, burst in zip(bursts, sent, strict=True):
                 burst.heard = burst.heard[:1, :_SHOWN].copy()
                 own.append(burst)
-        for mimo_group, own in zip(mimo_groups, bursts, strict=True):
-            self._separate(mimo_group, own, streams, grants.orders, decode)
+        for members, own in zip(mimo_groups, bursts, strict=True):
+            self._separate(members, own, streams, grants.orders, decode)
 
     def _separate(
         self,
-        mimo_group: Indices,
+        members: Indices,
         bursts: list[MimoGroupBurst],
         streams: Sequence[Samples],
         orders: Indices,
@@ -165,7 +155,7 @@ class ArrayUplink(GroupUplink):
         for the figures alone.
         """
         shown = []
-        for member, sensor in enumerate(mimo_group.tolist()):
+        for member, sensor in enumerate(members.tolist()):
             points = np.zeros(len(streams[sensor]), np.complex64)
             precision, spans = np.zeros(len(points), np.float32), [slice(0, 0)]
             for burst in bursts:
@@ -173,7 +163,7 @@ class ArrayUplink(GroupUplink):
                 spans.append(slice(spans[-1].stop, spans[-1].stop + len(own)))
                 points[spans[-1]], precision[spans[-1]] = own, trust
             receiver = decode(sensor, points, precision)
-            if self._plan.multiplexing.cancels and member < len(mimo_group) - 1:
+            if self._plan.multiplexing.cancels and member < len(members) - 1:
                 symbols, sure = receiver.decoded_symbols()
                 for burst, span in zip(bursts, spans[1:], strict=True):
                     burst.cancel(member, symbols[span], sure[span])
@@ -185,6 +175,6 @@ class ArrayUplink(GroupUplink):
                 )
                 if bursts[0].counts[member] and (stop := spans[-1].stop):
                     arrived = streams[sensor][:stop], points[:stop], precision[:stop]
-                    filters, element = bursts[0].filters(member), self._group.sensors[sensor]
-                    shown.append(Stream(element, orders[sensor], *arrived, filters))
+                    filters, number = bursts[0].filters(member), self._group.sensors[sensor]
+                    shown.append(Stream(number, orders[sensor], *arrived, filters))
         self._frame.show(team=shown)

@@ -15,7 +15,7 @@ _SCRAMBLER = (
 )
 
 
-def effort(attempt: int) -> float:
+def attempt_share(attempt: int) -> float:
     """Return the length of a HARQ attempt as a share of the first transmission's.
 
     From attempt 0 on, that is 1, 0.2, 0.4, 0.8, 1, 1 and so on.
@@ -54,7 +54,7 @@ class _End:
     def symbols_per_block(self, efficiency: float, attempt: int) -> int:
         """Return how many QAM symbols each block takes in this HARQ `attempt`, if a first
         transmission carries `efficiency` information bits per symbol."""
-        return math.ceil(effort(attempt) * self.block_bits / efficiency)
+        return math.ceil(attempt_share(attempt) * self.block_bits / efficiency)
 
 
 class Sender(_End):

@@ -15,7 +15,7 @@ from airpool.support.arraytypes import Floats, Gains, Indices, Mask
 
 LEAST_DISTORTION, _MOST_DISTORTION = 1e-6, 0.9
 _REFINED, _ROUNDS_OF_SHARING = 2, 2
-_UNSUPPORTED = 100.0  # how many times as long a fixed rate counts where it would fail
+_UNSUPPORTED = 100.0  # factor on the air time of a fixed rate that the channel cannot carry
 _MOST_STRETCH = 2.0
 
 
@@ -95,11 +95,16 @@ class Multiplexing:
     cancels: bool = True
 
     def grant(
-        self, channels: ArrayChannels, rule: McsRule, bits: Floats, block_bits: Floats, turns: float
+        self,
+        channels: ArrayChannels,
+        rule: McsRule,
+        bits: Floats,
+        block_bits: Floats,
+        duty_boost: float,
     ) -> Grants:
         """Divide the sensors into MU-MIMO groups, and grant shares of the band and rates so that
         all finish their `bits` together. Groups share the band as sensors do in `McsRule.grant`."""
-        return _Scheduler(self, channels, rule, bits, block_bits, turns).grants()
+        return _Scheduler(self, channels, rule, bits, block_bits, duty_boost).grants()
 
 
 class _Scheduler:
@@ -112,10 +117,10 @@ class _Scheduler:
         rule: McsRule,
         bits: Floats,
         block_bits: Floats,
-        turns: float,
+        duty_boost: float,
     ) -> None:
         self._most, self._channels, self._rule = multiplexing.streams, channels, rule
-        self._bits, self._block_bits, self._turns = bits, block_bits, turns
+        self._bits, self._block_bits, self._duty_boost = bits, block_bits, duty_boost
         self._gram = channels.gram[:: max(1, len(channels.gram) // mcs.JUDGED_SUBCARRIERS)]
         self._residue = channels.residue if multiplexing.cancels else 1.0
 
@@ -130,13 +135,8 @@ class _Scheduler:
         if len(wanting) == 0:
             return Grants(shares, *self._unserved())
         partitions = self._partitions(wanting, self._bits / alone.efficiencies)
-        tried = self._judged(
-            [
-                (mimo_groups, np.full(len(mimo_groups), 1 / len(mimo_groups)))
-                for mimo_groups in partitions
-            ]
-        )
-        # The smallest teams stay in the running, as they gain most from unequal shares.
+        tried = self._judged([(each, np.full(len(each), 1 / len(each))) for each in partitions])
+        # The smallest groups remain candidates, as they gain most from unequal shares.
         tried = sorted(tried, key=lambda each: each.time)[:_REFINED] + tried[:1]
         for _ in range(_ROUNDS_OF_SHARING):
             tried = self._judged(
@@ -146,7 +146,7 @@ class _Scheduler:
         efficiencies = best.efficiencies
         for mimo_group, elements in zip(best.mimo_groups, best.elements, strict=True):
             shares[mimo_group] = elements / best.elements.sum()
-            if not self._rule.code_rate:  # who would finish early spends the time on a lower rate
+            if not self._rule.code_rate:  # A member that would finish early lowers its rate.
                 lowest = efficiencies[mimo_group] / _MOST_STRETCH
                 efficiencies[mimo_group] = np.maximum(self._bits[mimo_group] / elements, lowest)
         return Grants(shares, best.orders, efficiencies, best.mimo_groups)
@@ -166,7 +166,7 @@ class _Scheduler:
         for count in sorted({math.ceil(len(sensors) / size) for size in sizes}, reverse=True):
             partitions.append(np.array_split(by_need, count))
             if 1 < count < len(sensors):
-                partitions.append(_apart(sensors, overlap, count))
+                partitions.append(_orthogonal_groups(sensors, overlap, count))
         return partitions
 
     def _judged(self, candidates: list[tuple[list[Indices], Floats]]) -> list[_Schedule]:
@@ -175,15 +175,11 @@ class _Scheduler:
         A candidate is its MU-MIMO groups and their shares of the band. The groups of all candidates
         are computed in one list.
         """
-        channels, mimo_groups = (
-            self._channels,
-            [mimo_group for own, _ in candidates for mimo_group in own],
-        )
-        members, edges = (
-            np.concatenate(mimo_groups),
-            np.array([0, *accumulate(map(len, mimo_groups))]),
-        )
-        boosts = self._turns / np.concatenate([shares for _, shares in candidates])
+        channels = self._channels
+        mimo_groups = [mimo_group for own, _ in candidates for mimo_group in own]
+        members = np.concatenate(mimo_groups)
+        edges = np.array([0, *accumulate(map(len, mimo_groups))])
+        boosts = self._duty_boost / np.concatenate([shares for _, shares in candidates])
         scales = channels.power_over_noise(members, edges[:-1], boosts)
         members, sinrs = mimo_groups_in_turn(
             self._gram, members, edges, scales, self._bits, self._residue
@@ -209,27 +205,23 @@ class _Scheduler:
         return np.full(len(self._bits), 2), np.ones(len(self._bits))
 
 
-def _apart(sensors: Indices, overlap: Floats, count: int) -> list[Indices]:
+def _orthogonal_groups(sensors: Indices, overlap: Floats, count: int) -> list[Indices]:
     """Divide `sensors` greedily into `count` MU-MIMO groups of nearly orthogonal channels.
 
     `overlap` [sensors, sensors] is the channels' squared correlation. The sensor that overlaps most
     with another picks first. It joins the group that it overlaps least, or in a tie the one with
     the most room.
     """
-    mimo_groups: list[list[int]] = [[] for _ in range(count)]
-    room = [len(range(mimo_group, len(sensors), count)) for mimo_group in range(count)]
+    groups: list[list[int]] = [[] for _ in range(count)]
+    room = [len(range(index, len(sensors), count)) for index in range(count)]
     likeness = overlap.T.tolist()
-    turns = np.argsort(-overlap[sensors][:, sensors].max(axis=1), kind="stable")
-    for sensor in sensors[turns].tolist():
-        _, mimo_group = min(
-            (
-                sum(likeness[sensor][other] for other in mimo_groups[mimo_group])
-                - 1e-9 * room[mimo_group],
-                mimo_group,
-            )
-            for mimo_group in range(count)
-            if room[mimo_group]
+    order = np.argsort(-overlap[sensors][:, sensors].max(axis=1), kind="stable")
+    for sensor in sensors[order].tolist():
+        _, best = min(
+            (sum(likeness[sensor][other] for other in members) - 1e-9 * room[index], index)
+            for index, members in enumerate(groups)
+            if room[index]
         )
-        mimo_groups[mimo_group].append(sensor)
-        room[mimo_group] -= 1
-    return [np.array(mimo_group) for mimo_group in mimo_groups]
+        groups[best].append(sensor)
+        room[best] -= 1
+    return [np.array(members) for members in groups]

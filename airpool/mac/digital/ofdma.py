@@ -76,12 +76,12 @@ def with_pilots(data: Samples, pilots: Samples, elements: int, spacing: int) -> 
     if len(data) != data_in(elements, spacing):
         raise ValueError(f"{len(data)} symbols do not fill {elements} resource elements")
     symbols = np.empty(elements, np.complex64)
-    _weave(data, pilots, spacing, symbols)
+    _insert_pilots(data, pilots, spacing, symbols)
     return symbols
 
 
 @kernel
-def _weave(data: Any, pilots: Any, spacing: int, symbols: Any) -> None:
+def _insert_pilots(data: Any, pilots: Any, spacing: int, symbols: Any) -> None:
     """Fill `symbols` with the `data` symbols in order, and a pilot at every `spacing`-th
     position."""
     read = 0
@@ -107,25 +107,21 @@ def allocate(
     or after `most` symbols.
     """
     subcarriers, combs = usable.shape[1], max(int(np.count_nonzero(shares)), 1)
-    order, starts = _comb_by_comb(subcarriers, combs), np.zeros(len(needs) + 1, np.intp)
+    order = np.argsort(np.arange(subcarriers) % combs, kind="stable")  # comb by comb
+    starts = np.zeros(len(needs) + 1, np.intp)
     np.minimum(needs, most * subcarriers).cumsum(out=starts[1:])
     elements, counts = np.empty(starts[-1], np.intp), np.zeros(len(needs), np.intp)
     edges = shares.cumsum()
     edges[shares.nonzero()[0][-1] :] = 2
-    symbols = _deal(
+    symbols = _assign_elements(
         edges, np.ascontiguousarray(usable), order, starts, first, most, elements, counts
     )
     spans = zip(starts.tolist(), counts.tolist(), strict=False)
     return [elements[start : start + count] for start, count in spans], symbols
 
 
-@functools.lru_cache(256)
-def _comb_by_comb(subcarriers: int, combs: int) -> Indices:
-    return np.argsort(np.arange(subcarriers) % combs, kind="stable")
-
-
 @kernel
-def _deal(
+def _assign_elements(
     edges: Any,
     usable: Any,
     order: Any,
@@ -168,7 +164,7 @@ def at_elements(grid: Samples, elements: list[Indices]) -> list[tuple[Samples, I
     """Return, for each sensor, the values of `grid` [symbols, subcarriers] on its resource
     `elements`, and the subcarriers of those elements."""
     every, ends = np.concatenate(elements), itertools.accumulate(map(len, elements), initial=0)
-    heard, tones = grid.take(every), every - every // grid.shape[1] * grid.shape[1]
+    heard, tones = grid.take(every), every % grid.shape[1]
     return [(heard[start:end], tones[start:end]) for start, end in itertools.pairwise(ends)]
 
 

@@ -56,7 +56,7 @@ class _OfdmaProbe:
         self._channels, self._elements = uplink.channels, uplink.channels.usable.sum(axis=1)
         frame.signal(1)
         shares = np.full(count, 1 / count)
-        self._boost = boost_for(shares, uplink.turns)
+        self._boost = boost_for(shares, uplink.duty_boost)
         needs = np.full(count, symbols * self._ofdm.subcarriers)
         grid, elements = uplink.burst(shares, needs, symbols, _known)
         gains, noise = self._channels.gain_at(self._boost), self._channels.noise_at(self._boost)
@@ -77,7 +77,7 @@ class _OfdmaProbe:
         for (heard, tones, known, gain, noise), expected in self._heard:
             own = tracking.spaced(tracking.spacing_for(len(heard)))
             points = ofdma.equalise(heard, tones, known, gain, noise, own, self._ofdm)[0]
-            found.append((_excess(points, known, *expected, own.spacing), 0.0))
+            found.append((_excess_error(points, known, *expected, own.spacing), 0.0))
         return found
 
     def symbols_needed(self, plan: UplinkPlan, bits: float, block_bits: float) -> float:
@@ -102,18 +102,14 @@ class _ArrayProbe:
         uplink, self._size = ArrayUplink(link, plan, frame, group), link.radios.ofdm.subcarriers
         uplink.refresh()
         channels = self._channels = uplink.channels
-        self._turns, self._bursts, self._leakages = (
-            uplink.turns,
-            list[MimoGroupBurst](),
-            list[float](),
-        )
+        self._duty_boost = uplink.duty_boost
+        self._bursts: list[MimoGroupBurst] = []
+        self._leakages: list[float] = []
         frame.signal(1)
         if not (count := int(channels.usable.sum())):
             return
-        mimo_groups, needs = (
-            list(np.argwhere(channels.usable)),
-            channels.usable * symbols * self._size,
-        )
+        mimo_groups = list(np.argwhere(channels.usable))
+        needs = channels.usable * symbols * self._size
         bursts = uplink.burst(
             mimo_groups,
             np.full(count, 1 / count),
@@ -124,7 +120,7 @@ class _ArrayProbe:
         )
         self._bursts = [burst for burst in bursts if burst.counts[0] >= 4]
         for burst in self._bursts:
-            power, (sensor,) = self._turns * count * channels.budget, burst.mimo_group
+            power, (sensor,) = self._duty_boost * count * channels.budget, burst.mimo_group
             sounded = channels.estimated[sensor][:, burst.tones].astype(complex)
             along = np.vecdot(sounded.T, burst.heard.T) / np.vecdot(sounded.T, sounded.T)
             beside = np.sum(np.abs(burst.heard - along * sounded) ** 2, axis=0).mean()
@@ -140,7 +136,7 @@ class _ArrayProbe:
             burst.tracking = tracking.spaced(tracking.spacing_for(len(burst.tones)))
             points, _, sinr = burst.equalised(0)
             known = ofdma.pilot_sequence(int(burst.mimo_group[0]))
-            total = _excess(points, known, sinr, np.ones_like(sinr), burst.tracking.spacing)
+            total = _excess_error(points, known, sinr, np.ones_like(sinr), burst.tracking.spacing)
             found.append((total - max(leakage, 0) / antennas, leakage))
         return found
 
@@ -149,23 +145,20 @@ class _ArrayProbe:
         the channels of the test burst."""
         channels = replace(self._channels, distortion=plan.distortion, leakage=plan.leakage)
         each, blocks = (np.full(len(channels.usable), size) for size in (bits, block_bits))
-        grants = plan.multiplexing.grant(channels, plan.rule, each, blocks, self._turns)
-        elements = sum(
-            bits / grants.efficiencies[mimo_group].min() for mimo_group in grants.mimo_groups
-        )
-        # A plan that gives sensors up must not look the faster for it.
+        grants = plan.multiplexing.grant(channels, plan.rule, each, blocks, self._duty_boost)
+        elements = sum(bits / grants.efficiencies[members].min() for members in grants.mimo_groups)
+        # Unserved sensors are charged at the least rate, so that dropping them does not look fast.
         unserved = np.count_nonzero(channels.usable & (grants.shares == 0))
         return float(elements + unserved * bits / MIN_EFFICIENCY) / self._size
 
 
 def _known(sensor: int, count: int) -> Samples:
     """Return `count` known test symbols for a sensor: its pilot sequence, repeated as needed."""
-    known = ofdma.pilot_sequence(sensor)
-    return known[:count] if count <= len(known) else np.resize(known, count)
+    return np.resize(ofdma.pilot_sequence(sensor), count)
 
 
 @kernel
-def _excess(points: Any, known: Any, power: Any, noise: Any, spacing: int) -> float:
+def _excess_error(points: Any, known: Any, power: Any, noise: Any, spacing: int) -> float:
     """Return the error power of a sensor's equalised test `points` beyond the expected noise, as a
     share of its signal power.
 
@@ -179,17 +172,14 @@ def _excess(points: Any, known: Any, power: Any, noise: Any, spacing: int) -> fl
             pilot += spacing
         else:
             x, y, weight = known[turn], points[read], np.float64(power[element])
-            a, b, c, d = (
-                np.float64(x.real),
-                np.float64(x.imag),
-                np.float64(y.real),
-                np.float64(y.imag),
-            )
+            a, b = np.float64(x.real), np.float64(x.imag)
+            c, d = np.float64(y.real), np.float64(y.imag)
             sent, arrived = sent + weight * (a * a + b * b), arrived + weight * (c * c + d * d)
             shared, whole = shared + weight * (a * c + b * d), whole + weight
             expected, read = expected + noise[element], read + 1
         turn = turn + 1 if turn + 1 < len(known) else 0
-    # A tracker that has lost the signal leaves points of modest size that say nothing.
     whole = max(whole, 1e-30)
+    # A tracker that has lost the signal leaves small points that are unrelated to what was sent.
+    # Dividing by their measured gain shows that as a large error.
     gain = max(shared / whole, 1e-3) if spacing else 1.0
     return min((arrived / gain**2 - 2 * shared / gain + sent - expected) / whole, 100.0)

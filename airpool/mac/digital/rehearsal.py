@@ -1,5 +1,6 @@
 """Choosing the digital uplink's pilots, tracking and margins by rehearsing with known symbols."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ from scipy.special import ndtr
 from airpool.mac.digital import ofdma
 from airpool.mac.digital.adaptation import rough_efficiency
 from airpool.mac.digital.array_uplink import longest_burst
-from airpool.mac.digital.harq import effort
+from airpool.mac.digital.harq import attempt_share
 from airpool.mac.digital.probes import Probe, probe_for
 from airpool.mac.digital.uplink import UplinkPlan
 from airpool.mac.frame.clock import sounding_symbols, stated_interval
@@ -28,9 +29,9 @@ _UNTRACKED_QUANTILE = 0.9  # Without pilots, the worst sensors' errors lie furth
 # make a round much longer. So a closed loop omits the pilots only for a saving above this factor.
 _UNTRACKED_RISK = 1.05
 _HOPELESS = 10.0
-_MOST_SHORTENED = 4  # times, for an array, whose payloads are shorter
+_MOST_SHORTENED = 4  # An array's payloads are shorter, and so are its probes, by up to this factor.
 _MARGINS_DB = np.linspace(0, 2, 41)
-_USUAL_DEVIATIONS = 2.0  # of the decoder's threshold, by which a rate without margin clears it
+_USUAL_DEVIATIONS = 2.0  # standard deviations by which a rate with no margin clears the threshold
 
 
 class Load(NamedTuple):
@@ -72,18 +73,15 @@ def best_pilots(link: Link, rehearsal: Callable[[int], Frame], plan: UplinkPlan,
 
     The default number is halved or doubled for as long as that shortens it.
     """
-    choices, turns = link.sounder.pilot_choices(), dict[int, float]()
+    choices = link.sounder.pilot_choices()
 
-    def turn(count: int) -> float:
-        if count not in turns:
-            turns[count] = _best(
-                link, rehearsal, [replace(plan, pilot_symbols=count)], load
-            ).symbols
-        return turns[count]
+    @functools.cache
+    def length(count: int) -> float:
+        return _best(link, rehearsal, [replace(plan, pilot_symbols=count)], load).symbols
 
     at = choices.index(link.sounder.symbols)
     for step in (-1, 1):
-        while 0 <= at + step < len(choices) and turn(choices[at + step]) < turn(choices[at]):
+        while 0 <= at + step < len(choices) and length(choices[at + step]) < length(choices[at]):
             at += step
     return choices[at]
 
@@ -94,7 +92,7 @@ def _best(
     """Rehearse each of the uplink `options` with each sounding interval and way of tracking, and
     return the combination that gives a group the shortest air time."""
     radios, group = link.radios, link.sounder.groups[0]
-    each = radios.ofdm.subcarriers / len(group.sensors)  # places a symbol
+    each = radios.ofdm.subcarriers / len(group.sensors)  # a sensor's elements in an OFDM symbol
     expected = load.bits / (each * rough_efficiency(link, options[0].multiplexing.streams))
     # Ageing grows all through a burst, so a moving channel is rehearsed for the whole of one.
     longest = _FEWEST_REHEARSED if link.is_still else _USUAL_REHEARSED
@@ -125,8 +123,8 @@ def _errors(link: Link, probes: list[Probe], is_whole: bool) -> dict[ofdma.Track
     """Return the distortion and the leakage to plan for, with each way of tracking the channel.
 
     A drift that is not tracked keeps growing. So sending no pilots is a choice only if the channel
-    cannot change, or if the probes were as long as a whole burst. It is none if each burst has a
-    timing error of its own, since too few rehearsals would show the large ones.
+    cannot change, or if the probes were as long as a whole burst. It is never one if each burst
+    has a timing error of its own, since too few rehearsals would show the large errors.
     """
     trackings = [] if link.is_still else [ofdma.Tracking(*t, link.timing_jumps) for t in _TRACKINGS]
     trackings += [ofdma.UNTRACKED] * (link.is_still or (is_whole and not link.timing_jumps))
@@ -181,6 +179,6 @@ def _with_margin(link: Link, rehearsed: _Rehearsed, load: Load) -> UplinkPlan:
         waits_us = 2 * radios.sync.turnaround_us + link.sounder.settings.feedback_delay_us
         turn += 1 + 1e-6 * waits_us / radios.ofdm.symbol_s
     failing = ndtr(-_USUAL_DEVIATIONS - _MARGINS_DB / mcs.threshold_deviation_db(load.block_bits))
-    costs = (lowered - payload) * _MARGINS_DB + payload * failing * effort(1)
+    costs = (lowered - payload) * _MARGINS_DB + payload * failing * attempt_share(1)
     costs += turn * (1 - (1 - failing) ** blocks)
     return replace(plan, rule=replace(plan.rule, margin_db=float(_MARGINS_DB[np.argmin(costs)])))

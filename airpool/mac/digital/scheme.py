@@ -12,7 +12,7 @@ from airpool.mac.columns import decibels
 from airpool.mac.context import Context
 from airpool.mac.digital.adaptation import MIN_EFFICIENCY, McsRule, Precoding, rough_efficiency
 from airpool.mac.digital.array_uplink import longest_burst, uplink_for
-from airpool.mac.digital.harq import Receiver, Sender, effort
+from airpool.mac.digital.harq import Receiver, Sender, attempt_share
 from airpool.mac.digital.mimo_groups import Multiplexing
 from airpool.mac.digital.packets import EntropyPacker, FixedPacker, Packer
 from airpool.mac.digital.quantiser import Levels, paper_quantiser, tuned_quantiser, unit_quantiser
@@ -23,7 +23,7 @@ from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.single import Frame
 from airpool.mac.frame.sounding import Group
-from airpool.mac.scheme import equation_rounds, setup_bits
+from airpool.mac.scheme import baseline_batch_rounds, setup_bits
 from airpool.pooling.task import select, thinned
 from airpool.pooling.theory import digital_latency_s
 from airpool.pooling.tuned import TRIAL_VALUES
@@ -41,7 +41,7 @@ class _DigitalBase(DigitalSettings):
     def _fit_quantiser(self, context: Context) -> None:
         """Choose the dimensions to send, and fit the quantiser and the packer of its levels."""
         if self.design == "tuned" or self.keep < 1:
-            context.require_calibration('design = "tuned", like keep,')
+            context.require_calibration('design = "tuned"' if self.design == "tuned" else "keep")
         task = self._task = context.task
         self._link, self._sent = context.link, task.sent(self.keep)
         self._own_ranges = context.normalised and self.design == "paper"
@@ -104,7 +104,7 @@ class DigitalPaper(_DigitalBase):
 
     @property
     def batch_rounds(self) -> int:
-        return equation_rounds(self._task)
+        return baseline_batch_rounds(self._task)
 
     def run_batch(
         self, features: Features, frames: FrameBatch, rngs: Sequence[np.random.Generator]
@@ -155,14 +155,15 @@ class Digital(_DigitalBase):
         )
         chosen = set()
         for plan in self._plans:
-            words = ["an equaliser" if plan.precoding.equalise else "inversion"] * (
-                len(options) > 1
-            )
-            words += [f"csi.pilot_symbols = {plan.pilot_symbols}"] * bool(plan.pilot_symbols)
+            words = []
+            if len(options) > 1:
+                words.append("an equaliser" if plan.precoding.equalise else "inversion")
+            if plan.pilot_symbols:
+                words.append(f"csi.pilot_symbols = {plan.pilot_symbols}")
             chosen.add(" with ".join(words))
         if any(chosen):
             context.note(f"Rehearsals chose {' or '.join(sorted(chosen))}.")
-        self._turns = self._rehearse_turns(context)
+        self._duty_boosts = self._rehearse_duty_boosts(context)
         numbers = 2 + len(np.unique(self._quantiser.step)) + self._packer.settings_count
         context.announce(setup_bits(self._task, len(self._sent), numbers))
 
@@ -193,18 +194,19 @@ class Digital(_DigitalBase):
             ]
         return options
 
-    def _rehearse_turns(self, context: Context) -> Floats:
+    def _rehearse_duty_boosts(self, context: Context) -> Floats:
         """Return the inverse of each group's duty cycle, which is its share of the payload's time.
 
         Where sensors differ in their channels or their bits, the duty cycle is not the group's
         share of the sensors, and is measured in rehearsals.
         """
         link, groups = context.link, context.link.sounder.groups
-        turns = context.sensors / np.array([len(group.sensors) for group in groups])
+        boosts = context.sensors / np.array([len(group.sensors) for group in groups])
         mean_gains = context.path_gains * link.profile.distribution.expect(np.positive, 0, np.inf)
-        by_size = context.antennas == 1 or np.ptp(turns) == 0  # or a smaller team takes as long
+        # With an array, a smaller group may take as long as a larger one.
+        by_size = context.antennas == 1 or np.ptp(boosts) == 0
         if len(groups) == 1 or (np.ptp(mean_gains) == 0 and self.design == "paper" and by_size):
-            return np.asarray(turns)
+            return np.asarray(boosts)
         rounds = int(np.clip(_REHEARSED_VALUES // (context.sensors * context.size), 4, 32))
         for count in (rounds // 4, rounds):
             symbols = np.zeros((count, len(groups)))
@@ -212,14 +214,14 @@ class Digital(_DigitalBase):
                 frame, sample = context.rehearse(number), context.calibration
                 levels, _ = self._quantise(sample[number % len(sample)])
                 for index, group in enumerate(groups):
-                    uplink = uplink_for(link)(link, self._plans[0], frame, group, turns[index])
+                    uplink = uplink_for(link)(link, self._plans[0], frame, group, boosts[index])
                     blocks = [self._packer.pack(levels[sensor]) for sensor in group.sensors]
                     self._serve(frame, uplink, group, blocks, Counter())
                     symbols[number, index] = uplink.symbols_sent
             if symbols.any():
                 shares = symbols.sum(axis=0) / symbols.sum()
-                turns = 1 / np.maximum(shares, 1 / (8 * context.sensors))
-        return np.asarray(turns)
+                boosts = 1 / np.maximum(shares, 1 / (8 * context.sensors))
+        return np.asarray(boosts)
 
     def _choose_senders(self, frames: FrameBatch) -> None:
         """Select the sending sensors with this scheme's own pilots, so one sounding serves both the
@@ -236,9 +238,9 @@ class Digital(_DigitalBase):
         levels, ranges = self._quantise(features)
         arrived, known = np.empty_like(levels), np.empty(levels.shape, bool)
         tally: Counter[str] = Counter()
-        for group, turns in zip(self._link.sounder.groups, self._turns, strict=True):
+        for group, duty_boost in zip(self._link.sounder.groups, self._duty_boosts, strict=True):
             uplink = uplink_for(self._link)(
-                self._link, frame.choose(self._plans), frame, group, turns
+                self._link, frame.choose(self._plans), frame, group, duty_boost
             )
             blocks = [self._packer.pack(levels[sensor]) for sensor in group.sensors]
             for sensor, end in zip(
@@ -262,8 +264,8 @@ class Digital(_DigitalBase):
         )
         if tally["blocks"]:
             frame.report(bler=tally["failed"] / tally["blocks"])
-        if tally["teamed"]:
-            frame.report(streams=tally["streams"] / tally["teamed"])
+        if tally["multiplexed"]:
+            frame.report(streams=tally["streams"] / tally["multiplexed"])
         if tally["weight"]:
             frame.report(evm_db=decibels(tally["error"] / tally["weight"]))
         return self._task.complete(pooled, self._sent)
@@ -297,7 +299,7 @@ class Digital(_DigitalBase):
         block_bits = np.array([end.block_bits for end in receivers], float)
         if self._packer.announce_bits:
             uplink.announce(self._packer.announce_bits)
-        attempts = np.zeros(len(blocks), int)  # by sensor: one may have sat out a fade
+        attempts = np.zeros(len(blocks), int)  # by sensor, since one in a fade skips an attempt
         streams: list[Samples] = []
 
         def decode(orders: Indices, i: int, points: Samples, precision: Features) -> Receiver:
@@ -313,7 +315,7 @@ class Digital(_DigitalBase):
 
         for turn in range(1 + self.retransmissions):
             waiting = np.array([len(end.waiting) for end in receivers])
-            bits = waiting * block_bits * [effort(attempt) for attempt in attempts]
+            bits = waiting * block_bits * [attempt_share(attempt) for attempt in attempts]
             grants = uplink.grant(bits, block_bits)
             served = np.flatnonzero(grants.shares)
             if len(served):
@@ -325,10 +327,8 @@ class Digital(_DigitalBase):
                     streams[i] = senders[i].transmit(grants.orders[i], symbols)
                 uplink.carry(streams, grants, functools.partial(decode, grants.orders))
                 if grants.mimo_groups and turn == 0:
-                    tally["streams"] += sum(
-                        len(mimo_group) ** 2 for mimo_group in grants.mimo_groups
-                    )
-                    tally["teamed"] += len(served)
+                    tally["streams"] += sum(len(members) ** 2 for members in grants.mimo_groups)
+                    tally["multiplexed"] += len(served)
                 attempts[served] += 1
             if len(served) == 0 or all(end.intact.all() for end in receivers):
                 break

@@ -23,7 +23,7 @@ class DigitalSettings(Scheme):
     design: Literal["paper", "tuned"] = setting(
         "paper", "`tuned` clips, entropy codes, and may equalise at the receiver (schemes.md)."
     )
-    bits: int = setting(6, "Of the quantiser. At most 12 if tuned.", ge=1, le=32)
+    bits: int = setting(6, "Quantiser bits for each feature. At most 12 if tuned.", ge=1, le=32)
     keep: float = setting(1.0, "Share of dimensions sent, the most variable first.", gt=0, le=1)
     retransmissions: int = setting(4, "Most further attempts after a CRC failure.", ge=0, le=32)
     power_control: Literal["truncated", "equalised"] | None = setting(
@@ -34,7 +34,9 @@ class DigitalSettings(Scheme):
     qam: Annotated[Literal[4, 16, 64, 256, 1024], BeforeValidator(_whole)] | None = setting(
         None, "Constellation size. Unset: chosen from the SINR."
     )
-    code_rate: float | None = setting(None, "Unset: chosen from the SINR.", ge=0.05, le=0.93)
+    code_rate: float | None = setting(
+        None, "Rate of the LDPC code. Unset: chosen from the SINR.", ge=0.05, le=0.93
+    )
     streams: int | None = setting(
         None,
         "With several antennas: the most sensors on one subcarrier; 1 is combining alone. Unset: "

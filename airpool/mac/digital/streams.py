@@ -11,7 +11,7 @@ from airpool.phy.modem.ofdm import Ofdm
 from airpool.phy.receiver.separation import lmmse_rows
 from airpool.support.arraytypes import Features, Gains, Indices, Mask, Samples
 
-_FEWEST_AVERAGED = 64  # places, when all symbols are known
+_FEWEST_AVERAGED = 64  # resource elements over which a cancelled stream's gain is averaged
 
 
 class _Output(NamedTuple):
@@ -52,7 +52,7 @@ class MimoGroupBurst:
         self.heard = grids.reshape(len(grids), -1).take(elements, axis=1)
         self._matched = _matched(channels.estimated[mimo_group], self.heard, self.tones)
         self._matched *= scale / np.sqrt(boost * channels.budget)
-        # For each member and place: 0 if it is silent there, 1 if it interferes, 2 once cancelled.
+        # For each member and element: 0 if it is silent, 1 if it interferes, 2 once cancelled.
         self._states = (np.arange(len(elements)) < counts[:, None]).astype(np.int8)
         self._outputs: dict[int, _Output] = {}
         self._filtered: dict[int, tuple[Samples, Indices, Features]] = {}  # until a cancellation
@@ -101,10 +101,8 @@ class MimoGroupBurst:
         """Return a member's LMMSE receive filters w [count, antennas] on evenly spaced resource
         elements, for the figures. A filter's output is wᴴy."""
         elements = np.linspace(0, self.counts[member] - 1, count).astype(np.intp)
-        powers, tones = (
-            np.array([0, 1, self._residue])[self._states.T[elements]],
-            self.tones[elements],
-        )
+        powers = np.array([0, 1, self._residue])[self._states.T[elements]]
+        tones = self.tones[elements]
         rows = lmmse_rows(self._gram[tones], powers, member)[range(count), range(count)]
         return np.asarray(
             np.einsum("pl,lap->pa", rows.conj(), self._estimated[self.mimo_group][..., tones])

@@ -43,16 +43,21 @@ class UplinkPlan:
 class GroupUplink(ABC):
     """The digital uplink of one group of sensors, for the time in which it has the band.
 
-    A group that has the band for 1/`turns` of the payload may send at `turns` times its budget. If
-    that is unset, the group's share of the time is its share of the sensors.
+    A group that has the band for 1/`duty_boost` of the payload may send at `duty_boost` times its
+    budget. If that is unset, the group's share of the time is its share of the sensors.
     """
 
     def __init__(
-        self, link: Link, plan: UplinkPlan, frame: Frame, group: Group, turns: float | None = None
+        self,
+        link: Link,
+        plan: UplinkPlan,
+        frame: Frame,
+        group: Group,
+        duty_boost: float | None = None,
     ) -> None:
         self._link, self._plan, self._frame, self._group = link, plan, frame, group
         self._ofdm = link.radios.ofdm
-        self.turns = turns or link.radios.sensors / len(group.sensors)
+        self.duty_boost = duty_boost or link.radios.sensors / len(group.sensors)
         self.truncated: list[float] = []
         self._age, self.symbols_sent = math.inf, 0
 
@@ -128,7 +133,7 @@ class OfdmaUplink(GroupUplink):
         """Sound if that is due, and grant shares of the band and rates to sensors that have `bits`
         to send."""
         self.refresh()
-        return self._plan.rule.grant(self.channels, bits, block_bits, self.turns)
+        return self._plan.rule.grant(self.channels, bits, block_bits, self.duty_boost)
 
     def burst(
         self, shares: Floats, needs: Indices, most: int, symbols_of: Callable[[int, int], Samples]
@@ -142,7 +147,7 @@ class OfdmaUplink(GroupUplink):
         channels = self.channels
         elements, symbols = ofdma.allocate(shares, channels.usable, needs, self.symbols_sent, most)
         values = [symbols_of(sensor, len(own)) for sensor, own in enumerate(elements)]
-        amplitudes = np.sqrt(boost_for(shares, self.turns), dtype=np.float32)[:, None]
+        amplitudes = np.sqrt(boost_for(shares, self.duty_boost), dtype=np.float32)[:, None]
         return self._send(values, elements, symbols, channels.precoder * amplitudes)[0], elements
 
     def carry(self, streams: Sequence[Samples], grants: Grants, decode: Decode) -> None:
@@ -151,10 +156,8 @@ class OfdmaUplink(GroupUplink):
         shares, tracking, ofdm = grants.shares, self._plan.tracking, self._ofdm
         heard = [(np.zeros(len(s), np.complex64), np.zeros(len(s), np.float32)) for s in streams]
         done, total = [0] * len(streams), np.array([len(s) for s in streams])
-        boost, pilots = (
-            boost_for(shares, self.turns),
-            [*map(ofdma.pilot_sequence, range(len(done)))],
-        )
+        boost = boost_for(shares, self.duty_boost)
+        pilots = [ofdma.pilot_sequence(sensor) for sensor in range(len(streams))]
         while (unsent := total - done).any():
             self.refresh()
             channels = self.channels

@@ -20,7 +20,7 @@ from airpool.support.arraytypes import Features, Indices
 _FIRST_ALPHA, _FIRST_QUANTILE = 3.0, 0.98
 _BEACON_LINKS, _MOST_MISSED = 768, 0.002
 _STAND_IN_VALUES, _CORRECTING_ROUNDS = 2**19, 64
-_REHEARSALS = (512, 2048)  # the second for so few features that the curves would lack data
+_REHEARSALS = (512, 2048)  # least and most; few features need more, to give the curves data
 _REHEARSED_VALUES = (2**15, 2**23)
 
 
@@ -39,13 +39,13 @@ class Design:
 def needs_ranging(context: Context) -> str | None:
     """Return the reason why the sensors need ranging, or None if one beacon synchronises them."""
     if context.link.acquisition.needs_ranging:
-        return "their delays differ by too much for the prefix"
+        return "their propagation delays differ by too much for the cyclic prefix"
     rounds = int(np.clip(_BEACON_LINKS // context.sensors, 2, 64))
     locked = [
         context.rehearse_batch(range(first, first + 2)).synchronise(ranging=False).locked
         for first in range(-rounds, 0, 2)
     ]
-    return "some miss the beacon" if 1 - np.mean(locked) > _MOST_MISSED else None
+    return "some would miss a single beacon" if 1 - np.mean(locked) > _MOST_MISSED else None
 
 
 class Designer:
@@ -130,7 +130,7 @@ class Designer:
         uplink = Uplink(
             self._context.link, task.pooling, decode.encoder, self._layout, at, None, self._ranging
         )
-        if self._context.antennas > 1:  # whose fades may be more alike than the model's
+        if self._context.antennas > 1:  # Real antennas' fades may be more alike than the model's.
             decode = unbiased(decode.encoder, self._rehearsed_sums(uplink, _CORRECTING_ROUNDS))
         return Design(uplink, decode, 3)
 
@@ -175,7 +175,7 @@ class Designer:
         """
         objects, _, size = self._terms.shape
         passes = math.ceil(min(rounds, _REHEARSED_VALUES[1] / size) / objects)
-        # A round with nobody in it says nothing of the curves, and keeps the model's sums.
+        # A round in which no sensor is present says nothing of the curves, so it keeps these.
         sums = np.tile(self._modelled(uplink.encoder, uplink.levelling), (passes, 1))
         for first in range(0, len(sums), uplink.batch_rounds):
             numbers = range(first, min(first + uplink.batch_rounds, len(sums)))
@@ -192,7 +192,7 @@ class Designer:
         trial, by_pass = self._trial, self._rehearsed_sums(uplink, self._rounds)
         passes, objects, size = by_pass.shape
         decode, means = self._regression(uplink.encoder, uplink.levelling, by_pass)
-        # A correction takes each object once, so its dimensions are dealt from all of its passes.
-        turns = np.add.outer(np.arange(objects), np.arange(size)) % passes
-        dealt = np.take_along_axis(means.reshape(by_pass.shape), turns[None], axis=0)[0]
-        return replace(decode, correction=best_correction(trial, dealt, self._groups)[0])
+        # The correction needs one row for each object, so its dimensions come from all passes.
+        which_pass = np.add.outer(np.arange(objects), np.arange(size)) % passes
+        mixed = np.take_along_axis(means.reshape(by_pass.shape), which_pass[None], axis=0)[0]
+        return replace(decode, correction=best_correction(trial, mixed, self._groups)[0])

@@ -54,21 +54,21 @@ class Energy(Scheme):
         if len(sent) == 0:
             return
         designer = Designer(
-            context, sent, self._stated_alpha(context), self.repeats, self._ranges(context)
+            context, sent, self._stated_alpha(context), self.repeats, self._uses_ranging(context)
         )
         self._design = designer.uncalibrated() if task.is_stand_in else designer.calibrated()
         uplink = self._design.uplink
         context.report(alpha=uplink.encoder.alpha)
         context.announce(setup_bits(task, len(sent), self._design.settings_count))
         if task.is_stand_in and context.pooling in ("max", "hybrid"):
-            context.note("α and β suit Gaussian values; for others, pass calibration=.")
+            context.note("α and β were fitted to Gaussian values; for others, pass calibration=.")
         if weak := int(np.sum(uplink.levelling.arrivals < 1)):
             context.note(
                 f"Power control lets the weakest {weak} of {context.sensors} sensors arrive "
                 "under the common level, so they count for less."
             )
 
-    def _ranges(self, context: Context) -> bool:
+    def _uses_ranging(self, context: Context) -> bool:
         """Decide whether the sensors are ranged or synchronise on one beacon, and tell the user if
         ranging is needed but was not asked for.
 

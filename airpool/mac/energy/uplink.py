@@ -40,9 +40,8 @@ class Uplink:
         acquisition stay small."""
         radios = self.link.radios
         samples = max(self.layout.symbols, _ACQUISITION_SYMBOLS) * radios.ofdm.symbol_length
-        largest = (
-            radios.sensors * radios.antennas * (samples + 2 * int(radios.longest_propagation_delay))
-        )
+        samples += 2 * int(radios.longest_propagation_delay)
+        largest = radios.sensors * radios.antennas * samples
         return min(max(_SAMPLES_AT_ONCE // largest, 1), _MOST_AT_ONCE)
 
     def send(

@@ -26,7 +26,8 @@ from airpool.support.trace import Trace
 _GAP_RATIO, _WEAK_GAP_RATIO = 8, 4
 _WEAK_SNR = 10.0  # of the downlink
 _ADVANCE_BITS = 24
-_BEACON_ANTENNAS, _CYCLIC_DELAY = 4, 2  # at most; samples between them
+_BEACON_ANTENNAS = 4  # the most that send the beacon
+_CYCLIC_DELAY = 2  # samples from one of those antennas to the next
 
 
 @dataclass(frozen=True)
@@ -89,15 +90,9 @@ class Acquisition:
         last_path = math.ceil(profile.delays.max()) + span
         self._latest = radios.search_span + max(ofdm.prefix, 4, last_path + 2)
         strongest = float(profile.delays[profile.powers.argmax()]) + span / 2
-        self._common_advance = (
-            radios.shortest_propagation_delay + radios.longest_propagation_delay + strongest
-        )
-        scatter = (
-            radios.longest_propagation_delay
-            - radios.shortest_propagation_delay
-            + 2 * profile.rms_delay
-            + span / 2
-        )
+        shortest, longest = radios.shortest_propagation_delay, radios.longest_propagation_delay
+        self._common_advance = shortest + longest + strongest
+        scatter = longest - shortest + 2 * profile.rms_delay + span / 2
         self.needs_ranging = scatter > max(lead, ofdm.prefix / 4)
         slot, weak = self._ranging.slot, radios.downlink_power < _WEAK_SNR * radios.noise
         most = _WEAK_GAP_RATIO if weak else _GAP_RATIO
@@ -167,9 +162,8 @@ class Acquisition:
         heard, first = self._search(medium, rounds, int(self.times[0]), trace)
         start, coarse = first.start.reshape(shape), first.frequency.reshape(shape)
         rough = self._correction(start, coarse, self.times[0])
-        due = rough.origin + self.times[:, None, None] * (
-            1 + rough.frequency_correction
-        )  # [beacons, *shape]
+        # When each sensor expects each beacon, by its own counter [beacons, rounds, sensors].
+        due = rough.origin + self.times[:, None, None] * (1 + rough.frequency_correction)
         taken_from[1:] = np.rint(due[1:])
         captures = [heard] + [
             medium.downlink(self.sent, time, taken_from[index], length)
@@ -200,10 +194,8 @@ class Acquisition:
 
         `captures` holds the samples [sensors, time] of each beacon.
         """
-        elapsed, (phases, energies) = (
-            (self.times - self.times[0]).astype(float),
-            np.zeros((2, *due.shape)),
-        )
+        elapsed = (self.times - self.times[0]).astype(float)
+        phases, energies = np.zeros((2, *due.shape))
         for index, heard in enumerate(captures):
             tones = synchroniser.beacon_tones(
                 heard, due[index], taken_from[index], coarse, self.beacon

@@ -316,7 +316,7 @@ class FrameBatch:
         delay, sizes = self._latest.delay[:, sensors], np.zeros(len(sensors))
         if np.isnan(delay).any():
             raise ValueError(
-                "a sensor's channel can be fed back only after its pilots; estimate it"
+                "a sensor's channel can be fed back only after its pilots; call estimate() first"
             )
         for number, group in enumerate(sounder.groups):
             if (own := sounder.group_of[sensors] == number).any():
@@ -340,10 +340,8 @@ class FrameBatch:
         lock, time = self.synchronise(), self._latest.time[:, sensors]
         frequency_hz = self._latest.frequency_hz[:, sensors] * self._contacts.present[:, sensors]
         self._latest.frequency_hz[:, sensors] = 0
-        origin, frequency_correction = (
-            lock.correction.origin.copy(),
-            lock.correction.frequency_correction.copy(),
-        )
+        origin = lock.correction.origin.copy()
+        frequency_correction = lock.correction.frequency_correction.copy()
         step = frequency_hz / self.link.radios.carrier_hz * (1 + frequency_correction[:, sensors])
         origin[:, sensors] -= time * step
         frequency_correction[:, sensors] += step

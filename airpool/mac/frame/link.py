@@ -37,7 +37,11 @@ class LinkSettings(Settings):
         ge=-100,
     )
     truncation: float = setting(
-        0.05, "Threshold on \\|h\\|². With the SNR it fixes every scheme's budget.", ge=0, le=1e12
+        0.05,
+        "Threshold on \\|h\\|² for truncated inversion. With the SNR it fixes every scheme's power "
+        "budget.",
+        ge=0,
+        le=1e12,
     )
     budget: Literal["each", "shared"] = setting(
         "each", "Whether every sensor keeps to the budget on average, or only their mean does."
@@ -48,7 +52,9 @@ class LinkSettings(Settings):
     )
     path_loss_exponent: float = setting(3.4, "Loss grows as distance to this power.", ge=0, le=10)
     reference_loss_db: float = setting(0.0, "Path loss at 1 m.", ge=-100, le=300)
-    noise_figure_db: float = setting(4.0, "Over −174 dBm/Hz.", ge=0, le=100)
+    noise_figure_db: float = setting(
+        4.0, "Receiver noise above the thermal −174 dBm/Hz.", ge=0, le=100
+    )
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
@@ -100,7 +106,7 @@ class Link:
     sounder: Sounder
     signalling: Signalling
     power_dbm: float | None
-    holds_each: bool  # every sensor to the budget, and not only their mean
+    holds_each: bool  # whether the budget limits every sensor, and not only their mean
     window_lead: int  # samples by which the server's FFT window starts inside the prefix
 
     def preferring_csi(self, keys: Mapping[str, Any]) -> "Link":
@@ -112,10 +118,8 @@ class Link:
     def of_senders(self, path_gains: Floats, distribution: GainDistribution) -> "Link":
         """Return the link replanned for a subset of sensors with these path gains and this fading
         distribution. The power budget and the noise stay the same."""
-        radios, profile = (
-            replace(self.radios, path_gains=path_gains),
-            replace(self.profile, distribution=distribution),
-        )
+        radios = replace(self.radios, path_gains=path_gains)
+        profile = replace(self.profile, distribution=distribution)
         return replace(self, **_plans(radios, profile, self.sounder.settings))
 
     @property
@@ -167,7 +171,10 @@ def plan_link(
         )
     longest_propagation_delay = propagation_delay_samples(float(distances.max()), ofdm) + 1
     if longest_propagation_delay > 16 * MAX_DELAY_SAMPLES:
-        raise InputError(f"link.distance_m: the flight takes over {16 * MAX_DELAY_SAMPLES} samples")
+        raise InputError(
+            f"link.distance_m: the propagation delay is over {16 * MAX_DELAY_SAMPLES} samples; "
+            "use a shorter distance"
+        )
     budget = inversion_cost(
         profile.first_distribution or profile.distribution, path_gains, settings.truncation
     )
@@ -208,7 +215,7 @@ def _plans(radios: Radios, profile: Profile, csi: CsiSettings) -> dict[str, Any]
     )
     lead = int(max(radios.ofdm.prefix - profile.delays.max(), 0) // 2)
     acquisition = Acquisition(radios, profile, lead, signalling.usual_bps(24))
-    # A sensor takes its direct path's Doppler for its own error, and so doubles it.
+    # A sensor mistakes its direct path's Doppler shift for oscillator error, and so doubles it.
     drift_hz = math.hypot(
         math.sqrt(2) * radios.doppler_hz,
         radios.sync.residual_cfo_hz,
@@ -274,6 +281,6 @@ def link_warnings(link: Link) -> list[str]:
     capacity_bps = downlink_capacity(radios) * ofdm.settings.bandwidth_hz
     if (link.signalling.fixed_bps or 0) > capacity_bps:
         found.append(
-            f"csi.feedback_mbps exceeds the downlink's capacity of {capacity_bps / 1e6:.3g}."
+            f"csi.feedback_mbps exceeds the downlink's capacity of {capacity_bps / 1e6:.3g} Mbit/s."
         )
     return found

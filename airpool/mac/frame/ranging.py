@@ -62,26 +62,24 @@ class Ranging:
         )
         peak = size[..., 1:-1].argmax(axis=-1) + 1
         around = np.take_along_axis(size, peak[..., None] + [-1, 0, 1], -1)
-        energy, power = (
-            float(np.vdot(self.probe, self.probe).real),
-            around[..., 1].astype(float) ** 2,
-        )
+        energy = float(np.vdot(self.probe, self.probe).real)
+        power = around[..., 1].astype(float) ** 2
         late = peak + parabolic_peak(around) - self.early
-        if self._span > self._lead:  # or else every path fits, whichever is the strongest
-            late -= self._place_of_peak(echoes, peak)
+        if self._span > self._lead:  # Otherwise all paths fit the prefix, whichever is strongest.
+            late -= self._target_peak_delay(echoes, peak)
         return Ranges(
-            power > self._over_noise(_THRESHOLD) * energy,
+            power > self._threshold(_THRESHOLD) * energy,
             np.rint(late / _ADVANCE_STEP) * _ADVANCE_STEP,
             np.maximum(power - self._radios.noise * energy, 0) / energy**2,
         )
 
-    def _over_noise(self, factor: float) -> float:
+    def _threshold(self, factor: float) -> float:
         """Return a detection threshold for power averaged over the antennas, with the same
         false-alarm probability as `factor` times the noise power has at one antenna."""
         antennas = self._radios.antennas
         return float(gammainccinv(antennas, math.exp(-factor))) / antennas * self._radios.noise
 
-    def _place_of_peak(self, echoes: Samples, peak: Indices) -> Indices:
+    def _target_peak_delay(self, echoes: Samples, peak: Indices) -> Indices:
         """Return the delay in samples [rounds, sensors] at which each sensor's strongest path
         should arrive after its timing advance.
 
@@ -97,11 +95,12 @@ class Ranging:
         power = np.mean(np.abs(scipy.fft.ifft(tones * known, norm="forward")) ** 2, axis=2)
         reach = min(self._span, ofdm.fft_size // 2 - 1)
         delays, strongest = np.arange(-reach, reach + 1), power.max(axis=-1, keepdims=True)
-        floor = self._over_noise(_PATH_OVER_NOISE) * (taper @ taper) + _SIDELOBES * strongest
+        floor = self._threshold(_PATH_OVER_NOISE) * (taper @ taper) + _SIDELOBES * strongest
         paths = np.maximum(power[..., delays] - floor, 0)
-        places = np.arange(min(self._span, ofdm.fft_size) + 1)
-        arrivals = delays[:, None] + places + self._lead
+        targets = np.arange(min(self._span, ofdm.fft_size) + 1)
+        arrivals = delays[:, None] + targets + self._lead
         outside = np.maximum(np.maximum(-arrivals, arrivals - ofdm.prefix), 0)
         interference = (paths[..., None, :] @ outside)[..., 0, :]
-        unseen = floor * abs(places - self._usual)  # a path that faint could be pushed out
+        # Moving from the usual delay could push a path under the floor out of the prefix.
+        unseen = floor * abs(targets - self._usual)
         return np.asarray(np.argmin(interference + unseen, axis=-1))

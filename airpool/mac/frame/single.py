@@ -206,10 +206,8 @@ class Frame:
         ndarray of complex, [antennas, symbols, subcarriers]
             The demodulated sum of the sensors' faded signals, with noise and not equalised.
         """
-        sensors, width = (
-            chosen_sensors(sensors, self._radios.sensors),
-            self._radios.ofdm.subcarriers,
-        )
+        sensors = chosen_sensors(sensors, self._radios.sensors)
+        width = self._radios.ofdm.subcarriers
         allocation = checked_allocation(values, places, len(sensors), symbols, width)
         return self._send(sensors, [allocation], allocation.symbols, precoder)
 

@@ -36,21 +36,21 @@ class CsiSettings(Settings):
     )
     pilot_symbols: int | None = setting(
         None,
-        "For each group of sensors. Unset: a third of the group, and at least 4; tuned designs "
-        "choose.",
+        "OFDM symbols of pilots for each group of sensors. Unset: a third of the group's size, "
+        "and at least 4; tuned designs choose.",
         ge=1,
         le=1024,
     )
     feedback_bits: int | None = setting(
         None,
-        "For each real number fed back. Unset: the fewest whose rounding adds at most a quarter to "
-        "the estimate's error; tuned analog chooses.",
+        "Bits for each real number fed back. Unset: the fewest whose rounding adds at most a "
+        "quarter to the estimate's error; tuned analog chooses.",
         ge=2,
         le=_MOST_BITS,
     )
     feedback_frequency: bool | None = setting(
         None,
-        "Also feed back the frequency of each sensor's pilots, for it to correct. Unset: no; tuned "
+        "Also feed back each sensor's frequency offset, for it to correct. Unset: no; tuned "
         "analog chooses.",
     )
     feedback_mbps: float | None = setting(
@@ -59,7 +59,9 @@ class CsiSettings(Settings):
         ge=1e-3,
         le=1e6,
     )
-    feedback_delay_us: float = setting(20.0, "Processing before each feedback.", ge=0, le=1e6)
+    feedback_delay_us: float = setting(
+        20.0, "The server's processing time before each feedback.", ge=0, le=1e6
+    )
     interval_ms: float | None = setting(
         None,
         "Payload time between soundings; `inf` sounds once. Unset: each scheme chooses (frame.md).",
@@ -112,8 +114,8 @@ class Sounder:
         self._variants: dict[CsiSettings, Sounder] = {settings: self}
         self._bases: dict[tuple[ChannelEstimator, int], Samples] = {}
         count = math.ceil(radios.sensors / radios.ofdm.settings.subchannels)
-        # Dealt out by strength, so that groups hold the air about equally long. A group's sensors
-        # can then save up power for their turn without passing their budget.
+        # Each group mixes strong and weak sensors, so all groups need about the same air time.
+        # Their sensors can then raise their power while they send, and keep to the mean budget.
         by_strength = np.argsort(radios.path_gains, kind="stable")
         members = [np.sort(by_strength[first::count]) for first in range(count)]
         self.symbols = settings.pilot_symbols or max(4, math.ceil(len(members[0]) / 3))
@@ -121,7 +123,7 @@ class Sounder:
             radios.sync.mode, 0.25 + profile.rms_delay
         )
         self._timing_spread = math.hypot(spread, radios.jitter)
-        # With fewer, a comb would take one delay that may occur for another.
+        # With fewer pilot symbols, a sensor's comb would be so sparse that likely delays alias.
         delays = 8 * self._timing_spread + profile.delays.max() + 1
         self.fewest_symbols = math.ceil(len(members[0]) * min(delays / radios.ofdm.fft_size, 1))
         self.measures_frequency = settings.estimator == "lmmse" and self.symbols > 1
@@ -132,7 +134,7 @@ class Sounder:
         self._alike: dict[bytes, tuple[Pilots, ChannelEstimator]] = {}
         self.groups = [self._group(sensors) for sensors in members]
         self.group_of = np.argsort(by_strength) % count
-        # What an estimate's error is expected to be on a channel of unit gain, and its rounding.
+        # The expected variances of estimation and quantisation error, on a channel of unit gain.
         self.mean_error = self.rounding_error = 0.0
         self.feedback_bits = 0
         self.feedback_sizes, self.noise_only_gains = np.zeros((2, radios.sensors))
@@ -176,7 +178,7 @@ class Sounder:
         """Set the feedback's bits for each number and for each sensor, and the errors that are
         expected from estimation and from quantisation."""
         self.mean_error = float(np.concatenate([each.error for each in estimators]).mean())
-        # A step of 1/top of the largest part leaves a twelfth of its square on each part.
+        # The step is 1/top of the largest part, and adds step²/12 to each real and imaginary part.
         coarsest = max(each.largest_part_power for each in estimators) / 6
         top = math.sqrt(coarsest / (_ROUNDING_SHARE * self.mean_error))
         enough = min(max(math.ceil(math.log2(top + 1)) + 1, 4), _MOST_BITS)
