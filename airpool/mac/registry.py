@@ -1,4 +1,4 @@
-"""The schemes that a scenario can name, by their `kind`. Defining one enters it."""
+"""The schemes that a scenario can name by their `kind`. Importing a scheme registers it."""
 
 from airpool.mac.analog.scheme import Analog, AnalogPaper
 from airpool.mac.analog.settings import AnalogSettings
@@ -9,7 +9,7 @@ from airpool.mac.scheme import SCHEMES, Scheme
 
 __all__ = ["BUILT_IN", "SCHEMES"]
 
-# By the class that holds their keys.
+# The built-in schemes, grouped by the class that defines their scenario keys.
 BUILT_IN: dict[type[Scheme], tuple[type[Scheme], ...]] = {
     AnalogSettings: (Analog, AnalogPaper),
     Energy: (Energy,),

@@ -13,7 +13,7 @@ from airpool.support.arraytypes import Indices
 from airpool.support.recent import Recent
 
 _SEARCH_VALUES = 2**21
-_LEAST_SHARE = 0.1  # of the codec's error that a link is taken to add
+_LEAST_SHARE = 0.1  # A link is taken to add at least this share of the codec's own error.
 
 
 def choose_codec(
@@ -24,7 +24,11 @@ def choose_codec(
     link: Disturbance,
     centred: bool = True,
 ) -> tuple[Codec, list[str]]:
-    """For noise and truncation alone. Only a tuned codec can be other than `centred`."""
+    """Choose the exponent α and fit an analog encoder and decoder, as the settings ask. Return the
+    codec and any notes for the user.
+
+    The fit allows for noise and truncation alone. Only a tuned codec can be other than `centred`.
+    """
     alpha: float | None = None
     notes = []
     sample = select(task.sample, sent)
@@ -37,7 +41,10 @@ def choose_codec(
     elif settings.alpha != "search":
         alpha, method = theory.closed_form_alpha(task.sensors, snr)
         if method == "numerical":
-            notes.append("Theorem 2 needs K ≥ 4 and SNR > K, so (P3) was minimised numerically.")
+            notes.append(
+                "The paper's Theorem 2 needs K ≥ 4 and SNR > K, so alpha was found by minimising "
+                "its error bound (P3) numerically."
+            )
         if settings.alpha == "calibrated":
             slope, offset = search.calibrate_alpha(thinned(sample, _SEARCH_VALUES))
             alpha = min(max(slope * alpha + offset, 1.0), theory.MAX_ALPHA)
@@ -53,8 +60,8 @@ def choose_codec(
 
 
 def codec_error(codec: Codec, task: Task, sent: Indices, link: Disturbance) -> float:
-    """The error that the codec leaves over a flawless link, as the relative error of a sum of
-    symbols that would do as much harm."""
+    """Return the error that a codec leaves even over a flawless link, expressed as the relative MSE
+    on the sum of symbols that would do as much harm."""
     trial = Trial(task, sent, _SEARCH_VALUES)
     terms, errors = task.pooling.terms(trial.features), []
     for each in (Disturbance(0.0), link):

@@ -8,7 +8,7 @@ import numpy as np
 
 from airpool.kernels.elementary import error_and_energy, normal
 from airpool.mac.analog.design import choose_codec
-from airpool.mac.analog.layout import evenly_loud
+from airpool.mac.analog.layout import even_power_order
 from airpool.mac.analog.planning import Planner, interval_symbols
 from airpool.mac.analog.receiver import AnalogReceiver, Detector
 from airpool.mac.analog.rehearsal import FEWEST_ROUNDS, Rehearsal
@@ -17,7 +17,7 @@ from airpool.mac.columns import decibels
 from airpool.mac.context import Context
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link
-from airpool.mac.scheme import equation_rounds, setup_bits
+from airpool.mac.scheme import baseline_batch_rounds, setup_bits
 from airpool.pooling.codec import Disturbance
 from airpool.pooling.task import is_all
 from airpool.support.arraytypes import Features, Floats, Indices
@@ -26,18 +26,24 @@ _REHEARSAL_BYTES = 48  # for each rehearsed sum
 
 
 class _AnalogBase(AnalogSettings):
+    """The encoding and decoding that the simulated analog scheme and its baseline share."""
+
     centred = True
 
     def _dimensions(self, context: Context) -> Indices:
+        """Return the indices of the feature dimensions to send, after checking that there are
+        calibration examples if the settings need them."""
         if self.design == "tuned" or self.keep < 1:
-            context.require_calibration('design = "tuned", like keep,')
+            context.require_calibration('design = "tuned"' if self.design == "tuned" else "keep")
         return context.task.sent(self.keep)
 
     def _fit_codec(
         self, context: Context, sent: Indices, expected: Disturbance, snr: float
     ) -> None:
+        """Fit and keep the codec for the dimensions `sent`, and report their number and any
+        notes."""
         if context.task.is_stand_in and context.pooling == "max":
-            context.note("α and β suit Gaussian values; for others, pass calibration=.")
+            context.note("α and β were fitted to Gaussian values; for others, pass calibration=.")
         self._task, self._sent = context.task, sent
         self._sends_all = is_all(sent, context.size)
         context.report(features_sent=len(sent))
@@ -47,26 +53,38 @@ class _AnalogBase(AnalogSettings):
                 context.note(note)
 
     def _terms(self, features: Features) -> Features:
+        """Return the sensors' terms of the pooling [sensors, sent] for the dimensions that are
+        sent."""
         return self._task.pooling.terms(
             features if self._sends_all else features.take(self._sent, axis=-1)
         )
 
     def _pooled(self, received: Features) -> Features:
+        """Decode a received sum of symbols to the pooled vector [N], and fill in unsent
+        dimensions."""
         values = self._codec.decode(received)
         return values if self._sends_all else self._task.complete(values, self._sent)
 
     def full_scale(self, vectors: Features) -> Floats:
-        """Exactly the budget. With α > 1 the power lies in the tails, which the RMS hides."""
+        """Return the number by which each sensor's vector must be divided to meet the power budget.
+
+        The paper's design meets it exactly, since with α > 1 the power lies in the tails, which the
+        RMS hides. The tuned design uses the RMS.
+        """
         if self.design == "paper":
             return self._codec.encoder.full_scale(self._terms(vectors))
         return super().full_scale(vectors)
 
 
 class AnalogPaper(_AnalogBase):
+    """The paper's analytical baseline for analog pooling: a sum in Gaussian noise, with no
+    fading."""
+
     kind = "analog-paper"
     on_air = False
 
     def fit(self, context: Context) -> None:
+        """Fit the codec to the paper's noise, and compute the latency from the bandwidth."""
         self._noise = context.noise / self.repeats / float(context.path_gains.min())
         loads = np.ones(context.sensors) if context.link.holds_each else None
         expected, snr = Disturbance(self._noise, 0, loads), context.link.snr * self.repeats
@@ -77,15 +95,17 @@ class AnalogPaper(_AnalogBase):
 
     @property
     def batch_rounds(self) -> int:
-        return equation_rounds(self._task)
+        return baseline_batch_rounds(self._task)
 
     def run_batch(
         self, features: Features, frames: FrameBatch, rngs: Sequence[np.random.Generator]
     ) -> list[Features]:
+        """Return each round's pooled estimate under Gaussian noise, and set the assumed latency."""
         frames.assume_latency(self._latency_ms)
         return list(map(self._noisy, features, rngs))
 
     def _noisy(self, features: Features, rng: np.random.Generator) -> Features:
+        """Encode and sum one round's features, add Gaussian noise, and decode the pooled vector."""
         if len(self._sent) == 0:
             return self._task.fill
         terms = self._terms(features)
@@ -94,11 +114,16 @@ class AnalogPaper(_AnalogBase):
 
 
 class Analog(_AnalogBase):
+    """Coherent analog pooling over the simulated link, with sounding and channel inversion."""
+
     kind = "analog"
 
     def fit(self, context: Context) -> None:
+        """Plan the analog uplink, fit its codec (by rehearsal if tuned), and build the receiver."""
         link, task = context.link, context.task
-        sent = evenly_loud(self._dimensions(context), task.usual.mean(axis=0), context.subcarriers)
+        sent = even_power_order(
+            self._dimensions(context), task.usual.mean(axis=0), context.subcarriers
+        )
         self._uplink, expected, snr = Planner(self, context, sent).plan()
         self._fit_codec(context, sent, expected, snr)
         layout = self._uplink.layout
@@ -126,6 +151,7 @@ class Analog(_AnalogBase):
         )
 
     def round_bytes(self, link: Link, size: int) -> float:
+        """Estimate the bytes of memory that one analog round of `size` features needs."""
         values, ofdm = size * self.keep * self.repeats, link.radios.ofdm
         symbols = values / ofdm.subcarriers / (2 if self.packing == "iq" else 1)
         burst = min(symbols, interval_symbols(link, self.packing)) * ofdm.symbol_length
@@ -138,12 +164,16 @@ class Analog(_AnalogBase):
         return self._batch_rounds
 
     def _choose_senders(self, frames: FrameBatch) -> None:
+        """Select the sending sensors with this scheme's own pilots, so one sounding serves both the
+        selection and the payload."""
         frames.prefer_csi(**self._uplink.alignment.csi)
         frames.choose_senders(will_sound=True)
 
     def run_batch(
         self, features: Features, frames: FrameBatch, rngs: Sequence[np.random.Generator]
     ) -> Features:
+        """Send each round's features as analog symbols, and return the pooled vectors [rounds, N]
+        that the server decodes. Report the truncated share and the EVM."""
         if len(self._sent) == 0:
             return np.tile(self._task.fill, (frames.rounds, 1))
         payload = self._uplink.send(self._signed, map(self._terms, features), frames)

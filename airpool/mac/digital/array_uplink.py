@@ -1,4 +1,4 @@
-"""Carrying a group's QAM symbols to an array: teams of sensors share their subcarriers."""
+"""Carrying a group's QAM symbols to an antenna array, with MU-MIMO groups sharing subcarriers."""
 
 from collections.abc import Callable, Sequence
 
@@ -15,24 +15,32 @@ from airpool.support.arraytypes import Floats, Indices, Mask, Samples
 from airpool.support.trace import Stream
 
 _BURST_SAMPLES = 2**22  # over all antennas
-_SHOWN = 4096  # of one antenna's values; only rehearsals need them all
+_SHOWN = 4096  # raw values of one antenna that are kept for the figures
 
 
 def uplink_for(link: Link) -> type[GroupUplink]:
+    """Return the digital uplink class for this link: OFDMA to one antenna, or MU-MIMO to an
+    array."""
     return OfdmaUplink if link.radios.antennas == 1 else ArrayUplink
 
 
 def longest_burst(link: Link) -> int:
-    """In symbols."""
+    """Return the most OFDM symbols that one digital burst may have, which is less for large
+    arrays."""
     radios = link.radios
     fitting = _BURST_SAMPLES // (radios.antennas * radios.ofdm.symbol_length)
     return MAX_BURST_SYMBOLS if radios.antennas == 1 else min(max(fitting, 16), MAX_BURST_SYMBOLS)
 
 
 class ArrayUplink(GroupUplink):
-    """A sensor is left out if its gain, over the band and all antennas, is under the threshold."""
+    """A group's digital uplink to an antenna array, which separates sensors that share subcarriers.
+
+    A sensor is left out if its gain, over the band and all antennas, is under the threshold.
+    """
 
     def _take_in(self, csi: Csi) -> Mask:
+        """Store new channel estimates, and return a mask [sensors, subcarriers] of where sensors
+        are strong enough to send."""
         radios, plan = self._link.radios, self._plan
         gains = np.mean(np.abs(csi.estimated) ** 2, axis=2).sum(axis=1)
         usable = gains > self._link.truncation * radios.path_gains[self._group.sensors]
@@ -48,9 +56,11 @@ class ArrayUplink(GroupUplink):
         return np.repeat(usable[:, None], radios.ofdm.subcarriers, axis=1)
 
     def grant(self, bits: Floats, block_bits: Floats) -> Grants:
+        """Sound if that is due, and grant MU-MIMO groups, shares of the band and rates to sensors
+        that have `bits` to send."""
         self.refresh()
         plan = self._plan
-        return plan.multiplexing.grant(self.channels, plan.rule, bits, block_bits, self.turns)
+        return plan.multiplexing.grant(self.channels, plan.rule, bits, block_bits, self.duty_boost)
 
     def burst(
         self,
@@ -61,26 +71,23 @@ class ArrayUplink(GroupUplink):
         most: int,
         symbols_of: Callable[[int, int, int], Samples],
     ) -> list[MimoGroupBurst]:
-        """Send `symbols_of(sensor, places, spacing)`. `needs` are places by sensor; `shares` and
-        the pilots' `spacings` are by team."""
-        size, boosts = self._ofdm.subcarriers, boost_for(shares, self.turns).tolist()
-        longest, everywhere = (
-            np.array([needs[mimo_group].max() for mimo_group in mimo_groups]),
-            (len(mimo_groups), size),
-        )
-        held, symbols = ofdma.allocate(
-            shares, np.ones(everywhere, bool), longest, self.symbols_sent, most
-        )
-        elements, values = (
-            [np.zeros(0, np.intp)] * len(needs),
-            [np.zeros(0, np.complex64)] * len(needs),
-        )
+        """Send one burst in which each MU-MIMO group shares its resource elements, and return the
+        server's receiver for each group.
+
+        `symbols_of(sensor, count, spacing)` gives a sensor's symbols with their pilots. `needs` is
+        how many resource elements each sensor wants. `shares` of the band and the pilots'
+        `spacings` are by MU-MIMO group. The burst has at most `most` OFDM symbols.
+        """
+        size, boosts = self._ofdm.subcarriers, boost_for(shares, self.duty_boost).tolist()
+        longest = np.array([needs[members].max() for members in mimo_groups])
+        usable = np.ones((len(mimo_groups), size), bool)
+        held, symbols = ofdma.allocate(shares, usable, longest, self.symbols_sent, most)
+        elements = [np.zeros(0, np.intp)] * len(needs)
+        values = [np.zeros(0, np.complex64)] * len(needs)
         precoder = np.zeros((len(needs), size), np.complex64)
-        for mimo_group, own, boost, spacing in zip(
-            mimo_groups, held, boosts, spacings, strict=True
-        ):
-            precoder[mimo_group] = np.sqrt(boost * self.channels.budget)
-            for sensor in mimo_group.tolist():
+        for members, own, boost, spacing in zip(mimo_groups, held, boosts, spacings, strict=True):
+            precoder[members] = np.sqrt(boost * self.channels.budget)
+            for sensor in members.tolist():
                 elements[sensor] = own[: needs[sensor]]
                 values[sensor] = symbols_of(sensor, len(elements[sensor]), spacing)
         grids = self._send(values, elements, symbols, precoder)
@@ -88,27 +95,28 @@ class ArrayUplink(GroupUplink):
             MimoGroupBurst(
                 grids,
                 own,
-                mimo_group,
-                np.minimum(needs[mimo_group], len(own)),
+                members,
+                np.minimum(needs[members], len(own)),
                 self.channels,
                 boost,
                 self._plan.tracking.spaced(spacing),
                 self._ofdm,
             )
-            for mimo_group, own, boost, spacing in zip(
+            for members, own, boost, spacing in zip(
                 mimo_groups, held, boosts, spacings, strict=True
             )
         ]
 
     def carry(self, streams: Sequence[Samples], grants: Grants, decode: Decode) -> None:
-        mimo_groups, shares = (
-            grants.mimo_groups,
-            np.array([grants.shares[mimo_group[0]] for mimo_group in grants.mimo_groups]),
-        )
+        """Send the sensors' QAM symbols to the array in as many bursts as they need, then separate
+        each MU-MIMO group's streams and pass them to `decode`."""
+        mimo_groups = grants.mimo_groups
+        shares = np.array([grants.shares[members[0]] for members in mimo_groups])
         done, total = np.zeros(len(streams), np.intp), np.array([len(own) for own in streams])
         bursts: list[list[MimoGroupBurst]] = [[] for _ in mimo_groups]
 
         def symbols_of(sensor: int, elements: int, spacing: int) -> Samples:
+            """Take a sensor's next data symbols, and add pilots to fill this many `elements`."""
             data = streams[sensor][done[sensor] :][: ofdma.data_in(elements, spacing)]
             done[sensor] += len(data)
             return ofdma.with_pilots(data, ofdma.pilot_sequence(sensor), elements, spacing)
@@ -119,30 +127,35 @@ class ArrayUplink(GroupUplink):
                 break
             most = int(min(self._plan.interval - self._age, longest_burst(self._link)))
             needs, spacings = np.zeros(len(streams), np.intp), []
-            for mimo_group, share in zip(mimo_groups, shares, strict=True):
-                expected = min(left[mimo_group].max(), share * most * self._ofdm.subcarriers)
+            for members, share in zip(mimo_groups, shares, strict=True):
+                expected = min(left[members].max(), share * most * self._ofdm.subcarriers)
                 spacings.append(self._plan.tracking.spacing_for(expected))
-                needs[mimo_group] = [
-                    ofdma.elements_for(count, spacings[-1]) for count in left[mimo_group]
+                needs[members] = [
+                    ofdma.elements_for(count, spacings[-1]) for count in left[members]
                 ]
             sent = self.burst(mimo_groups, shares, needs, spacings, most, symbols_of)
             for own, burst in zip(bursts, sent, strict=True):
                 burst.heard = burst.heard[:1, :_SHOWN].copy()
                 own.append(burst)
-        for mimo_group, own in zip(mimo_groups, bursts, strict=True):
-            self._separate(mimo_group, own, streams, grants.orders, decode)
+        for members, own in zip(mimo_groups, bursts, strict=True):
+            self._separate(members, own, streams, grants.orders, decode)
 
     def _separate(
         self,
-        mimo_group: Indices,
+        members: Indices,
         bursts: list[MimoGroupBurst],
         streams: Sequence[Samples],
         orders: Indices,
         decode: Decode,
     ) -> None:
-        """The server reads only the lengths of `streams`, which it has granted."""
+        """Equalise and decode one MU-MIMO group's sensors in turn, cancelling each decoded one from
+        the `bursts` if successive cancellation is on.
+
+        The server reads only the lengths of `streams`, which it has granted. Their values are used
+        for the figures alone.
+        """
         shown = []
-        for member, sensor in enumerate(mimo_group.tolist()):
+        for member, sensor in enumerate(members.tolist()):
             points = np.zeros(len(streams[sensor]), np.complex64)
             precision, spans = np.zeros(len(points), np.float32), [slice(0, 0)]
             for burst in bursts:
@@ -150,7 +163,7 @@ class ArrayUplink(GroupUplink):
                 spans.append(slice(spans[-1].stop, spans[-1].stop + len(own)))
                 points[spans[-1]], precision[spans[-1]] = own, trust
             receiver = decode(sensor, points, precision)
-            if self._plan.multiplexing.cancels and member < len(mimo_group) - 1:
+            if self._plan.multiplexing.cancels and member < len(members) - 1:
                 symbols, sure = receiver.decoded_symbols()
                 for burst, span in zip(bursts, spans[1:], strict=True):
                     burst.cancel(member, symbols[span], sure[span])
@@ -162,6 +175,6 @@ class ArrayUplink(GroupUplink):
                 )
                 if bursts[0].counts[member] and (stop := spans[-1].stop):
                     arrived = streams[sensor][:stop], points[:stop], precision[:stop]
-                    filters, element = bursts[0].filters(member), self._group.sensors[sensor]
-                    shown.append(Stream(element, orders[sensor], *arrived, filters))
+                    filters, number = bursts[0].filters(member), self._group.sensors[sensor]
+                    shown.append(Stream(number, orders[sensor], *arrived, filters))
         self._frame.show(team=shown)

@@ -1,5 +1,6 @@
-"""Rehearsing with known symbols, to find how the digital uplink does best."""
+"""Choosing the digital uplink's pilots, tracking and margins by rehearsing with known symbols."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ from scipy.special import ndtr
 from airpool.mac.digital import ofdma
 from airpool.mac.digital.adaptation import rough_efficiency
 from airpool.mac.digital.array_uplink import longest_burst
-from airpool.mac.digital.harq import effort
+from airpool.mac.digital.harq import attempt_share
 from airpool.mac.digital.probes import Probe, probe_for
 from airpool.mac.digital.uplink import UplinkPlan
 from airpool.mac.frame.clock import sounding_symbols, stated_interval
@@ -28,20 +29,21 @@ _UNTRACKED_QUANTILE = 0.9  # Without pilots, the worst sensors' errors lie furth
 # make a round much longer. So a closed loop omits the pilots only for a saving above this factor.
 _UNTRACKED_RISK = 1.05
 _HOPELESS = 10.0
-_MOST_SHORTENED = 4  # times, for an array, whose payloads are shorter
+_MOST_SHORTENED = 4  # An array's payloads are shorter, and so are its probes, by up to this factor.
 _MARGINS_DB = np.linspace(0, 2, 41)
-_USUAL_DEVIATIONS = 2.0  # of the decoder's threshold, by which a rate without margin clears it
+_USUAL_DEVIATIONS = 2.0  # standard deviations by which a rate with no margin clears the threshold
 
 
 class Load(NamedTuple):
-    """What a sensor usually sends."""
+    """The `bits` that a sensor typically sends in a round, and the bits in each of its blocks."""
 
     bits: float
     block_bits: float
 
 
 class _Rehearsed(NamedTuple):
-    """`symbols` is a group's expected turn."""
+    """A rehearsed `plan`, its test bursts, and the air time in OFDM `symbols` that one group is
+    expected to take with it."""
 
     symbols: float
     plan: UplinkPlan
@@ -55,29 +57,31 @@ def rehearse(
     load: Load,
     with_margin: bool,
 ) -> UplinkPlan:
-    """One of `options`, completed so as to carry a group's loads soonest.
+    """Rehearse the digital uplink's `options`, and return the plan that carries a group's load
+    soonest, with its tracking, sounding interval and measured distortion filled in.
 
-    This stands for the outer loop of a real link. Known symbols are sent in rounds that are never
-    scored, and the server measures the error that each way of tracking them leaves.
+    This stands for the outer-loop link adaptation of a real link. Known symbols are sent in rounds
+    that are never scored, and the server measures the error that each way of tracking them leaves.
+    `with_margin` also chooses an SINR margin against retransmissions.
     """
     best = _best(link, rehearsal, options, load)
     return _with_margin(link, best, load) if with_margin else best.plan
 
 
 def best_pilots(link: Link, rehearsal: Callable[[int], Frame], plan: UplinkPlan, load: Load) -> int:
-    """The pilot symbols of the shortest turn: halved or doubled while that shortens it."""
-    choices, turns = link.sounder.pilot_choices(), dict[int, float]()
+    """Return the number of pilot symbols that gives a group the shortest air time in rehearsals.
 
-    def turn(count: int) -> float:
-        if count not in turns:
-            turns[count] = _best(
-                link, rehearsal, [replace(plan, pilot_symbols=count)], load
-            ).symbols
-        return turns[count]
+    The default number is halved or doubled for as long as that shortens it.
+    """
+    choices = link.sounder.pilot_choices()
+
+    @functools.cache
+    def length(count: int) -> float:
+        return _best(link, rehearsal, [replace(plan, pilot_symbols=count)], load).symbols
 
     at = choices.index(link.sounder.symbols)
     for step in (-1, 1):
-        while 0 <= at + step < len(choices) and turn(choices[at + step]) < turn(choices[at]):
+        while 0 <= at + step < len(choices) and length(choices[at + step]) < length(choices[at]):
             at += step
     return choices[at]
 
@@ -85,8 +89,10 @@ def best_pilots(link: Link, rehearsal: Callable[[int], Frame], plan: UplinkPlan,
 def _best(
     link: Link, rehearsal: Callable[[int], Frame], options: Sequence[UplinkPlan], load: Load
 ) -> _Rehearsed:
+    """Rehearse each of the uplink `options` with each sounding interval and way of tracking, and
+    return the combination that gives a group the shortest air time."""
     radios, group = link.radios, link.sounder.groups[0]
-    each = radios.ofdm.subcarriers / len(group.sensors)  # places a symbol
+    each = radios.ofdm.subcarriers / len(group.sensors)  # a sensor's elements in an OFDM symbol
     expected = load.bits / (each * rough_efficiency(link, options[0].multiplexing.streams))
     # Ageing grows all through a burst, so a moving channel is rehearsed for the whole of one.
     longest = _FEWEST_REHEARSED if link.is_still else _USUAL_REHEARSED
@@ -117,8 +123,8 @@ def _errors(link: Link, probes: list[Probe], is_whole: bool) -> dict[ofdma.Track
     """Return the distortion and the leakage to plan for, with each way of tracking the channel.
 
     A drift that is not tracked keeps growing. So sending no pilots is a choice only if the channel
-    cannot change, or if the probes were as long as a whole burst. It is none if each burst has a
-    timing error of its own, since too few rehearsals would show the large ones.
+    cannot change, or if the probes were as long as a whole burst. It is never one if each burst
+    has a timing error of its own, since too few rehearsals would show the large errors.
     """
     trackings = [] if link.is_still else [ofdma.Tracking(*t, link.timing_jumps) for t in _TRACKINGS]
     trackings += [ofdma.UNTRACKED] * (link.is_still or (is_whole and not link.timing_jumps))
@@ -139,6 +145,8 @@ def _errors(link: Link, probes: list[Probe], is_whole: bool) -> dict[ofdma.Track
 
 
 def _intervals(link: Link) -> list[float]:
+    """Return the sounding intervals to try, in OFDM symbols: the stated one, or infinity without
+    Doppler, or else up to four that scale with the coherence time."""
     if (stated := stated_interval(link)) is not None:
         return [stated]
     if link.radios.doppler_hz == 0:
@@ -148,14 +156,17 @@ def _intervals(link: Link) -> list[float]:
 
 
 def _payload(plan: UplinkPlan, probes: list[Probe], load: Load) -> float:
+    """Return the OFDM symbols that a group's `load` needs with this plan, averaged over the
+    channels of the test bursts."""
     return float(np.mean([probe.symbols_needed(plan, *load) for probe in probes]))
 
 
 def _with_margin(link: Link, rehearsed: _Rehearsed, load: Load) -> UplinkPlan:
-    """A lower rate costs less than a retransmission's turn, where payloads are short.
+    """Return the rehearsed plan with the SINR margin, from 0 to 2 dB, of least expected air time.
 
-    A block is taken to fail if a Gaussian threshold, whose deviation is the decoder's, lies
-    over its SINR; and any failure in a group costs a turn.
+    Where payloads are short, a lower rate costs less than a retransmission. A block is taken to
+    fail if a Gaussian threshold, whose deviation is the decoder's, lies above its SINR. Any failure
+    in a group costs one more HARQ round trip.
     """
     plan, radios = rehearsed.plan, link.radios
     payload, lowered = (
@@ -168,6 +179,6 @@ def _with_margin(link: Link, rehearsed: _Rehearsed, load: Load) -> UplinkPlan:
         waits_us = 2 * radios.sync.turnaround_us + link.sounder.settings.feedback_delay_us
         turn += 1 + 1e-6 * waits_us / radios.ofdm.symbol_s
     failing = ndtr(-_USUAL_DEVIATIONS - _MARGINS_DB / mcs.threshold_deviation_db(load.block_bits))
-    costs = (lowered - payload) * _MARGINS_DB + payload * failing * effort(1)
+    costs = (lowered - payload) * _MARGINS_DB + payload * failing * attempt_share(1)
     costs += turn * (1 - (1 - failing) ** blocks)
     return replace(plan, rule=replace(plan.rule, margin_db=float(_MARGINS_DB[np.argmin(costs)])))

@@ -12,6 +12,7 @@ _MAX_TUNED_BITS = 12
 
 
 def _whole(value: Any) -> Any:
+    """Convert a string of digits to an integer, and return any other value unchanged."""
     return int(value) if isinstance(value, str) and value.strip().isdecimal() else value
 
 
@@ -22,7 +23,7 @@ class DigitalSettings(Scheme):
     design: Literal["paper", "tuned"] = setting(
         "paper", "`tuned` clips, entropy codes, and may equalise at the receiver (schemes.md)."
     )
-    bits: int = setting(6, "Of the quantiser. At most 12 if tuned.", ge=1, le=32)
+    bits: int = setting(6, "Quantiser bits for each feature. At most 12 if tuned.", ge=1, le=32)
     keep: float = setting(1.0, "Share of dimensions sent, the most variable first.", gt=0, le=1)
     retransmissions: int = setting(4, "Most further attempts after a CRC failure.", ge=0, le=32)
     power_control: Literal["truncated", "equalised"] | None = setting(
@@ -33,7 +34,9 @@ class DigitalSettings(Scheme):
     qam: Annotated[Literal[4, 16, 64, 256, 1024], BeforeValidator(_whole)] | None = setting(
         None, "Constellation size. Unset: chosen from the SINR."
     )
-    code_rate: float | None = setting(None, "Unset: chosen from the SINR.", ge=0.05, le=0.93)
+    code_rate: float | None = setting(
+        None, "Rate of the LDPC code. Unset: chosen from the SINR.", ge=0.05, le=0.93
+    )
     streams: int | None = setting(
         None,
         "With several antennas: the most sensors on one subcarrier; 1 is combining alone. Unset: "
@@ -46,6 +49,7 @@ class DigitalSettings(Scheme):
 
     @model_validator(mode="after")
     def _codable(self) -> Self:
+        """Refuse more quantiser bits than the tuned design's entropy coder takes."""
         if self.design == "tuned" and self.bits > _MAX_TUNED_BITS:
             raise ValueError(f'design = "tuned" takes at most {_MAX_TUNED_BITS} bits; lower bits')
         return self

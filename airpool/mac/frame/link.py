@@ -37,7 +37,11 @@ class LinkSettings(Settings):
         ge=-100,
     )
     truncation: float = setting(
-        0.05, "Threshold on \\|h\\|². With the SNR it fixes every scheme's budget.", ge=0, le=1e12
+        0.05,
+        "Threshold on \\|h\\|² for truncated inversion. With the SNR it fixes every scheme's power "
+        "budget.",
+        ge=0,
+        le=1e12,
     )
     budget: Literal["each", "shared"] = setting(
         "each", "Whether every sensor keeps to the budget on average, or only their mean does."
@@ -48,10 +52,13 @@ class LinkSettings(Settings):
     )
     path_loss_exponent: float = setting(3.4, "Loss grows as distance to this power.", ge=0, le=10)
     reference_loss_db: float = setting(0.0, "Path loss at 1 m.", ge=-100, le=300)
-    noise_figure_db: float = setting(4.0, "Over −174 dBm/Hz.", ge=0, le=100)
+    noise_figure_db: float = setting(
+        4.0, "Receiver noise above the thermal −174 dBm/Hz.", ge=0, le=100
+    )
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
+        """Refuse settings that mix a stated SNR with the keys of a link budget."""
         if self.power_dbm is not None and "snr_db" in self.model_fields_set:
             raise ValueError("snr_db and power_dbm each fix the other; remove one")
         unused = self.model_fields_set & {"reference_loss_db", "noise_figure_db"}
@@ -62,7 +69,10 @@ class LinkSettings(Settings):
         return self
 
     def sites(self, sensors: int, placed: Sites | None = None) -> Sites:
-        """`placed` is where the channel model has put the sensors, if it does."""
+        """Return the sensors' distances and path losses, from these settings or from the channel.
+
+        `placed` is where the channel model has put the sensors, if it does so.
+        """
         if placed is not None:
             own = {"distance_m", "path_loss_exponent", "reference_loss_db"}
             if unused := self.model_fields_set & own:
@@ -96,30 +106,32 @@ class Link:
     sounder: Sounder
     signalling: Signalling
     power_dbm: float | None
-    holds_each: bool  # every sensor to the budget, and not only their mean
+    holds_each: bool  # whether the budget limits every sensor, and not only their mean
     window_lead: int  # samples by which the server's FFT window starts inside the prefix
 
     def preferring_csi(self, keys: Mapping[str, Any]) -> "Link":
+        """Return this link with a scheme's preferred pilot and feedback settings, which apply where
+        the scenario leaves them unset."""
         sounder = self.sounder.preferring(keys)
         return self if sounder is self.sounder else replace(self, sounder=sounder)
 
     def of_senders(self, path_gains: Floats, distribution: GainDistribution) -> "Link":
-        """For some of the sensors, with the same budget and noise."""
-        radios, profile = (
-            replace(self.radios, path_gains=path_gains),
-            replace(self.profile, distribution=distribution),
-        )
+        """Return the link replanned for a subset of sensors with these path gains and this fading
+        distribution. The power budget and the noise stay the same."""
+        radios = replace(self.radios, path_gains=path_gains)
+        profile = replace(self.profile, distribution=distribution)
         return replace(self, **_plans(radios, profile, self.sounder.settings))
 
     @property
     def snr(self) -> float:
-        """That of the farthest sensor which sends."""
+        """Return the linear SNR of the farthest sensor that sends, or infinity without noise."""
         noise = self.radios.noise
         return math.inf if noise == 0 else float(self.radios.path_gains.min()) / noise
 
     @property
     def is_still(self) -> bool:
-        """Whether a sensor's effective channel stays the same through a round."""
+        """Say whether each sensor's effective channel stays constant through a round, with no
+        motion, frequency offset, phase noise, burst jitter or gain error."""
         radios, sync = self.radios, self.radios.sync
         exact = sync.mode == "perfect" or (sync.mode == "none" and sync.oscillator_ppm == 0)
         moving = radios.doppler_hz or sync.residual_cfo_hz or radios.rf.has_phase_noise
@@ -127,6 +139,7 @@ class Link:
 
     @property
     def timing_jumps(self) -> bool:
+        """Say whether every burst has a timing error of its own (burst jitter)."""
         return self.radios.jitter > 0 and self.radios.sync.jitter_per == "burst"
 
 
@@ -142,6 +155,8 @@ def plan_link(
     sites: Sites,
     antennas: int,
 ) -> Link:
+    """Build a sweep point's `Link` from its settings: the power budget and the noise, and the plans
+    for synchronisation, sounding, signalling and power control."""
     if settings.truncation == 0 and (
         profile.has_nulls or isinstance(profile.distribution, RiceDistribution)
     ):
@@ -156,7 +171,10 @@ def plan_link(
         )
     longest_propagation_delay = propagation_delay_samples(float(distances.max()), ofdm) + 1
     if longest_propagation_delay > 16 * MAX_DELAY_SAMPLES:
-        raise InputError(f"link.distance_m: the flight takes over {16 * MAX_DELAY_SAMPLES} samples")
+        raise InputError(
+            f"link.distance_m: the propagation delay is over {16 * MAX_DELAY_SAMPLES} samples; "
+            "use a shorter distance"
+        )
     budget = inversion_cost(
         profile.first_distribution or profile.distribution, path_gains, settings.truncation
     )
@@ -191,13 +209,13 @@ def plan_link(
 
 
 def _plans(radios: Radios, profile: Profile, csi: CsiSettings) -> dict[str, Any]:
-    """The fields of a `Link` that depend on who the sensors are."""
+    """Return, by name, the fields of a `Link` that depend on which sensors take part."""
     signalling = Signalling(
         radios, profile.distribution, csi.feedback_mbps and 1e6 * csi.feedback_mbps
     )
     lead = int(max(radios.ofdm.prefix - profile.delays.max(), 0) // 2)
     acquisition = Acquisition(radios, profile, lead, signalling.usual_bps(24))
-    # A sensor takes its direct path's Doppler for its own error, and so doubles it.
+    # A sensor mistakes its direct path's Doppler shift for oscillator error, and so doubles it.
     drift_hz = math.hypot(
         math.sqrt(2) * radios.doppler_hz,
         radios.sync.residual_cfo_hz,
@@ -216,15 +234,18 @@ def _plans(radios: Radios, profile: Profile, csi: CsiSettings) -> dict[str, Any]
 
 
 def propagation_delay_samples(distance_m: Any, ofdm: Ofdm) -> Any:
+    """Convert a distance in metres to a one-way propagation delay in samples."""
     return distance_m * (ofdm.sample_rate_hz / LIGHT_SPEED_MPS)
 
 
 def downlink_capacity(radios: Radios) -> float:
-    """Bits per second per hertz at the farthest sensor's mean SNR."""
+    """Return the downlink's Shannon capacity in bit/s/Hz, at the farthest sensor's mean SNR."""
     return math.log2(1 + radios.downlink_power / max(radios.noise, 1e-30))
 
 
 def link_warnings(link: Link) -> list[str]:
+    """Return warnings about settings that will degrade this link, such as a cyclic prefix that is
+    shorter than the channel."""
     radios, ofdm = link.radios, link.radios.ofdm
     found = []
     if (late := link.profile.power_beyond(ofdm.prefix)) > 0:
@@ -260,6 +281,6 @@ def link_warnings(link: Link) -> list[str]:
     capacity_bps = downlink_capacity(radios) * ofdm.settings.bandwidth_hz
     if (link.signalling.fixed_bps or 0) > capacity_bps:
         found.append(
-            f"csi.feedback_mbps exceeds the downlink's capacity of {capacity_bps / 1e6:.3g}."
+            f"csi.feedback_mbps exceeds the downlink's capacity of {capacity_bps / 1e6:.3g} Mbit/s."
         )
     return found
