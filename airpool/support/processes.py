@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import ctypes
 import gc
+import logging
 import multiprocessing
 import os
 import signal
@@ -29,12 +30,15 @@ def available_cores() -> int:
 
 
 def tune_own_process() -> None:
-    """Make Python's garbage collector and glibc's allocator do less work in this process.
+    """Silence TensorFlow, and make the garbage collector and allocator work less in this process.
 
-    The collector would search the libraries' long-lived objects again and again. The allocator
-    would hand large arrays back to the system, and fault them in again in every round. The changes
-    last, so they are for the command line and for workers, and never for a program that calls us.
+    Python's collector would search the libraries' long-lived objects again and again. glibc's
+    allocator would hand large arrays back to the system, and fault them in again in every round.
+    The changes last, so they are for the command line and for workers, and never for a program that
+    calls us.
     """
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    logging.getLogger("tensorflow").setLevel(logging.ERROR)
     gc.freeze()
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -100,7 +100,8 @@ def load_keras(path: Path) -> Any:
         )
     _check_archive(path)
     try:
-        return frameworks.keras().saving.load_model(path, compile=False, safe_mode=True)
+        with frameworks.restoring_random_state():
+            return frameworks.keras().saving.load_model(path, compile=False, safe_mode=True)
     except Exception as error:  # Keras raises many kinds for a file it cannot rebuild
         cause = str(error).strip().splitlines()[-1][:300] if str(error).strip() else repr(error)
         raise InputError(f"{path}: Keras cannot load this model in safe mode ({cause})") from None

@@ -56,6 +56,7 @@ class TrainingSettings:
     balance: bool = True  # classes weigh equally in the loss, or else objects do
 
 
+@frameworks.restoring_random_state()
 def train(
     data: ViewSet,
     settings: TrainingSettings,
