@@ -1,4 +1,7 @@
-"""Named arrays from .npz, .npy and .mat files: sized from the header, never unpickled."""
+"""Reading named arrays from .npz, .npy and .mat files, and writing .npz files.
+
+An array's size is checked from its header before it is read, and nothing is ever unpickled.
+"""
 
 import math
 import shutil
@@ -27,7 +30,11 @@ _BLOCK_BYTES = 2**22
 
 
 def open_arrays(path: Path, bare_name: str) -> NamedArrays:
-    """Every array of a file; large ones are memory-mapped. A .npy file's is `bare_name`."""
+    """Open a .npz, .npy or .mat file, and return all of its arrays by name.
+
+    The one array of a .npy file is given the name `bare_name`. Large numpy arrays are
+    memory-mapped.
+    """
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     suffix = path.suffix.lower()
@@ -47,11 +54,14 @@ def open_arrays(path: Path, bare_name: str) -> NamedArrays:
 
 
 def _read_layout(file: IO[bytes], file_bytes: int) -> tuple[dict[str, Any], int] | str:
-    """From a .npy header, the array's layout and its size in bytes, or why it cannot be used."""
+    """Read a .npy header, and return the array's shape, type and order, with its size in bytes.
+
+    If the array cannot be used, the reason is returned as text instead.
+    """
     formats = np.lib.format
     major, _ = formats.read_magic(file)
     read = formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0
-    with warnings.catch_warnings(action="ignore"):  # about headers in old spellings
+    with warnings.catch_warnings(action="ignore"):  # numpy warns of Python 2's headers.
         shape, fortran, dtype = read(file)
     if dtype.hasobject:
         return (
@@ -67,6 +77,7 @@ def _read_layout(file: IO[bytes], file_bytes: int) -> tuple[dict[str, Any], int]
 
 
 def _open_npy(path: Path) -> NDArray[Any] | str:
+    """Memory-map the array in a .npy file, or return the reason why it cannot be used."""
     with path.open("rb") as file:
         found = _read_layout(file, path.stat().st_size)
         if isinstance(found, str):
@@ -75,18 +86,24 @@ def _open_npy(path: Path) -> NDArray[Any] | str:
 
 
 def _open_npz(path: Path) -> Entries:
+    """Return each array of a .npz file by name, or the reason why it cannot be used."""
     entries: Entries = {}
     with zipfile.ZipFile(path) as archive:
         for member in archive.infolist():
-            if b"PK\x01\x02" in member.comment:  # it has swallowed the next entry
+            if b"PK\x01\x02" in member.comment:  # The comment runs into the next entry.
                 raise ValueError("its list of arrays is damaged")
-            with archive.open(member) as file:  # which checks the name against its second copy
+            with archive.open(member) as file:  # This checks the name against its local header.
                 if member.filename.endswith(".npy"):
                     entries[member.filename[:-4]] = _open_member(path, file, member)
     return entries
 
 
 def _open_member(path: Path, file: IO[bytes], member: zipfile.ZipInfo) -> NDArray[Any] | str:
+    """Return one array of a .npz archive, or the reason why it cannot be used.
+
+    A small array is read into memory. A large one is memory-mapped, from a temporary file if it is
+    compressed.
+    """
     found = _read_layout(file, member.file_size)
     if isinstance(found, str):
         return found
@@ -107,13 +124,16 @@ def _open_member(path: Path, file: IO[bytes], member: zipfile.ZipInfo) -> NDArra
 
 
 def _verify_checksum(member: IO[bytes]) -> None:
-    """zipfile does so on reaching a member's end."""
+    """Read a zip member to its end, which makes zipfile verify the member's checksum."""
     while member.read(_BLOCK_BYTES):
         pass
 
 
 def _data_offset(path: Path, member: zipfile.ZipInfo) -> int:
-    """Where a member's bytes start: after its 30-byte local header, name and extra field."""
+    """Return the byte offset at which a member's data starts in a zip file.
+
+    That is after its 30-byte local header, its name and its extra field.
+    """
     with path.open("rb") as file:
         file.seek(member.header_offset + 26)
         name_length, extra_length = struct.unpack("<HH", file.read(4))
@@ -122,24 +142,26 @@ def _data_offset(path: Path, member: zipfile.ZipInfo) -> int:
 
 @contextmanager
 def writing_arrays(path: Path, compress: bool = False) -> Iterator["ArrayWriter"]:
-    """`path` appears, whole, when the block ends."""
+    """Yield a writer for a .npz file, which appears at `path` only once the block has succeeded."""
     method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
     with replacing(path) as partial, zipfile.ZipFile(partial, "w", method) as archive:
         yield ArrayWriter(archive)
 
 
 class ArrayWriter:
-    """Writes a .npz one array, or one batch of rows, at a time."""
+    """A writer of a .npz file, which takes one array, or one batch of rows, at a time."""
 
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive
 
     def add(self, name: str, array: Any) -> None:
+        """Write one whole array to the .npz file under this name."""
         with self._archive.open(f"{name}.npy", "w", force_zip64=True) as file:
             np.lib.format.write_array(file, np.asanyarray(array), allow_pickle=False)
 
     def start(self, name: str, shape: tuple[int, ...], dtype: type[np.generic]) -> IO[bytes]:
-        """Open an array whose C-ordered bytes the caller then writes."""
+        """Write an array's header to the .npz file, and return the stream to which the caller
+        writes its bytes in C order."""
         file = self._archive.open(f"{name}.npy", "w", force_zip64=True)
         header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(file, header)

@@ -67,6 +67,7 @@ def arithmetic() -> list[str]:
 
 
 def _variables(prefixes: tuple[str, ...]) -> list[str]:
+    """Return the environment variables that start with these prefixes, as sorted `NAME=value`."""
     return sorted(
         f"{name}={text}" for name, text in os.environ.items() if name.startswith(prefixes)
     )

@@ -10,8 +10,11 @@ from airpool.support.errors import InputError
 
 
 def shaped_array(name: str, given: Any, axes: Mapping[str, int | None]) -> NDArray[Any]:
-    """Numbers with these axes, of any length where it is None. A first axis "..." stands for any
-    number of leading ones."""
+    """Convert a caller's input to a numeric array, and raise `InputError` if its shape is wrong.
+
+    `axes` maps each axis's name to its length, or to None for any length. A first axis "..." stands
+    for any number of leading axes.
+    """
     wanted = ", ".join(axis if size is None else f"{axis} = {size}" for axis, size in axes.items())
     try:
         array = np.asarray(given)
@@ -31,19 +34,24 @@ def shaped_array(name: str, given: Any, axes: Mapping[str, int | None]) -> NDArr
 def finite_array(
     name: str, given: Any, axes: Mapping[str, int | None], real: bool = False
 ) -> NDArray[Any]:
-    """`shaped_array` as finite float32, or complex64 unless `real`."""
+    """Convert a caller's input to a float32 or complex64 array, and raise `InputError` if its shape
+    is wrong or its values are not finite.
+
+    `axes` is as for `shaped_array`. With `real`, complex input is refused too.
+    """
     array = shaped_array(name, given, axes)
     if real and array.dtype.kind == "c":
         raise InputError(f"{name} must be real, not {array.dtype}; take its real part or its size")
     with np.errstate(over="ignore", invalid="ignore"):
         array = array.astype(np.complex64 if array.dtype.kind == "c" else np.float32, copy=False)
-        if not np.isfinite(np.vdot(array, array)):  # one fast pass finds every kind
+        if not np.isfinite(np.vdot(array, array)):  # One pass finds NaN, infinity and overflow.
             cause = "NaN" if np.isnan(array).any() else "infinite or enormous values"
             raise InputError(f"{name} must be finite, and cannot hold {cause}")
     return array
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """Return a view of the array that cannot be written to."""
     view = array.view()
     view.flags.writeable = False
     return view

@@ -1,4 +1,4 @@
-"""Bytes that are slow to make, kept between runs. Whatever goes wrong here only costs time."""
+"""A disk cache of bytes that are slow to compute. If it fails, they are only computed again."""
 
 import contextlib
 import hashlib
@@ -13,21 +13,27 @@ import platformdirs
 
 MOST_BYTES = 2**29
 _SUFFIX = ".airpool-cache"
-_OURS = re.compile(rf"[0-9a-f]{{64}}(-\w+)?{re.escape(_SUFFIX)}")
-_CHECK_BYTES = hashlib.sha256().digest_size
+_ENTRY_NAME = re.compile(rf"[0-9a-f]{{64}}(-\w+)?{re.escape(_SUFFIX)}")
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def folder() -> Path | None:
-    """`AIRPOOL_CACHE` names another than the user's cache folder, or is "off"."""
+    """Return the folder of airpool's disk cache, or None if there is to be no cache.
+
+    It is in the user's cache folder, unless `AIRPOOL_CACHE` names another or is "off".
+    """
     chosen = os.environ.get("AIRPOOL_CACHE", "")
     if chosen.lower() in ("off", "0"):
         return None
     path = Path(os.path.expanduser(chosen or platformdirs.user_cache_dir("airpool", False)))
-    return None if str(path).startswith("~") else path  # there is no home
+    return None if str(path).startswith("~") else path  # The user has no home folder.
 
 
 def cached(key: Iterable[str | bytes], make: Callable[[], bytes]) -> bytes | memoryview:
-    """What `make` returns, or returned earlier. `key` must hold all that this depends on."""
+    """Return the bytes that the disk cache holds under `key`, or else call `make` and store them.
+
+    `key` must hold everything that those bytes depend on.
+    """
     if (where := folder()) is None:
         return make()
     parts = (part if isinstance(part, bytes) else os.fsencode(part) for part in key)
@@ -35,10 +41,10 @@ def cached(key: Iterable[str | bytes], make: Callable[[], bytes]) -> bytes | mem
     path = where / f"{name}{_SUFFIX}"
     with contextlib.suppress(OSError):
         stored = memoryview(path.read_bytes())
-        if stored[:_CHECK_BYTES] == _check(path, stored[_CHECK_BYTES:]):
+        if stored[:_CHECKSUM_BYTES] == _checksum(path, stored[_CHECKSUM_BYTES:]):
             with contextlib.suppress(OSError):
                 _mark_used(path)
-            return stored[_CHECK_BYTES:]
+            return stored[_CHECKSUM_BYTES:]
     content = make()
     if len(content) <= MOST_BYTES // 2:
         with contextlib.suppress(OSError):
@@ -46,25 +52,30 @@ def cached(key: Iterable[str | bytes], make: Callable[[], bytes]) -> bytes | mem
     return content
 
 
-def _check(path: Path, content: bytes | memoryview) -> bytes:
+def _checksum(path: Path, content: bytes | memoryview) -> bytes:
+    """Return the checksum of a cache entry, which covers its file name and its content."""
     digest = hashlib.sha256(path.name.encode())
     digest.update(content)
     return digest.digest()
 
 
 def _mark_used(path: Path) -> None:
+    """Set a cache file's modification time to the present, so that it is evicted last."""
     now = time.time_ns()  # the file system's own clock is too coarse to order entries
     os.utime(path, ns=(now, now))
 
 
 def _store(path: Path, content: bytes) -> None:
-    """Readers see a whole file or none. One that a power cut tears fails its check."""
+    """Write an entry to the disk cache with its checksum, after evicting old ones to make room.
+
+    Readers see a whole file or none. A file that a power cut has damaged fails its checksum.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    _make_room(path.parent, MOST_BYTES - _CHECK_BYTES - len(content))
+    _make_room(path.parent, MOST_BYTES - _CHECKSUM_BYTES - len(content))
     handle, partial = tempfile.mkstemp(_SUFFIX, f"{path.stem}-", path.parent)
     try:
         with open(handle, "wb") as file:
-            file.writelines([_check(path, content), content])
+            file.writelines([_checksum(path, content), content])
         os.replace(partial, path)
         _mark_used(path)
     finally:
@@ -72,10 +83,13 @@ def _store(path: Path, content: bytes) -> None:
 
 
 def _make_room(where: Path, allowed_bytes: int) -> None:
-    """Remove the entries that were used longest ago, and in their turn what killed writers left."""
+    """Delete the least recently used cache files until the rest fit in `allowed_bytes`.
+
+    Partial files that killed writers left behind are deleted by the same rule.
+    """
     entries = []
     for path in where.iterdir():
-        if _OURS.fullmatch(path.name):
+        if _ENTRY_NAME.fullmatch(path.name):
             with contextlib.suppress(FileNotFoundError):
                 entries.append((path.stat(), path))
     for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):

@@ -5,12 +5,32 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and a remedy; the command exits with status 2."""
+    """The error that airpool raises for a bad scenario, file, argument or plug-in.
+
+    It is a `ValueError`. The command line prints its message and exits with status 2.
+
+    Parameters
+    ----------
+    message : str
+        The cause, and a remedy.
+
+    Examples
+    --------
+    >>> import airpool
+    >>> try:
+    ...     airpool.load_scenario("quickstart", {"rounds": -1})
+    ... except airpool.InputError as error:
+    ...     print("rounds" in str(error))
+    True
+    """
 
 
 @contextmanager
 def located(where: str) -> Iterator[None]:
-    """Put `where` in front of an input error. A user's own exception stays as its cause."""
+    """Put `where` in front of the message of any `InputError` that the block raises.
+
+    If a user's own exception caused the error, it stays as the cause.
+    """
     try:
         yield
     except InputError as error:

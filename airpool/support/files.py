@@ -16,8 +16,12 @@ PARTIAL_PREFIX = ".partial-"
 
 @contextmanager
 def replacing(path: Path, durable: bool = True) -> Iterator[Path]:
-    """Yield a temporary path that becomes `path` in one step if the block succeeds. What can be
-    made again need not be `durable` through a power cut."""
+    """Yield a temporary path to write to, and rename it to `path` in one step if the block
+    succeeds.
+
+    A `durable` file is flushed to disk first, so that it survives a power cut. Files that can be
+    made again need not be.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{PARTIAL_PREFIX}{os.getpid()}-{path.name}")
     try:
@@ -31,6 +35,7 @@ def replacing(path: Path, durable: bool = True) -> Iterator[Path]:
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    """Write a JSON file in one step, so that a crash never leaves half of it."""
     with replacing(path) as partial:
         partial.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
 
@@ -48,6 +53,7 @@ def read_json(path: Path, newest_format: int) -> dict[str, Any]:
 
 
 def check_format(path: Path | str, found: int, newest: int) -> None:
+    """Raise `InputError` if a file's format version is newer than this release can read."""
     if found > newest:
         raise InputError(
             f"{path}: format version {found} is newer than this airpool reads ({newest}); "
@@ -56,10 +62,14 @@ def check_format(path: Path | str, found: int, newest: int) -> None:
 
 
 def sha256(path: Path) -> str:
+    """Return the SHA-256 hash of a file's content, in hexadecimal."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def file_stem(name: str, number: int) -> str:
-    """A scheme's name made safe for any file system; the number keeps like names apart."""
+    """Turn a scheme's name into a file name, without suffix, that is safe on any file system.
+
+    It starts with the scheme's `number` plus one, which keeps similar names apart.
+    """
     return f"{number + 1}-{re.sub('[^A-Za-z0-9_-]+', '_', name).strip('_')[:40] or 'scheme'}"

@@ -30,7 +30,7 @@ def tensorflow() -> Any:
 
 @functools.cache
 def keras() -> Any:
-    """Import Keras and return the module. Its backend is TensorFlow, unless KERAS_BACKEND is set."""
+    """Import Keras, with TensorFlow as its default backend, and return the module."""
     tensorflow()
     with _importing():
         import keras

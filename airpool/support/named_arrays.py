@@ -1,4 +1,4 @@
-"""The arrays of one file, among them those that are there but cannot be used."""
+"""The arrays of one file by name, including those that are present but cannot be used."""
 
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,11 @@ Entries = dict[str, NDArray[Any] | str]  # each array, or else why it cannot be 
 
 
 class NamedArrays(dict[str, NDArray[Any]]):
-    """Iterates over the usable arrays. An unusable one is still `in` the file, and asking for it
-    raises an InputError with the cause, so that it is never taken for absent."""
+    """A dict of a file's arrays, which also knows the arrays that cannot be used.
+
+    Iteration gives the usable arrays only. An unusable one is still `in` the dict, and asking for
+    it raises an `InputError` with the reason, so that it is never taken for absent.
+    """
 
     def __init__(self, path: Path, entries: Entries) -> None:
         super().__init__({k: v for k, v in entries.items() if not isinstance(v, str)})
@@ -28,17 +31,25 @@ class NamedArrays(dict[str, NDArray[Any]]):
         raise InputError(f"{self.path}: '{name}' {self.unusable[name]}")
 
     def get(self, name: str, default: Any = None, /) -> Any:
+        """Return the named array, or `default` if the file lacks it. An unusable one raises
+        `InputError`."""
         return self[name] if name in self else default  # noqa: SIM401
 
     def setdefault(self, name: str, default: NDArray[Any], /) -> NDArray[Any]:
+        """Return the named array, and add `default` under that name if the file lacks it. An
+        unusable one raises `InputError`."""
         return super().setdefault(name, self.get(name, default))
 
     @property
     def listing(self) -> str:
+        """Return the names of all the file's arrays, joined by commas for a message."""
         return ", ".join([*self, *self.unusable]) or "none"
 
     def text(self, name: str) -> str | None:
-        """An optional piece of text; several are joined by spaces."""
+        """Return the file's named text array as one string, or None if the file lacks it.
+
+        Several strings are joined by spaces.
+        """
         if name not in self:
             return None
         array = self[name]
@@ -51,7 +62,7 @@ class NamedArrays(dict[str, NDArray[Any]]):
 
 
 def over_limit(shape: tuple[int, ...], size_bytes: int, limit_bytes: int) -> str | None:
-    """Why an array is too large to use, if it is."""
+    """Return a message that an array is over the size limit, or None if it is within it."""
     if size_bytes <= limit_bytes:
         return None
     return (

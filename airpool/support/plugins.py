@@ -24,16 +24,24 @@ _LIBRARIES = {Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "
 
 
 class _NotPydantics(type):
+    """A metaclass under which every value that is not from pydantic counts as an instance."""
+
     def __instancecheck__(cls, value: Any) -> bool:
         return not type(value).__module__.startswith("pydantic")
 
 
 class _Constant(metaclass=_NotPydantics):
-    """Any value on a class but pydantic's own markers, which it would otherwise refuse."""
+    """A type that matches any class attribute except pydantic's own markers.
+
+    Pydantic is told to ignore it, and would otherwise refuse constants that have no annotation.
+    """
 
 
 class Plugin(Settings):
-    """Annotated attributes are keys of the scenario; other constants stay on the class."""
+    """The base of schemes and channels that a scenario chooses by their `kind`.
+
+    Annotated attributes are keys of the scenario. Other constants stay on the class.
+    """
 
     model_config = ConfigDict(ignored_types=(_Constant,))
 
@@ -41,7 +49,10 @@ class Plugin(Settings):
 
 
 def own_copy(plugin: _Plugin) -> _Plugin:
-    """One that shares no state with others, not even an annotated default such as `_seen = []`."""
+    """Return a deep copy of a plug-in object that shares no state with any other.
+
+    Annotated private defaults on the class, such as `_seen: list = []`, are copied too.
+    """
     own, cls = plugin.model_copy(deep=True), type(plugin)
     for base in cls.__mro__[: cls.__mro__.index(Plugin)]:
         for name in inspect.get_annotations(base):
@@ -52,8 +63,11 @@ def own_copy(plugin: _Plugin) -> _Plugin:
 
 
 def register(cls: type[Plugin], known: dict[str, Any], taken: Collection[str]) -> None:
-    """Enter a class under its own `kind`, if it has one. As in a notebook, the latest definition
-    counts, but a built-in one is never replaced."""
+    """Add a plug-in class to the registry `known` under its `kind`, if it declares one.
+
+    As in a notebook, the latest definition counts. The built-in kinds in `taken` are never
+    replaced.
+    """
     annotated = "kind" in cls.model_fields and "kind" in inspect.get_annotations(cls)
     kind = cls.model_fields["kind"].default if annotated else vars(cls).get("kind")
     if kind is None:
@@ -67,11 +81,12 @@ def register(cls: type[Plugin], known: dict[str, Any], taken: Collection[str]) -
 
 
 def is_built_in(cls: type) -> bool:
+    """Return whether a class is defined by airpool itself, and not by a user."""
     return cls.__module__.partition(".")[0] == "airpool"
 
 
 def is_library(file: str) -> bool:
-    """Whether a source file is airpool's, Python's or an installed package's."""
+    """Return whether a source file belongs to airpool, to Python or to an installed package."""
     parents = set(Path(file).parents)
     installed = any(parent.name in ("site-packages", "dist-packages") for parent in parents)
     return (
@@ -80,12 +95,16 @@ def is_library(file: str) -> bool:
 
 
 def place(file: str, line: int) -> str:
+    """Format a source file's name, a line number and that line's code for an error message."""
     text = linecache.getline(file, line).strip()
     return f"{file}, line {line}" + f": `{text}`" * bool(text)
 
 
 def explained(error: BaseException, own_files: Any = ()) -> str:
-    """The error, and the last line of the user's own code on the way to it."""
+    """Return an exception's message, with the last line of the user's own code in its traceback.
+
+    `own_files` count as the user's even if they are installed.
+    """
     cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
     own = [
         step
@@ -97,8 +116,12 @@ def explained(error: BaseException, own_files: Any = ()) -> str:
 
 @contextmanager
 def calling(plugin: Plugin, method: str) -> Iterator[None]:
-    """Around a call of a user's method and the checks of what it returns. Any failure becomes an
-    `InputError` that names their line."""
+    """Turn any failure in a call of a user's plug-in method into an `InputError` that names the
+    user's line of code.
+
+    The block holds both the call and the checks of what it returns. A `MemoryError`, or a failure
+    of a built-in class, passes unchanged.
+    """
     try:
         yield
     except (Exception, SystemExit) as error:

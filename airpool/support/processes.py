@@ -1,4 +1,4 @@
-"""Forked helpers, which start at once and share their parent's data and compiled kernels."""
+"""Forked worker processes, which start at once and share their parent's data and kernels."""
 
 import atexit
 import contextlib
@@ -19,7 +19,8 @@ from typing import Any
 _PR_SET_PDEATHSIG = 1
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _OPEN_FILES = Path("/proc/self/fd")
-_TICKETS = 256  # of one byte each, which any pipe holds and no two readers can split
+# Work is handed out as one-byte tickets in a pipe. Any pipe holds 256, and no read splits one.
+_TICKETS = 256
 
 
 def available_cores() -> int:
@@ -48,12 +49,17 @@ def tune_own_process() -> None:
 
 
 def can_fork() -> bool:
-    """Elsewhere than on Linux, system libraries do not survive a fork."""
+    """Return whether this process can safely fork workers.
+
+    That needs Linux, since system libraries elsewhere do not survive a fork, and a process that is
+    not itself a daemon.
+    """
     return sys.platform == "linux" and not multiprocessing.current_process().daemon
 
 
 def _read_positions() -> dict[int, tuple[os.stat_result, int]]:
-    """By descriptor, each file that is open for reading only, and how far it has been read."""
+    """Return the status and the read position of each file that this process has open for reading
+    only, by file descriptor."""
     import fcntl
 
     found = {}
@@ -66,8 +72,11 @@ def _read_positions() -> dict[int, tuple[os.stat_result, int]]:
 
 
 def _reopen(positions: dict[int, tuple[os.stat_result, int]]) -> None:
-    """A fork shares each open file's position with its parent, so that one's reading would garble
-    the other's: of a font that matplotlib holds open, or of a plug-in's own table."""
+    """Reopen the files that a forked child has inherited, so that it has its own read positions.
+
+    A fork shares each open file's position with its parent, so one's reading would garble the
+    other's. Examples are a font that matplotlib holds open, and a plug-in's own table.
+    """
     for handle, (status, position) in positions.items():
         with contextlib.suppress(OSError), open(_OPEN_FILES / str(handle), "rb", 0) as own:
             if os.path.samestat(status, os.fstat(own.fileno())):
@@ -76,7 +85,11 @@ def _reopen(positions: dict[int, tuple[os.stat_result, int]]) -> None:
 
 
 def start_fork(work: Callable[..., None], *arguments: Any) -> BaseProcess:
-    """The child leaves Ctrl-C to its parent, never outlives it, and fails by exit code alone."""
+    """Start a forked child process that calls `work(*arguments)`, and return that process.
+
+    The child leaves Ctrl-C to its parent and never outlives it. It reports a failure by its exit
+    code alone.
+    """
     parent, positions = os.getpid(), _read_positions()
 
     def child() -> None:
@@ -98,9 +111,11 @@ def start_fork(work: Callable[..., None], *arguments: Any) -> BaseProcess:
 
 
 def share_out(work: Callable[[int], None], count: int, processes: int) -> None:
-    """Call `work` on each number below `count`, here and in forked helpers. Whichever is free takes
-    the next. If a helper fails, the helpers' numbers are done again here, so that the error reaches
-    the caller."""
+    """Call `work` on each number below `count`, in parallel in this process and in forked ones.
+
+    Whichever process is free takes the next number. If a child fails, all the children's numbers
+    are done again here, so that the error reaches the caller.
+    """
     done: set[int] = set()
     if processes > 1 and can_fork():
         tickets, feed = os.pipe()
@@ -108,22 +123,24 @@ def share_out(work: Callable[[int], None], count: int, processes: int) -> None:
         os.close(feed)
 
         def take() -> None:
+            """Take tickets from the pipe until it is empty, and do the work that each stands
+            for."""
             while ticket := os.read(tickets, 1):
                 for number in range(ticket[0], count, _TICKETS):
                     work(number)
                     done.add(number)
 
-        helpers: list[BaseProcess] = []
+        children: list[BaseProcess] = []
         try:
-            helpers.extend(start_fork(take) for _ in range(processes - 1))
+            children.extend(start_fork(take) for _ in range(processes - 1))
             take()
-            for helper in helpers:
-                helper.join()
-            if not any(helper.exitcode for helper in helpers):
+            for child in children:
+                child.join()
+            if not any(child.exitcode for child in children):
                 return
         finally:
-            for helper in helpers:
-                helper.kill()
+            for child in children:
+                child.kill()
             os.close(tickets)
     for number in range(count):
         if number not in done:

@@ -1,4 +1,4 @@
-"""A small cache that threads can share, and that travels to workers empty."""
+"""A small in-memory cache that threads can share. It is empty when it is pickled for a worker."""
 
 import threading
 from collections import OrderedDict
@@ -10,13 +10,19 @@ _T = TypeVar("_T")
 
 
 class Recent:
-    """Keeps the last few things built. Threads that want the same thing wait for one build."""
+    """A thread-safe cache of the `size` values that were used last."""
 
     def __init__(self, size: int) -> None:
         self._size, self._lock = size, threading.Lock()
         self._built: OrderedDict[Hashable, Future[Any]] = OrderedDict()
 
     def get(self, key: Hashable, build: Callable[[], _T]) -> _T:
+        """Return the value that is cached under `key`, and call `build` to make it if there is
+        none.
+
+        Threads that want the same key wait for one build. If that fails, its exception is cached
+        too.
+        """
         with self._lock:
             mine = key not in self._built
             future = self._built.setdefault(key, Future())

@@ -15,12 +15,15 @@ from pydantic import (
 
 
 def setting(default: Any, description: str, **limits: Any) -> Any:
-    """A key with its default (`...` if required) and its line in the scenario reference."""
+    """Declare a scenario key with its default, its limits and its description for the reference.
+
+    A default of `...` makes the key required.
+    """
     return Field(default, description=description, **limits)
 
 
 def leaves(annotation: Any) -> list[Any]:
-    """The plain types and literal words that an annotation admits."""
+    """List the plain types and the literal values that a type annotation allows."""
     if get_origin(annotation) is Annotated:
         return leaves(get_args(annotation)[0])
     if get_origin(annotation) is Literal:
@@ -30,6 +33,7 @@ def leaves(annotation: Any) -> list[Any]:
 
 
 def _resolve(path: Path, info: ValidationInfo) -> Path:
+    """Make a scenario's path absolute, starting from the folder of the scenario file."""
     if any(character < " " for character in str(path)):
         raise ValueError(
             "holds a control character, as a backslash makes inside double quotes; "
@@ -46,11 +50,15 @@ InputPath = Annotated[Path, AfterValidator(_resolve)]
 
 
 class Settings(BaseModel):
+    """A table of scenario keys, which cannot be changed and refuses unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     @field_validator("*", mode="before")
     @classmethod
     def _tidy(cls, value: Any, info: ValidationInfo) -> Any:
+        """Ignore case and outer spaces in a setting's choice of word, and refuse NaN and misplaced
+        booleans."""
         admitted = leaves(cls.model_fields[info.field_name or ""].annotation)
         if isinstance(value, str) and value.strip().lower() in admitted:
             return value.strip().lower()

@@ -1,4 +1,4 @@
-"""What one round looked like, kept for figures and recordings. Nothing reads it during a round."""
+"""A record of one round's signals, for figures and recordings. The round does not depend on it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -19,8 +19,11 @@ HEARD_PARTS = ("beacon", "pilots", "payload")
 
 
 class Stream(NamedTuple):
-    """One sensor of a digital team: the symbols that it `sent`, of `bits` each, the `points` that
-    the server made of them with their `precision`, and its `filters` [places, antennas]."""
+    """One sensor's data stream in a digital MU-MIMO group.
+
+    `sent` holds its QAM symbols, of `bits` bits each. `points` are the server's estimates of them,
+    with their `precision`. `filters` [resource elements, antennas] are its receive filters.
+    """
 
     sensor: int
     bits: int
@@ -32,26 +35,32 @@ class Stream(NamedTuple):
 
 @dataclass
 class Trace:
-    """Times are in samples from the start of the round. Where only some sensors send, `arrays` go
-    by their places in `arrays["senders"]`, and `sensors` by their numbers among all."""
+    """The waveforms, channels and constellations of one round, kept for figures and recordings.
+
+    Times are in samples from the start of the round. Where only some sensors send, `arrays` index
+    them by their position in `arrays["senders"]`, and `sensors` by their number among all sensors.
+    """
 
     arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
     parts: list[tuple[str, int, int]] = field(default_factory=list)  # name, start, length
     server: list[tuple[int, Samples]] = field(default_factory=list)  # start, [antennas, time]
     sensors: list[tuple[int, int, Samples]] = field(default_factory=list)  # sensor, start, samples
-    receiver: dict[str, Any] | None = None  # what a server needs to read its samples
+    receiver: dict[str, Any] | None = None  # the settings needed to demodulate `server`
     followed: Sequence[int] = range(TRACED_SENSORS)  # the sensors whose waveforms are kept
     at_pilots: dict[int, Gains] | None = None  # true channels by sensor, until an estimate is kept
 
     def keep_first(self, **arrays: Any) -> None:
-        """Keep each array unless the round has already given one of that name."""
+        """Store a copy of each named array in the trace, unless it already has one of that name."""
         for name, array in arrays.items():
             if name not in self.arrays:
                 self.arrays[name] = np.array(array)
 
     def start_anew(self, senders: Indices) -> None:
-        """Drop the arrays so far, which are of other sensors than the rest of the round. Senders
-        come first among those whose waveforms are kept."""
+        """Restart the trace's arrays once the round's sending sensors have been chosen.
+
+        The arrays so far describe other sensors than the rest of the round does, so all but the
+        timing metric are dropped. Senders come first among the sensors whose waveforms are kept.
+        """
         metric, self.arrays = self.arrays.get("timing_metric"), {"senders": np.array(senders)}
         if metric is not None:
             self.keep_first(timing_metric=metric, timed=np.arange(len(metric)))
@@ -60,7 +69,10 @@ class Trace:
         self.sensors = [each for each in self.sensors if each[0] in self.followed]
 
     def keep_shown(self, arrays: Mapping[str, Any], subcarriers: int) -> None:
-        """What a scheme adds to its figures. `team`, `combined` and `sums` are built-in ones'."""
+        """Check the arrays that a scheme offers for its figures, and store them in the trace.
+
+        The names `team` (an MU-MIMO group), `combined` and `sums` are for the built-in schemes.
+        """
         for name, array in arrays.items():
             if name == "team" and isinstance(array, list) and set(map(type, array)) <= {Stream}:
                 self._keep_mimo_group(array)
@@ -80,7 +92,10 @@ class Trace:
                 )
 
     def _keep_mimo_group(self, streams: Sequence[Stream]) -> None:
-        """The round's first team, in decoding order. EVM is weighed as in the column `evm_db`."""
+        """Store the streams of the round's first MU-MIMO group in the trace, in decoding order.
+
+        Each stream's EVM is weighted as in the column `evm_db`.
+        """
         if "team" in self.arrays or not streams:
             return
         self.keep_first(
@@ -98,8 +113,10 @@ class Trace:
             self.arrays[f"team_sent_{turn}"] = each.sent[shown].copy()
 
     def keep_estimate(self, sensors: Indices, channels: Gains) -> None:
-        """Keep the round's first estimates [sensors, antennas, subcarriers], and the true channels
-        of those of the sensors whose pilots were sent."""
+        """Store the round's first channel estimates [sensors, antennas, subcarriers] in the trace.
+
+        The true channels are stored beside them, for those of the sensors whose pilots were sent.
+        """
         self.keep_first(sounded=sensors, known_channel=channels[:, 0])
         if channels.shape[1] > 1:
             self.keep_first(known_gain=np.sum(np.abs(channels) ** 2, axis=1))
@@ -113,28 +130,37 @@ class Trace:
                 self.keep_first(true_channels=truth[:TRACED_SENSORS])
 
     def keep_truth(self, sensors: Indices, channels: Gains) -> None:
-        """Note the true channels [sensors, antennas, subcarriers] during these sensors' pilots."""
+        """Record the true channels [sensors, antennas, subcarriers] during these sensors' pilots,
+        for comparison with their estimates."""
         if "true_channel" not in self.arrays:
             latest = dict(zip(sensors.tolist(), channels, strict=True))
             self.at_pilots = (self.at_pilots or {}) | latest
 
     def keep_fed_back(self, sensors: Indices, channels: Gains) -> None:
-        """The one channel [sensors, subcarriers] that each is told, if these were sounded first."""
+        """Store the channels [sensors, subcarriers] that the server feeds back to the sensors.
+
+        They are stored only if `sensors` includes all those of the round's first estimate.
+        """
         row_of, sounded = {k: row for row, k in enumerate(sensors)}, self.arrays.get("sounded")
         if sounded is not None and all(k in row_of for k in sounded):
             self.keep_first(fed_back_channel=channels[[row_of[k] for k in sounded]])
 
     def keep_grid(self, grid: Samples) -> None:
-        """Add the first antenna's [symbols, subcarriers] to the first ones of the payload."""
+        """Append received OFDM symbols [symbols, subcarriers] to the trace's resource grid.
+
+        The grid is the first antenna's, and holds only the first 256 symbols of the payload.
+        """
         kept = self.arrays.get("grid", grid[:0])
         self.arrays["grid"] = np.concatenate([kept, grid[: _GRID_SYMBOLS - len(kept)]])
 
     def keep_server(self, start: int, samples: Samples) -> None:
-        """`samples` is [antennas, time]."""
+        """Store a burst [antennas, time] that the server received, up to the trace's size limit."""
         if (room := MAX_SERVER_SAMPLES // len(samples) - start) > 0:
             self.server.append((start, samples[:, :room].copy()))
 
     def keep_sensor(self, sensor: int, start: int, samples: Samples) -> None:
+        """Store a burst that a sensor sent, if that sensor is traced, up to the trace's size
+        limit."""
         if sensor in self.followed and start < MAX_SENSOR_SAMPLES:
             self.sensors.append((sensor, start, samples[: MAX_SENSOR_SAMPLES - start].copy()))
 
@@ -144,36 +170,39 @@ class Trace:
 
     @property
     def kept_samples(self) -> int:
-        """How long the server's waveform is."""
+        """Return the length, in samples, of the server's waveform that the trace holds."""
         return max((start + burst.shape[1] for start, burst in self.server), default=0)
 
     @property
     def round_samples(self) -> int:
-        """How long it would be, had none of it been cut."""
+        """Return the length, in samples, that the server's waveform would have with no size
+        limit."""
         return max((at + n for part, at, n in self.parts if part in HEARD_PARTS), default=0)
 
     @property
     def is_cut(self) -> bool:
+        """Return whether the trace holds only the start of the server's waveform."""
         return self.kept_samples < self.round_samples
 
-    def numbers(self, elements: Any) -> Indices:
-        """The numbers among all sensors of those at these places in `arrays`."""
+    def numbers(self, positions: Any) -> Indices:
+        """Convert sensors' positions in the trace's arrays to their numbers among all sensors."""
         return np.asarray(
-            self.arrays["senders"][elements] if "senders" in self.arrays else elements
+            self.arrays["senders"][positions] if "senders" in self.arrays else positions
         )
 
     def server_waveform(self, antennas: slice = slice(None)) -> Samples:
-        """[antennas, time]."""
+        """Return the server's received waveform [antennas, time], with silence between bursts."""
         bursts = [(start, burst[antennas]) for start, burst in self.server]
         return _timeline(bursts or [(0, np.zeros((1, 0), np.complex64))])
 
     def sensor_waveforms(self) -> dict[int, Samples]:
+        """Return each traced sensor's transmitted waveform, by the sensor's number."""
         sensors = sorted({sensor for sensor, _, _ in self.sensors})
         return {k: _timeline([each[1:] for each in self.sensors if each[0] == k]) for k in sensors}
 
 
 def _timeline(bursts: list[tuple[int, Samples]]) -> Samples:
-    """Bursts [..., time] at their places in one waveform, with silence between."""
+    """Join bursts [..., time] into one waveform, each at its start time, with silence between."""
     length = max(start + burst.shape[-1] for start, burst in bursts)
     samples = np.zeros((*bursts[0][1].shape[:-1], length), np.complex64)
     for start, burst in bursts:

@@ -12,7 +12,10 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def read_matlab(path: Path, limit_bytes: int) -> Entries:
-    """Numbers, logicals and text. Any other variable, or one over the limit, gives its cause."""
+    """Read the numeric, logical and text variables of a MATLAB file of any version, by name.
+
+    For any other variable, or one over `limit_bytes`, the value is the reason why it is not read.
+    """
     with path.open("rb") as file:
         start = file.read(4096 + 8)
     if any(start.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048, 4096)):
@@ -25,6 +28,7 @@ def read_matlab(path: Path, limit_bytes: int) -> Entries:
 
 
 def _read_level4(path: Path) -> Entries:
+    """Read the variables of a level 4 MATLAB file with scipy. Sparse ones are marked unusable."""
     import scipy.io
 
     return {

@@ -19,7 +19,11 @@ _SLOWEST_BYTES_PER_S = 2**18
 
 
 def read_hdf5(path: Path, limit_bytes: int) -> Entries:
-    """A damaged file can crash or hang the HDF5 library, so a fork reads it where that is safe."""
+    """Read the variables of a version 7.3 (HDF5) MATLAB file, by name.
+
+    A damaged file can crash or hang the HDF5 library, so a child process reads it wherever forking
+    is safe.
+    """
     if not can_fork():
         return _read(path, limit_bytes)
     with tempfile.TemporaryFile() as handed:
@@ -43,7 +47,12 @@ def read_hdf5(path: Path, limit_bytes: int) -> Entries:
 
 
 def _hand_over(path: Path, limit_bytes: int, handed: IO[bytes]) -> None:
-    """Write a line of JSON, which is an error or each name's cause, and then the usable arrays."""
+    """Read an HDF5 MATLAB file in a child process, and write its variables to `handed` for the
+    parent.
+
+    First comes a line of JSON. It is an error message, or maps each name to the reason why that
+    variable is unusable, if it is. The usable arrays follow.
+    """
     entries: Entries = {}
     causes: dict[str, str | None] | str
     try:
@@ -59,6 +68,7 @@ def _hand_over(path: Path, limit_bytes: int, handed: IO[bytes]) -> None:
 
 
 def _read(path: Path, limit_bytes: int) -> Entries:
+    """Read all the variables of an HDF5 MATLAB file in this process."""
     with h5py.File(path, "r") as file:
         return {
             name: _read_variable(file, name, limit_bytes)
@@ -68,6 +78,7 @@ def _read(path: Path, limit_bytes: int) -> Entries:
 
 
 def _read_variable(file: Any, name: str, limit_bytes: int) -> NDArray[Any] | str:
+    """Return one variable of an HDF5 MATLAB file as an array, or the reason why it is not read."""
     elsewhere = "points to data elsewhere, which airpool does not follow; save the array itself"
     link = file.get(name, getlink=True)
     if link is None:

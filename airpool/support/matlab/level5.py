@@ -30,6 +30,10 @@ _BLOCK_BYTES = 2**20
 
 
 def read_level5(path: Path, limit_bytes: int) -> Entries:
+    """Read the variables of a level 5 (-v6 or -v7) MATLAB file, by name.
+
+    For a variable that cannot be used, the value is the reason.
+    """
     entries: Entries = {}
     file_bytes = path.stat().st_size
     with path.open("rb") as file:
@@ -59,6 +63,7 @@ def read_level5(path: Path, limit_bytes: int) -> Entries:
 
 
 def _take(stream: IO[bytes], count: int) -> bytes:
+    """Read exactly `count` bytes, and raise `ValueError` if the stream ends before that."""
     taken = stream.read(count)
     if len(taken) < count:
         raise ValueError("it is cut short")
@@ -66,7 +71,7 @@ def _take(stream: IO[bytes], count: int) -> bytes:
 
 
 class _Inflated(io.RawIOBase):
-    """The next `size` bytes of a file, decompressed as they are read."""
+    """A stream of the next `size` bytes of a file, which are decompressed as they are read."""
 
     def __init__(self, file: IO[bytes], size: int) -> None:
         self._file, self._left, self._zlib = file, size, zlib.decompressobj()
@@ -75,6 +80,8 @@ class _Inflated(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
+        """Decompress the next bytes into `buffer`, and return their count, which is 0 at the
+        end."""
         while not self._zlib.eof:
             packed = self._zlib.unconsumed_tail
             if not packed:
@@ -89,13 +96,14 @@ class _Inflated(io.RawIOBase):
 
 
 class _Elements:
-    """The tagged parts of one variable, in turn."""
+    """A reader of the tagged data elements that make up one variable of a MATLAB file."""
 
     def __init__(self, stream: IO[bytes], order: str) -> None:
         self._stream, self.order, self._padding = stream, order, 0
 
     def next(self, most_bytes: int = _DESCRIPTION_BYTES) -> tuple[int, bytes]:
-        """Its type code and contents."""
+        """Read the next data element of a MATLAB variable, and return its type code and its
+        bytes."""
         tag = _take(self._stream, self._padding + 8)[-8:]
         kind, size = struct.unpack(f"{self.order}II", tag)
         if kind >> 16:  # up to four bytes share the tag
@@ -107,9 +115,14 @@ class _Elements:
         return kind, _take(self._stream, size)
 
     def text(self) -> str:
+        """Read the next data element of a MATLAB variable as text."""
         return self.next()[1].decode("latin-1")
 
     def values(self, shape: tuple[int, ...]) -> NDArray[Any]:
+        """Read the next data element of a MATLAB variable as a flat array of numbers.
+
+        `shape` only limits how large the element may be.
+        """
         kind, content = self.next(8 * math.prod(shape))
         if kind == _UTF8:
             values = np.array([ord(each) for each in content.decode(errors="replace")], np.uint32)
@@ -121,6 +134,10 @@ class _Elements:
 
 
 def _read_variable(parts: _Elements, limit_bytes: int) -> tuple[str, NDArray[Any] | str]:
+    """Read one variable of a level 5 MATLAB file, and return its name and its array.
+
+    If it cannot be used, the reason takes the array's place.
+    """
     flags, _ = struct.unpack(f"{parts.order}II", parts.next()[1])
     matlab_class = _CLASSES.get(flags & 0xFF)
     if matlab_class is None:

@@ -1,4 +1,4 @@
-"""What MATLAB's classes become, whichever version of file holds them."""
+"""Converting MATLAB's classes to numpy's types, for every version of MATLAB file."""
 
 from typing import Any
 
@@ -24,12 +24,16 @@ _REMEDIES = {
 
 
 def unsupported(matlab_class: str) -> str:
+    """Return the message that a MATLAB class is not read, with advice on what to save instead."""
     remedy = _REMEDIES.get(matlab_class, "save a plain numeric array")
     return f"is of MATLAB's class {matlab_class}, which airpool does not read; {remedy}"
 
 
 def variable(matlab_class: str, real: NDArray[Any], imag: NDArray[Any] | None) -> NDArray[Any]:
-    """From the stored parts, which may be of a narrower type. Text is one string for each row."""
+    """Build a numpy array of a MATLAB variable's class from its stored real and imaginary parts.
+
+    Those may be stored in a narrower type. Text becomes one string for each row.
+    """
     if matlab_class == "char":
         rows = real.reshape(len(real), -1).tolist() if real.size else []
         return np.array(["".join(map(chr, row)) for row in rows], str)
