@@ -21,23 +21,29 @@ CALIBRATION_OBJECTS = 100
 
 @functools.cache
 def card() -> dict[str, Any]:
+    """Return the description (model.json) of the model that ships with airpool."""
     return read_card(MODEL_DIR)
 
 
 @functools.cache
 def server() -> Classifier:
+    """Load the server's classifier of the model that ships with airpool."""
     return load_network(MODEL_DIR / "server.keras")
 
 
 @functools.lru_cache(maxsize=4)
 def features(split: str, count: int) -> tuple[Features, Indices]:
-    """[count, 12, N] and labels of a split's first objects. The model has seen only "train"."""
+    """Return the features [count, 12, N] and labels of the first generated shapes of a split.
+
+    The features are cached on disk. The shipped model was trained on the split "train" only.
+    """
     content = cached(["shapes", split, str(count), *_origin()], lambda: _extracted(split, count))
     values = np.frombuffer(content, np.float32).reshape(count, Camera().views, -1)
     return values.copy(), np.arange(count) % len(shapes.CLASSES)
 
 
 def _extracted(split: str, count: int) -> bytes:
+    """Render a split's first generated shapes, and return their features as float32 bytes."""
     sensor = load_network(MODEL_DIR / "sensor.keras")
     return b"".join(
         sensor(render(shapes.generate(split, index), Camera())).tobytes() for index in range(count)
@@ -45,4 +51,5 @@ def _extracted(split: str, count: int) -> bytes:
 
 
 def _origin() -> list[str | bytes]:
+    """List what the built-in shapes' features depend on, for the key of the disk cache."""
     return [CODE_HASH, (MODEL_DIR / "sensor.keras").read_bytes(), *arithmetic()]

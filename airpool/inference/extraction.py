@@ -18,7 +18,8 @@ _BATCH_PIXELS = 2**19
 
 
 def extracted(sensor: Any, data: ViewSet, objects: Indices, sensors: int) -> Iterator[Features]:
-    """Batches of features [objects, sensors, N]."""
+    """Run the sensor network on these objects' views, and yield features [objects, sensors, N] in
+    batches."""
     step = max(1, _BATCH_PIXELS // (sensors * int(np.prod(sensor.input_shape))))
     for first in range(0, len(objects), step):
         pixels = data.read(objects[first : first + step], sensors, sensor.input_shape)
@@ -33,8 +34,9 @@ def extract(
     calibration: int = 512,
     on_progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> tuple[int, int]:
-    """Write the test objects' features, and up to `calibration` others'; return both counts.
+    """Run a trained sensor network over a data set, and write the features to a .npz file.
 
+    The file holds the test objects, and up to `calibration` others. Both counts are returned.
     Calibration takes the model's validation objects first, since they behave like unseen ones.
     """
     card = read_card(model_dir)

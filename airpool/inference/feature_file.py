@@ -20,7 +20,11 @@ _LARGEST_FEATURE = 1e15  # its square must fit a float32
 
 @dataclass(frozen=True)
 class FeatureFile:
-    """Arrays are [objects, sensors, ...] as stored, and may be memory-mapped."""
+    """The checked contents of a feature file.
+
+    `features` and `calibration` are [objects, sensors, ...] as stored, and may be memory-mapped.
+    `trained_for` is the pooling that the file says its model was trained for.
+    """
 
     features: NDArray[Any]
     labels: Indices | None
@@ -31,6 +35,10 @@ class FeatureFile:
 
 
 def read_feature_file(path: Path, labels_path: Path | None, signed: bool) -> FeatureFile:
+    """Read and check a file of features, with its optional labels and calibration objects.
+
+    `labels_path` names a separate file of labels. Negative features are refused unless `signed`.
+    """
     arrays = open_arrays(path, "features")
     check_format(path, _whole_number(path, arrays, "format_version") or 1, FORMAT_VERSION)
     if "features" not in arrays:
@@ -66,6 +74,7 @@ def read_feature_file(path: Path, labels_path: Path | None, signed: bool) -> Fea
 
 
 def _whole_number(path: Path, arrays: NamedArrays, name: str) -> int | None:
+    """Return a file's named array as one positive integer, or None if the file lacks it."""
     if name not in arrays:
         return None
     array = arrays[name]
@@ -76,6 +85,10 @@ def _whole_number(path: Path, arrays: NamedArrays, name: str) -> int | None:
 
 
 def _check_values(path: Path, name: str, array: NDArray[Any], signed: bool) -> None:
+    """Raise `InputError` unless an array holds real, finite features [objects, sensors, ...].
+
+    Enormous values are refused too, and so are negative ones unless `signed`.
+    """
     if array.dtype.kind not in "fiub" or array.ndim < 3 or array.size == 0:
         raise InputError(
             f"{path}: '{name}' must be real numbers shaped [objects, sensors, N], "
@@ -106,6 +119,7 @@ def _check_values(path: Path, name: str, array: NDArray[Any], signed: bool) -> N
 
 
 def _checked_labels(path: Path, labels: NDArray[Any], objects: int) -> Indices:
+    """Check that there is one class number, counted from 0, for each object, and return them."""
     if labels.size != objects or labels.squeeze().ndim > 1:
         raise InputError(
             f"{path}: 'labels' has shape {labels.shape}; give one for each of {objects} objects, "

@@ -1,5 +1,5 @@
 """Checking that a feature file's ranges suit 32-bit arithmetic, and that its calibration objects
-can stand for its scored ones."""
+resemble its scored ones."""
 
 import math
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from airpool.support.arraytypes import Floats, Indices, Mask
 from airpool.support.errors import InputError
 
 _SCAN_VALUES = 2**22
-# Offsets are in units of the features' range. At the larger, a float32 keeps 14 bits of that range.
+# Offsets are in units of the features' range. At 1000, a float32 keeps 14 bits of that range.
 _NOTABLE_OFFSET, _LARGEST_OFFSET = 1.0, 1000.0
 _FAR_WIDER = 30.0  # the scored objects' range over the calibration's
 _NOTABLE_LOSS = 0.01  # of the scored objects' pooled variance
@@ -29,8 +29,10 @@ _REMEDY = (
 
 @dataclass(frozen=True)
 class Offset:
-    """Features lie `ratio` times their range away from zero, both taken as an RMS over dimensions.
-    The texts are for a message to the user."""
+    """A finding that features lie far from zero, with the texts of a message to the user.
+
+    `ratio` is their distance from zero over their range, both taken as an RMS over dimensions.
+    """
 
     ratio: float
     description: str
@@ -39,14 +41,18 @@ class Offset:
 
 @dataclass(frozen=True)
 class _Ranges:
-    """The least and the largest value [sensors or 1, N] over some objects."""
+    """The least and the largest value [sensors or 1, N] of each feature over some objects."""
 
     lowest: Floats
     highest: Floats
 
     @classmethod
     def of(cls, objects: Objects, projected: bool = False) -> "_Ranges":
-        """Scan the objects in their stored precision, or else as the sensors project them."""
+        """Find the least and the largest value of each feature at each sensor, over these objects.
+
+        The objects are read in their stored precision or, if `projected`, as the sensors project
+        them.
+        """
         read: Any = objects.__getitem__ if projected else objects.as_stored
         step = max(1, _SCAN_VALUES // objects.stored[0].size)
         lowest, highest = np.full(read(0).shape, np.inf), np.full(read(0).shape, -np.inf)
@@ -57,11 +63,13 @@ class _Ranges:
         return cls(lowest, highest)
 
     def __or__(self, other: "_Ranges") -> "_Ranges":
+        """Return the feature ranges that cover both of these."""
         return _Ranges(
             np.minimum(self.lowest, other.lowest), np.maximum(self.highest, other.highest)
         )
 
     def over_sensors(self) -> "_Ranges":
+        """Merge all sensors' ranges into one range [1, N] for each feature."""
         return _Ranges(self.lowest.min(0, keepdims=True), self.highest.max(0, keepdims=True))
 
     @property
@@ -70,37 +78,41 @@ class _Ranges:
 
     @property
     def varying(self) -> Mask:
-        """Which dimensions [N] take more than one value."""
+        """Return a mask [N] of the feature dimensions that take more than one value."""
         return np.asarray(self.over_sensors().widths[0] > 0)
 
 
 def check_ranges(
     path: Path, calibration: Objects, scored: Objects, pooling: Pooling
 ) -> tuple[list[str], Offset | None]:
-    """Raise `InputError` for features that would give a meaningless result under any scheme.
+    """Check a feature file's ranges, and raise `InputError` if no scheme could give a meaningful
+    result.
 
-    Returns warnings of a calibration that is unlike the scored objects, and the features' offset if
-    it is notable, since its harm depends on the scheme.
+    Returns warnings, such as that the calibration objects are unlike the scored ones. It also
+    returns the features' offset from zero if that is notable, since its harm depends on the scheme.
     """
-    known, met = _Ranges.of(calibration), _Ranges.of(scored)
-    both = known | met
+    calibrated, tested = _Ranges.of(calibration), _Ranges.of(scored)
+    both = calibrated | tested
     if not both.varying.any():
         return [
             f"Every object in {path.name} has the same features at every sensor, so the built-in "
             "schemes send nothing, and the server returns those constants."
         ], None
-    if not known.varying.any():
+    if not calibrated.varying.any():
         return [
             f"In {path.name} every dimension is constant in the {len(calibration)} calibration "
             "objects, so the built-in schemes send nothing, and the server returns those constants "
             f"for every scored object. {_REMEDY}"
         ], None
-    _check_scale(path, known, pooling)
+    _check_scale(path, calibrated, pooling)
     offset = _offset(path, both, pooling)
-    sent = (_Ranges.of(calibration, projected=True) if calibration.projection else known).varying
-    unlike = _unsent(path, calibration, scored, pooling, ~sent)
-    unlike = unlike or _too_narrow(path, known, both) or _all_alike(path, known, met)
-    return _drowned(path, known) + unlike, offset
+    sent = (
+        _Ranges.of(calibration, projected=True) if calibration.projection else calibrated
+    ).varying
+    unlike = _warn_of_unsent_dimensions(path, calibration, scored, pooling, ~sent)
+    unlike = unlike or _warn_of_narrow_calibration(path, calibrated, both)
+    unlike = unlike or _warn_of_identical_calibration(path, calibrated, tested)
+    return _warn_of_negligible_dimensions(path, calibrated) + unlike, offset
 
 
 def are_constant(objects: Objects, sensors: Indices) -> bool:
@@ -109,8 +121,10 @@ def are_constant(objects: Objects, sensors: Indices) -> bool:
     return all((objects[row][sensors] == first).all() for row in range(len(objects)))
 
 
-def _check_scale(path: Path, known: _Ranges, pooling: Pooling) -> None:
-    widest = float(known.over_sensors().widths.max())
+def _check_scale(path: Path, calibrated: _Ranges, pooling: Pooling) -> None:
+    """Raise `InputError` if the calibration's features, plain or weighted, vary too little for
+    32-bit floats."""
+    widest = float(calibrated.over_sensors().widths.max())
     if widest < SMALLEST_RANGE:
         raise InputError(
             f"{path}: the calibration's features vary by at most {widest:.3g}, which is too "
@@ -125,7 +139,11 @@ def _check_scale(path: Path, known: _Ranges, pooling: Pooling) -> None:
 
 
 def _offset(path: Path, ranges: _Ranges, pooling: Pooling) -> Offset | None:
-    """Judge how far the varying dimensions lie from zero, beside how much they vary."""
+    """Measure how far the varying features lie from zero, in units of their range.
+
+    Returns None if the offset is small. Raises `InputError` if 32-bit floats would round away too
+    much of their variation.
+    """
     varying, apart = ranges.varying, pooling.sensors_differ and ranges.widths.any()
     ranges = ranges if apart else ranges.over_sensors()
     offsets = np.maximum(np.maximum(ranges.lowest, -ranges.highest), 0) * varying
@@ -149,24 +167,28 @@ def _offset(path: Path, ranges: _Ranges, pooling: Pooling) -> Offset | None:
     return offset
 
 
-def _drowned(path: Path, known: _Ranges) -> list[str]:
-    """Warn if many dimensions count as constant only because others are so much larger."""
-    widths = known.over_sensors().widths[0][known.varying]
-    drowned = int(np.sum(widths < math.sqrt(CONSTANT_VARIANCE) * widths.max()))
-    if drowned <= _MANY_DIMENSIONS * len(widths):
+def _warn_of_negligible_dimensions(path: Path, calibrated: _Ranges) -> list[str]:
+    """Return a warning if many feature dimensions count as constant only because others vary so
+    much more."""
+    widths = calibrated.over_sensors().widths[0][calibrated.varying]
+    negligible = int(np.sum(widths < math.sqrt(CONSTANT_VARIANCE) * widths.max()))
+    if negligible <= _MANY_DIMENSIONS * len(widths):
         return []
     return [
-        f"In {path.name}, {drowned} dimensions vary by under a millionth of the widest one's "
+        f"In {path.name}, {negligible} dimensions vary by under a millionth of the widest one's "
         "range, so they count as constant and are not sent. If they matter, bring the dimensions "
         "to similar scales."
     ]
 
 
-def _unsent(
+def _warn_of_unsent_dimensions(
     path: Path, calibration: Objects, scored: Objects, pooling: Pooling, constant: Mask
 ) -> list[str]:
-    """Warn if the scored objects differ notably in dimensions that the calibration finds
-    `constant`. After a ReLU there are nearly always a few such, which seldom matter."""
+    """Return a warning if the scored objects vary notably in dimensions that are not sent, because
+    they are `constant` in the calibration objects.
+
+    After a ReLU there are nearly always a few such dimensions, which seldom matter.
+    """
     if not constant.any():
         return []
     pooled = pooling.exact(thinned(scored, _SCAN_VALUES)).astype(float)
@@ -181,8 +203,10 @@ def _unsent(
     ]
 
 
-def _too_narrow(path: Path, known: _Ranges, both: _Ranges) -> list[str]:
-    ratio = _rms(both.over_sensors().widths) / _rms(known.over_sensors().widths)
+def _warn_of_narrow_calibration(path: Path, calibrated: _Ranges, both: _Ranges) -> list[str]:
+    """Return a warning if the scored objects' features span a far wider range than the calibration
+    objects' do."""
+    ratio = _rms(both.over_sensors().widths) / _rms(calibrated.over_sensors().widths)
     if ratio <= _FAR_WIDER:
         return []
     return [
@@ -192,8 +216,9 @@ def _too_narrow(path: Path, known: _Ranges, both: _Ranges) -> list[str]:
     ]
 
 
-def _all_alike(path: Path, known: _Ranges, met: _Ranges) -> list[str]:
-    if known.widths.any() or not (known | met).widths.any():
+def _warn_of_identical_calibration(path: Path, calibrated: _Ranges, tested: _Ranges) -> list[str]:
+    """Return a warning if all calibration objects are identical, while some scored ones differ."""
+    if calibrated.widths.any() or not (calibrated | tested).widths.any():
         return []
     return [
         f"The calibration of {path.name} is one object, or copies of one. A server that is fitted "
@@ -203,5 +228,7 @@ def _all_alike(path: Path, known: _Ranges, met: _Ranges) -> list[str]:
 
 
 def _rms(values: Floats) -> float:
+    """Return the root mean square of the values, scaled so that no square overflows or
+    underflows."""
     peak = float(np.abs(values).max())
     return peak and peak * math.sqrt(np.mean((values / peak) ** 2))

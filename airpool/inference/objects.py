@@ -14,8 +14,10 @@ _GATHERED_VALUES = 2**24
 
 @dataclass(frozen=True)
 class Objects:
-    """Some objects and sensors of a stored array, read as float32 [objects, sensors, N] on
-    demand."""
+    """A selection of objects and sensors from a stored feature array.
+
+    Indexing reads them on demand as float32 [objects, sensors, N], and applies any `projection`.
+    """
 
     stored: NDArray[Any]
     rows: Indices
@@ -30,25 +32,32 @@ class Objects:
         return len(self.rows)
 
     def __getitem__(self, index: Any) -> Features:
+        """Read these objects' features as float32 [..., sensors, N], and apply any projection."""
         values = np.ascontiguousarray(self.as_stored(index), np.float32)
         return self.projection(values) if self.projection else values
 
     def as_stored(self, index: Any) -> NDArray[Any]:
-        """Read these objects in the array's own type, and before any projection."""
+        """Read these objects' features in the stored array's own type, and before any
+        projection."""
         rows = self.rows[index]
-        in_a_row = _is_in_a_row(rows)  # then nothing is copied
-        values = np.asarray(self.stored)[slice(rows[0], rows[-1] + 1) if in_a_row else rows]
+        consecutive = _are_consecutive(rows)  # then nothing is copied
+        values = np.asarray(self.stored)[slice(rows[0], rows[-1] + 1) if consecutive else rows]
         values = values.reshape(*rows.shape, self.stored.shape[1], -1)
         return values[..., self.sensors, :] if len(self.sensors) < values.shape[-2] else values
 
     def gathered(self) -> "Objects":
-        """The same, copied into a row once if they are few, and not again for every round."""
+        """Return the same objects with their features copied into one contiguous array.
+
+        That spares every round a copy. Objects that are already consecutive, or too many, are
+        returned as they are.
+        """
         values = len(self) * len(self.sensors) * self.stored[0, 0].size
-        if _is_in_a_row(self.rows) or values > _GATHERED_VALUES:
+        if _are_consecutive(self.rows) or values > _GATHERED_VALUES:
             return self
         stored = replace(self, projection=None)[:]
         return Objects(stored, np.arange(len(self)), np.arange(len(self.sensors)), self.projection)
 
 
-def _is_in_a_row(rows: Indices) -> bool:
+def _are_consecutive(rows: Indices) -> bool:
+    """Return whether these indices are a non-empty run of consecutive numbers."""
     return bool(rows.ndim and len(rows) and (np.diff(rows) == 1).all())

@@ -55,19 +55,26 @@ class SourceSettings(Settings):
         None, "`features`: labels, if they are in a file of their own."
     )
     server: InputPath | None = setting(None, "A .keras model from pooled features to class scores.")
-    size: int = setting(17911, "Independent draws: N.", ge=1, le=2**24)
+    size: int = setting(
+        17911, "`gaussian`, `uniform`, `exponential`: the number of features, N.", ge=1, le=2**24
+    )
     objects: int | None = setting(
-        None, "`shapes`, `paper-synthetic`: test objects. Unset: 200 and 2,000.", ge=1, le=20000
+        None,
+        "`shapes`, `paper-synthetic`: the number of test objects. Unset: 200 and 2,000.",
+        ge=1,
+        le=20000,
     )
     channels: int | None = setting(
         None,
-        "For tuned designs: feature n is in channel n mod this. Unset: as the file says, or 1.",
+        "For tuned designs: the number of channels in the network's feature map. Feature n is in "
+        "channel n mod this. Unset: as the file says, or 1.",
         ge=1,
     )
     shuffle: bool = setting(False, "Score objects in a seeded random order, not the file's.")
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
+        """Refuse a source of the kind "features" that has no path."""
         if self.kind == "features" and self.path is None:
             raise ValueError(
                 'kind = "features" needs a path; or choose another kind, such as "shapes"'
@@ -75,11 +82,15 @@ class SourceSettings(Settings):
         return self
 
     def drawn_sensors(self, sensors: int | None) -> int | None:
-        """K of a source of independent draws, which is known before anything is drawn."""
+        """Return the number of sensors if the features are independent random draws, or else None.
+
+        It is known before anything is drawn.
+        """
         return (sensors or _DEFAULT_SENSORS) if self.kind in _DRAWS else None
 
     @property
     def files(self) -> dict[str, Path]:
+        """Return the input files that the feature source reads, by their scenario keys."""
         named = {"server": self.server}
         if self.kind == "features":
             named |= {"path": self.path, "labels": self.labels}
@@ -88,8 +99,11 @@ class SourceSettings(Settings):
 
 @dataclass(frozen=True)
 class Source:
-    """`scored` is None for a source of endless independent draws, named by `draw`. `classes` is
-    the number that the classifier scores. `offset` is set for features far from zero."""
+    """An opened feature source: calibration objects, scored objects, labels and classifier.
+
+    `scored` is None for endless independent draws, whose distribution is named by `draw`. `classes`
+    is the number of classes that the classifier scores. `offset` is set for features far from zero.
+    """
 
     calibration: Objects
     scored: Objects | None
@@ -103,7 +117,10 @@ class Source:
     offset: Offset | None = None
 
     def features(self, numbers: range, streams: Sequence[Streams]) -> Features:
-        """[rounds, sensors, N] of the rounds with these numbers; objects repeat in order."""
+        """Return the sensors' features [rounds, sensors, N] for the rounds with these numbers.
+
+        Stored objects repeat in order. Independent draws come from each round's `streams`.
+        """
         if self.scored is not None:
             return self.scored[np.array(numbers) % len(self.scored)]
         drawn = np.empty((len(numbers), *self.calibration.stored.shape[1:]), np.float32)
@@ -112,13 +129,15 @@ class Source:
         return self.calibration.projection(drawn) if self.calibration.projection else drawn
 
 
-def _whole(stored: NDArray[Any], sensors: int | None) -> Objects:
+def _all_objects(stored: NDArray[Any], sensors: int | None) -> Objects:
+    """Select all objects of a feature array, with `sensors` evenly spaced sensors or else all."""
     return Objects(
         stored, np.arange(len(stored)), evenly_spaced(stored.shape[1], sensors or stored.shape[1])
     )
 
 
 def check_round_size(sensors: int, size: int) -> None:
+    """Raise `InputError` if a round would have too many sensors, or too many feature values."""
     if sensors > MAX_SENSORS or sensors * size > MAX_ROUND_VALUES:
         raise InputError(
             f"{sensors} sensors × {size} features is over the limit of {MAX_SENSORS} sensors and "
@@ -135,7 +154,10 @@ def open_source(
     load_server: Callable[[Path], Classifier] = load_network,
     read_file: Callable[[Path, Path | None, bool], FeatureFile] = read_feature_file,
 ) -> Source:
-    """Load and check a source. `classifier` replaces the one that the settings name."""
+    """Load or generate the features that the settings name, with their classifier, and check them.
+
+    `classifier` replaces the one that the settings name.
+    """
     if drawn_sensors := settings.drawn_sensors(sensors):
         sensors = drawn_sensors
         check_round_size(sensors, settings.size)
@@ -143,9 +165,10 @@ def open_source(
             _RANDOM_CALIBRATION_VALUES // (sensors * settings.size), math.ceil(48 / sensors), 2
         )
         drawn = np.empty((min(count, 2**16), sensors, settings.size), np.float32)
-        # Like a file's, it is the same under every seed: no interval covers its luck.
+        # As with a file, the calibration is the same under every seed, because the confidence
+        # intervals do not cover its randomness.
         _DRAWS[settings.kind](_DRAWN_CALIBRATION.generator("calibration"), drawn)
-        source = Source(_whole(drawn, None), None, draw=settings.kind)
+        source = Source(_all_objects(drawn, None), None, draw=settings.kind)
     elif settings.kind == "features":
         assert settings.path is not None
         file = read_file(settings.path, settings.labels, pooling.kind == "concatenation")
@@ -185,7 +208,7 @@ def open_source(
         assert settings.path is not None
         assert source.scored is not None
         warnings, offset = check_ranges(settings.path, source.calibration, source.scored, pooling)
-        source.warnings.extend(warnings + _counted_from_one(source, pooling))
+        source.warnings.extend(warnings + _warn_of_labels_from_one(source, pooling))
         source = replace(source, offset=offset)
     if settings.shuffle and source.scored is not None:
         order = streams.generator("order").permutation(len(source.scored))
@@ -196,8 +219,11 @@ def open_source(
     return source
 
 
-def _counted_from_one(source: Source, pooling: Pooling) -> list[str]:
-    """A warning if no label is 0 and the classifier clearly favours the class below each label."""
+def _warn_of_labels_from_one(source: Source, pooling: Pooling) -> list[str]:
+    """Return a warning if the class labels seem to count from 1 instead of 0.
+
+    They do if no label is 0 and the classifier clearly favours the class below each label.
+    """
     labels, scored = source.labels, source.scored
     if labels is None or scored is None or source.classifier is None or labels.min() == 0:
         return []
@@ -214,6 +240,7 @@ def _counted_from_one(source: Source, pooling: Pooling) -> list[str]:
 
 
 def _check_weights(pooling: Pooling, sensors: int) -> None:
+    """Raise `InputError` if weighted pooling does not have one weight for each sensor."""
     if pooling.kind == "weighted" and len(pooling.weights) != sensors:
         raise InputError(
             f'weights lists {len(pooling.weights)} numbers; pooling = "weighted" needs one for '
@@ -221,7 +248,8 @@ def _check_weights(pooling: Pooling, sensors: int) -> None:
         )
 
 
-def _mismatch(trained_for: str | None, pooling: Pooling) -> list[str]:
+def _warn_of_other_pooling(trained_for: str | None, pooling: Pooling) -> list[str]:
+    """Return a warning if the model was trained for another kind of pooling than is used."""
     if trained_for in (None, pooling.kind):
         return []
     return [
@@ -232,13 +260,18 @@ def _mismatch(trained_for: str | None, pooling: Pooling) -> list[str]:
 def _from_file(
     file: FeatureFile, path: Path, sensors: int | None, pooling: Pooling, streams: Streams
 ) -> Source:
+    """Build a feature source from a feature file.
+
+    If the file has no calibration objects, a random fifth of its objects, and at most 512, are set
+    aside for that.
+    """
     objects, held = file.features.shape[:2]
     if sensors and sensors > held:
         raise InputError(f"sensors = {sensors}, but {path} holds {held}; ask for at most {held}")
     check_round_size(sensors or held, file.features[0, 0].size)
-    scored, notes = _whole(file.features, sensors), list(file.notes)
+    scored, notes = _all_objects(file.features, sensors), list(file.notes)
     if file.calibration is not None:
-        calibration = _whole(file.calibration, sensors)
+        calibration = _all_objects(file.calibration, sensors)
     elif objects < 2:
         raise InputError(
             f"{path}: one object cannot be both scored and used for calibration; add more"
@@ -255,20 +288,21 @@ def _from_file(
     if len(scored.sensors) < held:
         notes.append(f"{len(scored.sensors)} evenly spaced sensors of the file's {held} are used.")
     labels = None if file.labels is None else file.labels[scored.rows]
-    warnings = _mismatch(file.trained_for, pooling)
+    warnings = _warn_of_other_pooling(file.trained_for, pooling)
     return Source(
         calibration, scored, labels, None, file.channels or 1, notes=notes, warnings=warnings
     )
 
 
 def _shapes(objects: int, sensors: int | None, pooling: Pooling) -> Source:
+    """Build the feature source of generated 3-D shapes, with the model that ships with airpool."""
     from airpool.inference import embedded
 
     features, labels = embedded.features("test", objects)
     calibration, _ = embedded.features("calibration", embedded.CALIBRATION_OBJECTS)
     return Source(
-        _whole(calibration, sensors),
-        _whole(features, sensors),
+        _all_objects(calibration, sensors),
+        _all_objects(features, sensors),
         labels,
         embedded.server(),
         embedded.card()["feature_channels"],
@@ -276,11 +310,13 @@ def _shapes(objects: int, sensors: int | None, pooling: Pooling) -> Source:
             "The objects are synthetic: generated shapes, with a small model trained on "
             "others like them."
         ],
-        warnings=_mismatch(embedded.card()["settings"]["pooling"], pooling),
+        warnings=_warn_of_other_pooling(embedded.card()["settings"]["pooling"], pooling),
     )
 
 
 def _paper_synthetic(objects: int, sensors: int | None, pooling: Pooling) -> Source:
+    """Build the feature source of the paper's synthetic task, with a classifier for this
+    pooling."""
     if sensors not in (None, toy_task.SENSORS):
         raise InputError(
             f'source.kind = "paper-synthetic" has {toy_task.SENSORS} sensors; remove `sensors`'
@@ -289,5 +325,8 @@ def _paper_synthetic(objects: int, sensors: int | None, pooling: Pooling) -> Sou
     features, labels = toy_task.objects("test", objects)
     calibration, _ = toy_task.objects("train", toy_task.TRAINING_OBJECTS)
     return Source(
-        _whole(calibration, None), _whole(features, None), labels, toy_task.trained_server(pooling)
+        _all_objects(calibration, None),
+        _all_objects(features, None),
+        labels,
+        toy_task.trained_server(pooling),
     )

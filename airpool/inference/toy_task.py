@@ -27,6 +27,8 @@ _PROJECTION = np.array([1.0, 0.8, -0.7])
 
 
 def _features(split: str, count: int) -> Features:
+    """Draw the rectified Gaussian features [count, 4, 4] of a split of the paper's synthetic
+    task."""
     return np.array(
         [
             normal(_STREAMS.generator(split, i // 500), (500, SENSORS, SIZE), floor=0)
@@ -36,10 +38,15 @@ def _features(split: str, count: int) -> Features:
 
 
 def _projected(features: Features) -> Floats:
+    """Return each synthetic object's score v·tanh(W·(g − 1)), which decides its class.
+
+    g is the object's max-pooled feature vector.
+    """
     return np.asarray(np.tanh((features.max(axis=1) - 1) @ _MAP.T) @ _PROJECTION)
 
 
 def objects(split: str, count: int) -> tuple[Features, Indices]:
+    """Return the features [count, 4, 4] and the labels of a split of the paper's synthetic task."""
     features = _features(split, count)
     median = np.median(_projected(_features("train", TRAINING_OBJECTS)))
     return features, (_projected(features) > median).astype(np.intp)
@@ -47,7 +54,10 @@ def objects(split: str, count: int) -> tuple[Features, Indices]:
 
 @functools.cache
 def trained_server(pooling: Pooling) -> NumpyNetwork:
-    """Two hidden layers of five, fitted by L-BFGS to the training objects under this pooling."""
+    """Train the classifier of the paper's synthetic task for this pooling, and return it.
+
+    It has two hidden layers of five units, and is fitted by L-BFGS. The weights are cached on disk.
+    """
     features, labels = objects("train", TRAINING_OBJECTS)
     joined = pooling.kind == "concatenation"
     inputs = (features.reshape(len(features), -1) if joined else pooling.exact(features)).astype(
@@ -58,13 +68,14 @@ def trained_server(pooling: Pooling) -> NumpyNetwork:
     targets = np.eye(2)[labels]
 
     def unpack(vector: Floats) -> list[Floats]:
-        """Each layer's weights, with the bias as the last row."""
+        """Split a parameter vector into each layer's weights, with the bias as the last row."""
         return [
             part.reshape(-1, width)
             for part, width in zip(np.split(vector, cuts[:-1]), widths[1:], strict=True)
         ]
 
     def loss_and_gradient(vector: Floats) -> tuple[float, Floats]:
+        """Return the classifier's cross-entropy with an L2 penalty, and the gradient of that."""
         layers, values = unpack(vector), [inputs]
         for layer in layers[:-1]:
             values.append(np.tanh(values[-1] @ layer[:-1] + layer[-1]))
@@ -78,6 +89,7 @@ def trained_server(pooling: Pooling) -> NumpyNetwork:
         return loss, np.concatenate(gradients[::-1]) + 2e-4 * vector
 
     def fit() -> bytes:
+        """Minimise the classifier's loss by L-BFGS, and return its parameters as bytes."""
         from scipy.optimize import minimize
 
         start = _STREAMS.generator("weights").normal(0, 0.4, cuts[-1])

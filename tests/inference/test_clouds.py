@@ -150,7 +150,7 @@ def test_broken_clouds_are_named_and_the_rest_are_drawn(tmp_path):
         (tmp_path / "bed" / f"{number}.txt").write_text(text)
     status, printed = rendered(tmp_path, tmp_path / "v.npz")
     assert status == 0
-    for words in (*broken.values(), "3 of 6", "no file: 1, as bed_0002", "in no list"):
+    for words in (*broken.values(), "3 of 6", "no file: 1, such as bed_0002", "in no list"):
         assert words in printed
 
 

@@ -1,1 +1,1 @@
-"""Meshes, pictures and views."""
+"""Reading meshes, point clouds and pictures, and turning them into data sets of views."""

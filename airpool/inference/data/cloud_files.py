@@ -20,7 +20,10 @@ _THREE_NUMBERS = re.compile(rb"\s*(?:[-+]?(?:\.?\d[-+.\de]*|nan|inf)(?:[, \t]+|\
 
 
 def read_points(path: Path) -> Floats:
-    """[points, xyz]. The caller names the file in an InputError."""
+    """Read one point cloud [points, xyz] from a .ply, .npy or text file.
+
+    An `InputError` from here does not name the file, which is left to the caller.
+    """
     suffix = path.suffix.lower()
     if suffix == ".ply":
         return read_ply_points(file_content(path))
@@ -33,6 +36,7 @@ def read_points(path: Path) -> Floats:
 
 
 def coordinates(table: NDArray[Any]) -> Floats:
+    """Check a table of points with 3 or 6 columns, and return its coordinates [points, xyz]."""
     if table.ndim != 2 or table.shape[1] not in COLUMNS or table.dtype.kind not in "iuf":
         raise InputError(
             "it must be real numbers [points, 3], or [points, 6] with normals, and may end in a "
@@ -42,8 +46,11 @@ def coordinates(table: NDArray[Any]) -> Floats:
 
 
 def _without_part_labels(table: NDArray[Any]) -> NDArray[Any]:
-    """Drop one further column if it holds whole numbers, as ShapeNetPart's last one does. If the
-    first column does too, it may number the points, and the table is left to be refused."""
+    """Drop the last column of a table of points if it holds part labels, as ShapeNetPart's does.
+
+    That is a fourth or seventh column of whole numbers. If the first column holds whole numbers
+    too, it may number the points, and the table is left to be refused.
+    """
     if table.ndim != 2 or table.shape[1] - 1 not in COLUMNS or table.dtype.kind != "f":
         return table
     first, last = (table[:, [0, -1]] == np.rint(table[:, [0, -1]])).all(axis=0)
@@ -51,13 +58,17 @@ def _without_part_labels(table: NDArray[Any]) -> NDArray[Any]:
 
 
 def starts_with_a_point(path: Path) -> bool:
-    """Tells a text file of points from the lists and notes that lie beside it."""
+    """Return whether a text file starts with three numbers, as a point cloud does.
+
+    This tells clouds from the lists and notes that lie beside them.
+    """
     with path.open("rb") as file:
         start = re.sub(rb"#[^\r\n]*", b"", plain_text(file.read(4096)))
     return bool(_THREE_NUMBERS.match(start))
 
 
 def _read_table(content: bytes) -> Floats:
+    """Parse text into a table of numbers [rows, columns], separated by spaces or commas."""
     lines = uncommented(content).replace(b",", b" ").splitlines()
     rows = [line.split() for line in lines]
     if not (width := next((len(row) for row in rows if row), 0)):

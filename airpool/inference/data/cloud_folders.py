@@ -22,9 +22,12 @@ _SYNSET = re.compile(r"\d{8}")
 
 
 def find_single_clouds(root: Path, paths: Sequence[Path], clouds: set[Path]) -> Collection:
-    """Read the layouts `<class>/[<split>/]<name>.<suffix>` and `<class>/points/<name>.<suffix>`,
-    which may have lists of each split's names on top. `clouds` are those of `paths` that begin as a
-    cloud does."""
+    """Find the class and the split of each point cloud in a folder that has one file for each.
+
+    The layouts are `<class>/[<split>/]<name>.<suffix>` and `<class>/points/<name>.<suffix>`. The
+    root may hold lists of each split's names. `clouds` are those of `paths` that begin as a cloud
+    does.
+    """
     texts = [path for path in paths if path.suffix.lower() == ".txt" and path not in clouds]
     kinds = {path.suffix.lower() for path in clouds}
     notes = {path for path in texts if path.parent == root or (kinds and ".txt" not in kinds)}
@@ -47,10 +50,13 @@ def find_single_clouds(root: Path, paths: Sequence[Path], clouds: set[Path]) -> 
         shapes.append(Shape(str(path), path.stem, title, split, up, load, subset))
     warnings = []
     if missing := sorted(listed.keys() - used):
-        warnings.append(f"{root}: listed objects with no file: {len(missing)}, as {missing[0]}")
+        warnings.append(
+            f"{root}: listed objects with no file: {len(missing)}, such as {missing[0]}"
+        )
     if listed and (loose := [shape.name for shape in shapes if not shape.split]):
         warnings.append(
-            f"{root}: objects in no list, which get a seeded split: {len(loose)}, as {loose[0]}"
+            f"{root}: objects in no list, which get a seeded split: {len(loose)}, "
+            f"such as {loose[0]}"
         )
     return Collection("point clouds", shapes, render_points, warnings=warnings)
 
@@ -69,7 +75,10 @@ def _listed_splits(paths: Sequence[Path]) -> dict[str, str]:
 
 
 def _entries(path: Path) -> list[str]:
-    """Return the names in a text list, or each `<synset>/<name>` in a JSON list of ShapeNetPart."""
+    """Read the objects' names from a split's list file.
+
+    A text list gives plain names, and a JSON list of ShapeNetPart gives `<synset>/<name>`.
+    """
     if path.suffix != ".json":
         entries = map(Path, cloud_sets.read_lines(path))
         return [e.stem if e.suffix.lower() in SHAPE_SUFFIXES else e.name for e in entries]
@@ -82,7 +91,10 @@ def _entries(path: Path) -> list[str]:
 
 
 def _synset_titles(root: Path) -> dict[str, str]:
-    """Name ShapeNetPart's classes as ShapeNet's meshes are named, by a word and the synset."""
+    """Map ShapeNetPart's synset numbers to class names such as "Chair 03001627".
+
+    ShapeNet's meshes are named in the same way.
+    """
     path = root / "synsetoffset2category.txt"
     rows = [line.split() for line in cloud_sets.read_lines(path)] if path.is_file() else []
     return {row[-1]: " ".join(row) for row in rows}

@@ -27,8 +27,10 @@ _MOST_CLASSES = 2**20
 
 
 def read_sets(subsets: Mapping[Path, str]) -> tuple[list[Shape], list[str]]:
-    """Return the objects of all the files, and their classes in the labels' order. `subsets` maps
-    each file to the name of its subset."""
+    """Read files of many point clouds, and return all their objects and the class names.
+
+    The classes are in the labels' order. `subsets` maps each file to the name of its subset.
+    """
     blocks = functools.lru_cache(1)(_read_block)
     found: list[Shape] = []
     classes: list[str] | None = None
@@ -44,17 +46,22 @@ def read_sets(subsets: Mapping[Path, str]) -> tuple[list[Shape], list[str]]:
 
 
 def split_in_name(path: Path) -> str:
-    """As in ply_data_train0.h5, modelnet40_test.txt or test/part1.npz."""
+    """Return the split (train, val or test) that a file's name or its folder states, or else "".
+
+    Examples are ply_data_train0.h5, modelnet40_test.txt and test/part1.npz.
+    """
     words = [*re.findall("[a-z]+", path.stem.lower()), path.parent.name]
     return next(filter(None, map(split_named, words)), "")
 
 
 def read_lines(path: Path) -> list[str]:
+    """Return a text file's lines, stripped, and without the blank ones."""
     lines = path.read_text("utf-8-sig", "replace").splitlines()
     return [line.strip() for line in lines if line.strip()]
 
 
 def _read_npz(path: Path) -> tuple[list[Shape], list[str] | None]:
+    """Return the point clouds in a .npz file, and its class names if it has any."""
     arrays = open_arrays(path, "points")
     if "views" in arrays and "points" not in arrays:
         raise InputError(f"{path}: holds views already; pass it to `airpool train`")
@@ -71,6 +78,10 @@ def _read_npz(path: Path) -> tuple[list[Shape], list[str] | None]:
 def _read_hdf5(
     path: Path, blocks: Callable[[Path, int, int], NDArray[Any]]
 ) -> tuple[list[Shape], list[str] | None]:
+    """Return the point clouds in an HDF5 file, and its class names if a file beside it has them.
+
+    The points are read on demand, through `blocks`.
+    """
     with _opened(path) as file:
         for name in ("data", "label"):
             if not isinstance(file.get(name), h5py.Dataset):
@@ -89,6 +100,7 @@ def _read_hdf5(
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
+    """Open an HDF5 file for reading, and turn any failure in the block into an `InputError`."""
     try:
         with h5py.File(path, "r") as file:
             yield file
@@ -99,13 +111,19 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def _read_block(path: Path, first: int, count: int) -> NDArray[Any]:
-    """Compressed chunks span many objects, so reading them one by one would be slow."""
+    """Read `count` consecutive point clouds from an HDF5 file.
+
+    Compressed chunks span many objects, so reading them one by one would be slow.
+    """
     with _opened(path) as file:
         return np.asarray(file["data"][first : first + count])
 
 
 def _words_beside(path: Path) -> dict[str, list[str]]:
-    """The names of classes and objects, which ModelNet's HDF5 copy keeps in other files."""
+    """Read the names of an HDF5 file's classes and objects from the files beside it.
+
+    ModelNet's HDF5 copy keeps them there.
+    """
     words = {}
     if (classes := path.with_name("shape_names.txt")).is_file():
         words["classes"] = read_lines(classes)
@@ -119,6 +137,7 @@ def _words_beside(path: Path) -> dict[str, list[str]]:
 
 
 def _check_points(path: Path, name: str, points: Any) -> None:
+    """Raise `InputError` unless an array holds real point clouds [objects, points, 3 or 6]."""
     shaped = points.ndim == 3 and points.shape[2] in COLUMNS and points.size
     if not shaped or points.dtype.kind not in "iuf":
         raise InputError(
@@ -128,12 +147,15 @@ def _check_points(path: Path, name: str, points: Any) -> None:
 
 
 def _words(path: Path, name: str, array: NDArray[Any]) -> list[str]:
+    """Convert a one-dimensional array of text or integers to a list of strings."""
     if array.ndim != 1 or array.dtype.kind not in "USiu":
         raise InputError(f"{path}: '{name}' must be a list of strings")
     return [w.decode("utf-8", "replace") if isinstance(w, bytes) else str(w) for w in array]
 
 
 def _categories(path: Path, labels: NDArray[Any], classes: list[str] | None) -> list[str]:
+    """Check objects' labels, and return the class name of each, or its number if there are no
+    names."""
     in_range = labels.dtype.kind in "iuf" and ((labels >= 0) & (labels < _MOST_CLASSES)).all()
     if not in_range or (labels != labels.astype(np.intp)).any():
         raise InputError(f"{path}: labels must be class numbers from 0 to {_MOST_CLASSES - 1}")
@@ -156,6 +178,11 @@ def _shapes(
     up: str,
     cloud: Callable[[int], NDArray[Any]],
 ) -> list[Shape]:
+    """Return a `Shape`, with its name, class and split, for each point cloud in a file of many.
+
+    `words` holds any "names", "classes" and "split" that the file has, and `cloud` reads one row's
+    points.
+    """
     names = words.get("names", [f"{path.stem}_{row}" for row in range(count)])
     splits = words.get("split", [split_in_name(path)] * count)
     labels = np.atleast_1d(labels.squeeze())

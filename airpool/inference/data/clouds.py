@@ -28,17 +28,22 @@ def find_shapes(root: Path, asked: Sequence[str] = ()) -> Collection:
 
 
 def _collection(root: Path, asked: Sequence[str]) -> Collection:
+    """Decide whether a path holds meshes, single point clouds or files of many clouds, and list its
+    shapes.
+
+    A mixture raises `InputError`.
+    """
     if not root.exists():
         return Collection("meshes", find_meshes(root), _render_mesh)
     paths = visible_files(root, SHAPE_SUFFIXES) if root.is_dir() else [root]
     paths = [path for path in paths if path.suffix.lower() in SHAPE_SUFFIXES]
     is_cloud = {path: _is_cloud(path) for path in paths}
     if any(_is_shape(path, is_cloud[path]) for path in paths if path.suffix.lower() != ".pts"):
-        paths = [path for path in paths if path.suffix.lower() != ".pts"]  # landmarks, as a rule
+        paths = [path for path in paths if path.suffix.lower() != ".pts"]  # usually landmarks
     clouds = [path for path in paths if is_cloud[path]]
     meshes = [p for p in paths if p.suffix.lower() in mesh_files.SUFFIXES and is_cloud[p] is False]
     models = {path.parent for path in meshes if path.stem in SHAPENET_STEMS}
-    clouds = [path for path in clouds if path.parent not in models]  # key points and the like
+    clouds = [path for path in clouds if path.parent not in models]  # not a mesh's key points
     if meshes and clouds:
         raise InputError(
             f"{root}: holds both meshes ({meshes[0]}) and point clouds ({clouds[0]}), whose views "
@@ -61,7 +66,10 @@ def _collection(root: Path, asked: Sequence[str]) -> Collection:
 
 
 def _cloud_sets(root: Path, paths: Sequence[Path], asked: Sequence[str]) -> Collection:
-    """Subsets are chosen before their files are read, since others may have other classes."""
+    """Read the chosen subsets from files that each hold many point clouds.
+
+    Subsets are chosen before their files are read, since the others may have other classes.
+    """
     folder = root if root.is_dir() else root.parent
     held = subsets.subsets_of_files(folder, paths)
     chosen = subsets.chosen_subsets(root, set(held.values()), asked)
@@ -72,16 +80,21 @@ def _cloud_sets(root: Path, paths: Sequence[Path], asked: Sequence[str]) -> Coll
 
 
 def _is_shape(path: Path, is_cloud: bool | None) -> bool:
+    """Return whether a file is a point cloud, or has the suffix of a mesh."""
     return bool(is_cloud) or path.suffix.lower() in mesh_files.SUFFIXES
 
 
 def _render_mesh(triangles: Floats, camera: Camera) -> Pixels:
+    """Render the views of a mesh, taking the shading "auto" to mean Lambert shading."""
     shading = "lambert" if camera.shading == "auto" else camera.shading
     return render(triangles, replace(camera, shading=shading))
 
 
 def _is_cloud(path: Path) -> bool | None:
-    """Judged by the file's start. None if it is too damaged to tell."""
+    """Return whether a file holds point clouds, or None if it is too damaged to tell.
+
+    PLY and text files are judged by their start.
+    """
     suffix = path.suffix.lower()
     try:
         if suffix == ".ply":
@@ -99,6 +112,7 @@ def _is_cloud(path: Path) -> bool | None:
 
 
 def _members(path: Path) -> list[str]:
+    """List the file names in a .npz archive. Any other file, or a damaged one, gives none."""
     if path.suffix.lower() != ".npz":
         return []
     try:

@@ -18,17 +18,20 @@ _COPY = re.compile(r"(.+?)(?:[ _-]+copy(?: ?\(?\d+\)?)?| ?\((?:copy|\d+)\))", re
 
 
 def tokens(path: Path) -> list[str]:
-    """The words and numbers of a path without its suffix, in lower case."""
+    """Split a path, without its suffix, into its words and numbers in lower case."""
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(path.with_suffix("")))
     return re.findall(r"[^\W\d_]+|\d+", text.lower())
 
 
 def _marks(path: Path) -> Counter[str]:
+    """Count the words in a picture's path, such as "mask" or "depth", that mark it as no plain
+    view."""
     return Counter(found[1] for word in tokens(path) if (found := _MARK.fullmatch(word)))
 
 
 def copies(root: Path, paths: Sequence[Path]) -> set[Path]:
-    """Pictures named as a file manager names a copy, which have their original's bytes."""
+    """Find the pictures that are exact copies of another, and are named as a file manager names a
+    copy."""
     present, found = set(paths), set()
     for path in paths:
         if named := _COPY.fullmatch(path.stem):
@@ -39,8 +42,12 @@ def copies(root: Path, paths: Sequence[Path]) -> set[Path]:
 
 
 def paired_companions(paths: Sequence[Path]) -> tuple[set[Path], set[Path]]:
-    """Pictures whose path is another's but for a word such as "mask"; and those that are marked
-    in the same way but have no such view. A class or an object may itself be called "mask"."""
+    """Find the masks and maps among a data set's pictures, by their names.
+
+    Returns two sets. The first holds pictures whose path is a view's but for a word such as "mask".
+    The second holds those that are marked in the same way but have no such view. A class or an
+    object may itself be called "mask".
+    """
     marks = {path: _marks(path) for path in paths}
     if not any(marks.values()):
         return set(), set()
@@ -64,7 +71,12 @@ def paired_companions(paths: Sequence[Path]) -> tuple[set[Path], set[Path]]:
 
 
 def companions_within(folder: Path, names: Sequence[Path]) -> set[Path]:
-    """Those of one object's pictures, named from its folder, that only some word marks out."""
+    """Find the masks and maps among one object's pictures, by words such as "mask" that its other
+    pictures lack.
+
+    `names` are relative to the object's folder. Maps of several kinds with no plain views raise
+    `InputError`.
+    """
     marks = {
         name: Counter() if str(name.with_suffix("")).lower() in _ALSO_VIEW_NAMES else _marks(name)
         for name in names

@@ -7,7 +7,8 @@ from airpool.inference.data.views import split_named
 
 
 def visible_files(root: Path, suffixes: Sequence[str]) -> list[Path]:
-    """Files below `root`, sorted, without hidden ones and archive debris."""
+    """List the files below `root` that have these suffixes, sorted, without hidden files and
+    __MACOSX folders."""
     found: list[Path] = []
     pending, seen = [root], {root.resolve()}
     while pending:
@@ -23,6 +24,9 @@ def visible_files(root: Path, suffixes: Sequence[str]) -> list[Path]:
 
 
 def without_split(folders: Sequence[str]) -> tuple[list[str], str]:
-    """The other folders of a path, and the split that one of them names."""
+    """Separate a path's folders from the split (train, val or test) that one of them names.
+
+    Returns the other folders, and the split or "".
+    """
     splits = [split_named(folder) for folder in folders if split_named(folder)]
     return [folder for folder in folders if not split_named(folder)], splits[0] if splits else ""

@@ -15,7 +15,8 @@ _EXAMPLES = 3
 
 
 def leak_warnings(data: ViewSet, batches: Iterable[Pixels]) -> list[str]:
-    """Warn of test objects that have the views, or else the name, of an object that is learnt from.
+    """Return warnings of test objects that have the views, or else the name, of a training or
+    validation object.
 
     `batches` holds the pixels [objects, views, height, width, channels] of all objects, in order.
     Height and width must be multiples of 16.
@@ -29,6 +30,7 @@ def leak_warnings(data: ViewSet, batches: Iterable[Pixels]) -> list[str]:
     named = {index: other for index, other in named.items() if index not in alike}
 
     def warning(pairs: dict[int, int], evidence: str, doubt: str) -> str:
+        """Word the warning for pairs of a test object and a trained object that seem the same."""
         examples = "; ".join(
             f"{data.names[index]} and {data.names[other]}"
             for index, other in list(pairs.items())[:_EXAMPLES]
@@ -54,7 +56,7 @@ def _thumbnails(pixels: Pixels) -> Pixels:
 
 
 def _lookalikes(thumbnails: Pixels, tested: Indices, trained: Indices) -> dict[int, int]:
-    """Map each tested object to a trained one that has the same views, in any order.
+    """Map each test object to a training object that has nearly the same views, in any order.
 
     Candidates are those whose mean view is nearest, since that does not depend on the order.
     """

@@ -25,10 +25,10 @@ _SHAPE_COUNTS = {"train": 4000, "test": 500}
 
 @dataclass(frozen=True)
 class Shape:
-    """A mesh or a point cloud. `load` gives its triangles or its points.
+    """One mesh or point cloud of a data set. `load` reads its triangles or its points.
 
     `subset` names the part of the download that holds it. Unless it `is_named`, its name was made
-    up from its place in a file.
+    up from its position in a file.
     """
 
     origin: str
@@ -43,7 +43,10 @@ class Shape:
 
 @dataclass(frozen=True)
 class Collection:
-    """Shapes of one kind. With no `classes`, those of the drawn shapes are sorted by name."""
+    """A data set's shapes, all meshes or all point clouds, with the function that renders them.
+
+    If `classes` is empty, the classes are those of the rendered shapes, sorted by name.
+    """
 
     kind: str
     shapes: Sequence[Shape]
@@ -53,7 +56,12 @@ class Collection:
 
 
 def find_meshes(root: Path) -> list[Shape]:
-    """`<class>/[<split>/]<name>.off` or `<synset>/<id>/[models/]model[_normalized].obj`."""
+    """List the meshes in a file or folder, each with the class and split that its path gives.
+
+    The layouts are `<class>/[<split>/]<name>.off` and
+    `<synset>/<id>/[models/]model[_normalized].obj`. The name "shapes" gives the generated set,
+    unless such a path exists.
+    """
     if str(root) == "shapes" and not root.exists():
         names = list(shapes.CLASSES)
         return [
@@ -94,6 +102,7 @@ def find_meshes(root: Path) -> list[Shape]:
 
 
 def _shapenet_titles(root: Path) -> dict[str, str]:
+    """Map ShapeNet's synset numbers to class names, from taxonomy.json if that can be read."""
     try:
         taxonomy = json.loads((root / "taxonomy.json").read_bytes())
         return {
@@ -111,9 +120,10 @@ def render_shapes(
     seed: int,
     on_shape: Callable[[str | None], None],
 ) -> int:
-    """Write a view file and return how many objects it holds. `camera.up` may be "auto".
+    """Render every shape's views into a .npz file, and return how many objects it holds.
 
-    `on_shape` is told of each shape: None, or why it was left out.
+    `camera.up` may be "auto". `on_shape` is called for each shape, with None or with the reason why
+    it was left out.
     """
     drawn = []
     with tempfile.TemporaryFile() as spool:
@@ -148,8 +158,10 @@ def render_shapes(
 
 
 def _split(drawn: Sequence[Shape], labels: Indices, seed: int) -> views.Names:
-    """Give a seeded split to the shapes that have none. Files of one object, such as bed_1.off,
-    bed_1.obj and bed_1_rotated.off, go into the same split."""
+    """Return each shape's split (train, val or test), and choose a seeded one where it has none.
+
+    Files of one object, such as bed_1.off, bed_1.obj and bed_1_rotated.off, go into the same split.
+    """
     names = originals([each.name for each in drawn], labels.tolist())
     # A name that all of a class share, such as the class's own, tells no objects apart.
     distinct = Counter(label for _, label in set(zip(names, labels, strict=True)))

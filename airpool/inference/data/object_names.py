@@ -9,7 +9,8 @@ _NUMBERED = re.compile(r"(.*?)(\d{1,9})")
 
 
 def originals(names: Sequence[str], labels: Sequence[int]) -> list[str]:
-    """Return each name, or that of the object in its class of which it names a variant.
+    """Replace each name of a variant, such as bed_1_rot90, by the name of its original object, if
+    the same class has that.
 
     >>> originals(["bed_1", "bed_1_rot90", "bed_2_big"], [0, 0, 0])
     ['bed_1', 'bed_1', 'bed_2_big']
@@ -17,6 +18,7 @@ def originals(names: Sequence[str], labels: Sequence[int]) -> list[str]:
     present = set(zip(names, labels, strict=True))
 
     def original(name: str, label: int) -> str:
+        """Return the shortest name in this class of which `name` is a variant, or else `name`."""
         found = stem = name
         while match := _VARIANT.fullmatch(stem):
             stem = match[1]
@@ -29,10 +31,11 @@ def originals(names: Sequence[str], labels: Sequence[int]) -> list[str]:
 def namesakes(
     names: Sequence[str], labels: Sequence[int], tested: Sequence[bool]
 ) -> dict[int, int]:
-    """Map each tested object to an untested one of the same class and name, if names identify.
+    """Map each test object to a training or validation object of the same class and name.
 
-    They do not where each split numbers its objects afresh, as with train/1.off and test/1.off.
-    Nor does a word that is used in several classes, such as "front", or for all of one class.
+    Names that do not identify an object are ignored. That is so where each split numbers its
+    objects afresh, as with train/1.off and test/1.off. It is also so for a word that is used in
+    several classes, such as "front", or for all of one class.
     """
     names = originals(names, labels)
     keys = list(zip(names, labels, strict=True))
@@ -45,6 +48,7 @@ def namesakes(
             series[match[1], is_tested].add(int(match[2]))
 
     def counts_from_the_start(name: str) -> bool:
+        """Return whether a name is in a numbered series that starts afresh in each split."""
         match = _NUMBERED.fullmatch(name)
         both = [series[match[1], side] for side in (False, True)] if match else []
         return bool(both) and all(max(numbers) <= 2 * len(numbers) for numbers in both)
@@ -57,5 +61,5 @@ def namesakes(
     }
     afresh = {name for name in {names[index] for index in sure} if counts_from_the_start(name)}
     sure = {index: other for index, other in sure.items() if names[index] not in afresh}
-    # A few names that escape those tests in a set of unreliable ones are chance.
+    # If half of the matches or more are unreliable, the rest are taken to be chance too.
     return sure if 2 * len(sure) > len(pairs) else {}

@@ -15,7 +15,8 @@ SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp")
 _LONGEST_SIDE = 2**15  # pictures are padded to a square
 _OVERSHOOT = 0.25  # of white, which filtering may leave at either end of a float picture
 
-# For each kind of deep grey: the ranges of the brightest pixel, and the white that each implies.
+# For each depth of grey: (low, high, white), where `white` holds if the brightest pixel is in that
+# range.
 _WHITES = {
     "16-bit": ((0, 255, 255), (0, 2**16 - 1, 2**16 - 1)),
     "32-bit": (
@@ -31,15 +32,18 @@ _WHITES = {
 
 
 class PictureReader:
-    """No file says which value is white in deep grey. One is chosen for all of `paths`, so that a
-    dark picture stays dark."""
+    """A reader of a data set's pictures, which scales them all alike to eight bits a channel.
+
+    A 16-bit, 32-bit or float grey picture does not say which value is white. One value is chosen
+    for all such pictures in `paths`, so that a dark picture stays dark.
+    """
 
     def __init__(self, paths: Sequence[Path]) -> None:
         self._paths = paths
         self._whites: dict[str, int] = {}
 
     def read(self, path: Path) -> Image.Image:
-        """In mode L, RGB or RGBA."""
+        """Decode a picture file into an upright 8-bit image, in Pillow's mode L, RGB or RGBA."""
         with _opened(path) as picture:
             picture.verify()  # decoding alone skips PNG's checksums
         with _opened(path) as picture:
@@ -57,6 +61,8 @@ class PictureReader:
         return Image.fromarray(levels.clip(0, 255).astype(np.uint8))
 
     def _find_white(self, kind: str) -> int:
+        """Choose the value that means white in the data set's 16-bit, 32-bit or float grey
+        pictures, from their brightest pixel."""
         peak, brightest = 0.0, self._paths[0]
         for path in self._paths:
             with _opened(path) as picture:
@@ -75,6 +81,7 @@ class PictureReader:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Image.Image]:
+    """Open a picture with Pillow, and turn any failure in the block into an `InputError`."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Image.DecompressionBombWarning)
@@ -93,13 +100,18 @@ def _opened(path: Path) -> Iterator[Image.Image]:
 
 
 def _deep_kind(picture: Image.Image) -> str:
+    """Return "16-bit", "32-bit" or "float" for a grey picture of that depth, and "" for any
+    other."""
     if picture.mode.startswith("I;16"):
         return "16-bit"
     return {"I": "32-bit", "F": "float"}.get(picture.mode, "")
 
 
 def _deep_values(picture: Image.Image) -> Floats:
-    """[height, width], upright, with transparency as 0."""
+    """Return the pixels [height, width] of a grey picture of more than eight bits, as floats.
+
+    The picture is turned upright, and transparent pixels are 0.
+    """
     tags = dict(getattr(picture, "tag_v2", {}))
     ImageOps.exif_transpose(picture, in_place=True)
     values = np.asarray(picture)
@@ -108,5 +120,5 @@ def _deep_values(picture: Image.Image) -> Floats:
     if tags and picture.mode == "I" and tags.get(TiffImagePlugin.SAMPLEFORMAT, (1,))[0] == 1:
         values = values.view(np.uint32)  # Pillow has signed pixels only
     if tags.get(TiffImagePlugin.PHOTOMETRIC_INTERPRETATION) == 0:
-        raise ValueError("it is deep grey with 0 as white; save it with 0 as black")
+        raise ValueError("it is grey of over 8 bits with 0 as white; save it with 0 as black")
     return np.where(values == picture.info.get("transparency"), 0.0, values.astype(float))

@@ -21,6 +21,12 @@ _Key = tuple[str, str, str]  # class, split, object
 
 
 def read_picture_folder(root: Path, on_incomplete: Callable[[str], None] | None) -> ViewSet:
+    """Read a folder of pictures as a multi-view data set, with classes, objects and views told by
+    their paths.
+
+    An object that lacks a view is reported to `on_incomplete` and left out. Without that function,
+    it raises `InputError`.
+    """
     grouping = _Grouping(root)
     objects = grouping.complete_objects(on_incomplete)
     paths = [[root / own[view] for view in sorted(own)] for own in objects.values()]
@@ -46,7 +52,7 @@ def read_picture_folder(root: Path, on_incomplete: Callable[[str], None] | None)
 
 
 class _Grouping:
-    """Paths are relative to the root."""
+    """The pictures of a folder, grouped into objects and views. Paths are relative to the root."""
 
     def __init__(self, root: Path) -> None:
         self._root = root
@@ -55,20 +61,22 @@ class _Grouping:
         self._objects: dict[_Key, dict[View, Path]] = defaultdict(dict)
         self._styles: dict[_Key, str] = {}
         paths = self._pictures()
-        places = {path: without_split(path.parts[:-1]) for path in paths}
+        locations = {path: without_split(path.parts[:-1]) for path in paths}
         stems = defaultdict(list)
-        for path, (folders, _) in places.items():
+        for path, (folders, _) in locations.items():
             if not folders:
                 raise self._fits_no_layout(path)
             stems[folders[0]].append(path.stem)
-        if all(len(folders) == 1 for folders, _ in places.values()) and (
+        if all(len(folders) == 1 for folders, _ in locations.values()) and (
             classes := view_names.classes_of_folders(stems)
         ):
             self.notes.append("each folder is one object, of the class that its name starts with")
-            places = {path: ([classes[f[0]], *f], split) for path, (f, split) in places.items()}
+            locations = {
+                path: ([classes[f[0]], *f], split) for path, (f, split) in locations.items()
+            }
         foldered: dict[_Key, dict[Path, Path]] = defaultdict(dict)
         flat: dict[Path, FlatName] = {}
-        for path, (folders, split) in places.items():
+        for path, (folders, split) in locations.items():
             if len(folders) > 1:
                 foldered[folders[0], split, folders[1]][path] = Path(*folders[2:], path.name)
             elif name := view_names.split_flat(path.stem):
@@ -81,6 +89,10 @@ class _Grouping:
             self._add_flat(flat)
 
     def _pictures(self) -> list[Path]:
+        """List the data set's pictures that may be views.
+
+        Loose pictures, unread formats, copies, masks and maps are left out, each kind with a note.
+        """
         found = [p.relative_to(self._root) for p in visible_files(self._root, SUFFIXES + _UNREAD)]
         loose = {path for path in found if len(path.parts) == 1}
         unread = {path for path in found if path.suffix.lower() in _UNREAD} - loose
@@ -110,17 +122,22 @@ class _Grouping:
         return [path for path in paths if path not in others]
 
     def _leave_out(self, paths: Collection[Path], kind: str) -> None:
+        """Add a note for the user that these pictures were left out, if there are any."""
         if paths:
             self.notes.append(f"left out {kind}: {len(paths)}, such as {min(paths)}")
 
     def _fits_no_layout(self, path: Path) -> InputError:
+        """Return the error for a picture whose path fits none of the known folder layouts."""
         return InputError(
             f"{self._root / path}: fits neither <class>/<split>/<object>_<view> nor "
             "<class>/<object>/<view>; rename it, or move it out of the data set"
         )
 
     def _add_foldered(self, objects: dict[_Key, dict[Path, Path]]) -> None:
-        """Each object's pictures, with their names from its folder."""
+        """Assign pictures to views, for the objects that each have a folder of their own.
+
+        `objects` maps each object's pictures to their paths within its folder.
+        """
         marked = []
         for key, own in objects.items():
             others = companions.companions_within(self._root / key[0] / key[2], list(own.values()))
@@ -145,6 +162,8 @@ class _Grouping:
                 self._add(key, "folder", view, path)
 
     def _add_flat(self, names: dict[Path, FlatName]) -> None:
+        """Assign pictures to objects and views by their file names, where objects share a
+        folder."""
         by_stem = {str(path.with_suffix("")): path for path in names}
         for view, longer in view_names.extensions(by_stem):
             if names[by_stem[view]].style != "words":
@@ -164,12 +183,18 @@ class _Grouping:
             )
 
     def _two_kinds(self, first: Path, second: Path) -> str:
+        """Return the message that two pictures may be different kinds of picture of the same
+        view."""
         return (
             f"{self._root / first} and {second} may be two kinds of picture of one view. Move "
             "what is no view out of the data set, or give each view a number of its own"
         )
 
     def _check_twins(self, names: dict[Path, Path], refuse: bool = True) -> None:
+        """Raise `InputError` if an object seems to have two kinds of picture of the same views.
+
+        Unless `refuse` is set, this is only a warning.
+        """
         if pair := view_names.twins(names.values()):
             doubt = self._two_kinds(*(path for path, name in names.items() if name in pair))
             if refuse:
@@ -177,6 +202,8 @@ class _Grouping:
             self.warnings[:] = self.warnings or [f"{doubt}. Both are taken as views"]
 
     def _add(self, key: _Key, style: str, view: View, path: Path) -> None:
+        """Record a picture as one view of an object, and refuse a second picture of the same
+        view."""
         if (other := self._objects[key].setdefault(view, path)) != path:
             if filecmp.cmp(self._root / path, self._root / other, shallow=False):
                 raise InputError(f"{self._root / path} is an exact copy of {other}; remove one")
@@ -189,7 +216,11 @@ class _Grouping:
     def complete_objects(
         self, on_incomplete: Callable[[str], None] | None
     ) -> dict[_Key, dict[View, Path]]:
-        """Those that have every view, in the order of their paths."""
+        """Return the objects that have a picture of every view, in the order of their paths.
+
+        The others are reported to `on_incomplete`. Without it, or if no object is complete, they
+        raise `InputError`.
+        """
         expected: dict[str, Counter[View]] = defaultdict(Counter)  # styles count from 0 or from 1
         for key, own in self._objects.items():
             expected[self._styles[key]].update(own.keys())
@@ -223,5 +254,6 @@ class _Grouping:
 
 
 def _some(items: list[str], separator: str) -> str:
+    """Join the first five items for a message, and say how many more there are."""
     more = [f"and {len(items) - _NAMED_IN_MESSAGE} more"] * (len(items) > _NAMED_IN_MESSAGE)
     return separator.join(items[:_NAMED_IN_MESSAGE] + more)

@@ -9,7 +9,10 @@ from airpool.support.errors import InputError
 
 
 def open_dataset(path: Path, on_incomplete: Callable[[str], None] | None = None) -> ViewSet:
-    """With `on_incomplete`, an object that lacks a view is reported to it and left out."""
+    """Open a multi-view data set: a file of views, a folder of such files, or a folder of pictures.
+
+    With `on_incomplete`, an object that lacks a view is reported to it and left out.
+    """
     if path.is_file():
         return read_view_files([path])
     if not path.is_dir():

@@ -17,7 +17,10 @@ _UP_FIRST_TO_Z = {"z": [0, 1, 2], "y": [2, 0, 1], "x": [1, 2, 0]}
 
 @dataclass(frozen=True)
 class Camera:
-    """`shading` is "lambert" (0.2 + 0.8·|normal · view|), "depth" or "silhouette"."""
+    """A ring of `views` orthographic cameras around an object, each with `size` × `size` pixels.
+
+    `shading` is "lambert" (0.2 + 0.8·|normal · view|), "depth" or "silhouette".
+    """
 
     views: int = 12
     elevation_deg: float = 30.0
@@ -28,15 +31,15 @@ class Camera:
 
     @property
     def side(self) -> int:
-        """Of a view while it is drawn, supersampled."""
+        """Return the width, in pixels, of the supersampled picture in which a view is drawn."""
         return self.size * _SUPERSAMPLING
 
     def upright(self, points: Floats) -> Floats:
-        """[points, 3] with z up."""
+        """Reorder the coordinates of points [points, 3] so that the object's up axis is z."""
         return points[:, _UP_FIRST_TO_Z[self.up]]
 
     def axes(self, view: int) -> Floats:
-        """Rows that point right, down and toward the camera."""
+        """Return one view's rotation matrix, whose rows point right, down and toward the camera."""
         azimuth = math.radians(self.azimuth_deg) + 2 * math.pi * view / self.views
         elevation = math.radians(self.elevation_deg)
         right = np.array([-math.sin(azimuth), math.cos(azimuth), 0])
@@ -47,8 +50,11 @@ class Camera:
 
 
 def render(triangles: Floats, camera: Camera) -> Pixels:
-    """[triangles, 3, xyz] to [views, size, size], centred on the bounding box and scaled to the
-    unit sphere. Raises ValueError for a mesh with nothing to draw."""
+    """Render a mesh [triangles, 3, xyz] as grey pictures [views, size, size].
+
+    The mesh is centred on its bounding box and scaled to the unit sphere. One with nothing to draw
+    raises `ValueError`.
+    """
     if len(triangles) == 0:
         raise ValueError("it has no faces")
     if not np.isfinite(triangles).all():
@@ -78,7 +84,8 @@ def render(triangles: Floats, camera: Camera) -> Pixels:
 
 
 def as_pixels(shades: NDArray[Any]) -> Pixels:
-    """Shades from 0 to 1 [..., side, side] to [..., size, size]."""
+    """Average supersampled shades from 0 to 1 [..., side, side] down to 8-bit pixels
+    [..., size, size]."""
     steps = range(_SUPERSAMPLING)
     total = sum(shades[..., i::_SUPERSAMPLING, j::_SUPERSAMPLING] for i in steps for j in steps)
     return np.asarray(np.rint(total * (255 / _SUPERSAMPLING**2)), np.uint8)
@@ -86,7 +93,11 @@ def as_pixels(shades: NDArray[Any]) -> Pixels:
 
 @kernel
 def _rasterise(placed: Any, greys: Any, nearest: Any, shade: Any) -> None:
-    """Z-buffer triangles [triangles, 3, (column, row, height)] at the pixel centres."""
+    """Draw triangles [triangles, 3, (column, row, height)] into the picture `shade`, with `nearest`
+    as the z-buffer.
+
+    Each pixel takes the grey of the nearest triangle that covers its centre.
+    """
     last = len(shade) - 1
     for t in range(len(placed)):
         x0, y0, z0 = placed[t, 0, 0], placed[t, 0, 1], placed[t, 0, 2]

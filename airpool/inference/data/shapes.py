@@ -16,7 +16,7 @@ _Draw = Callable[[float, float], float]
 
 
 def _prism(lower: Floats, upper: Floats) -> Triangles:
-    """The solid between two convex outlines [corners, xyz]."""
+    """Return the triangles of the solid between two convex outlines [corners, xyz]."""
     here = np.arange(len(lower))
     after = np.roll(here, -1)
     faces = [(lower[here], lower[after], upper[after]), (lower[here], upper[after], upper[here])]
@@ -27,11 +27,13 @@ def _prism(lower: Floats, upper: Floats) -> Triangles:
 
 
 def _box(x: tuple[float, float], y: tuple[float, float], z: tuple[float, float]) -> Triangles:
+    """Return the triangles of an axis-aligned box that spans these ranges of x, y and z."""
     corners = [(x[0], y[0]), (x[1], y[0]), (x[1], y[1]), (x[0], y[1])]
     return _prism(*(np.array([(*corner, height) for corner in corners]) for height in z))
 
 
 def _cone(radii: tuple[float, float], z: tuple[float, float]) -> Triangles:
+    """Return the triangles of an upright truncated cone, with these radii at these two heights."""
     angles = np.linspace(0, 2 * np.pi, 14, endpoint=False)
     ring = np.stack([np.cos(angles), np.sin(angles), np.zeros(14)], axis=1)
     return _prism(
@@ -40,6 +42,10 @@ def _cone(radii: tuple[float, float], z: tuple[float, float]) -> Triangles:
 
 
 def _vessel(u: _Draw, bold: float, handle: bool, spout: bool) -> list[Triangles]:
+    """Return the parts of a random jar, mug or teapot, as triangles.
+
+    `u` draws a uniform number, and `bold` scales the parts that tell the classes apart.
+    """
     radius, height = u(0.35, 0.5), u(0.7, 1.1)
     parts = [_cone((radius * u(0.8, 1.0), radius), (0, height))]
     if handle:
@@ -53,6 +59,10 @@ def _vessel(u: _Draw, bold: float, handle: bool, spout: bool) -> list[Triangles]
 
 
 def _case(u: _Draw, bold: float, front: str) -> list[Triangles]:
+    """Return the parts of a random bookcase, chest of drawers or crate, as triangles.
+
+    `u` draws a uniform number, and `bold` scales the parts that tell the classes apart.
+    """
     width, depth, height = u(0.35, 0.55), u(0.2, 0.35), u(0.8, 1.2)
     parts = [
         _box((-width, width), (-depth, depth * (1 - 1.5 * bold * (front == "open"))), (0, height))
@@ -69,6 +79,10 @@ def _case(u: _Draw, bold: float, front: str) -> list[Triangles]:
 
 
 def _legged(u: _Draw, bold: float, back: bool, drawer: bool, arms: bool = False) -> list[Triangles]:
+    """Return the parts of a random table, desk, chair or armchair, as triangles.
+
+    `u` draws a uniform number, and `bold` scales the arms and the drawer.
+    """
     width, depth, height, leg = u(0.35, 0.6), u(0.28, 0.42), u(0.4, 0.65), u(0.05, 0.1)
     parts = [_box((-width, width), (-depth, depth), (height, height + u(0.04, 0.1)))]
     rest = height + bold * u(0.22, 0.4)
@@ -104,12 +118,16 @@ CLASSES: dict[str, Callable[[_Draw, float], list[Triangles]]] = {
 
 
 def _turned(triangles: Triangles, angle: float) -> Triangles:
+    """Rotate triangles about the vertical axis by an angle in radians."""
     cosine, sine = np.cos(angle), np.sin(angle)
     return np.asarray(triangles @ np.array([[cosine, sine, 0], [-sine, cosine, 0], [0, 0, 1]]))
 
 
 def generate(split: str, index: int) -> Triangles:
-    """Object `index` of a split, whose class is the index modulo the number of classes."""
+    """Generate the triangles of one synthetic 3-D object, which its split and index determine.
+
+    Its class is the index modulo the number of classes.
+    """
     uniform = Streams(("shapes", split)).generator(index).uniform
     build = list(CLASSES.values())[index % len(CLASSES)]
     bold = min(uniform(0, 2.2), 1.0)  # how large the parts are that tell it from its family

@@ -24,9 +24,12 @@ _THINNEST = 0.8  # in supersampled pixels; more than half a diagonal, so every s
 
 
 def render_points(points: Floats, camera: Camera) -> Pixels:
-    """[points, xyz] to [views, size, size], centred on the bounding box and scaled to the unit
-    sphere. The shading "auto" shows both depth and slope. The caller names the cloud in an
-    InputError."""
+    """Render a point cloud [points, xyz] as grey pictures [views, size, size].
+
+    The cloud is centred on its bounding box and scaled to the unit sphere. The shading "auto" shows
+    both depth and slope. An `InputError` from here does not name the cloud, which is left to the
+    caller.
+    """
     points = _normalised(camera.upright(points))
     side = camera.side
     shapes = _splat_shapes(points) * (side / 2) ** 2
@@ -41,7 +44,10 @@ def render_points(points: Floats, camera: Camera) -> Pixels:
 
 
 def _normalised(points: Floats) -> Floats:
-    """The distinct points, in an order that does not depend on the file's."""
+    """Return a cloud's distinct points, centred and scaled to the unit sphere.
+
+    Their order does not depend on the file's. A very large cloud is thinned at random.
+    """
     if not (finite := np.isfinite(points).all(axis=1)).all():
         raise InputError(f"point {finite.argmin() + 1} is not finite (NaN or infinity)")
     points = np.unique(points.astype(float), axis=0)
@@ -56,7 +62,10 @@ def _normalised(points: Floats) -> Floats:
 
 
 def _splat_shapes(points: Floats) -> Floats:
-    """S [points, 3, 3], where a splat holds the offsets d with dᵀS⁻¹d ≤ 1."""
+    """Fit an ellipsoid to each point's neighbourhood, and return their matrices S [points, 3, 3].
+
+    A point's splat holds the offsets d with dᵀS⁻¹d ≤ 1.
+    """
     distances, nearest = KDTree(points).query(points, min(_NEIGHBOURS + 1, len(points)))
     reach = np.maximum(distances[:, -1:], 1e-9)
     # The last neighbour weighs next to nothing, so it does not matter which of a tie is taken.
@@ -74,6 +83,8 @@ def _splat_shapes(points: Floats) -> Floats:
 
 
 def _grey(shading: str, nearness: Floats, facing: Floats) -> Floats | float:
+    """Return each pixel's brightness from 0 to 1 under this shading, given how near its surface is
+    and how squarely it faces the camera."""
     if shading == "auto":
         return np.clip(1.5 * nearness - 0.15, 0, 1) * (0.5 + 0.5 * facing)
     shades: dict[str, Floats | float] = {"lambert": facing, "depth": nearness, "silhouette": 1.0}
@@ -82,7 +93,8 @@ def _grey(shading: str, nearness: Floats, facing: Floats) -> Floats | float:
 
 @kernel
 def _rasterise(placed: Any, shapes: Any, side: int) -> Any:
-    """For each pixel, the weight of its splats and their mean height and |normal · view|.
+    """Draw a cloud's splats, and return each pixel's total weight, mean height and mean |normal ·
+    view| as [3, side, side].
 
     The first pass finds the nearest surface, and the second blends the splats that lie on it.
     """

@@ -15,14 +15,16 @@ from airpool.inference.data.meshes import Shape
 from airpool.inference.data.views import split_named
 from airpool.support.errors import InputError
 
-_FEW_SHARDS = 256  # a larger number that stands alone in a file's name is rather a count of points
+# A larger number in a file's name counts points, unless the number before it occurs too.
+_FEW_SHARDS = 256
 _BEFORE_A_SHARD = ("part", "shard", "batch", "chunk", "file", "data", "of")
 _BEFORE_A_VARIANT = ("fold", "split", "seed", "v", "rot", "aug", "scale")
 _MOST_LISTED = 60
 
 
 def subsets_of_files(root: Path, paths: Sequence[Path]) -> dict[Path, str]:
-    """Name the subset of each file of many clouds: its path without its split and shard number.
+    """Map each file of many point clouds to the name of its subset, which is its path without its
+    split and shard number.
 
     >>> paths = [Path("h5/split1/training_objects_scale75.h5"), Path("h5/modelnet40_train3.h5")]
     >>> list(subsets_of_files(Path("h5"), paths).values())
@@ -38,13 +40,14 @@ def subsets_of_files(root: Path, paths: Sequence[Path]) -> dict[Path, str]:
 
 
 def _variant(stem: str, shards: set[int]) -> str:
-    """Remove the split from a file's name, and any of the numbers `shards` that counts files."""
+    """Remove the split from a file's name, and any number in `shards` that only counts the
+    files."""
     words = re.findall(r"[^\W\d_]+|\d+|.", stem)
-    place = next((at for at, word in enumerate(words) if split_named(word)), -1)
+    split_at = next((at for at, word in enumerate(words) if split_named(word)), -1)
     kept, last = [], ""
     for at, word in enumerate(words):
-        follows_split = at > place and (split_named(last) or last in _BEFORE_A_SHARD)
-        counts = follows_split or (place < 0 and last not in _BEFORE_A_VARIANT)
+        follows_split = at > split_at and (split_named(last) or last in _BEFORE_A_SHARD)
+        counts = follows_split or (split_at < 0 and last not in _BEFORE_A_VARIANT)
         if not (split_named(word) or (counts and word.isdecimal() and int(word) in shards)):
             kept.append(word)
         last = word.lower() if word.isalpha() else last
@@ -52,7 +55,10 @@ def _variant(stem: str, shards: set[int]) -> str:
 
 
 def chosen_subsets(root: Path, held: Collection[str], asked: Sequence[str]) -> set[str]:
-    """Return the subsets that were `asked` for, or all that are `held` if none were."""
+    """Return the names of the data set's subsets that were `asked` for, or of all if none were.
+
+    A name that is not among those `held` raises `InputError`.
+    """
     names = {name.replace("\\", "/").strip("/") for name in asked}
     if unknown := sorted(names - set(held)):
         raise InputError(f"{root}: has no subset '{unknown[0]}'. It holds {_listed(held)}")
@@ -88,12 +94,13 @@ def refuse_variants(root: Path, shapes: Sequence[Shape]) -> None:
 
 
 def repeated_objects(root: Path, shapes: Sequence[Shape]) -> list[str]:
-    """Warn if files of one shape each name the same objects in several subsets."""
-    places = {(each.category, each.name, each.subset) for each in shapes}
-    counts = Counter(place[:2] for place in places)
+    """Return a warning if objects of the same class and name occur in several subsets of a data
+    set."""
+    entries = {(each.category, each.name, each.subset) for each in shapes}
+    counts = Counter(entry[:2] for entry in entries)
     if not (repeated := sorted(key for key, count in counts.items() if count > 1)):
         return []
-    subsets = _listed({place[2] for place in places if counts[place[:2]] > 1})
+    subsets = _listed({entry[2] for entry in entries if counts[entry[:2]] > 1})
     return [
         f"{root}: {len(repeated)} names, such as {'/'.join(repeated[0])}, recur in the subsets "
         f"{subsets}. If those are variants or other splits of the same objects, test objects may "
@@ -102,5 +109,6 @@ def repeated_objects(root: Path, shapes: Sequence[Shape]) -> list[str]:
 
 
 def _listed(names: Collection[str]) -> str:
+    """Quote, sort and join names for a message, up to 60 of them."""
     more = f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
     return ", ".join(f"'{name}'" for name in sorted(names)[:_MOST_LISTED]) + more

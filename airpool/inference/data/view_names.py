@@ -1,4 +1,4 @@
-"""What a picture's name says: which object it shows, and from where."""
+"""Reading from a picture's name which object it shows, and from which viewpoint."""
 
 import re
 from collections import Counter, defaultdict
@@ -34,7 +34,8 @@ _Reading = Callable[[Sequence[Path]], list[View]]  # from one object's pictures 
 
 
 class FlatName(NamedTuple):
-    """Of a picture that shares its folder with other objects' pictures."""
+    """The object, the naming style and the view in the name of a picture that shares its folder
+    with other objects' pictures."""
 
     object: str
     style: str
@@ -42,16 +43,24 @@ class FlatName(NamedTuple):
 
 
 def view_of(name: str) -> View:
-    """Text and numbers in turn, so that views sort by each number's value, and words come last."""
+    """Split a view's name into text and integers in turn, as a key for sorting.
+
+    Views then sort by each number's value, and words come last.
+    """
     return tuple(int(part) if i % 2 else part for i, part in enumerate(_NUMBER.split(name)))
 
 
 def spelt(view: View) -> str:
+    """Join the text and the numbers of a view's key back into a name."""
     return "".join(map(str, view))
 
 
 def split_flat(stem: str) -> FlatName | None:
-    """`<object>_<number>`, or `<object>_<word>` with any directions before that word."""
+    """Split a picture's file name into its object and its view, or return None if it cannot be.
+
+    The name is `<object>_<number>` or `<object>_<word>`. Directions before that word, such as
+    "top", belong to the view.
+    """
     if match := _NUMBERED.fullmatch(stem):
         return FlatName(match["object"], match["style"].lower(), match["view"])
     if not (match := _LAST_FIELD.fullmatch(stem)):
@@ -63,8 +72,11 @@ def split_flat(stem: str) -> FlatName | None:
 
 
 def with_signs_and_decimals(names: dict[Path, FlatName]) -> dict[Path, FlatName]:
-    """mug1_-30 and mug1_22.5 are views of mug1 if it has plainer ones too, or if other objects
-    have the same. Otherwise the hyphen or the point only separates, as in chair_0001.5."""
+    """Correct the object and view of pictures whose names end in a negative or decimal angle.
+
+    mug1_-30 and mug1_22.5 are views of mug1 if it has plainer ones too, or if other objects have
+    the same. Otherwise the hyphen or the point only separates, as in chair_0001.5.
+    """
     found = {p: match for p in names if (match := _SIGNED_OR_DECIMAL.fullmatch(p.stem))}
     sizes = Counter((path.parent, name.object) for path, name in names.items())
     alike = Counter((path.parent, match[3]) for path, match in found.items())
@@ -82,13 +94,19 @@ def with_signs_and_decimals(names: dict[Path, FlatName]) -> dict[Path, FlatName]
 
 
 def _most_share(sets: Collection[Collection[str]]) -> frozenset[str]:
-    """The set that at least two, and at least half, of these are."""
+    """Return the most common of these sets, if at least two and at least half of them equal it.
+
+    Otherwise the result is empty.
+    """
     ((common, count),) = Counter(map(frozenset, sets)).most_common(1) or [(frozenset(), 0)]
     return common if count >= max(2, len(sets) / 2) else frozenset()
 
 
 def _are_viewpoints(fields: Collection[str]) -> bool:
-    """Directions, cameras, or angles, which unlike objects' numbers do not count up by one."""
+    """Return whether these parts of file names are directions, cameras or angles.
+
+    Angles, unlike objects' numbers, do not count up by one.
+    """
     if len(fields) > 1 and all(re.fullmatch(r"-?\d{1,3}", field) for field in fields):
         angles = sorted(map(int, fields))
         return angles[-1] <= 360 and (
@@ -100,8 +118,12 @@ def _are_viewpoints(fields: Collection[str]) -> bool:
 def joined_flat(
     names: dict[Path, FlatName], on_doubt: Callable[[str], None]
 ) -> dict[Path, FlatName]:
-    """Move fields from the objects' names to the views', as long as they tell views apart: in
-    mug1_030_180 and mug1_060_180, both are of mug1."""
+    """Move trailing parts of pictures' object names into their view names, as long as those parts
+    tell views apart.
+
+    So mug1_030_180 and mug1_060_180 both become views of mug1. `on_doubt` is given a warning if
+    pictures that are taken as different objects may show one.
+    """
     joined = given = names
     for _ in range(_MOST_FIELDS):
         parts = {
@@ -140,8 +162,11 @@ def joined_flat(
 
 
 def classes_of_folders(stems: dict[str, list[str]]) -> dict[str, str]:
-    """Each folder's class if the folders are objects called `<class><number>`, as in ETH-80, and
-    not classes. `stems` holds the names of each one's pictures."""
+    """Map each folder to its class, if the folders are objects called `<class><number>`.
+
+    ETH-80 is laid out like that. The result is empty if the folders seem to be classes. `stems`
+    holds the names of each folder's pictures.
+    """
     named = {f: match[1] for f in stems if (match := _NUMBERED_FOLDER.fullmatch(f))}
     if len(named) < len(stems) or not 1 < len(set(named.values())) < len(stems):
         return {}
@@ -159,22 +184,28 @@ def classes_of_folders(stems: dict[str, list[str]]) -> dict[str, str]:
 
 
 def extensions(names: Collection[str]) -> list[tuple[str, str]]:
-    """Pairs of these names of which the second is the first and one more word."""
+    """Find the pairs of these names in which the second is the first with one more word."""
     parts = (_LAST_FIELD.fullmatch(name) for name in sorted(names))
     return [(p[1], p[0]) for p in parts if p and p[2].isalpha() and p[1] in names]
 
 
 def last_numbers(names: Sequence[Path]) -> list[View]:
+    """Identify each picture's view by the last number in its name, or by the name if it has
+    none."""
     numbers = [re.findall(r"\d+", name.stem) for name in names]
     return [view_of(own[-1] if own else n.stem) for own, n in zip(numbers, names, strict=True)]
 
 
 def _whole_names(names: Sequence[Path]) -> list[View]:
+    """Identify each picture's view by its whole path, in lower case and without the suffix."""
     return [view_of(name.with_suffix("").as_posix().lower()) for name in names]
 
 
 def _differing_parts(names: Sequence[Path]) -> list[View]:
-    """Without the start and the end that all share, which may name the object."""
+    """Identify each picture's view by its name without the start and the end that all share.
+
+    Those may name the object.
+    """
     fields = [re.findall(r"\d+|[^\W\d_]+|.", n.with_suffix("").as_posix().lower()) for n in names]
     for _ in range(2):
         shared = list(takewhile(lambda same: len(set(same)) == 1, zip(*fields, strict=False)))
@@ -183,6 +214,9 @@ def _differing_parts(names: Sequence[Path]) -> list[View]:
 
 
 def _last_fields(count: int) -> _Reading:
+    """Return a function that identifies each picture's view by the last `count` parts of its
+    name."""
+
     def views(names: Sequence[Path]) -> list[View]:
         fields = (re.findall(r"(?:(?<![^\W_])-)?[^\W_]+", spelt(v)) for v in _whole_names(names))
         return [view_of("_".join(each[-count:])) for each in fields]
@@ -191,8 +225,11 @@ def _last_fields(count: int) -> _Reading:
 
 
 def views_in_folders(objects: Sequence[Sequence[Path]]) -> list[list[View]]:
-    """The view of each picture of each object, by the first reading of their names that tells an
-    object's pictures apart and under which the objects agree best."""
+    """Work out which view each picture shows, for objects that each have their own folder.
+
+    Several ways of reading the names are tried. The first is taken that best tells an object's
+    pictures apart and under which the objects' views agree best.
+    """
     readings: list[_Reading] = [last_numbers, _whole_names, _differing_parts]
     readings += [_last_fields(count + 1) for count in range(_MOST_FIELDS)]
     best, fewest = list[list[View]](), (0, 0)
@@ -208,8 +245,11 @@ def views_in_folders(objects: Sequence[Sequence[Path]]) -> list[list[View]]:
 
 
 def twins(names: Iterable[Path]) -> list[Path]:
-    """Two of an object's pictures that may be two kinds of picture of one view: like another pair,
-    they differ only in words that tell no direction."""
+    """Find two of an object's pictures that may be different kinds of picture of the same view.
+
+    They differ only in words that tell no direction, and so does at least one other pair. The
+    result is empty if there are none.
+    """
     groups = defaultdict(list)
     for name in names:
         words = tuple(

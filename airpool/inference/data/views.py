@@ -42,10 +42,12 @@ class ViewSet:
     warnings: tuple[str, ...] = ()
 
     def objects_in(self, split: str) -> Indices:
+        """Return the indices of the objects in the split "train", "val" or "test"."""
         return np.flatnonzero(self.split == split)
 
     def read(self, objects: Indices, sensors: int, shape: Sequence[int]) -> Pixels:
-        """Pixels [objects, sensors, height, width, channels] from evenly spaced views."""
+        """Read these objects' pixels [objects, sensors, height, width, channels], from evenly
+        spaced views that are resized to `shape`."""
         views = evenly_spaced(self.view_count, sensors)
         pixels = np.empty((len(objects), sensors, *shape), np.uint8)
         for row, index in enumerate(objects):
@@ -54,11 +56,16 @@ class ViewSet:
         return pixels
 
     def with_split(self, seed: int) -> "ViewSet":
+        """Return the data set with a seeded training or test split for the objects that have
+        none."""
         return replace(self, split=completed_split(self.split, self.names, self.labels, seed))
 
 
 def completed_split(split: Names, names: Names, labels: Indices, seed: int) -> Names:
-    """Give objects that have no split a seeded one, class by class."""
+    """Assign the objects that have no split to "train" or "test", and return every object's split.
+
+    A fifth of each class, chosen by the seed, is for testing.
+    """
     split = split.astype("<U5")
     loose = np.flatnonzero(split == "")
     split[loose] = "train"
@@ -67,7 +74,11 @@ def completed_split(split: Names, names: Names, labels: Indices, seed: int) -> N
 
 
 def draw_share(objects: Indices, names: Names, labels: Indices, share: float, key: str) -> Indices:
-    """A share of each class, chosen by a hash of `key` and the name, whatever the order."""
+    """Choose a pseudo-random share of each class among these objects, and return their indices.
+
+    The choice is by a hash of `key` and each name, so it does not depend on the objects' order. At
+    least one object of each class is left, and at least one is chosen if it has two or more.
+    """
     chosen: list[int] = []
     for label in np.unique(labels[objects]):
         members = sorted(
@@ -79,13 +90,19 @@ def draw_share(objects: Indices, names: Names, labels: Indices, share: float, ke
 
 
 def evenly_spaced(available: int, sensors: int) -> Indices:
+    """Return `sensors` evenly spaced indices among `available` views, and refuse more than there
+    are."""
     if sensors > available:
         raise InputError(f"{sensors} sensors were asked for, but objects have {available} views")
     return np.arange(sensors) * available // sensors
 
 
 def _conform(image: Image.Image, shape: Sequence[int]) -> Pixels:
-    """Flatten transparency onto black, pad to a square with the corner's colour, and resize."""
+    """Convert a picture to pixels of the network's input `shape`, (height, width, channels).
+
+    Transparency becomes black. The picture is padded to a square with its corner's colour, and then
+    resized.
+    """
     height, width, channels = shape
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "black"), image.convert("RGBA"))
@@ -101,13 +118,17 @@ def _conform(image: Image.Image, shape: Sequence[int]) -> Pixels:
 
 
 def split_named(word: str) -> str:
-    """The split that a folder or file name stands for, or "" if it is none."""
+    """Return the split (train, val or test) that a folder's or file's name stands for, or else
+    ""."""
     word = word.lower()
     return _LONG_SPLIT_NAMES.get(word, word * (word in ("train", "val", "test")))
 
 
 def read_view_files(paths: Sequence[Path]) -> ViewSet:
-    """Join .npz files of views. One called train.npz or test.npz needs no `split` array."""
+    """Read files of views, and join them into one multi-view data set.
+
+    A file called train.npz or test.npz needs no `split` array.
+    """
     parts = [_read_view_file(path) for path in paths]
     top = max((int(part["labels"].max()) for part in parts if "classes" not in part), default=0)
     for path, part in zip(paths, parts, strict=True):
@@ -128,6 +149,8 @@ def read_view_files(paths: Sequence[Path]) -> ViewSet:
 
 
 def _read_view_file(path: Path) -> dict[str, NDArray[Any]]:
+    """Read and check one file of views, and return its arrays with default names and splits
+    added."""
     arrays = open_arrays(path, "views")
     version = np.ravel(arrays.get("format_version", 1))
     if version.size != 1 or version.dtype.kind not in "iuf" or not np.isfinite(version[0]):
@@ -160,6 +183,8 @@ def _read_view_file(path: Path) -> dict[str, NDArray[Any]]:
 
 
 def _checked_views(path: Path, views: NDArray[Any]) -> Pixels:
+    """Check that an array holds 8-bit pictures [objects, views, height, width], with an optional
+    axis of colours, and return it."""
     lacks_an_axis = views.ndim == 4 and views.shape[3] in (1, 3, 4) and views.shape[2] >= 8
     shaped = views.ndim == 4 or views.shape[4:] in ((1,), (3,), (4,))
     if views.dtype != np.uint8 or not shaped or lacks_an_axis or views.size == 0:
@@ -171,6 +196,7 @@ def _checked_views(path: Path, views: NDArray[Any]) -> Pixels:
 
 
 def _checked_labels(path: Path, labels: NDArray[Any]) -> Indices:
+    """Check that labels are class numbers counted from 0, and return them as integers."""
     if labels.dtype.kind in "iuf" and ((labels >= 0) & (labels < _MOST_CLASSES)).all():
         numbers = labels.astype(np.intp)
         if (numbers == labels).all():
@@ -179,11 +205,12 @@ def _checked_labels(path: Path, labels: NDArray[Any]) -> Indices:
 
 
 def _vector(array: NDArray[Any]) -> NDArray[Any]:
-    """MATLAB has only rows and columns."""
+    """Drop an array's axes of length 1, since MATLAB stores a vector as a row or a column."""
     return np.atleast_1d(array.squeeze())
 
 
 def _words(path: Path, name: str, array: NDArray[Any]) -> Names:
+    """Convert a file's array to a one-dimensional array of strings, without MATLAB's padding."""
     words = _vector(array)
     if words.ndim != 1 or words.dtype.kind not in "USiuf":
         raise InputError(f"{path}: '{name}' must be a list of strings")

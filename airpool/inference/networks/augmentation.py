@@ -4,11 +4,14 @@ import numpy as np
 
 from airpool.inference.data.views import Pixels
 
-_STRETCH = 0.12  # the most, as a natural logarithm
+_STRETCH = 0.12  # the natural logarithm of the largest stretch factor
 
 
 def some_views(pixels: Pixels, count: int, rng: np.random.Generator) -> Pixels:
-    """One view from each of `count` equal arcs of the camera ring, which is turned at random."""
+    """Pick `count` random views of each object, spread around the ring of cameras.
+
+    The ring is turned at random and cut into equal arcs, and one view comes from each arc.
+    """
     objects, views = pixels.shape[:2]
     edges = np.arange(count + 1) * views // count
     chosen = rng.integers(edges[:-1], edges[1:], (objects, count))
@@ -17,8 +20,10 @@ def some_views(pixels: Pixels, count: int, rng: np.random.Generator) -> Pixels:
 
 
 def distorted(pixels: Pixels, rng: np.random.Generator) -> Pixels:
-    """Mirror half the objects, stretch each axis, and shift by up to 3 % of the side. An object's
-    views all change alike."""
+    """Randomly mirror, stretch and shift training pictures, alike for all views of an object.
+
+    Half of the objects are mirrored, each axis is stretched, and shifts reach 3 % of the side.
+    """
     side = pixels.shape[2]
     reach, middle = max(1, side // 32), (side - 1) / 2
     stretch = np.exp(rng.uniform(-_STRETCH, _STRETCH, (len(pixels), 2, 1)))

@@ -1,4 +1,4 @@
-"""All that training needs to continue after its last finished epoch."""
+"""Saving and restoring all that training needs to continue after its last finished epoch."""
 
 from dataclasses import astuple, dataclass
 from pathlib import Path
@@ -11,11 +11,14 @@ from airpool.inference.data.views import ViewSet
 from airpool.support.errors import InputError
 from airpool.support.files import check_format, replacing
 
-FORMAT_VERSION = 2  # version 1 lacks Muon's momenta, which end the state; they then start at zero
+# Version 1 lacks Muon's momenta, which come last in the state. They then start at zero.
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
 class Epoch:
+    """The training loss and the validation scores of one epoch, whose `number` counts from 1."""
+
     number: int
     loss: float
     validation_accuracy: float
@@ -23,7 +26,10 @@ class Epoch:
 
 
 class Checkpoint:
-    """`state` is the variables of the networks and the optimiser."""
+    """The file from which interrupted training continues.
+
+    `state` lists the variables of the networks and of the optimiser.
+    """
 
     def __init__(
         self, out: Path, state: list[Any], settings: dict[str, Any], data: ViewSet
@@ -33,6 +39,8 @@ class Checkpoint:
         self._identity = np.array([repr(settings), *data.names, *data.classes])
 
     def save(self, history: list[Epoch], best: list[NDArray[Any]]) -> None:
+        """Write the training state, the epochs so far and the best weights to the checkpoint
+        file."""
         arrays: dict[str, Any] = {f"state{i}": v.numpy() for i, v in enumerate(self._state)}
         arrays |= {f"best{i}": value for i, value in enumerate(best)}
         arrays["history"] = [astuple(epoch) for epoch in history]
@@ -40,7 +48,11 @@ class Checkpoint:
             np.savez(partial, format_version=FORMAT_VERSION, identity=self._identity, **arrays)
 
     def resume(self) -> tuple[list[Epoch], list[NDArray[Any]]]:
-        """Restore the state. Returns the epochs so far, and the best weights among them."""
+        """Restore the training state from the checkpoint file, if there is one.
+
+        Returns the epochs so far, and the best weights among them. A checkpoint from other settings
+        or data raises `InputError`.
+        """
         if not self.path.exists():
             return [], []
         with np.load(self.path, allow_pickle=False) as saved:
@@ -58,5 +70,6 @@ class Checkpoint:
 
 
 def _numbered(saved: Any, stem: str) -> list[NDArray[Any]]:
+    """Return the saved arrays `<stem>0`, `<stem>1` and so on, in that order."""
     count = sum(name.startswith(stem) for name in saved)
     return [saved[f"{stem}{index}"] for index in range(count)]

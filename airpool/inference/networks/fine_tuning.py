@@ -1,4 +1,4 @@
-"""Teaching a trained server what AirPooled features look like."""
+"""Fine-tuning a trained server on features that carry AirPooling's noise and distortion."""
 
 from typing import Any
 
@@ -24,14 +24,19 @@ def fine_tune_server(
     alpha: float | None,
     rng: np.random.Generator,
 ) -> dict[str, float]:
-    """Train on the paper's estimator under fresh noise, and keep the weights of least validation
-    loss, which may be the ones it began with. Returns AirPooled validation accuracy."""
+    """Fine-tune the server's classifier on features that are pooled over a noisy channel.
+
+    It trains on the output of the paper's estimator, with fresh noise in every epoch at the linear
+    `snr`. The weights of least validation loss are kept, which may be the initial ones. Returns α,
+    and the AirPooled validation accuracy before and after.
+    """
     keras, (features, labels) = frameworks.keras(), training
     if pooling.kind != "max":
         alpha = pooling.alpha
     codec = paper_codec(features, pooling, alpha or search_alpha(thinned(features, 2**21), snr))
 
     def air_pooled(sums: Features) -> Features:
+        """Add channel noise to the sums of encoded features, and decode the pooled features."""
         return codec.decode(sums + normal(rng, sums.shape, snr**-0.5))
 
     sums = simulate_sum(codec.encoder, features, 0)[0]

@@ -19,7 +19,8 @@ _IMAGENET_STD = np.array([0.229, 0.224, 0.225])
 
 
 def sensor_network(backbone: str) -> Any:
-    """Pixels 0…255 [batch, height, width, channels] to features ≥ 0 [batch, N].
+    """Build the sensor's Keras network, which turns pixels 0…255 [batch, height, width, channels]
+    into features ≥ 0 [batch, N].
 
     N is 4 × 4 × 128 for "compact" and 7 × 7 × 512 for "vgg11", with the channel varying fastest.
     """
@@ -45,7 +46,8 @@ def sensor_network(backbone: str) -> Any:
 
 
 def server_network(backbone: str, size: int, classes: int) -> Any:
-    """Pooled features [batch, N] to class scores [batch, classes]."""
+    """Build the server's Keras network, which turns pooled features [batch, N] into class scores
+    [batch, classes]."""
     keras = frameworks.keras()
     stack = [keras.Input((size,))]
     for width in (128,) if backbone == "compact" else (4096, 4096):
@@ -108,7 +110,10 @@ def load_keras(path: Path) -> Any:
 
 
 def _check_archive(path: Path) -> None:
-    """Keras reads weights without their checksum, and would run with damaged ones."""
+    """Raise `InputError` if a .keras file is no zip archive, or fails its checksums.
+
+    Keras reads weights without their checksum, and would run with damaged ones.
+    """
     try:
         with zipfile.ZipFile(path) as archive:
             if member := archive.testzip():

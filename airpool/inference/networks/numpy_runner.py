@@ -16,7 +16,7 @@ from scipy.special import expit, softmax
 
 from airpool.support.arraytypes import Features, Indices
 
-_MOST_COPIED = 2**22  # weights
+_MOST_COPIED_WEIGHTS = 2**22
 _ACTIVATIONS: dict[str, Callable[[Features], Any]] = {
     "linear": lambda x: x,
     "relu": lambda x: np.maximum(x, 0),
@@ -28,7 +28,10 @@ _ACTIVATIONS: dict[str, Callable[[Features], Any]] = {
 
 @dataclass(frozen=True)
 class Layer:
-    """`kind` is "dense", "convolution" (padded "same"), "affine", "flatten" or "activation"."""
+    """One layer of a neural network that runs in numpy.
+
+    `kind` is "dense", "convolution" (padded "same"), "affine", "flatten" or "activation".
+    """
 
     kind: str
     weight: Any = None
@@ -37,6 +40,7 @@ class Layer:
     stride: int = 1
 
     def __call__(self, x: Features) -> Features:
+        """Apply the layer and its activation to a batch of inputs."""
         if self.kind == "dense":
             x = x @ self.weight + self.bias
         elif self.kind == "convolution":
@@ -50,7 +54,8 @@ class Layer:
         return np.asarray(_ACTIVATIONS[self.activation](x), np.float32)
 
     def _patches(self, images: Features) -> Features:
-        """[batch, height, width, channels] to [batch, rows, columns, kernel values]."""
+        """Cut images [batch, height, width, channels] into the patches that a convolution
+        multiplies, [batch, rows, columns, kernel values]."""
         sizes = self.weight.shape[:2]
         spare = [
             max(k - 1 - (n - 1) % self.stride, 0)
@@ -64,10 +69,13 @@ class Layer:
 
 @dataclass(frozen=True)
 class NumpyNetwork:
+    """A chain of neural network layers that runs in numpy."""
+
     input_shape: tuple[int, ...]
     layers: tuple[Layer, ...]
 
     def __call__(self, inputs: Any) -> Features:
+        """Run the network on a batch of inputs, and return its outputs."""
         x = np.asarray(inputs, np.float32).reshape(-1, *self.input_shape)
         for layer in self.layers:
             x = layer(x)
@@ -76,12 +84,17 @@ class NumpyNetwork:
     def of_affine_inputs(
         self, places: Indices, gain: Features, offset: Features
     ) -> "NumpyNetwork | None":
-        """As `Foldable` asks, where the first layer that does anything is dense over all inputs."""
+        """Return a network with a gain and an offset on its inputs folded into its first layer.
+
+        The new network takes x [batch, places]. It answers as this one does to `offset` [N] plus
+        gain·x at the indices `places`. Returns None unless the first layer, flattening aside, is
+        dense over all inputs and small enough to copy.
+        """
         layers = tuple(itertools.dropwhile(lambda layer: layer.kind == "flatten", self.layers))
         if not layers or layers[0].kind != "dense" or len(layers[0].weight) != len(offset):
             return None
         is_flat = len(self.input_shape) == 1 or len(layers) < len(self.layers)
-        if not is_flat or layers[0].weight.size > _MOST_COPIED:
+        if not is_flat or layers[0].weight.size > _MOST_COPIED_WEIGHTS:
             return None
         weight, bias = layers[0].weight, offset @ layers[0].weight + layers[0].bias
         first = replace(layers[0], weight=weight[places] * gain[:, None], bias=bias)
@@ -89,7 +102,10 @@ class NumpyNetwork:
 
 
 def read_numpy_network(path: Path) -> NumpyNetwork | None:
-    """The network in a .keras file if it is a chain of layers known here. Nothing in it is run."""
+    """Read a .keras file as a network that runs in numpy, or return None if it needs Keras.
+
+    Only a chain of the layers known here is read. No code in the file is run.
+    """
     import h5py
 
     try:
@@ -102,11 +118,16 @@ def read_numpy_network(path: Path) -> NumpyNetwork | None:
 
 
 def _require(condition: Any) -> None:
+    """Raise `ValueError` unless a condition for running a Keras model in numpy holds."""
     if not condition:
         raise ValueError("this needs Keras")
 
 
 def _chain(model: dict[str, Any], weights: Any) -> NumpyNetwork:
+    """Build a numpy network from a Keras model's configuration and its HDF5 weights.
+
+    Raises an exception unless the model is a plain float32 chain of known layers.
+    """
     entries = model["config"]["layers"]
     _require(model["class_name"] in ("Sequential", "Functional"))
     _require(entries[0]["class_name"] == "InputLayer")
@@ -139,6 +160,7 @@ def _chain(model: dict[str, Any], weights: Any) -> NumpyNetwork:
 
 
 def _variables(group: Any) -> list[Features]:
+    """Read a Keras layer's float32 weights from its HDF5 group, refusing any stored elsewhere."""
     datasets = [group[str(index)] for index in range(len(group))]
     for data in datasets:
         _require(data.dtype == np.float32 and not (data.external or data.is_virtual))
@@ -147,6 +169,7 @@ def _variables(group: Any) -> list[Features]:
 
 
 def _layer(kind: str, config: dict[str, Any], variables: list[Features]) -> Layer:
+    """Convert one Keras layer to a numpy layer, or raise `ValueError` if it is not supported."""
     _require(config.get("data_format", "channels_last") == "channels_last")
     activation = config.get("activation", "linear")
     _require(activation in _ACTIVATIONS)

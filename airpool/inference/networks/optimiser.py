@@ -1,4 +1,4 @@
-"""How training moves the weights."""
+"""The optimiser that trains the networks: AdamW, with Muon for convolution kernels."""
 
 import math
 from typing import Any
@@ -12,8 +12,12 @@ _UPDATE_RMS = 0.2  # about AdamW's, so that both take one learning rate
 
 
 class Optimiser:
-    """AdamW on a cosine schedule with a warm-up, and Muon for the convolution kernels that are
-    listed in `orthogonal`. Keras's own Muon leaves convolutions out."""
+    """An optimiser that uses Muon for the convolution kernels listed in `orthogonal`, and AdamW for
+    all other weights.
+
+    The learning rate follows a cosine schedule with a warm-up. Keras's own Muon leaves convolutions
+    out.
+    """
 
     def __init__(
         self, trained: list[Any], orthogonal: list[Any], peak_rate: float, decay: float, steps: int
@@ -29,6 +33,7 @@ class Optimiser:
         self.state = [*self._adam.variables, *self._momenta.values()]
 
     def apply(self, gradients: list[Any]) -> None:
+        """Update the trained weights by one optimiser step, given their gradients."""
         rate, others = self._rate(self._adam.iterations), []
         for gradient, variable in zip(gradients, self.trained, strict=True):
             if (momentum := self._momenta.get(id(variable))) is None:
@@ -41,8 +46,12 @@ class Optimiser:
 
 
 def orthogonalised(kernel: Any) -> Any:
-    """The matrix [inputs, filters] of a kernel with its singular values made about equal, by
-    Newton–Schulz iteration."""
+    """Return a convolution kernel's update with its singular values made about equal, as the Muon
+    optimiser needs.
+
+    Newton–Schulz iteration acts on it as a matrix [inputs, filters]. The result has the kernel's
+    shape, and an RMS of about 0.2.
+    """
     tf, (a, b, c) = frameworks.tensorflow(), _QUINTIC
     x = tf.transpose(tf.reshape(kernel, (-1, kernel.shape[-1])))
     x /= tf.norm(x) + 1e-7

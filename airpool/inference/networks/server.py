@@ -20,7 +20,7 @@ _KERAS_LOCK = threading.Lock()
 
 
 class KerasNetwork:
-    """Any other model, run by Keras. It travels to workers as the bytes of its file."""
+    """A model that numpy cannot run, and that Keras runs. It is pickled as its file's bytes."""
 
     def __init__(self, path: Path) -> None:
         self._model = load_keras(path)
@@ -31,6 +31,8 @@ class KerasNetwork:
         self.input_shape: tuple[int, ...] = tuple(inputs[0].shape[1:])
 
     def __call__(self, inputs: Any) -> Features:
+        """Run the Keras model on a batch of inputs, one thread at a time, and return its
+        outputs."""
         tree = frameworks.keras().tree  # the input and the output may be in a list or a dict
         with _KERAS_LOCK:
             batch = np.asarray(inputs, np.float32).reshape(-1, *self.input_shape)
@@ -43,6 +45,7 @@ class KerasNetwork:
 
 
 def _from_bytes(saved: bytes) -> KerasNetwork:
+    """Rebuild a Keras network from the bytes of its .keras file, when it is unpickled."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "server.keras")
         path.write_bytes(saved)
@@ -50,11 +53,15 @@ def _from_bytes(saved: bytes) -> KerasNetwork:
 
 
 def load_network(path: Path) -> NumpyNetwork | KerasNetwork:
+    """Load a .keras model, to be run by numpy if its layers allow that, and else by Keras."""
     return (read_numpy_network(path) if path.suffix == ".keras" else None) or KerasNetwork(path)
 
 
 def class_count(classifier: Classifier, size: int, name: str) -> int:
-    """Try the classifier on `size` features, so that a mismatch shows before the run."""
+    """Return the number of classes that a classifier scores, by trying it on `size` features.
+
+    A classifier that does not fit raises `InputError`, so that the mismatch shows before the run.
+    """
     if (
         isinstance(classifier, NumpyNetwork | KerasNetwork)
         and math.prod(classifier.input_shape) != size
@@ -77,12 +84,16 @@ def class_count(classifier: Classifier, size: int, name: str) -> int:
 
 @dataclass(frozen=True)
 class Projection:
-    """Each sensor's share of the server's first layer, `weights` [sensors, N, units]."""
+    """Each sensor's share of the server's first dense layer, as `weights` [sensors, N, units]."""
 
     weights: Features
 
     def __call__(self, features: Features) -> Features:
-        """[..., sensors, N] to [..., sensors, units], whose average is that layer's product."""
+        """Multiply each sensor's features by its share of the server's first dense layer.
+
+        [..., sensors, N] becomes [..., sensors, units], scaled so that the average over sensors is
+        that layer's product with the concatenated features.
+        """
         projected = np.asarray(features, np.float32)[..., None, :] @ self.weights
         return np.asarray(projected[..., 0, :] * len(self.weights))
 
@@ -90,7 +101,8 @@ class Projection:
 def recast_concatenation(
     classifier: Classifier | None, sensors: int
 ) -> tuple[Projection, NumpyNetwork]:
-    """Split a server of concatenated features into the sensors' part and the rest."""
+    """Split a classifier of concatenated features into a linear projection at each sensor and a
+    network that classifies the average of those projections."""
     if isinstance(classifier, NumpyNetwork) and any(e.kind == "dense" for e in classifier.layers):
         flat = len(classifier.input_shape) == 1 or classifier.layers[0].kind == "flatten"
         first, *rest = [layer for layer in classifier.layers if layer.kind != "flatten"]

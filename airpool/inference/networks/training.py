@@ -40,6 +40,8 @@ _SETTING_TYPES = {"seed": int, "pooling": str}
 
 @dataclass(frozen=True)
 class TrainingSettings:
+    """The options of `airpool train`."""
+
     backbone: str = "compact"
     pooling: str = "max"
     alpha: float = 2.0  # exponent of hybrid pooling
@@ -64,12 +66,16 @@ def train(
     on_epoch: Callable[[Epoch], None] = lambda epoch: None,
     on_warning: Callable[[str], None] = warnings.warn,
 ) -> dict[str, Any]:
-    """Train, write sensor.keras, server.keras and model.json to `out`, and return the last.
+    """Train a multi-view network on a data set, and save it in the folder `out`.
+
+    The files are sensor.keras, server.keras and model.json, whose content is returned.
 
     Early epochs pool a few random views of each object, which is faster and acts as dropout; the
     last ones pool all, and of those the epoch of least validation loss is kept. Test objects are
     scored once, after that choice. `on_warning` is told, before the first epoch, of any test
     objects that are also trained on.
+
+    TensorFlow's and Keras's own global seeds stay set, as they have no public way to be restored.
     """
     if (out / "model.json").exists():
         raise InputError(f"{out}: already holds a model; choose another --out, or remove it")
@@ -90,7 +96,7 @@ def train(
     started = time.monotonic()
     trainer = _Trainer(data, settings, fitted)
     identity = asdict(settings)
-    if settings.balance:  # as in the checkpoints of releases that had no such choice
+    if settings.balance:  # Older checkpoints have no such key, and were balanced.
         del identity["balance"]
     checkpoint = Checkpoint(out, trainer.state, identity, data)
     history, best = checkpoint.resume()
@@ -133,6 +139,7 @@ def train(
 
 
 def read_card(model_dir: Path) -> dict[str, Any]:
+    """Read and check model.json, which describes the trained model in a folder."""
     if not (model_dir / "model.json").is_file():
         raise InputError(f"{model_dir}: holds no model.json; give the folder that `train` wrote")
     card = read_json(model_dir / "model.json", FORMAT_VERSION)
@@ -144,6 +151,8 @@ def read_card(model_dir: Path) -> dict[str, Any]:
 
 
 class _Trainer:
+    """The sensor and server networks while they are trained, with their optimiser and data."""
+
     def __init__(self, data: ViewSet, settings: TrainingSettings, fitted: Indices) -> None:
         self._data, self._settings, self._fitted = data, settings, fitted
         self.sensors = len(evenly_spaced(data.view_count, settings.sensors or data.view_count))
@@ -180,6 +189,7 @@ class _Trainer:
         self._predict = tf.function(lambda pixels: self._scores(pixels, training=False))
 
     def run_epoch(self, number: int) -> float:
+        """Train the networks for one epoch, and return the mean loss."""
         rng = np.random.default_rng([self._settings.seed, number])
         losses = []
         for objects, pixels in self._batches(rng.permutation(self._fitted)):
@@ -195,7 +205,8 @@ class _Trainer:
         return float(np.mean(losses))
 
     def evaluate(self, objects: Indices) -> tuple[float, float]:
-        """Accuracy, and cross-entropy weighed as in training."""
+        """Return the networks' accuracy on these objects, and their cross-entropy with classes
+        weighted as in training."""
         scores = np.concatenate([self._predict(pixels) for _, pixels in self._batches(objects)])
         labels = self._data.labels[objects]
         loss = np.logaddexp.reduce(scores, axis=1) - scores[np.arange(len(labels)), labels]
@@ -205,7 +216,11 @@ class _Trainer:
         )
 
     def fine_tune(self, validation: Indices) -> dict[str, float]:
+        """Fine-tune the server on noisy AirPooled features, and return α and the validation
+        accuracy before and after."""
+
         def features(objects: Indices) -> tuple[NDArray[Any], Indices]:
+            """Return these objects' features [objects, sensors, N] and their labels."""
             batches = [
                 np.reshape(
                     self.sensor(pixels.reshape(-1, *self._shape).astype(np.float32)),
@@ -233,6 +248,7 @@ class _Trainer:
         return (pixels for _, pixels in self._batches(np.arange(len(self._data.names))))
 
     def _batches(self, objects: Indices) -> Iterator[tuple[Indices, Pixels]]:
+        """Yield these objects in batches, each as their indices and the pixels of their views."""
         for start in range(0, len(objects), self._settings.batch):
             batch = objects[start : start + self._settings.batch]
             if self._cache is None:
@@ -241,6 +257,8 @@ class _Trainer:
                 yield batch, self._cache[batch]
 
     def _scores(self, pixels: Any, training: bool) -> Any:
+        """Return class scores for a batch of objects: extract each view's features, pool them, and
+        classify the result."""
         tf = frameworks.tensorflow()
         images = tf.cast(tf.reshape(pixels, (-1, *self._shape)), tf.float32)
         features = tf.reshape(self.sensor(images, training=training), (*pixels.shape[:2], -1))
@@ -256,6 +274,7 @@ class _Trainer:
         return self.server(pooled, training=training)
 
     def _descend(self, pixels: Any, labels: Any, weights: Any) -> Any:
+        """Take one gradient step on a batch of training objects, and return its weighted loss."""
         tf, keras = frameworks.tensorflow(), frameworks.keras()
         with tf.GradientTape() as tape:
             losses = keras.losses.categorical_crossentropy(

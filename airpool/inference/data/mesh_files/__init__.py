@@ -16,12 +16,16 @@ MAX_MESH_BYTES = 2**30
 
 
 def read_triangles(path: Path) -> Floats:
-    """[triangles, 3, xyz]. Vertices that no face uses play no part. The caller names the file in
-    an InputError."""
+    """Read an OFF, OBJ, PLY or STL mesh file as triangles [triangles, 3, xyz].
+
+    Vertices that no face uses are ignored. An `InputError` from here does not name the file, which
+    is left to the caller.
+    """
     return triangulated(_READERS[path.suffix.lower()](file_content(path)))
 
 
 def file_content(path: Path) -> bytes:
+    """Return a shape file's bytes, refusing one that is empty, too large or a Git LFS pointer."""
     if path.stat().st_size > MAX_MESH_BYTES:
         raise InputError(f"it is over {MAX_MESH_BYTES // 2**30} GiB")
     content = path.read_bytes()

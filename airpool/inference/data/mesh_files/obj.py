@@ -10,6 +10,7 @@ from airpool.support.errors import InputError
 
 
 def read_obj(content: bytes) -> Polygons:
+    """Parse a Wavefront OBJ file into the vertices and faces of all its objects."""
     text = re.sub(rb"\\[ \t]*(?:\r\n?|\n)", b" ", uncommented(content))
     coordinates: list[bytes] = []
     references: list[bytes] = []

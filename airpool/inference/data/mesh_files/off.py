@@ -19,6 +19,7 @@ _MOST_COLOURS = 4
 
 
 def read_off(content: bytes) -> Polygons:
+    """Parse a text OFF file into vertices and faces."""
     if re.match(rb"\s*\w*(OFF\s+BINARY|nOFF)", content):
         raise InputError(
             "it is binary or n-dimensional OFF, which is not read; save it as text OFF"
@@ -32,27 +33,32 @@ def read_off(content: bytes) -> Polygons:
     widths = np.array([n for line in body.splitlines() if (n := len(line.split()))], np.intp)
     extras = (header["extras"] or b"").upper()
     width = axes + 2 * bool(header["texture"]) + 3 * (b"N" in extras) + 4 * (b"C" in extras)
-    places = None
+    starts = None
     if len(widths) - vertices - faces in (0, edges):
-        places = _by_line(values, widths, vertices, faces, axes)
-    places = places or _by_count(values, widths, vertices, faces, width)
-    if places is None:
+        starts = _by_line(values, widths, vertices, faces, axes)
+    starts = starts or _by_count(values, widths, vertices, faces, width)
+    if starts is None:
         cause = "it is cut short" if len(widths) < vertices + faces else "its lines do not fit"
         raise InputError(
             f"{cause}: its header promises {vertices} vertices and {faces} faces, and "
             f"{len(widths)} lines follow"
         )
-    points, sizes = values[places[0][:, None] + np.arange(axes)], whole(values[places[1]])
+    points, sizes = values[starts[0][:, None] + np.arange(axes)], whole(values[starts[1]])
     if header["w"]:
         with np.errstate(all="ignore"):  # refused later, if a face uses it
             points = points[:, :3] / points[:, 3:]
-    return Polygons(points, sizes, whole(values[runs(places[1] + 1, sizes)]))
+    return Polygons(points, sizes, whole(values[runs(starts[1] + 1, sizes)]))
 
 
 def _by_line(
     values: Floats, widths: Indices, vertices: int, faces: int, axes: int
 ) -> tuple[Indices, Indices] | None:
-    """Where each vertex and each face starts, if each has a line, with anything after it."""
+    """Find where each vertex and each face starts among an OFF file's numbers, if each has a line
+    of its own.
+
+    `widths` counts the numbers on each line, and further numbers may end a line. Returns None if
+    the lines do not fit.
+    """
     starts, of_faces = np.cumsum(widths) - widths, slice(vertices, vertices + faces)
     sizes = values[starts[of_faces]]
     if (widths[:vertices] < axes).any() or not ((sizes >= 0) & (sizes < widths[of_faces])).all():
@@ -63,7 +69,12 @@ def _by_line(
 def _by_count(
     values: Floats, widths: Indices, vertices: int, faces: int, width: int
 ) -> tuple[Indices, Indices] | None:
-    """The same where lines break anywhere, though a face's colour runs to the end of its line."""
+    """Find where each vertex and each face starts among an OFF file's numbers, if lines break
+    anywhere.
+
+    A vertex has `width` numbers, and a face's colour runs to the end of its line. Returns None if
+    the numbers do not fit.
+    """
     line_ends = np.repeat(np.cumsum(widths), widths)
     for colours in (0, _MOST_COLOURS):
         starts: list[int] = []

@@ -34,25 +34,30 @@ _CORNER_LISTS = ("vertex_indices", "vertex_index")
 
 
 class _Property(NamedTuple):
+    """A column of a PLY element, which holds one value or one list of values in each row."""
+
     name: str
     item: struct.Struct
-    length: struct.Struct | None  # of a list
+    length: struct.Struct | None  # the type of a list's length, or None for a single value
 
 
 class _Element(NamedTuple):
+    """A table that a PLY header declares, such as the vertices or the faces."""
+
     name: str
     rows: int
     properties: list[_Property]
 
 
 def read_ply(content: bytes) -> Polygons:
+    """Parse a text or binary PLY file into vertices and faces."""
     vertices, body, columns = _read_elements(content)
     sizes, corners = [], []
     for (kind, name), (each, where) in columns.items():
         if kind in ("face", "tristrips") and name in _CORNER_LISTS and each.length:
             lengths = whole(_gather(body, each.length, where))
-            places = runs(where + each.length.size, lengths, each.item.size)
-            listed = whole(_gather(body, each.item, places))
+            offsets = runs(where + each.length.size, lengths, each.item.size)
+            listed = whole(_gather(body, each.item, offsets))
             if kind == "tristrips":
                 listed = _strip_triangles(listed, lengths)
                 lengths = np.full(len(listed) // 3, 3)
@@ -64,17 +69,19 @@ def read_ply(content: bytes) -> Polygons:
 
 
 def read_ply_points(content: bytes) -> Floats:
+    """Parse a PLY file, and return its vertices [points, xyz] as a point cloud."""
     return _read_elements(content)[0]
 
 
 def holds_only_points(start: bytes) -> bool:
-    """Whether the header at the start of a file promises no faces."""
+    """Return whether the header at the start of a PLY file declares no faces."""
     _, elements, _ = _split_header(start)
     return not any(each.rows for each in elements if each.name in ("face", "tristrips"))
 
 
 def _split_header(content: bytes) -> tuple[bool, list[_Element], bytes]:
-    """Whether the body is text, its elements, and the body."""
+    """Parse a PLY file's header, and return whether the body is text, the elements, and the
+    body."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         content = plain_text(content)
     if not (first := re.match(rb"(?:\xef\xbb\xbf)?\s*ply[ \t]*(\r\n?|\n)", content, re.IGNORECASE)):
@@ -89,7 +96,8 @@ def _split_header(content: bytes) -> tuple[bool, list[_Element], bytes]:
 def _read_elements(
     content: bytes,
 ) -> tuple[Floats, bytes, dict[tuple[str, str], tuple[_Property, Indices]]]:
-    """The vertices, the body as binary, and where in it each element's properties lie."""
+    """Parse a PLY file into its vertices, its body as binary data, and the byte offsets in that
+    body of each element's properties."""
     is_text, elements, body = _split_header(content)
     if is_text:  # read as binary in which every type is a double
         body = numbers(plain_text(body).split()).tobytes()
@@ -108,6 +116,7 @@ def _read_elements(
 
 
 def _read_header(header: bytes) -> tuple[bool, list[_Element]]:
+    """Parse the lines of a PLY header, and return whether the body is text, and its elements."""
     encoding, elements = "", list[_Element]()
 
     def packing(name: str) -> struct.Struct:
@@ -133,7 +142,8 @@ def _read_header(header: bytes) -> tuple[bool, list[_Element]]:
 
 
 def _locate(body: bytes, start: int, element: _Element) -> tuple[Indices, int]:
-    """The offsets [rows, properties] of an element's values or lists, and where it ends."""
+    """Return the byte offsets [rows, properties] of a PLY element's values or lists, and the offset
+    at which the element ends."""
     first, end = _walk(body, start, element, min(element.rows, 1))
     stride = end - start
     if start + stride * element.rows <= len(body):  # most often all rows are like the first
@@ -149,6 +159,8 @@ def _locate(body: bytes, start: int, element: _Element) -> tuple[Indices, int]:
 
 
 def _walk(body: bytes, at: int, element: _Element, rows: int) -> tuple[Indices, int]:
+    """Step through the first `rows` rows of a PLY element one by one, and return their byte offsets
+    [rows, properties] and the offset after them."""
     offsets, end = [], len(body)
     for row in range(rows):
         for _, item, length in element.properties:
@@ -165,13 +177,17 @@ def _walk(body: bytes, at: int, element: _Element, rows: int) -> tuple[Indices, 
 
 
 def _gather(body: bytes, item: struct.Struct, offsets: Indices) -> Floats:
+    """Read one binary number of the type `item` at each byte offset, and return them as floats."""
     at_every_byte = np.ndarray(max(len(body) - item.size + 1, 0), item.format, body, strides=(1,))
     with np.errstate(invalid="ignore"):  # a NaN is refused later
         return at_every_byte[offsets].astype(float)
 
 
 def _strip_triangles(listed: Indices, lengths: Indices) -> Indices:
-    """Each three vertices in a row make a triangle, and -1 starts a new strip."""
+    """Convert PLY triangle strips to a flat list of vertex numbers, three for each triangle.
+
+    Each three vertices in a row make a triangle, and -1 starts a new strip.
+    """
     starts = runs(np.cumsum(lengths) - lengths, np.maximum(lengths - 2, 0))
     triples = listed[starts[:, None] + np.arange(3)]
     return np.asarray(triples[(triples != -1).all(axis=1)].ravel())

@@ -8,23 +8,28 @@ import numpy as np
 from airpool.support.arraytypes import Floats, Indices
 from airpool.support.errors import InputError
 
-_FARTHEST = 1e50  # areas of areas stay finite
+_FARTHEST = 1e50  # so that products of two areas stay finite
 
 
 class Polygons(NamedTuple):
+    """A mesh whose faces may have any number of corners."""
+
     vertices: Floats  # [vertices, xyz]
     sizes: Indices  # [faces], the corners of each
     corners: Indices  # vertex numbers from 0, face after face
 
 
 def runs(starts: Indices, lengths: Indices, step: int = 1) -> Indices:
-    """The ranges of these starts and lengths, end to end."""
+    """Concatenate the integer ranges that have these starts and lengths, and this step."""
     before = np.cumsum(lengths) - lengths
     return np.asarray(np.repeat(starts - step * before, lengths) + step * np.arange(lengths.sum()))
 
 
 def triangulated(mesh: Polygons) -> Floats:
-    """[triangles, 3, xyz] that cover each face once. Points and lines give none."""
+    """Cut a mesh's faces into triangles [triangles, 3, xyz] that cover each face once.
+
+    Points and lines give no triangles.
+    """
     vertices, sizes, corners = mesh
     if corners.size and not 0 <= corners.min() <= corners.max() < len(vertices):
         raise InputError(f"a face names a vertex that is not among its {len(vertices)}")
@@ -45,7 +50,10 @@ def triangulated(mesh: Polygons) -> Floats:
 
 
 def _ears(outline: Floats, normal: Floats) -> Floats:
-    """Cut a concave face [corners, xyz] in the coordinate plane that it faces most."""
+    """Cut a concave face [corners, xyz] into triangles by ear clipping.
+
+    That is done in the coordinate plane to which the face is most nearly parallel.
+    """
     flat = np.delete(outline - outline[0], np.abs(normal).argmax(), axis=1)
     ends = np.array([len(flat)], np.uint32)
     ears = mapbox_earcut.triangulate_float64(np.ascontiguousarray(flat), ends)

@@ -14,7 +14,10 @@ _LOOP = re.compile(rb"loop((?:\s++vertex\s++\S++\s++\S++\s++\S++){3,}+)\s++endlo
 
 
 def read_stl(content: bytes) -> Polygons:
-    """A binary file may start with "solid" too, so its length decides."""
+    """Parse a text or binary STL file into vertices and faces.
+
+    A binary file may start with "solid" too, so the file's length decides which it is.
+    """
     count = int.from_bytes(content[_HEADER_BYTES - 4 : _HEADER_BYTES], "little")
     end = _HEADER_BYTES + count * _FACET.itemsize
     if len(content) >= end and not content[end:].strip(b"\0\r\n"):
@@ -32,6 +35,7 @@ def read_stl(content: bytes) -> Polygons:
 
 
 def _read_text(text: bytes) -> Polygons:
+    """Parse a text STL file, given in lower case, into vertices and faces."""
     if text.rfind(b"endsolid") <= max(text.rfind(b"endfacet"), text.rfind(b"facet normal")):
         raise InputError("it is cut short: no endsolid follows its last facet")
     loops = _LOOP.findall(text)

@@ -11,13 +11,14 @@ from airpool.support.errors import InputError
 
 
 def plain_text(content: bytes) -> bytes:
-    """Without a byte-order mark or an end-of-file mark, and with ASCII as single bytes."""
+    """Remove a text file's byte-order mark and end-of-file mark, and convert UTF-16 to UTF-8."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         content = content.decode("utf-16", "replace").encode()
     return content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a").removesuffix(b"\0")
 
 
 def uncommented(content: bytes) -> bytes:
+    """Return a text file's content without its # comments, and refuse binary content."""
     text = plain_text(content)
     if b"\0" in text:
         raise InputError("it holds zero bytes, so it is binary or was not written to its end")
@@ -25,6 +26,7 @@ def uncommented(content: bytes) -> bytes:
 
 
 def numbers(words: Sequence[bytes]) -> Floats:
+    """Parse words as floats, and raise an `InputError` that quotes the first that is no number."""
     remaining = iter(words)
     try:
         return np.fromiter(map(float, remaining), float, len(words))
@@ -34,7 +36,7 @@ def numbers(words: Sequence[bytes]) -> Floats:
 
 
 def whole(values: Floats) -> Indices:
-    """Counts or vertex numbers."""
+    """Convert a mesh's counts or vertex numbers to integers, refusing fractions and huge values."""
     if not (np.abs(values) < 2**40).all() or (values != np.rint(values)).any():
         raise InputError("a count or a vertex number is no whole number, or is far too large")
     return values.astype(np.intp)
