@@ -41,18 +41,45 @@ def run(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Results:
-    """Simulate every point and scheme of a scenario.
+    """Simulate every sweep point and scheme of a scenario, and return the results.
 
-    With `out`, results and figures are saved there, and an unfinished run of the same scenario is
-    continued; `overwrite` discards an earlier run or comparison instead. `workers` defaults to all
-    cores, and `scheduler` is the address of a Dask cluster. `classifier` replaces `source.server`:
-    any callable from pooled features [batch, N] to scores [batch, classes]. `progress` is called
-    with the rounds done and the rounds in all. Raises `InputError`.
+    Parameters
+    ----------
+    scenario : Scenario
+        What to simulate, from `load_scenario`.
+    out : path, optional
+        A folder in which to save the results and figures. An unfinished run of the same scenario in
+        it is continued. By default nothing is written.
+    workers : int, optional
+        How many cores to use. The default is all.
+    scheduler : str, optional
+        The address of a Dask cluster to run on.
+    classifier : callable, optional
+        A function from pooled features [batch, N] to scores [batch, classes]. It replaces
+        `source.server`.
+    overwrite : bool
+        Whether to discard an earlier run or comparison in `out`.
+    progress : callable, optional
+        A function that is called with the number of rounds done and the number in all.
 
+    Returns
+    -------
+    Results
+        Its `table` has a row for each sweep point and scheme.
+
+    Raises
+    ------
+    InputError
+        If an argument or an input file is wrong, or `out` holds another run.
+
+    Examples
+    --------
     >>> import airpool
-    >>> scenario = airpool.load_scenario("paper-synthetic", {"rounds": 4, "link.snr_db": 10})
-    >>> airpool.run(scenario).table.rounds.tolist()[0]
-    4
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 4}
+    >>> keys = {"schemes.air.kind": "analog", "sweep.link.snr_db": [0, 20]}
+    >>> table = airpool.run(airpool.load_scenario(tiny, keys), workers=1).table
+    >>> table["link.snr_db"].tolist(), table["mse"].is_monotonic_decreasing
+    ([0, 20], True)
     """
     check_arguments("run", scenario, workers)
     job = Job(open_study(scenario, classifier), workers, scheduler, progress or (lambda *_: None))
@@ -62,6 +89,8 @@ def run(
 
 
 def check_arguments(name: str, scenario: Scenario, workers: int | None) -> None:
+    """Raise `InputError` unless `scenario` is a loaded scenario and `workers` is None or at least
+    1. `name` is the public function that was called, for the message."""
     if not isinstance(scenario, Scenario):
         raise InputError(
             f"{name} takes a scenario; write airpool.{name}(airpool.load_scenario(path))"
@@ -71,13 +100,16 @@ def check_arguments(name: str, scenario: Scenario, workers: int | None) -> None:
 
 
 def open_study(scenario: Scenario, classifier: Classifier | None = None) -> Study:
+    """Check a scenario's inputs at every sweep point, and return it as a `Study` that is ready to
+    simulate. This uses one BLAS thread."""
     with threadpool_limits(1):
         return Study(scenario, classifier)
 
 
 @dataclass(frozen=True)
 class Job:
-    """A study, and where it is to run."""
+    """A scenario that is ready to simulate, with the workers or cluster to run it on and the
+    function that reports its progress."""
 
     study: Study
     workers: int | None
@@ -85,6 +117,11 @@ class Job:
     progress: Progress
 
     def simulate(self, record: dict[str, Any], folder: Folder | None) -> Results:
+        """Simulate all rounds on the workers, and return the results.
+
+        `record` describes the run, as run.json does. With a `folder`, finished chunks of rounds are
+        saved there, and those that it already holds are not simulated again.
+        """
         traces: dict[str, Trace] = {}
 
         def prepare() -> None:
@@ -103,8 +140,11 @@ class Job:
         overwrite: bool,
         on_results: Callable[[Results], None] = lambda results: None,
     ) -> Results:
-        """Save in `out`, or else under results/. `on_results` is called before figures are
-        drawn."""
+        """Run a scenario, or continue it, in the folder `out`, save its results and figures there,
+        and return the results.
+
+        The default folder is under results/. `on_results` is called before the figures are drawn.
+        """
         out = out or default_folder(self.record)
         with locked(out):
             results = self._results_in(out, overwrite)
@@ -114,7 +154,8 @@ class Job:
 
     @functools.cached_property
     def record(self) -> dict[str, Any]:
-        """The part of run.json that is known before the run."""
+        """Return the part of run.json that is known before the run, with the hashes of its
+        inputs."""
         return describe_run(self.study.scenario) | identify_run(self.study)
 
     def _results_in(self, out: Path, overwrite: bool) -> Results:
@@ -130,7 +171,8 @@ class Job:
     def illustrate(
         self, results: Results, out: Path, comparison: "Comparison | None" = None
     ) -> None:
-        """Write whichever further files [output] asks for."""
+        """Write the optional files that the scenario's [output] asks for into `out`: results.mat,
+        the IQ recordings, and the figures with report.html."""
         output = self.study.scenario.points[0].output
         if output.mat:
             save_mat(results, out / "results.mat")

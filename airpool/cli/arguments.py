@@ -1,4 +1,7 @@
-"""The command line. Work is imported inside each command, so that --help answers at once."""
+"""The command line's commands and their arguments.
+
+Each command imports what it needs only when it runs, so that --help answers at once.
+"""
 
 import math
 import os
@@ -41,28 +44,35 @@ PreambleName = StrEnum(
 
 
 def _home(path: Path | None) -> Path | None:
+    """Expand a leading ~ in a path from the command line. None stays None."""
     return path and Path(os.path.expanduser(path))
 
 
 def _path(text: str, **more: Any) -> Any:
+    """Declare a command-line argument that is a path, with the help `text`."""
     return Argument(help=text, callback=_home, **more)
 
 
 def _out(text: str) -> Any:
+    """Declare a command-line option that takes a path, with the help `text`."""
     return Option(help=text, callback=_home)
 
 
 def _finite(value: float | None) -> float | None:
+    """Return a number from the command line, and refuse it if it is infinite or NaN."""
     if value is not None and not math.isfinite(value):
         raise typer.BadParameter("must be a finite number")
     return value
 
 
 def _number(text: str, **limits: Any) -> Any:
+    """Declare a command-line option that takes a finite number, with the help `text`."""
     return Option(help=text, callback=_finite, **limits)
 
 
 def _word(text: str, *names: str) -> Any:
+    """Declare a command-line option that takes one of a few words in any case, with the help
+    `text`."""
     return Option(*names, help=text, case_sensitive=False)
 
 
@@ -74,7 +84,7 @@ Plugins = Annotated[
     list[Path] | None,
     Option("--plugin", metavar="FILE.py", help="Load your own schemes or channels."),
 ]
-Workers = Annotated[int | None, Option(min=1, max=4096, help="Default: all cores.")]
+Workers = Annotated[int | None, Option(min=1, max=4096, help="Cores to use. Default: all.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on a Dask cluster.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Discard an earlier run in --out.")]
 Dataset = Annotated[
@@ -87,6 +97,7 @@ SkipIncomplete = Annotated[
 
 
 def _version(asked: bool) -> None:
+    """Print airpool's version and exit, if --version was given."""
     if asked:
         print(f"airpool {__version__}")
         raise typer.Exit
@@ -102,6 +113,8 @@ def _options(
 
 
 def _study(scenario: str, overrides: list[str] | None, plugins: list[Path] | None) -> "Study":
+    """Load the plug-in files and the scenario named on the command line, apply the --set overrides,
+    and return the scenario checked and ready to simulate."""
     from airpool.api import open_study
     from airpool.simulation.plugins.loading import load_plugin_files
     from airpool.simulation.scenario.loading import load_scenario
@@ -120,6 +133,8 @@ def _job(
     scheduler: str | None,
     unit: str,
 ) -> Iterator["Job"]:
+    """Prepare the scenario named on the command line for running, and yield it as a `Job` while a
+    progress bar is shown that counts in `unit`."""
     from airpool.api import Job
     from airpool.cli import terminal
 
@@ -220,15 +235,26 @@ def render(
     meshes: Annotated[Path, _path("Meshes or point clouds: a file, a folder, or `shapes`.")],
     out: Annotated[Path, _out("The view file to write (.npz).")],
     views: Annotated[int, Option(min=1, max=360, help="Cameras on the ring.")] = 12,
-    elevation: Annotated[float, _number("Degrees.", min=-90, max=90)] = 30,
-    azimuth: Annotated[float, _number("Of the first camera, in degrees.")] = 0,
+    elevation: Annotated[
+        float, _number("The cameras' elevation, in degrees.", min=-90, max=90)
+    ] = 30,
+    azimuth: Annotated[float, _number("The first camera's azimuth, in degrees.")] = 0,
     size: Annotated[int, Option(min=8, max=1024, help="Pixels on a side.")] = 64,
-    up: Annotated[Up, _word("auto: y for ShapeNet, HDF5 and listed text, else z.")] = Up.auto,
-    shading: Annotated[Shading, _word("auto: lambert, with depth for points.")] = Shading.auto,
-    seed: Annotated[int, Option(min=0, help="For objects that have no split.")] = 1,
+    up: Annotated[
+        Up, _word("The upward axis. auto: y for ShapeNet, HDF5 and text with split lists, else z.")
+    ] = Up.auto,
+    shading: Annotated[
+        Shading, _word("How surfaces are shaded. auto: lambert, mixed with depth for point clouds.")
+    ] = Shading.auto,
+    seed: Annotated[
+        int, Option(min=0, help="Seeds the train/test split of objects that have none.")
+    ] = 1,
     subset: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="Which variant or split of several. Repeat it to join some."),
+        Option(
+            metavar="NAME",
+            help="Which variant or split of the data set to draw. Repeat it to join several.",
+        ),
     ] = None,
 ) -> None:
     """Draw OFF, OBJ, PLY and STL meshes, or point clouds, as views."""
@@ -244,15 +270,18 @@ def train(
     dataset: Dataset,
     out: Annotated[Path, _out("The model folder to write, or to continue.")],
     backbone: Annotated[Backbone, _word("The sensor network.")] = Backbone.compact,
-    pooling: Annotated[TrainedPooling, _word("Between sensor and server.")] = TrainedPooling.max,
+    pooling: Annotated[
+        TrainedPooling, _word("How the sensors' features are pooled.")
+    ] = TrainedPooling.max,
     alpha: Annotated[float, _number("Exponent of hybrid pooling.", min=1, max=100)] = 2,
     sensors: Sensors = None,
     epochs: Annotated[int, Option(min=1)] = 30,
     batch: Annotated[
-        int | None, Option(min=1, help="Objects a step. Default: 32, or 4 for vgg11.")
+        int | None,
+        Option(min=1, help="Objects in each training step. Default: 32, or 4 for vgg11."),
     ] = None,
     learning_rate: Annotated[
-        float | None, _number("Peak. Default: 5e-3, or 5e-5 for vgg11.", min=1e-9)
+        float | None, _number("The peak learning rate. Default: 5e-3, or 5e-5 for vgg11.", min=1e-9)
     ] = None,
     validation: Annotated[
         float, _number("Share of training objects held out.", min=0.001, max=0.9)
@@ -270,7 +299,10 @@ def train(
         _number("Fine-tune the server on features AirPooled at this SNR.", min=-100, max=200),
     ] = None,
     air_alpha: Annotated[
-        float | None, _number("Their alpha. Default: that of least MSE.", min=1, max=100)
+        float | None,
+        _number(
+            "AirPooling's alpha for that fine-tuning. Default: that of least MSE.", min=1, max=100
+        ),
     ] = None,
     skip_incomplete: SkipIncomplete = False,
 ) -> None:
@@ -318,17 +350,24 @@ def extract(
 def inspect(
     recording: Annotated[Path, _path("A SigMF recording or archive, or raw IQ.")],
     out: Annotated[
-        Path | None, _out("Folder for the figure. Default: results/inspect-NAME.")
+        Path | None, _out("Folder for the figures. Default: results/inspect-NAME.")
     ] = None,
-    iq_format: Annotated[IqFormat | None, _word("Of raw IQ, little-endian.", "--format")] = None,
-    sample_rate: Annotated[float | None, _number("Of raw IQ, in hertz.", min=1)] = None,
-    preamble: Annotated[PreambleName, _word("What to look for.")] = PreambleName.auto,
+    iq_format: Annotated[
+        IqFormat | None, _word("The sample format of raw IQ, little-endian.", "--format")
+    ] = None,
+    sample_rate: Annotated[
+        float | None, _number("The sample rate in hertz. Raw IQ needs it.", min=1)
+    ] = None,
+    preamble: Annotated[PreambleName, _word("The preamble to search for.")] = PreambleName.auto,
     member: Annotated[
         str | None, Option(metavar="NAME", help="Which recording of an archive that has several.")
     ] = None,
     channel: Annotated[
         int | None,
-        Option(min=0, help="Which channel of several, from 0. Of an array, the one to search."),
+        Option(
+            min=0,
+            help="Which channel to read, from 0. For an array, the antenna to search for frames.",
+        ),
     ] = None,
 ) -> None:
     """Find the frames in recorded IQ, and plot spectrum, timing and offset."""
@@ -356,7 +395,10 @@ def paper(
 
 
 def main() -> None:
-    """Exit status: 0 done, 2 bad input, 1 any other failure."""
+    """Run the command line, print any error as a short message, and exit.
+
+    The exit status is 0 for success, 2 for bad input, and 1 for any other failure.
+    """
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")

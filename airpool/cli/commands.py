@@ -1,4 +1,4 @@
-"""The data commands, between their arguments and the layers that do the work."""
+"""The commands `render`, `train` and `extract`: calling the work, and printing its progress."""
 
 import itertools
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ from airpool.support.errors import InputError
 
 
 def _check_new_file(out: Path) -> None:
+    """Raise `InputError` unless the path in --out ends in .npz and does not exist yet."""
     if out.suffix != ".npz":
         raise InputError(f"--out {out}: must end in .npz")
     if out.exists():
@@ -23,12 +24,16 @@ def _check_new_file(out: Path) -> None:
 
 
 def _dataset(path: Path, skip_incomplete: bool) -> ViewSet:
+    """Open a data set of views, and print its notes and warnings. With `skip_incomplete`, objects
+    that lack a view are left out with a warning."""
     data = open_dataset(path, terminal.warn if skip_incomplete else None)
     terminal.remarks(data.notes, data.warnings)
     return data
 
 
-def render(root: Path, camera: Camera, out: Path, seed: int, subsets: Sequence[str] = ()) -> None:
+def render(root: Path, camera: Camera, out: Path, seed: int, subsets: Sequence[str]) -> None:
+    """Render the meshes or point clouds under `root` into the new view file `out`, and print
+    progress and a summary."""
     _check_new_file(out)
     found, done = clouds.find_shapes(root, subsets), itertools.count(1)
     terminal.remarks((), tuple(found.warnings))
@@ -50,6 +55,9 @@ def render(root: Path, camera: Camera, out: Path, seed: int, subsets: Sequence[s
 def train(
     dataset: Path, settings: training.TrainingSettings, out: Path, skip_incomplete: bool
 ) -> None:
+    """Train a multi-view network on a data set into the model folder `out`, and print each epoch's
+    loss and accuracy, and a summary."""
+
     def on_epoch(epoch: Epoch) -> None:
         terminal.say(
             f"Epoch {epoch.number}/{settings.epochs}: loss {epoch.loss:.3f}, "
@@ -74,7 +82,7 @@ def train(
         else f", test accuracy {100 * card['test_accuracy']:.2f} %"
     )
     terminal.say(f"Wrote {out}: epoch {card['chosen_epoch']}, N = {card['size']}{tested}.")
-    for warning in leaks:  # again, beside the accuracy that it bears on
+    for warning in leaks:  # Repeat these beside the accuracy that they put in doubt.
         terminal.warn(warning)
 
 
@@ -86,6 +94,8 @@ def extract(
     calibration: int,
     skip_incomplete: bool,
 ) -> None:
+    """Run a trained sensor network over a data set, write the features of its test objects and of
+    up to `calibration` others to the new file `out`, and print a summary."""
     _check_new_file(out)
     data = _dataset(dataset, skip_incomplete)
     with terminal.progress_bar("objects") as progress:

@@ -19,7 +19,11 @@ _BEACON_NOTE = (
 
 
 def inspect_recording(recording: Recording, preamble: str, out: Path) -> None:
-    """A payload that cannot be decoded is an error, but only after the frames are reported."""
+    """Find the frames in a recording, decode its pooled vector if it describes a receiver, save the
+    results in `out`, and print them.
+
+    A payload that cannot be decoded raises `InputError`, but only after the frames are reported.
+    """
     search, clipped = find_frames(recording, preamble), clipped_samples(recording)
     warnings, recovery, refusal = list(recording.warnings), None, None
     if clipped:
@@ -56,10 +60,13 @@ def inspect_recording(recording: Recording, preamble: str, out: Path) -> None:
 
 
 def _is_later_antenna(recording: Recording) -> bool:
+    """Tell whether the chosen channel of a recording is an array's antenna other than the first."""
     return recording.array is not None and recording.channel > 0
 
 
 def _show_frames(recording: Recording, search: Search) -> None:
+    """Print the start and carrier offset of each frame found in a recording. If there is none,
+    print what was tried and what to check."""
     found = search.frames
     if len(found.starts) == 0:
         terminal.say("Frames found: 0. Tried:")
@@ -81,6 +88,8 @@ def _show_frames(recording: Recording, search: Search) -> None:
 
 
 def _notes(recording: Recording, search: Search) -> list[str]:
+    """Return notes that help the user read the frames found in a recording: on other preambles, the
+    antenna that was searched, a removed DC offset, and where sample indices start."""
     notes = [
         f"It also holds {count} frames of {name}; --preamble {name} lists them."
         for name, count in search.others.items()

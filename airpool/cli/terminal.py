@@ -1,4 +1,4 @@
-"""What the commands print."""
+"""Printing the commands' tables, notes, warnings and progress bars."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -20,18 +20,22 @@ _MOST_ROWS = 80
 
 
 def _console(stderr: bool = False, width: int | None = None) -> Console:
+    """Return a rich console that prints text as it is, with no markup or highlighting."""
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
 
 
 def say(text: str) -> None:
+    """Print a line to standard output."""
     _console().print(text, soft_wrap=True)
 
 
 def warn(text: str) -> None:
+    """Print a warning to standard error."""
     _console(stderr=True).print(f"Warning: {text}", style="yellow", soft_wrap=True)
 
 
 def remarks(notes: Iterable[str], warnings: Iterable[str]) -> None:
+    """Print notes and then warnings to standard output, each on its own line."""
     for note in notes:
         say(f"Note: {note}")
     for warning in warnings:
@@ -40,6 +44,8 @@ def remarks(notes: Iterable[str], warnings: Iterable[str]) -> None:
 
 @contextmanager
 def progress_bar(unit: str) -> Iterator[Callable[[int, int], None]]:
+    """Show a progress bar that counts in `unit` on standard error, if that is a terminal, and yield
+    a function `update(done, total)` that moves it."""
     console = _console(stderr=True)
     columns = (BarColumn(), MofNCompleteColumn(), TextColumn(unit), TimeRemainingColumn())
     with Progress(
@@ -60,7 +66,11 @@ def progress_bar(unit: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def table(headings: list[str], rows: list[list[str]], text_columns: int = 1) -> None:
-    """Never narrower than its content: a wrapped line is better than a cut number."""
+    """Print a table, or the first rows of a long one.
+
+    The first `text_columns` are aligned left, and the rest right. It is never made narrower than
+    its content, since a wrapped line is better than a cut number.
+    """
     drawn = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for index, heading in enumerate(headings):
         drawn.add_column(heading, justify="left" if index < text_columns else "right")
@@ -72,6 +82,7 @@ def table(headings: list[str], rows: list[list[str]], text_columns: int = 1) -> 
 
 
 def show_results(results: "Results") -> None:
+    """Print the main columns of a run's results, and its notes and warnings."""
     from airpool.recordings.writing import cut_notes
     from airpool.simulation.results.summary import summary_table
     from airpool.simulation.results.table import swept_keys
@@ -90,11 +101,14 @@ def show_comparison(comparison: "Comparison") -> None:
 
 
 def show_folder(folder: Path | None, study: "Study") -> None:
+    """Print where the results were saved, and point to report.html if figures were drawn."""
     drawn = study.scenario.points[0].output.figures
     say(f"Saved in {folder}" + "; open report.html there." * drawn)
 
 
 def show_study(study: "Study") -> None:
+    """Print what `airpool check` reports on a valid scenario: the size of the run, the quantities
+    derived from its settings, and its notes and warnings."""
     from airpool.simulation.results.table import gathered
 
     scenario, outlines = study.scenario, study.outlines
@@ -125,7 +139,8 @@ def show_study(study: "Study") -> None:
 
 
 def _senders(study: "Study", index: int) -> dict[str, str]:
-    """For each scheme that chooses its senders at any point."""
+    """Describe how many sensors send at sweep point `index` and how they are chosen, as table
+    entries by heading. Only schemes that set `senders` at some point are listed."""
     points, sensors, described = study.scenario.points, study.outlines[index].sensors, {}
     for name, scheme in points[index].schemes.items():
         if any(point.schemes[name].senders for point in points):
@@ -137,6 +152,8 @@ def _senders(study: "Study", index: int) -> dict[str, str]:
 
 
 def _derived(study: "Study", index: int) -> dict[str, str]:
+    """Return the quantities that follow from the settings of sweep point `index`, such as the
+    sample rate, delay spread and sounding time, as text by heading."""
     from airpool.mac.frame.clock import sounding_symbols
     from airpool.phy.channel.gain_distribution import share_below
 
@@ -144,11 +161,12 @@ def _derived(study: "Study", index: int) -> dict[str, str]:
     radios, ofdm = link.radios, link.radios.ofdm
     per_sample_us, symbol_ms = 1e6 / ofdm.sample_rate_hz, 1e3 * ofdm.symbol_s
     sounding_ms = sounding_symbols(link, link.sounder.groups) * symbol_ms
-    # Of the scenario and not the point, so that all points have the same rows.
+    # This asks of the whole sweep, so that all points have the same rows.
     has_array = any(point.server.antennas > 1 for point in study.scenario.points)
     of_all = " of all sensors" * bool(senders := _senders(study, index))
     is_swept = "server.antennas" in study.scenario.swept[index]
     at_one = " at one antenna" * has_array
+    truncated = share_below(link.profile.distribution, link.truncation)
     quantities = {
         "sensors K": outline.sensors,
         **senders,
@@ -166,7 +184,7 @@ def _derived(study: "Study", index: int) -> dict[str, str]:
         "largest carrier offset": f"{radios.sync.oscillator_ppm * radios.carrier_hz / 1e9:.3g} kHz",
         f"SNR{at_one}": f"{link.snr_db:.2f} dB",
         f"budget over received level{at_one}": f"{10 * math.log10(radios.budget):.2f} dB",
-        f"truncated{at_one}": f"{100 * share_below(link.profile.distribution, link.truncation):.3g} %",
+        f"truncated{at_one}": f"{100 * truncated:.3g} %",
         "real-packed payload": f"{math.ceil(outline.size / ofdm.subcarriers) * symbol_ms:.3f} ms",
         f"one sounding{of_all}": f"{sounding_ms:.3f} ms",
         "feedback bits": link.sounder.feedback_bits or "none",

@@ -1,1 +1,1 @@
-"""IQ recordings, in and out, and the frames in them."""
+"""Reading and writing IQ recordings, finding the frames in them, and decoding their payload."""

@@ -34,13 +34,19 @@ _DAMAGE = (
 
 @dataclass(frozen=True)
 class Stored:
+    """A file on disk or in an archive: its `size` in bytes, and a function that reads all of it."""
+
     size: int
     read: Callable[[], bytes]
 
 
 @dataclass(frozen=True)
 class RecordingFiles:
-    """`beside` finds a file in the folder of the metadata, which is `stem`.sigmf-meta."""
+    """Access to the files of one SigMF recording, on disk or in an archive.
+
+    The metadata is `stem`.sigmf-meta. `beside` looks up a file by name in the same folder, and
+    returns None if there is none. `name` is for messages.
+    """
 
     name: str
     stem: str
@@ -49,6 +55,8 @@ class RecordingFiles:
 
 
 def in_folder(meta: Path) -> RecordingFiles:
+    """Return access to the files of the SigMF recording whose metadata is at this path on disk."""
+
     def beside(name: str) -> Stored | None:
         path = meta.parent / name
         return Stored(path.stat().st_size, path.read_bytes) if path.is_file() else None
@@ -58,7 +66,11 @@ def in_folder(meta: Path) -> RecordingFiles:
 
 @contextmanager
 def in_archive(path: Path, member: str | None) -> Iterator[RecordingFiles]:
-    """The archive's only recording, or the one that `member` names."""
+    """Open a tar or zip archive, and yield access to the files of one SigMF recording in it.
+
+    That is its only recording, or the one that `member` names. Damage to the archive raises
+    `InputError`, even if it is only found while the caller reads.
+    """
     try:
         with path.open("rb") as file:
             listing = _zip_files if file.read(4) in (b"PK\3\4", b"PK\5\6") else _tar_files
@@ -83,9 +95,10 @@ def in_archive(path: Path, member: str | None) -> Iterator[RecordingFiles]:
 
 @contextmanager
 def _zip_files(path: Path) -> Iterator[dict[str, Stored]]:
+    """Open a zip archive, and yield its files by name, each to be read on demand."""
     with zipfile.ZipFile(path) as archive:
         for each in archive.infolist():
-            archive.open(each).close()  # holds the directory's name against the member's own
+            archive.open(each).close()  # checks that its header has the name in the directory
         yield {
             each.filename: Stored(each.file_size, functools.partial(archive.read, each))
             for each in archive.infolist()
@@ -94,6 +107,9 @@ def _zip_files(path: Path) -> Iterator[dict[str, Stored]]:
 
 @contextmanager
 def _tar_files(path: Path) -> Iterator[dict[str, Stored]]:
+    """Open a tar archive, and yield its regular files and hard links by name, each to be read on
+    demand."""
+
     def read(member: tarfile.TarInfo) -> bytes:
         file = archive.extractfile(member)
         return file.read() if file else b""
@@ -112,7 +128,11 @@ def _tar_files(path: Path) -> Iterator[dict[str, Stored]]:
 
 
 def _check_end(archive: tarfile.TarFile) -> None:
-    """tarfile takes a damaged header for the end, and stops short of a compressor's checksum."""
+    """Raise an error unless a tar archive's list of files ends properly and its compression is
+    intact.
+
+    tarfile alone takes a damaged header for the end, and stops short of a compressor's checksum.
+    """
     stream = archive.fileobj
     assert stream is not None
     stream.seek(archive.offset)
@@ -123,6 +143,12 @@ def _check_end(archive: tarfile.TarFile) -> None:
 
 
 def _choose(path: Path, names: list[str], member: str | None) -> str:
+    """Return the path, without a suffix, of the SigMF recording to read from an archive that holds
+    these file `names`.
+
+    That is the only recording, or the one that `member` names. Otherwise an `InputError` lists the
+    choices.
+    """
     # macOS adds a file ._NAME of attributes for each NAME.
     names = [name for name in names if not posixpath.basename(name).startswith("._")]
     stems = sorted(name.removesuffix(META) for name in names if name.endswith(META))

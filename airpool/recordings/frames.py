@@ -20,7 +20,11 @@ _LEAST_RATIO, _MOST_RATIO = 1 / 100, 4  # of a preamble's rate to the recording'
 
 @dataclass(frozen=True)
 class Frames:
-    """`starts` are in the recording's samples; `metric` is at `metric_rate_hz`."""
+    """The frames that a search for the preamble `name` found in a recording.
+
+    `starts` are in the recording's samples, and `offsets_hz` are the frames' carrier frequency
+    offsets. `metric` is the timing metric over the whole recording, sampled at `metric_rate_hz`.
+    """
 
     name: str
     starts: Floats
@@ -31,8 +35,12 @@ class Frames:
 
 @dataclass(frozen=True)
 class Search:
-    """`frames` are those of the preamble that found most, and `others` counts those of the rest.
-    `tried` has a line on each preamble. `dc_offset_db` is as `without_dc` gives it."""
+    """The outcome of searching a recording for several kinds of preamble.
+
+    `frames` are those of the preamble that was found most often, and `others` counts the frames of
+    the rest. `tried` has a line of text on each preamble. `dc_offset_db` is the power of the DC
+    offset that was removed, over that of the remaining signal, or None if there was none.
+    """
 
     frames: Frames
     others: dict[str, int]
@@ -41,6 +49,8 @@ class Search:
 
 
 def _beacon(recording: Recording) -> preamble.Preamble:
+    """Return airpool's beacon preamble for the OFDM settings in a recording's metadata, or for the
+    default ones if it gives none."""
     try:
         ofdm = Ofdm(OfdmSettings(**recording.about.get("airpool:ofdm", {})))
         return preamble.beacon(
@@ -53,6 +63,11 @@ def _beacon(recording: Recording) -> preamble.Preamble:
 
 
 def _candidates(recording: Recording, wanted: str) -> dict[str, preamble.Preamble]:
+    """Return the preambles to search a recording for, by name.
+
+    `wanted` is one name, or "auto". That means airpool's own if the metadata gives its OFDM
+    settings, and otherwise every known preamble.
+    """
     known: dict[str, Callable[[], preamble.Preamble]] = {
         "airpool": lambda: _beacon(recording),
         "802.11a": preamble.wifi,
@@ -64,6 +79,7 @@ def _candidates(recording: Recording, wanted: str) -> dict[str, preamble.Preambl
 
 
 def _scan(name: str, known: preamble.Preamble, samples: Samples, rate_hz: float) -> Frames:
+    """Resample a recording to a preamble's sample rate, and return every frame found with it."""
     # The nearest ratio of small numbers, which over the preamble's length is within half a sample.
     ratio = Fraction(known.ofdm.sample_rate_hz / rate_hz).limit_denominator(
         max(500, len(known.samples))
@@ -78,6 +94,8 @@ def _scan(name: str, known: preamble.Preamble, samples: Samples, rate_hz: float)
 
 
 def _outcome(frames: Frames, known: preamble.Preamble, rate_hz: float) -> str:
+    """Return a phrase that tells the user how the search for one preamble went: how many frames it
+    found, and what may have kept it from finding any."""
     if len(frames.metric) + known.short_length <= len(known.samples):
         return "longer than the recording"
     outcome = (
@@ -91,7 +109,12 @@ def _outcome(frames: Frames, known: preamble.Preamble, rate_hz: float) -> str:
 
 
 def find_frames(recording: Recording, wanted: str = "auto") -> Search:
-    """With "auto", every preamble that the recording's rate can hold is tried."""
+    """Search a recording for preambles, and return each frame's start and carrier offset.
+
+    A DC offset is removed first. `wanted` names the preamble. With "auto", a recording whose
+    metadata gives airpool's OFDM settings is searched for airpool's beacon, and any other for every
+    known preamble that its sample rate can hold.
+    """
     samples, dc_offset_db = without_dc(levelled(recording.samples))
     rate_hz, results, tried = recording.sample_rate_hz, [], []
     candidates = _candidates(recording, wanted)

@@ -1,4 +1,4 @@
-"""What a receiver's front end does to its samples: a DC offset, and clipping."""
+"""Detecting two flaws of a receiver's front end in recorded samples: a DC offset, and clipping."""
 
 import math
 
@@ -16,17 +16,20 @@ _NEAR_LIMIT = 0.98
 
 
 def levelled(samples: Samples) -> Samples:
-    """Scaled by a power of two, so that sums of squares neither overflow nor vanish."""
+    """Return the samples scaled by a power of two to a fixed peak level, so that sums of their
+    squares neither overflow nor vanish."""
     values = samples.view(np.float32)
     exponent = math.frexp(max(values.max(), -values.min()))[1]
     return np.asarray(np.ldexp(values, _PEAK_EXPONENT - exponent)).view(np.complex64)
 
 
 def without_dc(samples: Samples) -> tuple[Samples, float | None]:
-    """The samples less their DC offset, and its power in dB over that of the rest, if there is one.
+    """Remove the DC offset from samples, and return them with the offset's power in dB over that of
+    the rest, or with None if there is no offset.
 
     The offset is the running median of the means of blocks, which follows a drift or a change of
-    gain and is not pulled by bursts. It is left where the means scatter by more than its size.
+    gain and is not pulled by bursts. It is not removed where the means scatter by more than its
+    size.
     """
     block = min(max(len(samples) // _DC_WINDOW, 1), _DC_BLOCK)
     edges = np.arange(len(samples) // block) * block
@@ -47,15 +50,16 @@ def without_dc(samples: Samples) -> tuple[Samples, float | None]:
 
 
 def clipped_samples(recording: Recording) -> int:
-    """How many samples have I or Q at a limit, over all antennas.
+    """Count the samples of a recording whose I or Q is clipped, over all antennas.
 
-    A limit is an end of an integer format's range, or an extreme at which values pile up on both
-    sides of zero, as those of a 12-bit converter do in a file of 16 bits or of floats.
+    A value is clipped at an end of an integer format's range, or at an extreme where values pile up
+    on both sides of zero, as those of a 12-bit converter do in a file of 16 bits or of floats.
     """
     return sum(_clipped(recording, samples.view(np.float32)) for samples in recording.antennas)
 
 
 def _clipped(recording: Recording, values: Features) -> int:
+    """Count the clipped samples of one antenna, whose I and Q `values` are interleaved."""
     low, high = float(values.min()), float(values.max())
     alike = min(-low, high) > _NEAR_LIMIT * max(-low, high)
     if not (alike and _piles_up(values) and _piles_up(-values)):
@@ -68,7 +72,8 @@ def _clipped(recording: Recording, values: Features) -> int:
 
 
 def _piles_up(values: Features) -> bool:
-    """Whether the largest value is commoner than those just under it together."""
+    """Tell whether values pile up at their maximum, as clipping makes them: whether it occurs more
+    often than all the values just under it together."""
     top = values.max()
     under = values < top
     near = min(_NEAR_LIMIT * top, values.max(where=under, initial=-np.inf))

@@ -36,7 +36,12 @@ def read_recording(
     member: str | None = None,
     channel: int | None = None,
 ) -> Recording:
-    """`member` chooses among an archive's recordings, and `channel` among a recording's."""
+    """Read IQ samples and their metadata from a SigMF recording, a SigMF archive or a raw file.
+
+    Raw IQ needs `sample_rate_hz`, and `iq_format` unless its suffix gives that. For SigMF,
+    `sample_rate_hz` overrides the metadata. `member` chooses among an archive's recordings, and
+    `channel` among a recording's channels.
+    """
     suffix = path.suffix.lower()
     try:
         if suffix in ARCHIVE_SUFFIXES and path.is_file():
@@ -63,7 +68,11 @@ def read_recording(
 
 
 def _metadata_of(path: Path) -> Path | None:
-    """The SigMF metadata of this name, or that of the same stem if it names this dataset."""
+    """Return the path of the SigMF metadata that belongs to a path, or None if there is none.
+
+    That is the .sigmf-meta file of the same name, or the one of the same stem if its core:dataset
+    names this file.
+    """
     meta = Path(re.sub(r"\.sigmf(-meta|-data)?$", "", str(path)) + META)
     if meta.is_file():
         return meta
@@ -75,6 +84,11 @@ def _metadata_of(path: Path) -> Path | None:
 
 
 def _read_raw(path: Path, datatype: str | None, sample_rate_hz: float | None) -> Recording:
+    """Read a headerless file of interleaved I and Q as a recording.
+
+    `datatype` is spelt as in SigMF. Raises `InputError` if that or the sample rate is missing, or
+    if the file is plainly of another kind, such as WAV.
+    """
     name = str(path)
     with path.open("rb") as file:
         head = file.read(16)

@@ -10,14 +10,17 @@ from numpy.typing import NDArray
 from airpool.support.arraytypes import Samples
 from airpool.support.errors import InputError
 
-FORMAT_VERSION = 2  # the newest of the SigMF extension
+FORMAT_VERSION = 2  # the newest version of airpool's SigMF extension
 MAX_SAMPLES = 2**27
 _LARGEST_LEVEL = 1e15
 
 
 @dataclass(frozen=True)
 class Annotation:
-    """`start` counts from the first sample that the recording holds, and may lie outside it."""
+    """A labelled range of `count` samples in a recording.
+
+    `start` counts from the first sample that the recording holds, and may lie outside it.
+    """
 
     label: str
     start: int
@@ -26,9 +29,13 @@ class Annotation:
 
 @dataclass(frozen=True)
 class Recording:
-    """`name` is for messages. `first_sample` is SigMF's index of `samples[0]`, and `intact` whether
-    the samples have the hash that the metadata gives, if it gives one. Where the channels are a
-    server's antennas, `array` [antennas, time] has them all, and `samples` is its row `channel`."""
+    """Complex baseband samples that were read from a file, with their metadata.
+
+    `name` is for messages. `first_sample` is SigMF's index of `samples[0]`. `intact` says whether
+    the samples have the hash that the metadata gives, and is None if it gives none. Where the
+    channels are a server's antennas, `array` [antennas, time] has them all, and `samples` is its
+    row `channel`.
+    """
 
     name: str
     samples: Samples
@@ -44,16 +51,22 @@ class Recording:
 
     @property
     def antennas(self) -> Samples:
-        """[antennas, time]."""
+        """Return the samples of all of the recording's antennas, as [antennas, time]."""
         return self.samples[None] if self.array is None else self.array
 
     @property
     def has_receiver(self) -> bool:
+        """Tell whether the metadata describes a receiver that can decode the recording's
+        payload."""
         return "airpool:receiver" in self.about
 
 
 def component_type(name: str, datatype: str) -> np.dtype[Any]:
-    """The type of I and of Q in a SigMF datatype. With no byte order, it is little-endian."""
+    """Return the numpy type of I and of Q for a complex SigMF datatype, such as "ci16_le".
+
+    With no byte order, it is little-endian. Other datatypes raise an `InputError` that starts with
+    `name`.
+    """
     spelt = re.fullmatch(r"([cr])(f32|f64|[iu](?:8|16|32))(_le|_be)?", datatype)
     if not spelt:
         raise InputError(f"{name}: core:datatype {datatype!r} is none of SigMF's, such as cf32_le")
@@ -63,6 +76,7 @@ def component_type(name: str, datatype: str) -> np.dtype[Any]:
 
 
 def check_length(name: str, samples: int) -> None:
+    """Raise `InputError` if the recording `name` has no samples, or more than the limit."""
     if samples == 0:
         raise InputError(f"{name}: holds no samples")
     if samples > MAX_SAMPLES:
@@ -72,8 +86,11 @@ def check_length(name: str, samples: int) -> None:
 
 
 def decode(name: str, components: NDArray[Any]) -> Samples:
-    """I and Q [..., time, 2] to samples [..., time]. Integers are centred, and their full scale
-    is 1."""
+    """Convert stored I and Q [..., time, 2] to complex64 samples [..., time].
+
+    Integers are centred, and scaled to a full scale of 1. Values that are not finite or are
+    implausibly large raise an `InputError` that starts with `name`.
+    """
     with np.errstate(all="ignore"):
         if components.dtype.kind == "f":
             values = components.astype(np.float32, order="C")

@@ -1,4 +1,4 @@
-"""The pooled vector of an analog or energy server's recording."""
+"""Recovering the pooled vector from the server's recording of an analog or energy scheme."""
 
 import hashlib
 import json
@@ -26,15 +26,22 @@ _MISFIT = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, 
 
 @dataclass(frozen=True)
 class Recovery:
-    """`doubt` says why `pooled` [N] may not be the vector of the run that wrote the recording."""
+    """The vector `pooled` [N] that was decoded from a recording.
+
+    `doubt` says why it may not be the vector of the run that wrote the recording, and is None if a
+    checksum shows that it is.
+    """
 
     pooled: Features
     doubt: str | None
 
 
 def payload_digest(receiver: Any, bursts: Iterable[Samples]) -> str:
-    """A hash of all that decides the pooled vector, whichever way it is stored. `bursts` are each
-    [antennas, time]."""
+    """Return the SHA-256 hash of a stored receiver and of the payload's samples, which together
+    decide the pooled vector.
+
+    It does not depend on how they were stored. `bursts` are each [antennas, time].
+    """
     plain = json.loads(json.dumps(receiver), parse_int=float)
     digest = hashlib.sha256(json.dumps(plain, sort_keys=True, separators=(",", ":")).encode())
     for burst in bursts:
@@ -43,6 +50,11 @@ def payload_digest(receiver: Any, bursts: Iterable[Samples]) -> str:
 
 
 def pooled_from(recording: Recording) -> Recovery:
+    """Decode the pooled vector from a recording's payload, with the receiver that its metadata
+    describes.
+
+    Raises `InputError` if that receiver is missing or damaged, or does not fit the samples.
+    """
     if not recording.has_receiver:
         raise InputError(
             f"{recording.name}: has no airpool:receiver; give the server recording of an analog "
@@ -75,6 +87,8 @@ def pooled_from(recording: Recording) -> Recovery:
 
 
 def _check_antennas(recording: Recording, receiver: Receiver) -> None:
+    """Raise `InputError` unless a recording has as many channels as its metadata and its receiver
+    have antennas."""
     held, stated = len(recording.antennas), recording.about.get("airpool:antennas", 1)
     if stated != held:
         raise InputError(
@@ -89,7 +103,11 @@ def _check_antennas(recording: Recording, receiver: Receiver) -> None:
 
 
 def _bursts(recording: Recording, receiver: Receiver) -> list[Samples]:
-    """The samples [antennas, time] of each payload annotation, once they are known to be whole."""
+    """Return the samples [antennas, time] of each burst that a recording annotates as payload.
+
+    Raises `InputError` unless they are at the receiver's sample rate, lie within the recording, and
+    are whole OFDM symbols, at least as many as the receiver needs.
+    """
     name, ofdm = recording.name, Ofdm(receiver.ofdm)
     if not math.isclose(recording.sample_rate_hz, ofdm.sample_rate_hz, rel_tol=_RATE_TOLERANCE):
         raise InputError(
@@ -122,6 +140,12 @@ def _bursts(recording: Recording, receiver: Receiver) -> list[Samples]:
 
 
 def _doubt(recording: Recording, digest: str) -> str | None:
+    """Return why a vector decoded from this recording may differ from that of the run that wrote
+    it, or None if a checksum shows that it does not.
+
+    `digest` is the hash of the payload and receiver as they were read. Raises `InputError` if it is
+    not the recorded one and the annotations leave the payload's position unclear.
+    """
     written = recording.about.get("airpool:payload_sha256")
     if written == digest:
         return None
@@ -133,18 +157,48 @@ def _doubt(recording: Recording, digest: str) -> str | None:
     if written is not None:
         return "the payload or the receiver is not what airpool wrote (airpool:payload_sha256)"
     if recording.intact is None:
-        return "the recording has no checksum to hold the payload against"
+        return "the recording has no checksum with which to verify the payload"
     return None if recording.intact else "the samples do not match core:sha512"
 
 
 def recover_pooled(
     recording: str | os.PathLike[str], *, member: str | None = None, channel: int | None = None
 ) -> Features:
-    """Run the receiver of a server recording, from its samples and metadata alone. Returns
-    [N], and warns unless a checksum shows that this is the vector of the run that wrote it.
+    """Decode the pooled vector from the server's SigMF recording of an analog or energy scheme.
 
-    `member` chooses among an archive's recordings, and `channel` among a recording's channels.
-    The recording of an array needs no `channel`: all of its antennas are used.
+    The receiver runs on the recording's samples and metadata alone. It warns unless a checksum
+    shows that the result is the vector of the run that wrote the recording.
+
+    Parameters
+    ----------
+    recording : path
+        The recording's .sigmf-meta or .sigmf-data file, or an archive that holds it.
+    member : str, optional
+        Which recording of an archive that has several.
+    channel : int, optional
+        Which channel of a recording that has several, from 0. The recording of an array needs none,
+        since all of its antennas are used.
+
+    Returns
+    -------
+    ndarray of float32, [N]
+        The server's estimate of the pooled features.
+
+    Raises
+    ------
+    InputError
+        If the recording cannot be read, describes no receiver, or lacks part of the payload.
+
+    Examples
+    --------
+    >>> import airpool, tempfile
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.air.kind": "analog", "output.figures": False}
+    >>> with tempfile.TemporaryDirectory() as out:
+    ...     results = airpool.run(airpool.load_scenario(tiny, keys), out, workers=1)
+    ...     (recording,) = results.folder.glob("iq/*-server.sigmf-meta")
+    ...     airpool.report.recover_pooled(recording).shape
+    (64,)
     """
     opened = read_recording(Path(recording).expanduser(), member=member, channel=channel)
     recovery = pooled_from(opened)

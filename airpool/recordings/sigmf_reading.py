@@ -30,6 +30,11 @@ _LONGEST_FILE_NAME = 255
 def read_sigmf(
     files: RecordingFiles, sample_rate_hz: float | None, channel: int | None
 ) -> Recording:
+    """Read and check the metadata and samples of a SigMF recording.
+
+    `sample_rate_hz` overrides the metadata's. `channel` chooses among several channels. Of an array
+    that airpool recorded, all are read, and `channel` defaults to 0.
+    """
     name, metadata = files.name, read_metadata(files)
     about, warnings = metadata.about, list[str]()
     check_format(name, about.format_version, FORMAT_VERSION)
@@ -81,6 +86,7 @@ def read_sigmf(
 
 
 def read_metadata(files: RecordingFiles) -> Metadata:
+    """Read and parse the .sigmf-meta file of a recording."""
     stored = files.beside(files.stem + META)
     if stored is None or stored.size > _MOST_METADATA_BYTES:
         raise InputError(f"{files.name}: its metadata is missing, or larger than 1 GiB")
@@ -88,6 +94,8 @@ def read_metadata(files: RecordingFiles) -> Metadata:
 
 
 def _dataset(files: RecordingFiles, about: Global) -> Stored:
+    """Find the file that holds a SigMF recording's samples. Raises `InputError` unless it lies
+    beside the metadata."""
     wanted = about.dataset or files.stem + DATA
     place = PureWindowsPath(about.dataset or "")  # which splits at either kind of slash
     if place.root or ".." in place.parts or len(wanted) > _LONGEST_FILE_NAME:
@@ -100,6 +108,8 @@ def _dataset(files: RecordingFiles, about: Global) -> Stored:
 
 
 def _channel(name: str, channels: int, wanted: int | None) -> int:
+    """Return the index of the channel to read from a recording. Raises `InputError` if the `wanted`
+    one does not exist, or if there are several and none was chosen."""
     if wanted is None and channels == 1:
         return 0
     if wanted is None or not 0 <= wanted < channels:
@@ -113,6 +123,8 @@ def _channel(name: str, channels: int, wanted: int | None) -> int:
 def _sample_rate(
     name: str, stated_hz: float | None, given_hz: float | None, warnings: list[str]
 ) -> float:
+    """Return a recording's sample rate in Hz: the one that the user gave, or else the one that its
+    metadata states. If the two differ, a line is added to `warnings`."""
     rate_hz = given_hz or stated_hz or 0
     if not 0 < rate_hz < math.inf:
         raise InputError(f"{name}: gives no sample rate; pass --sample-rate")
@@ -124,14 +136,18 @@ def _sample_rate(
 def _sample_spans(
     name: str, metadata: Metadata, size: int, width: int, warnings: list[str]
 ) -> list[tuple[int, int]]:
-    """The ranges of bytes that hold samples, each sample `width` bytes over all channels."""
+    """Return the ranges of bytes that hold samples in a SigMF data file of `size` bytes, leaving
+    out the captures' headers and the trailer.
+
+    One sample of all channels takes `width` bytes. Doubts about the layout are added to `warnings`.
+    """
     about, captures = metadata.about, metadata.captures
     starts = [each.sample_start for each in captures]
     # Indices are absolute, but some writers count captures from the start of the file.
     origin = about.offset if min(starts, default=0) >= about.offset else 0
     headed = [each for each in captures if each.header_bytes]
     if headed and starts != sorted(starts):
-        raise InputError(f"{name}: its captures are out of order, so their headers have no place")
+        raise InputError(f"{name}: its captures are out of order, so their headers cannot be found")
     if origin != about.offset and any(each.sample_start for each in headed):
         warnings.append(
             "Captures start below core:offset, so their headers were placed by counting from the "

@@ -1,4 +1,7 @@
-"""A receiver from metadata that may be damaged. Its kernels check no bounds."""
+"""Rebuilding a receiver from a recording's metadata, which may be damaged.
+
+The receiver's compiled kernels check no bounds, so every shape and index is checked here.
+"""
 
 from typing import Any
 
@@ -15,8 +18,12 @@ Receiver = AnalogReceiver | EnergyReceiver
 
 
 def checked_receiver(stored: Any) -> tuple[Receiver, Correction | None]:
-    """The receiver, and the completion of its vector if only some sensors sent. Raises ValueError,
-    or what else the parts raise, if the parts do not fit each other."""
+    """Rebuild and validate the analog or energy receiver that a recording's metadata describes.
+
+    Also returns its *completion*, or None if all sensors sent: the correction that takes the
+    senders' pooled vector to that of all sensors. If the parts do not fit each other, this raises
+    `ValueError`, or whatever else building them raises.
+    """
     if not isinstance(stored, dict):
         raise ValueError("it must be an object")
     _check_sizes(stored)
@@ -25,7 +32,7 @@ def checked_receiver(stored: Any) -> tuple[Receiver, Correction | None]:
     _check_floats("fill", receiver.fill, (len(receiver.fill),))
     prefix = receiver.ofdm.cyclic_prefix
     if type(receiver.window_lead) is not int or not 0 <= receiver.window_lead <= prefix:
-        raise ValueError(f"window_lead = {receiver.window_lead} is no sample of the prefix")
+        raise ValueError(f"window_lead = {receiver.window_lead} is not within the cyclic prefix")
     if "completion" not in stored:
         return receiver, None
     completion = _restored("completion", stored)
@@ -39,6 +46,8 @@ def checked_receiver(stored: Any) -> tuple[Receiver, Correction | None]:
 
 
 def _restored(name: str, stored: dict[str, Any]) -> Any:
+    """Rebuild the part `name` of a receiver from its JSON form. If that is damaged, raise a
+    `ValueError` that names the part."""
     try:
         return restored(stored.get(name))
     except (ValueError, LookupError, TypeError) as error:
@@ -46,6 +55,8 @@ def _restored(name: str, stored: dict[str, Any]) -> Any:
 
 
 def _analog_receiver(stored: Any) -> AnalogReceiver:
+    """Rebuild an analog receiver from its JSON form. Raises `ValueError` if its parts do not fit
+    each other."""
     _restored("combiners", stored)  # so that an error names them
     receiver = AnalogReceiver.from_json(stored)
     layout = receiver.layout
@@ -64,6 +75,8 @@ def _analog_receiver(stored: Any) -> AnalogReceiver:
 
 
 def _check_combiners(combiners: Any, interval: Any, symbols: int, subcarriers: int) -> None:
+    """Raise `ValueError` unless stored combining weights are finite floats
+    [bursts, bands, antennas, 2], with a burst for each `interval` of the payload's `symbols`."""
     if type(interval) is not int or not 0 < interval < 2**63:
         raise ValueError("combiners need an interval, which is a positive whole number of symbols")
     are_floats = isinstance(combiners, np.ndarray) and combiners.dtype == np.float32
@@ -79,12 +92,19 @@ def _check_combiners(combiners: Any, interval: Any, symbols: int, subcarriers: i
 
 
 def _energy_receiver(stored: Any) -> EnergyReceiver:
+    """Rebuild an energy receiver from its JSON form. Raises `ValueError` if its parts do not fit
+    each other."""
     receiver = EnergyReceiver.from_json(stored)
-    meter, places = receiver.meter, receiver.layout.elements
-    if places.dtype.kind != "i" or places.ndim != 3 or places.shape[1] > 2 or places.min() < 0:
+    meter, elements = receiver.meter, receiver.layout.elements
+    if (
+        elements.dtype.kind != "i"
+        or elements.ndim != 3
+        or elements.shape[1] > 2
+        or elements.min() < 0
+    ):
         raise ValueError("places must be indices of shape [repeats, 1 or 2, M]")
-    _check_floats("absent", meter.absent, places.shape[2:])
-    _check_decoder(receiver.decode, places.shape[2])
+    _check_floats("absent", meter.absent, elements.shape[2:])
+    _check_decoder(receiver.decode, elements.shape[2])
     _check_positive(level=meter.level)
     if not (0 <= meter.noise < 2**63 and 0 <= meter.share <= 1):
         raise ValueError("noise must not be negative, and share must be from 0 to 1")
@@ -92,6 +112,8 @@ def _energy_receiver(stored: Any) -> EnergyReceiver:
 
 
 def _check_decoder(decode: Any, count: int) -> None:
+    """Raise `ValueError` unless a stored decoder, which maps received sums to pooled features, is
+    of a known kind and has valid parameters for `count` features."""
     if not isinstance(decode, PowerRoot | Regression):
         raise ValueError("decode is neither power-root nor regression")
     encoder = decode.encoder
@@ -114,17 +136,21 @@ def _check_decoder(decode: Any, count: int) -> None:
 
 
 def _check_floats(name: str, array: Any, shape: tuple[int, ...]) -> None:
+    """Raise `ValueError` unless `array` is a float32 array of this shape."""
     if not (isinstance(array, np.ndarray) and array.dtype == "f4" and array.shape == shape):
         raise ValueError(f"{name} must be floats of shape {list(shape)}")
 
 
 def _check_positive(**numbers: Any) -> None:
+    """Raise a `ValueError` that names the first argument that is not a positive number under
+    2⁶³."""
     for name, number in numbers.items():
         if not (type(number) in (int, float) and 0 < number < 2**63):
             raise ValueError(f"{name} must be a positive number")
 
 
 def _check_sizes(stored: Any) -> None:
+    """Raise `ValueError` if a receiver's JSON form declares an array too large to load."""
     if isinstance(stored, dict):
         if np.prod(stored.get("shape", 1), dtype=float) > MAX_SAMPLES:
             raise ValueError(f"an array has the shape {stored['shape']}")

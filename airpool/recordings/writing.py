@@ -14,14 +14,16 @@ from airpool.support.trace import MAX_SERVER_SAMPLES, Trace
 
 
 def write_recordings(results: Results, folder: Path) -> None:
+    """Write each scheme's traced round into `folder` as SigMF recordings, one for each traced
+    sensor and one for the server. The parts of the frame are annotated."""
     point = results.record["scenario"]
     ofdm = Ofdm(OfdmSettings(**point["ofdm"]))
     for name, trace in results.traces.items():
         stem = file_stem(name, list(point["schemes"]).index(name))
         waveforms = {f"sensor-{k}": own[None] for k, own in trace.sensor_waveforms().items()}
-        for place, samples in (waveforms | {"server": trace.server_waveform()}).items():
+        for radio, samples in (waveforms | {"server": trace.server_waveform()}).items():
             data, length = samples.T.astype("<c8", copy=False).tobytes(), samples.shape[1]
-            own = _server_keys(trace, samples) if place == "server" else {}
+            own = _server_keys(trace, samples) if radio == "server" else {}
             version, cut = _version(own), "the start of " * ("airpool:round_samples" in own)
             about = {
                 "core:datatype": "cf32_le",
@@ -29,7 +31,7 @@ def write_recordings(results: Results, folder: Path) -> None:
                 "core:sample_rate": ofdm.sample_rate_hz,
                 "core:sha512": hashlib.sha512(data).hexdigest(),
                 "core:recorder": f"airpool {__version__}",
-                "core:description": f"Simulated: {cut}one round of scheme {name}, at the {place}",
+                "core:description": f"Simulated: {cut}one round of scheme {name}, at the {radio}",
                 "core:extensions": [{"name": "airpool", "version": version, "optional": True}],
                 "airpool:format_version": int(version.partition(".")[0]),
                 "airpool:ofdm": point["ofdm"],
@@ -45,16 +47,21 @@ def write_recordings(results: Results, folder: Path) -> None:
                 if start < length
             ]
             captures = [{"core:sample_start": 0, "core:frequency": point["channel"]["carrier_hz"]}]
-            with replacing(folder / f"{stem}-{place}.sigmf-data") as partial:
+            with replacing(folder / f"{stem}-{radio}.sigmf-data") as partial:
                 partial.write_bytes(data)
             write_json(
-                folder / f"{stem}-{place}.sigmf-meta",
+                folder / f"{stem}-{radio}.sigmf-meta",
                 {"global": about | own, "captures": captures, "annotations": annotations},
             )
 
 
 def _server_keys(trace: Trace, samples: Samples) -> dict[str, Any]:
-    """For `samples` [antennas, time]."""
+    """Return the global SigMF keys that only a server's recording has, for `samples`
+    [antennas, time].
+
+    Each is there where it applies: the number of antennas, the length of a round that was cut, and
+    the receiver with the hash of its payload.
+    """
     keys: dict[str, Any] = {}
     if len(samples) > 1:
         keys["core:num_channels"] = keys["airpool:antennas"] = len(samples)
@@ -68,15 +75,19 @@ def _server_keys(trace: Trace, samples: Samples) -> dict[str, Any]:
 
 
 def _version(keys: dict[str, Any]) -> str:
-    """The oldest that has these keys. A reader of version 1 would take one antenna for all, or
-    leave out the completion, so it must refuse those."""
+    """Return the oldest version of airpool's SigMF extension that has all of these metadata keys.
+
+    A reader of version 1 would take one antenna of an array for all, or leave out the completion,
+    so it must refuse such recordings.
+    """
     if "airpool:antennas" in keys or "completion" in keys.get("airpool:receiver", ()):
         return "2.0.0"
     return "1.3.0" if "airpool:round_samples" in keys else "1.2.0"
 
 
 def cut_notes(results: Results) -> list[str]:
-    """A line for each scheme whose server recording lacks the end of its round."""
+    """Return a note for the user on each scheme whose round was too long for the server's recording
+    to hold all of it."""
     point = results.record["scenario"]
     per_sample_ms = 1e3 / Ofdm(OfdmSettings(**point["ofdm"])).sample_rate_hz
     return [

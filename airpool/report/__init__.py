@@ -1,6 +1,9 @@
-"""Figures and recordings.
+"""Figures of a run's results, and recovery of the pooled vector from a recording.
 
-Each `plot_*` function takes results and, optionally, matplotlib axes, and returns the axes.
+Each `plot_*` function takes results and, optionally, matplotlib axes, and returns the axes. Those
+that take a scheme's name mostly show its *traced round*: the one round whose waveforms a run keeps,
+which is the first of the sweep point in `output.trace`. A plot that does not apply to a scheme
+raises `InputError`.
 """
 
 from airpool.recordings.recovery import recover_pooled

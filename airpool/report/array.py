@@ -1,4 +1,4 @@
-"""Figures of what the server's array does in the traced round."""
+"""Figures of the server's antenna array in the traced round: its patterns and MU-MIMO streams."""
 
 import math
 from typing import Any, NamedTuple
@@ -26,8 +26,13 @@ _DIRECTION = "direction from broadside (°)"
 
 
 class _Beams(NamedTuple):
-    """`weights` [beams, samples, antennas] have unit norm. Each beam is a `kind`, and has one of
-    `numbers`. Streams may be `cancelled` from the later ones."""
+    """The receive weights of an array, for one or more beams.
+
+    `weights` [beams, resource elements, antennas] have unit norm over the antennas. `kind` is
+    "sensor" for the LMMSE filters of MU-MIMO streams, or "band" for an analog scheme's combiners,
+    and `numbers` are those sensors' or bands'. `cancelled` says that each decoded stream is
+    subtracted before the next is detected.
+    """
 
     weights: Gains
     kind: str
@@ -36,18 +41,25 @@ class _Beams(NamedTuple):
 
 
 def first_combiners(trace: Trace) -> Samples | None:
-    """An analog server's [bands, antennas] for its first burst, if it has an array."""
+    """Return the combining weights [bands, antennas] that an analog scheme's server used for the
+    first burst of a traced round, or None if it used no combiner."""
     if not (stored := (trace.receiver or {}).get("combiners")):
         return None
     return np.asarray(restored(stored)[0].view(np.complex64)[..., 0])
 
 
 def has_pattern(trace: Trace) -> bool:
+    """Tell whether a traced round holds receive weights from which an array pattern can be
+    drawn."""
     return "team" in trace.arrays or "combiners" in (trace.receiver or {})
 
 
 def directions_deg(results: Results, trace: Trace) -> Floats | None:
-    """The senders', unless the channel owes nothing to them."""
+    """Return the senders' directions from the array's broadside, in degrees.
+
+    The result is None if they are unknown or have no effect on the channel, as in uncorrelated
+    fading without a direct path.
+    """
     point = results.record["scenario"]
     if point["channel"]["model"] in _WITHOUT_DIRECT_PATH and not point["server"]["correlation"]:
         return None
@@ -55,10 +67,12 @@ def directions_deg(results: Results, trace: Trace) -> Floats | None:
 
 
 def cancels(results: Results, scheme: str) -> bool:
+    """Tell whether a scheme's receiver is set to use successive interference cancellation."""
     return bool(results.record["scenario"]["schemes"][scheme].get("cancellation"))
 
 
 def _beams(results: Results, scheme: str) -> _Beams:
+    """Return a scheme's receive weights in the traced round, scaled to unit norm."""
     weights: Any
     trace = results.traces[scheme]
     if (combiners := first_combiners(trace)) is None:
@@ -71,22 +85,51 @@ def _beams(results: Results, scheme: str) -> _Beams:
 
 
 def pattern_inches(results: Results, scheme: str) -> tuple[float, float]:
+    """Return the width and height, in inches, of the figure of a scheme's array pattern."""
     rows = min(len(_beams(results, scheme).numbers), _MOST_LABELS)
     return PANEL_INCHES[0], max(PANEL_INCHES[1], 0.9 + _ROW_INCHES * rows)
 
 
 def plot_pattern(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
-    """The array's gain |wᴴa(θ)|²/‖w‖² for a plane wave from θ, with the senders' directions. One
-    antenna has the gain 1. Analog: w is each band's combiner in the first burst. Digital: w is the
-    LMMSE filter of each stream of the first team, and the gain is its mean over the burst.
+    """Plot the receive pattern of the server's array in the traced round, and mark the senders'
+    directions.
+
+    The pattern is the gain |wᴴa(θ)|²/‖w‖² in dB for a plane wave from θ, so that one antenna has 0
+    dB. For an analog scheme, w is each band's combiner in the first burst. For a digital scheme, w
+    is the LMMSE filter of each stream of the first MU-MIMO group, and the gain is its mean over the
+    burst.
 
     Scattered paths come from elsewhere than a sensor's direction, and are not shown. Where no
     directions are known, this draws each antenna's share |w_m|²/‖w‖² instead.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run, from `airpool.run` or `airpool.load_results`.
+    scheme : str
+        The name of an analog or digital scheme that ran with `server.antennas` above 1.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.air.kind": "analog", "server.antennas": 2}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_pattern(results, "air", ax=Figure().subplots())
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('direction from broadside (°)', 'gain over one antenna (dB)')
     """
     trace, _ = traced(results, scheme)
     if not has_pattern(trace):
         raise InputError(
-            f"{scheme!r} forms no pattern; that takes an analog or digital scheme, and "
+            f"{scheme!r} forms no pattern; that needs an analog or digital scheme, and "
             "server.antennas above 1"
         )
     ax, beams = axes_or_new(ax, pattern_inches(results, scheme)), _beams(results, scheme)
@@ -109,6 +152,7 @@ def plot_pattern(results: Results, scheme: str, *, ax: Axes | None = None) -> Ax
 
 
 def _legend_above(ax: Axes) -> None:
+    """Put the legend above the axes, in three columns."""
     style: Any = {"frameon": False, "columnspacing": 1, "handlelength": 1.4}
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, **style)
 
@@ -116,6 +160,8 @@ def _legend_above(ax: Axes) -> None:
 def _draw_curves(
     ax: Axes, beams: _Beams, angles_deg: Floats, gains_db: Floats, directions: Floats
 ) -> None:
+    """Draw each beam's gain against direction as a curve, and mark the senders' directions and the
+    largest gain that the array can have."""
     antennas = beams.weights.shape[2]
     top_db = 10 * math.log10(antennas)
     for turn, (number, own) in enumerate(zip(beams.numbers, gains_db, strict=True)):
@@ -136,7 +182,7 @@ def _draw_curves(
         label="sensors' directions",
         zorder=3,
     )
-    limit = f"the most, {top_db:.1f} dB"
+    limit = f"limit, {top_db:.1f} dB"
     ax.axhline(top_db, color="black", linestyle=":", linewidth=0.8, label=limit)
     ax.set(ylabel="gain over one antenna (dB)", ylim=(top_db - _DEPTH_DB - 5, top_db + 3))
     ax.grid(False, axis="x")
@@ -146,6 +192,8 @@ def _draw_curves(
 def _draw_rows(
     ax: Axes, beams: _Beams, angles_deg: Floats, gains_db: Floats, directions: Floats
 ) -> None:
+    """Draw each beam's gain against direction as one row of a heat map, and mark the senders'
+    directions. This suits more beams than curves could show."""
     top_db, count = 10 * math.log10(beams.weights.shape[2]), len(gains_db)
     half = (angles_deg[1] - angles_deg[0]) / 2
     _image(ax, beams, gains_db, (-90 - half, 90 + half), top_db, "gain over one antenna (dB)")
@@ -172,6 +220,7 @@ def _draw_rows(
 
 
 def _draw_weights(ax: Axes, beams: _Beams) -> Axes:
+    """Draw each antenna's share of the power of each beam's weights, in dB."""
     shares_db = decibels(np.mean(np.abs(beams.weights) ** 2, axis=1))
     antennas, name = shares_db.shape[1], "share of the weights' power (dB)"
     if len(shares_db) > _MOST_CURVES:
@@ -190,6 +239,10 @@ def _draw_weights(ax: Axes, beams: _Beams) -> Axes:
 def _image(
     ax: Axes, beams: _Beams, levels_db: Floats, span: tuple[float, float], top_db: float, name: str
 ) -> None:
+    """Draw `levels_db` [beams, columns] as a heat map with a labelled row for each beam.
+
+    `span` is the range of the x axis, `top_db` the top of the colour scale, and `name` its label.
+    """
     image = ax.imshow(
         levels_db,
         aspect="auto",
@@ -209,26 +262,56 @@ def _image(
 
 
 def _panel_grid(trace: Trace) -> tuple[int, int, int]:
-    """How many streams are drawn, in how many rows and columns."""
+    """Return how many MU-MIMO streams get a constellation panel, and the numbers of rows and
+    columns in which those panels are laid out."""
     count = min(len(trace.arrays["team"]), TRACED_SENSORS)
     columns = count if count < 4 else math.ceil(math.sqrt(count))
     return count, math.ceil(count / columns), columns
 
 
 def streams_inches(trace: Trace) -> tuple[float, float]:
+    """Return the width and height, in inches, of the figure of the MU-MIMO streams."""
     _, rows, columns = _panel_grid(trace)
     side = float(np.clip(PANEL_INCHES[0] / columns, *_STREAM_INCHES))
     return max(PANEL_INCHES[0], side * columns), (0.94 * side + _TITLE_INCHES) * rows + 0.3
 
 
 def plot_streams(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
-    """Digital, at an array: the equalised symbols of each sensor of the first team, in decoding
-    order, with its QAM order and EVM. The first 16 are drawn, as `ax.child_axes`. EVM weighs
-    symbols by their precision, as the column `evm_db` does."""
+    """Plot the equalised constellation of each stream of a digital scheme's first MU-MIMO group in
+    the traced round.
+
+    The streams are in decoding order, each with its QAM order and EVM, and the first 16 are drawn.
+    EVM weighs symbols by their precision (inverse error variance), as the column `evm_db` does.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run, from `airpool.run` or `airpool.load_results`.
+    scheme : str
+        The name of a digital scheme that ran with `server.antennas` above 1.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Its `child_axes` are the streams' panels.
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.qam": {"kind": "digital", "streams": 2}, "server.antennas": 2}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_streams(results, "qam", ax=Figure().subplots())
+    >>> len(ax.child_axes)
+    2
+    """
     trace, _ = traced(results, scheme)
     if "team" not in trace.arrays:
         raise InputError(
-            f"{scheme!r} sent no streams; that takes a digital scheme, and server.antennas above 1"
+            f"{scheme!r} sent no streams; that needs a digital scheme, and server.antennas above 1"
         )
     inches, arrays, (count, rows, columns) = streams_inches(trace), trace.arrays, _panel_grid(trace)
     ax, mimo_group = axes_or_new(ax, inches), trace.numbers(arrays["team"])

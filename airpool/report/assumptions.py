@@ -1,4 +1,4 @@
-"""What a run assumed, in a few lines."""
+"""The report's short list of the settings that a run assumed."""
 
 from pathlib import Path
 from typing import Any
@@ -10,12 +10,17 @@ from airpool.simulation.results.table import Results
 
 
 def _own_csi(scheme: dict[str, Any], shared: dict[str, Any]) -> dict[str, Any]:
+    """Return those of a scheme's own CSI settings that differ from the scenario's `shared` ones."""
     own = scheme.get("csi") or {}
     return {key: value for key, value in own.items() if value != shared[key]}
 
 
 def _array_and_senders(results: Results) -> dict[str, str]:
-    """Each only if there is something to say. An equation has no channels to choose by."""
+    """Return the report's lines on the server's array and on which sensors send, by heading.
+
+    The first is left out for one antenna, and the second if all sensors send. An analytical
+    baseline has no channels to choose by, so its senders are always evenly spread.
+    """
     point, sensors = results.record["scenario"], results.record["sensors"]
     on_air = set(sweeps.traced_rows(results).dropna(subset="guard_ms")["scheme"])
     lines, server = {}, point.get("server", {"antennas": 1})
@@ -40,6 +45,8 @@ def _array_and_senders(results: Results) -> dict[str, str]:
 
 
 def assumptions(results: Results) -> dict[str, str]:
+    """Return one line of text for each of a run's main settings, by heading: its task, source,
+    link, channel, CSI, synchronisation and radios at the traced sweep point."""
     record, snr_db = results.record, float(sweeps.traced_rows(results)["snr_db"].iloc[0])
     point = record["scenario"]
     source, channel, sync, ofdm = point["source"], point["channel"], point["sync"], point["ofdm"]

@@ -1,4 +1,4 @@
-"""Stacked bars: air time and error by their parts."""
+"""Stacked bar charts of air time by part of the frame, and of the MSE by cause."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,8 +18,11 @@ _CAUSE_NAMES = ("approximation", "noise", "truncation", "estimation, sync, RF")
 
 
 def bar_rows(results: Results, column: str) -> tuple[pd.DataFrame, list[str]]:
-    """The rows that have this column and their labels: all if they are few, else the traced
-    point's."""
+    """Return the rows of the results table that a bar chart of `column` shows, and their labels.
+
+    These are all rows that have a value in that column or, if those are too many, the traced sweep
+    point's. They are sorted by scheme.
+    """
     table = results.table[results.table[column].notna()]
     if len(table) > _MOST_BARS:
         table = traced_rows(results).dropna(subset=column)
@@ -33,6 +36,11 @@ def bar_rows(results: Results, column: str) -> tuple[pd.DataFrame, list[str]]:
 
 
 def _stack(ax: Axes, labels: list[str], parts: Sequence[tuple[str, Any, str]], name: str) -> None:
+    """Draw a horizontal stacked bar for each label.
+
+    Each of `parts` is a legend entry, its values [labels] and its colour. Negative values stack to
+    the left of zero. `name` labels the x axis.
+    """
     right, left = np.zeros((2, len(labels)))
     for part, column, colour in parts:
         values = np.nan_to_num(np.asarray(column, float))
@@ -61,7 +69,34 @@ def _stack(ax: Axes, labels: list[str], parts: Sequence[tuple[str, Any, str]], n
 
 
 def plot_air_time(results: Results, *, ax: Axes | None = None) -> Axes:
-    """Latency by part of the frame."""
+    """Plot each scheme's latency in ms as a stacked bar of the parts of the frame.
+
+    The parts are the beacon, pilots, feedback, guard times and payload, and acquisition where it
+    counts towards latency. A long sweep is shown at its traced point only. Analytical baselines
+    have no frame, and get no bar.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run, from `airpool.run` or `airpool.load_results`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.air.kind": "analog"}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_air_time(results, ax=Figure().subplots())
+    >>> ax.get_legend_handles_labels()[1]
+    ['beacon', 'pilots', 'feedback', 'guard', 'payload']
+    """
     ax, (table, labels) = axes_or_new(ax), bar_rows(results, "guard_ms")
     held = sum(table[f"{part}_ms"] for part in PART_COLOURS if part != "acquisition")
     counted = table.assign(acquisition_ms=(table["latency_ms"] - held).round(9))
@@ -75,7 +110,33 @@ def plot_air_time(results: Results, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_error_budget(results: Results, *, ax: Axes | None = None) -> Axes:
-    """The MSE by cause. The run must have had `output.error_budget = true`."""
+    """Plot each scheme's MSE as a stacked bar of its causes.
+
+    The causes are the approximation of the pooling function, noise, truncation, and the errors of
+    estimation, synchronisation and RF hardware. A long sweep is shown at its traced point only.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run that had `output.error_budget = true`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.air.kind": "analog", "output.error_budget": True}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_error_budget(results, ax=Figure().subplots())
+    >>> ax.get_legend_handles_labels()[1][:2]
+    ['approximation', 'noise']
+    """
     table, labels = bar_rows(results, CAUSES[0])
     if table.empty:
         raise InputError("this run has no error budget; run it with output.error_budget = true")

@@ -16,12 +16,42 @@ _FREQUENCY = "frequency from the carrier (MHz)"
 
 
 def _band_mhz(ofdm: Ofdm) -> Floats:
+    """Return each subcarrier's frequency from the carrier, in MHz."""
     return ofdm.bins * ofdm.spacing_hz / 1e6
 
 
 def plot_channel(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
-    """Each sensor's channel gain as it is known, with the truncated subcarriers marked. At an
-    array that is the combined channel that it is told, or else the sum over the antennas."""
+    """Plot each sensor's channel gain against frequency in the traced round, as the server knows
+    it.
+
+    Gains are in dB, for up to 16 sensors, and truncated subcarriers are marked. With an array, the
+    gain is that of the combined channel if that is fed back to the sensors, and otherwise the sum
+    over the antennas.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run, from `airpool.run` or `airpool.load_results`.
+    scheme : str
+        The name of a scheme that sounds its channels.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.air.kind": "analog"}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_channel(results, "air", ax=Figure().subplots())
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('frequency from the carrier (MHz)', 'channel gain |h|² (dB)')
+    """
     (trace, ofdm), ax = traced(results, scheme, "known_channel"), axes_or_new(ax)
     arrays, band = trace.arrays, _band_mhz(ofdm)
     if trace.antennas == 1:
@@ -48,8 +78,37 @@ def plot_channel(results: Results, scheme: str, *, ax: Axes | None = None) -> Ax
 
 
 def plot_estimate(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
-    """One sensor's channel as it was fed back, against the truth during its pilots. At an array it
-    is the combined channel for an analog scheme, and else the first antenna's."""
+    """Plot one sensor's estimated channel, its true channel and the estimation error against
+    frequency, in the traced round.
+
+    All three are power gains in dB. The estimate is the one that was fed back, and the true channel
+    is that during the sensor's pilots. With an array, this is the combined channel for an analog
+    scheme, and otherwise the first antenna's.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run, from `airpool.run` or `airpool.load_results`.
+    scheme : str
+        The name of a scheme that estimates its channels from pilots.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.air.kind": "analog"}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_estimate(results, "air", ax=Figure().subplots())
+    >>> ax.get_legend_handles_labels()[1]
+    ['true, sensor 0', 'estimated', 'error']
+    """
     (trace, ofdm), ax = traced(results, scheme, "true_channel"), axes_or_new(ax)
     arrays, band = trace.arrays, _band_mhz(ofdm)
     locked = np.flatnonzero(arrays["locked"][arrays["sounded"]])

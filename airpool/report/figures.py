@@ -27,9 +27,10 @@ from airpool.support.trace import Trace
 MOST_TRACED = 8
 _STEMS = {"accuracy_loss": "accuracy-loss", "tx_power_max_db": "loudest-sensor"}
 _STREAMS_CAPTION = (
-    "Each stream of the first team, in decoding order. EVM weighs symbols as the decoder does."
+    "Each stream of the first MU-MIMO group, in decoding order. EVM weighs symbols as the "
+    "decoder does."
 )
-# All that these figures read from the trace of one antenna. Schemes often share it.
+# The arrays that these figures read from a single-antenna trace. Schemes often have equal ones.
 _READS = {
     "channel": ("known_channel", "truncated"),
     "estimate": ("true_channel", "known_channel", "locked", "sounded", "senders"),
@@ -39,6 +40,8 @@ _READS = {
 
 
 def sweep_figures(results: Results) -> Iterator[Plan]:
+    """Yield the figures, not yet drawn, that sum up a run: each measure over the sweep, quality
+    against latency, bar charts, heat maps and the PAPR."""
     table, schemes = results.table, list(results.record["scenario"]["schemes"])
     quality = next(
         column for column in ("accuracy", "agreement", "mse") if table[column].notna().any()
@@ -49,7 +52,7 @@ def sweep_figures(results: Results) -> Iterator[Plan]:
 
     def dashes(column: str) -> str:
         drawn = keys and table[column][table["guard_ms"].isna()].notna().any()
-        return ". Dashed lines are equations." if drawn else ""
+        return ". Dashed lines are analytical baselines." if drawn else ""
 
     captions = {
         "accuracy_loss": "Accuracy lost to the link, paired by object",
@@ -70,7 +73,7 @@ def sweep_figures(results: Results) -> Iterator[Plan]:
                 size,
             )
     draw = partial(sweeps.plot_tradeoff, results, quality)
-    yield Plan("tradeoff", f"What each latency buys{dashes(quality)}", draw, size)
+    yield Plan("tradeoff", f"Quality against latency{dashes(quality)}", draw, size)
     for column, stem, caption, plot in (
         ("guard_ms", "air-time", "Air time by part", bars.plot_air_time),
         (CAUSES[0], "error-budget", "Where the error comes from", bars.plot_error_budget),
@@ -90,8 +93,10 @@ def sweep_figures(results: Results) -> Iterator[Plan]:
 
 
 def _pattern_caption(results: Results, name: str) -> str:
+    """Return the caption for the figure of a scheme's array pattern."""
     trace = results.traces[name]
-    what = "The first team's LMMSE filters" if "team" in trace.arrays else "The first combiner"
+    is_digital = "team" in trace.arrays
+    what = "The first MU-MIMO group's LMMSE filters" if is_digital else "The first combiner"
     if not array.has_pattern(trace) or array.directions_deg(results, trace) is None:
         return (
             f"{what}, by antenna. No directions are known for this channel, so it has no pattern."
@@ -104,6 +109,8 @@ def _pattern_caption(results: Results, name: str) -> str:
 
 
 def _content(figure: str, trace: Trace) -> Hashable:
+    """Return a key that is equal for two schemes whose traces would give the same picture for this
+    figure, or None if the figure is never shared between schemes."""
     if figure not in _READS or trace.antennas > 1:
         return None
     read = {name: trace.arrays[name] for name in _READS[figure] if name in trace.arrays}
@@ -111,6 +118,7 @@ def _content(figure: str, trace: Trace) -> Hashable:
 
 
 def round_figures(results: Results, name: str) -> Iterator[Plan]:
+    """Yield the figures, not yet drawn, that apply to the traced round of the scheme `name`."""
     trace = results.traces[name]
     has, energies = trace.arrays.__contains__, energy.has_energies(trace)
     stem = file_stem(name, list(results.record["scenario"]["schemes"]).index(name))
@@ -163,10 +171,14 @@ def round_figures(results: Results, name: str) -> Iterator[Plan]:
 
 
 def traced_figures(results: Results) -> dict[str, list[Plan]]:
+    """Return the figures, not yet drawn, of each scheme's traced round, by the scheme's name. Only
+    the first `MOST_TRACED` schemes get any."""
     return {name: list(round_figures(results, name)) for name in list(results.traces)[:MOST_TRACED]}
 
 
 def comparison_figures(comparison: Comparison) -> Iterator[Plan]:
+    """Yield a comparison's figures, not yet drawn: the winners over the sweep, and the candidates
+    at the traced sweep point and the first few."""
     record = comparison.results.record
     if set(sweeps.varying_keys(comparison.results)) & set(comparison.verdicts):
         caption = "Who wins where, and by what ratio to the next"

@@ -1,4 +1,4 @@
-"""What `airpool inspect` leaves: the frames that it found, and figures of them."""
+"""The files that `airpool inspect` writes: the frames that it found, and figures of them."""
 
 from pathlib import Path
 
@@ -27,11 +27,17 @@ def write_inspection(
     warnings: list[str],
     folder: Path,
 ) -> None:
+    """Write the results of inspecting a recording into `folder`.
+
+    These are figures of its spectrum, timing metric and carrier offsets, frames.json, and
+    pooled.npy if a pooled vector was recovered. `clipped` is the number of clipped samples. A
+    pooled.npy that airpool did not write is never replaced.
+    """
     if (folder / "pooled.npy").exists() and not (folder / "frames.json").exists():
         raise InputError(
             f"{folder}: holds a pooled.npy that is not airpool's; choose another --out"
         )
-    (folder / "pooled.npy").unlink(missing_ok=True)  # another recording's
+    (folder / "pooled.npy").unlink(missing_ok=True)  # It is from an earlier inspection.
     frames, antennas = search.frames, len(recording.antennas)
     which = f"antenna {recording.channel} of {antennas}" * (antennas > 1)
     times_ms = 1e3 * frames.starts / recording.sample_rate_hz

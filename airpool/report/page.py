@@ -1,4 +1,4 @@
-"""The one HTML page that holds a run's answer, figures and waveforms."""
+"""Writing report.html, the one page that holds a run's results, figures and waveforms."""
 
 import base64
 import itertools
@@ -25,6 +25,7 @@ _MOST_ROWS = 400
 
 
 def _embedded(plans: list[Plan], folder: Path) -> list[dict[str, str]]:
+    """Return each saved figure's caption, and its PNG file in base64, for embedding in the page."""
     pictures = [base64.b64encode((folder / f"{plan.stem}.png").read_bytes()) for plan in plans]
     return [
         {"caption": plan.caption, "png": png.decode()}
@@ -33,7 +34,10 @@ def _embedded(plans: list[Plan], folder: Path) -> list[dict[str, str]]:
 
 
 def _sections(rounds: dict[str, list[Plan]]) -> Iterator[tuple[str, list[Plan]]]:
-    """Each scheme's own figures, and then once those that several have in common."""
+    """Yield the title and figures of each section of the page that shows a traced round.
+
+    Each scheme's own figures come first. Those that several schemes have in common follow, once.
+    """
     owners: dict[Hashable, tuple[Plan, list[str]]] = {}
     for name, plans in rounds.items():
         for plan in plans:
@@ -47,6 +51,8 @@ def _sections(rounds: dict[str, list[Plan]]) -> Iterator[tuple[str, list[Plan]]]
 
 
 def _answers(results: Results) -> list[dict[str, str]]:
+    """Return the text of each scheme's headline on the page: the accuracy or MSE that it reached at
+    the traced sweep point, its latency, and whether it is over the power budget."""
     answers = []
     for row in sweeps.traced_rows(results).to_dict("records"):
         if formatted(row, "accuracy") != "–":
@@ -59,7 +65,7 @@ def _answers(results: Results) -> list[dict[str, str]]:
         else:
             reached, detail = f"an MSE of {formatted(row, 'mse')}", "no labelled classifier"
         kind = results.record["scenario"]["schemes"][row["scheme"]]["kind"]
-        how = "equations only" if math.isnan(row["guard_ms"]) else f"{kind} waveform"
+        how = "analytical baseline" if math.isnan(row["guard_ms"]) else f"{kind} waveform"
         answers.append(
             {
                 "name": row["scheme"],

@@ -26,6 +26,8 @@ _Curves = tuple[str, str, str, dict[str, Any]]  # file, title, y label, columns 
 
 
 def _curves(features: Path | None) -> Iterator[_Curves]:
+    """Yield the file name, title, y label and data of each of the paper's figures that need no
+    radio. `features` is a feature file for the histogram, or None for the built-in shapes."""
     for name, distribution in (
         ("uniform", pooling.UNIFORM),
         ("gaussian", pooling.RECTIFIED_GAUSSIAN),
@@ -101,6 +103,8 @@ def _curves(features: Path | None) -> Iterator[_Curves]:
 
 
 def write_paper_figures(folder: Path, features: Path | None) -> Iterator[Path]:
+    """Draw the paper's figures that need no radio into `folder`, each with a CSV file of its
+    numbers, and yield the path of each PNG file as it is written."""
     for stem, title, quantity, columns in _curves(features):
         table = pd.DataFrame(columns)
 

@@ -32,8 +32,11 @@ _style_in_force = threading.Lock()
 
 
 class Plan(NamedTuple):
-    """A figure that is yet to be drawn by `draw(ax=...)`, with its file's `stem` and its `size` in
-    inches. Plans with equal `content` give the same picture, so only one of them is drawn."""
+    """A figure that is yet to be drawn, by calling `draw(ax=...)`.
+
+    `stem` is its file's name without a suffix, and `size` is in inches. Figures whose `content` is
+    equal, and not None, give the same picture, so only one of them is drawn.
+    """
 
     stem: str
     caption: str
@@ -82,12 +85,16 @@ def save_all(plans: list[Plan], folder: Path, workers: int | None = None) -> Non
 
 
 def _serve() -> None:
+    """Read a pickled list of figures and matplotlib's settings from standard input, and save the
+    figures. This is the main function of the process that `save_all` starts."""
     settings, plans, folder, workers = pickle.load(sys.stdin.buffer)
     with mpl.rc_context(settings):
         _save_here(plans, folder, workers)
 
 
 def _save_here(plans: list[Plan], folder: Path, workers: int | None) -> None:
+    """Draw and save figures in this process and its forks. Of figures that give the same picture,
+    one is drawn, and its files are copied for the others."""
     alike: dict[Hashable, list[Plan]] = {}
     for plan in plans:
         alike.setdefault(plan.content or plan.stem, []).append(plan)

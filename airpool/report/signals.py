@@ -1,4 +1,4 @@
-"""Figures of the traced round."""
+"""Figures of the traced round's signals: spectrum, resource grid, synchronisation and PAPR."""
 
 from typing import Any
 
@@ -14,47 +14,62 @@ from airpool.support.arraytypes import Floats, Samples
 from airpool.support.errors import InputError
 from airpool.support.trace import Trace
 
-_MOST_POINTS = 4000
+MOST_POINTS = 4000  # in a scatter plot
 DOTS: dict[str, Any] = {"s": 3, "linewidths": 0, "alpha": 0.6, "rasterized": True}
 
 
 def traced(results: Results, scheme: str, *needed: str) -> tuple[Trace, Ofdm]:
+    """Return a scheme's traced round and the run's OFDM numerology.
+
+    Raises `InputError` if the scheme has no trace, or if that lacks one of the `needed` arrays.
+    """
     trace = results.traces.get(scheme)
     if trace is None:
         raise InputError(f"{scheme!r} has no traced round; choose from {list(results.traces)}")
     if lacking := [name for name in needed if name not in trace.arrays]:
         raise InputError(
-            f"the round of {scheme!r} has no {lacking[0].replace('_', ' ')} in these modes"
+            f"the traced round of {scheme!r} has no {lacking[0].replace('_', ' ')}; this scheme "
+            "makes none with the run's csi.mode and sync.mode"
         )
     return trace, Ofdm(OfdmSettings(**results.record["scenario"]["ofdm"]))
 
 
 def _payload_starts(trace: Trace) -> set[int]:
+    """Return the sample times at which the payload bursts of a traced round start."""
     return {start for part, start, _ in trace.parts if part == "payload"}
 
 
 def decibels(power: Any, floor: float = 1e-12) -> Floats:
+    """Convert power ratios to dB, raising those under `floor` to it."""
     return np.asarray(10 * np.log10(np.maximum(power, floor)))
 
 
 def first_antenna(trace: Trace) -> str:
-    """Words for it, if there are others."""
+    """Return the label "antenna 0 of M" for a figure, or "" if the server has one antenna."""
     return f"antenna 0 of {trace.antennas}" * (trace.antennas > 1)
 
 
 def at_once(sensors: int) -> str:
+    """Return the words for a figure's title that say how many sensors send at the same time."""
     return f"{sensors} sensors at once" if sensors > 1 else "one sensor at a time"
 
 
 def payload_grid(trace: Trace) -> tuple[Samples, str]:
-    """[symbols, subcarriers], and at an array what it is of."""
+    """Return the received resource grid [symbols, subcarriers] of a traced payload, and its label.
+
+    With an array, the label says whether the grid is the combiner's output or the first antenna's.
+    With one antenna it is empty.
+    """
     if "combined_grid" in trace.arrays:
         return trace.arrays["combined_grid"], f"{trace.antennas} antennas combined"
     return trace.arrays["grid"], first_antenna(trace)
 
 
 def draw_spectrum(ax: Axes, samples: Samples, sample_rate_hz: float, **style: Any) -> None:
-    """Welch's estimate with a Hann window, relative to its upper quartile."""
+    """Draw the power spectral density of these samples, in dB over its upper quartile.
+
+    It is Welch's estimate, with a Hann window. `style` is passed to `ax.plot`.
+    """
     size = min(512, len(samples))
     pieces = np.lib.stride_tricks.sliding_window_view(samples, size)
     pieces = pieces[:: max(size // 2, len(pieces) // 2000, 1)]
@@ -66,7 +81,35 @@ def draw_spectrum(ax: Axes, samples: Samples, sample_rate_hz: float, **style: An
 
 
 def plot_spectrum(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
-    """The payload's spectrum as one sensor radiates it, and at the server's first antenna."""
+    """Plot the power spectral density of the traced round's payload, as one sensor radiates it and
+    as the server's first antenna receives it.
+
+    Each curve is in dB over its own upper quartile.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run, from `airpool.run` or `airpool.load_results`.
+    scheme : str
+        The scheme's name in the scenario.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.air.kind": "analog"}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_spectrum(results, "air", ax=Figure().subplots())
+    >>> ax.get_legend_handles_labels()[1]
+    ['sensor 0', 'server']
+    """
     (trace, ofdm), ax = traced(results, scheme), axes_or_new(ax)
     starts = _payload_starts(trace)
     own = [(sensor, samples) for sensor, start, samples in trace.sensors if start in starts]
@@ -83,8 +126,36 @@ def plot_spectrum(results: Results, scheme: str, *, ax: Axes | None = None) -> A
 
 
 def plot_grid(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
-    """The payload's first symbols on the server's resource grid: after an analog scheme's
-    combiner, or else at the first antenna."""
+    """Plot the received power of each resource element of the traced round's payload, in dB, as a
+    heat map over OFDM symbols and subcarriers.
+
+    The first 128 symbols are shown. With an array, the grid is that after an analog scheme's
+    combiner, or else the first antenna's.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run, from `airpool.run` or `airpool.load_results`.
+    scheme : str
+        The scheme's name in the scenario.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.air.kind": "analog"}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_grid(results, "air", ax=Figure().subplots())
+    >>> ax.images[0].get_array().shape  # 64 features fit in one symbol of 192 subcarriers
+    (192, 1)
+    """
     (trace, ofdm), ax = traced(results, scheme), axes_or_new(ax)
     grid, which = payload_grid(trace)
     level = decibels(np.abs(grid[:128].T) ** 2)
@@ -109,21 +180,47 @@ def plot_grid(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_timing(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
-    """The timing metric of a few sensors as they search for the first beacon."""
+    """Plot the timing metric of up to four sensors against time, as they search for the first
+    beacon of the traced round.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run, from `airpool.run` or `airpool.load_results`.
+    scheme : str
+        The name of a scheme whose sensors synchronised from the waveform.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.air.kind": "analog"}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_timing(results, "air", ax=Figure().subplots())
+    >>> [bool(line.get_ydata().max() > 0.5) for line in ax.lines]  # each one sees the beacon
+    [True, True, True]
+    """
     (trace, ofdm), ax = traced(results, scheme, "timing_metric"), axes_or_new(ax)
     metrics = trace.arrays["timing_metric"][:4]
     sensors = trace.arrays.get("timed")  # if they listened before the senders were chosen
     if sensors is None:
         sensors = trace.numbers(np.arange(len(metrics)))
-    for place, metric in enumerate(metrics):
+    for row, metric in enumerate(metrics):
         metric = metric[: 2 * ofdm.symbol_length]
         time_us = np.arange(len(metric)) * 1e6 / ofdm.sample_rate_hz
         ax.plot(
             time_us,
             metric,
-            color=COLOURS[place],
-            linestyle=("-", "--", "-.", ":")[place],
-            label=f"sensor {sensors[place]}",
+            color=COLOURS[row],
+            linestyle=("-", "--", "-.", ":")[row],
+            label=f"sensor {sensors[row]}",
         )
     ax.set(
         xlabel="time since the sensor began to listen (µs)", ylabel="timing metric", ylim=(0, 1.05)
@@ -133,7 +230,32 @@ def plot_timing(results: Results, scheme: str, *, ax: Axes | None = None) -> Axe
 
 
 def plot_offsets(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
-    """The frequency and timing error that each locked sensor is left with."""
+    """Plot each locked sensor's residual timing error, in ns, against its residual carrier
+    frequency offset, in Hz, after synchronisation in the traced round.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run, from `airpool.run` or `airpool.load_results`.
+    scheme : str
+        The scheme's name in the scenario.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.air.kind": "analog"}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> airpool.report.plot_offsets(results, "air", ax=Figure().subplots()).get_title()
+    '3 of 3 sensors locked'
+    """
     (trace, _), ax = traced(results, scheme), axes_or_new(ax)
     locked = trace.arrays["locked"]
     ax.scatter(
@@ -144,16 +266,42 @@ def plot_offsets(results: Results, scheme: str, *, ax: Axes | None = None) -> Ax
     )
     ax.axhline(0, color="black", linewidth=0.6)
     ax.axvline(0, color="black", linewidth=0.6)
-    ax.set(xlabel="residual frequency offset (Hz)", ylabel="lateness of the first path (ns)")
+    ax.set(xlabel="residual frequency offset (Hz)", ylabel="timing error of the first path (ns)")
     who = "senders" if "senders" in trace.arrays else "sensors"
     ax.set_title(f"{locked.sum()} of {len(locked)} {who} locked")
     return ax
 
 
 def plot_recovery(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
-    """The server's pooled features against error-free pooling."""
+    """Plot the pooled features that the server recovered in the traced round against those of
+    error-free pooling, as a scatter plot.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run, from `airpool.run` or `airpool.load_results`.
+    scheme : str
+        The scheme's name in the scenario.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.air.kind": "analog"}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_recovery(results, "air", ax=Figure().subplots())
+    >>> len(ax.collections[0].get_offsets())  # a dot for each feature
+    64
+    """
     (trace, _), ax = traced(results, scheme), axes_or_new(ax)
-    step = 1 + len(trace.arrays["exact"]) // _MOST_POINTS
+    step = 1 + len(trace.arrays["exact"]) // MOST_POINTS
     ax.scatter(
         trace.arrays["exact"][::step], trace.arrays["pooled"][::step], color=COLOURS[0], **DOTS
     )
@@ -163,8 +311,36 @@ def plot_recovery(results: Results, scheme: str, *, ax: Axes | None = None) -> A
 
 
 def plot_papr(results: Results, scheme: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """How often a payload symbol's peak, oversampled four times, passes its sensor's mean power.
-    Without `scheme`, all traced schemes are drawn."""
+    """Plot the complementary distribution (CCDF) of the peak-to-average power ratio of the sensors'
+    payload symbols in the traced round.
+
+    Each OFDM symbol's peak is taken at four times the sample rate, and is in dB over its sensor's
+    mean power in that burst.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run, from `airpool.run` or `airpool.load_results`.
+    scheme : str, optional
+        The scheme's name in the scenario. The default is a curve for each traced scheme.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.air.kind": "analog"}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_papr(results, ax=Figure().subplots())
+    >>> ax.get_legend_handles_labels()[1], ax.get_xlabel()
+    (['air'], 'symbol peak over mean power (dB)')
+    """
     ax = axes_or_new(ax)
     for name in [scheme] if scheme else results.traces:
         trace, ofdm = traced(results, name)

@@ -64,6 +64,7 @@ _NAMES = {
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = PANEL_INCHES) -> Axes:
+    """Return `ax`, or if that is None, the axes of a new pyplot figure of `size` inches."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -72,12 +73,14 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = PANEL_INCHES) -> Ax
 
 
 def literal(text: Any) -> str:
-    """Text that matplotlib will not read as mathematics, nor leave out of a legend."""
+    """Escape text so that matplotlib neither reads it as mathematics nor leaves it out of a
+    legend."""
     return re.sub("^_", " _", str(text).replace("$", r"\$"))
 
 
 def axis_label(key: str) -> str:
-    """`sync.jitter_ns` reads "sync.jitter (ns)"."""
+    """Return the axis label for a scenario key or a column, with its unit in brackets. For example,
+    `sync.jitter_ns` becomes "sync.jitter (ns)"."""
     stem, _, unit = key.rpartition("_")
     return literal(
         _NAMES.get(key) or (f"{stem} ({_UNITS[unit]})" if stem and unit in _UNITS else key)

@@ -24,12 +24,12 @@ _RINGS = {
 }
 _COSTS = ("latency_ms", "payload_ms", "energy_ms")
 _ZEROS = {"accuracy_loss": "error-free", "tx_power_max_db": "budget"}
-_SIDE_BY_SIDE = ("accuracy", "agreement", *_ZEROS)  # whose intervals would hide each other
+_SIDE_BY_SIDE = ("accuracy", "agreement", *_ZEROS)  # shifted apart, or error bars would overlap
 _LEGEND_CHARACTERS = 66  # that fit across a panel
 
 
 def varying_keys(results: Results) -> list[str]:
-    """Swept keys with more than one value; the one that suits an x axis best comes first."""
+    """Return the swept keys that take more than one value, with the best for an x axis first."""
     table = results.table
     keys = [key for key in swept_keys(results) if table[key].nunique() > 1]
     return sorted(
@@ -39,22 +39,27 @@ def varying_keys(results: Results) -> list[str]:
 
 
 def traced_rows(results: Results) -> pd.DataFrame:
+    """Return the rows of the results table, one for each scheme, of the sweep point whose waveforms
+    were traced."""
     schemes = len(results.record["scenario"]["schemes"])
     return results.table[results.record["traced_point"] * schemes :][:schemes]
 
 
 def _is_number(column: Any) -> bool:
+    """Tell whether a column of a table holds only finite numbers."""
     return pd.api.types.is_numeric_dtype(column) and bool(np.isfinite(column).all())
 
 
 def setting_label(key: str, value: Any) -> str:
+    """Return a short label for one value of a swept key, such as "10 dB" or "bits 4"."""
     return (
         f"{label(value)} dB" if key == "link.snr_db" else f"{key.rpartition('.')[2]} {label(value)}"
     )
 
 
 def _held(results: Results, keys: Sequence[str]) -> tuple[pd.DataFrame, str]:
-    """The rows where `keys` have the traced point's values, and a title that says so."""
+    """Return the rows of the results table in which `keys` have their values at the traced sweep
+    point, and a title that states those values."""
     table, traced = results.table, traced_rows(results).iloc[0]
     for key in keys:
         table = table[table[key] == traced[key]]
@@ -62,6 +67,8 @@ def _held(results: Results, keys: Sequence[str]) -> tuple[pd.DataFrame, str]:
 
 
 def _scale(results: Results, column: str) -> tuple[float, str]:
+    """Return the factor by which a column is multiplied for plotting, which is 100 for percentages
+    and otherwise 1, and its axis label. Raises `InputError` unless it is a measured column."""
     measured = [name for name in results.table.columns if f"{name}_low" in results.table]
     if column not in measured:
         raise InputError(f"{column!r} is not a measured column; choose from {', '.join(measured)}")
@@ -73,8 +80,12 @@ def _scale(results: Results, column: str) -> tuple[float, str]:
 def _series(
     results: Results, x: str | None, ax: Axes
 ) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
-    """The rows and style of each line: one a scheme, and a value of the other swept keys if those
-    are few. Equations are dashed."""
+    """Yield the table rows and the matplotlib style of each line of a plot against the key `x`.
+
+    There is a line for each scheme and each value of the other swept keys. If those lines would be
+    too many, the other keys are held at the traced point's values, and the title of `ax` says so.
+    Analytical baselines are dashed.
+    """
     schemes = results.record["scenario"]["schemes"]
     others = [key for key in varying_keys(results) if key != x]
     table = results.table
@@ -106,7 +117,7 @@ def _series(
 
 
 def _senders(results: Results, rows: pd.DataFrame) -> Any:
-    """How many sensors send in each of one scheme's rows."""
+    """Return how many sensors send in each of these rows of one scheme's results."""
     name, record = rows["scheme"].iloc[0], results.record
     traced = record["scenario"]["schemes"][name].get("senders")
     sensors, senders = (
@@ -117,22 +128,29 @@ def _senders(results: Results, rows: pd.DataFrame) -> Any:
 
 
 def _errors(results: Results, rows: pd.DataFrame, column: str, factor: float) -> Any:
+    """Return the lengths [2, rows] of the error bars below and above a column's values, from its
+    95 % intervals, multiplied by `factor`."""
     low, high = rows[f"{column}_low"], rows[f"{column}_high"]
     if column == "streams":
-        senders = _senders(results, rows)  # the traced point's, of which a comparison has others
+        # Streams cannot outnumber senders. But `senders` may be the traced point's, and a
+        # comparison may have chosen more at other points.
+        senders = _senders(results, rows)
         high = high.mask(rows[column] <= senders, np.fmin(high, senders))
     spans = [rows[column] - low, high - rows[column]]
     return factor * np.nan_to_num(np.array(spans, float)).clip(0)
 
 
 def _spans_decades(values: Any) -> bool:
+    """Tell whether values suit a logarithmic axis: the finite ones are positive, and the largest is
+    over eight times the smallest."""
     values = np.asarray(values, float)
     values = values[np.isfinite(values)]
     return bool(len(values) and values.min() > 0 and values.max() > 8 * values.min())
 
 
 def _logarithmic(ax: Axes, which: str, values: Any) -> None:
-    """Over a few decades, label 1, 2 and 5 in plain numbers."""
+    """Make the "x" or "y" axis logarithmic. If `values` span only a few decades, label the ticks at
+    1, 2 and 5 in plain numbers."""
     ax.set(**{f"{which}scale": "log"})
     if values.max() < 500 * values.min():
         axis = ax.xaxis if which == "x" else ax.yaxis
@@ -142,7 +160,7 @@ def _logarithmic(ax: Axes, which: str, values: Any) -> None:
 
 
 def _antenna_axis(ax: Axes, counts: Any) -> None:
-    """Doublings are evenly spaced, and labelled in plain numbers."""
+    """Make the x axis a base-2 logarithmic one for numbers of antennas, with plain labels."""
     ticks = np.unique(counts)
     if len(ticks) > _MOST_TICKS:
         ticks = 2 ** np.arange(np.ceil(np.log2(ticks[0])), np.log2(ticks[-1]) + 1e-9)
@@ -152,6 +170,7 @@ def _antenna_axis(ax: Axes, counts: Any) -> None:
 
 
 def _legend(ax: Axes) -> None:
+    """Add a legend if anything is labelled, below the axes if it has many entries."""
     labels = ax.get_legend_handles_labels()[1]
     if len(labels) > 5:
         columns = int(np.clip(_LEGEND_CHARACTERS // (max(map(len, labels)) + 7), 1, 3))
@@ -161,6 +180,7 @@ def _legend(ax: Axes) -> None:
 
 
 def _mark_ideal(results: Results, ax: Axes) -> None:
+    """Draw a horizontal line at the accuracy of error-free pooling, if all rows have the same."""
     if len(ideal := results.table["ideal_accuracy"].dropna().unique()) == 1:
         ax.axhline(100 * ideal[0], color="black", linestyle=":", linewidth=1, label="error-free")
 
@@ -168,7 +188,12 @@ def _mark_ideal(results: Results, ax: Axes) -> None:
 def _ring(
     ax: Axes, rows: pd.DataFrame, x: Any, y: Any, reasons: Iterable[str]
 ) -> list[PathCollection]:
-    """Dropping sensors or spending more power must not pass for a better scheme."""
+    """Circle the plotted points whose rows lost feature values or exceeded the power budget, and
+    return the marks.
+
+    `reasons` says which of those two to mark. Dropping sensors or spending more power must not pass
+    for a better scheme.
+    """
     rings = []
     for reason in reasons:
         most, marker, text = _RINGS[reason]
@@ -183,22 +208,54 @@ def _ring(
 def plot_metric(
     results: Results, column: str = "accuracy", *, x: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A column with its 95 % intervals, against the swept key `x`."""
+    """Plot a column of the results against a swept key, with a line for each scheme and error bars
+    for the 95 % intervals.
+
+    Accuracy and agreement are in %. Analytical baselines are dashed. Points over the power budget
+    are ringed, and so are latencies and energies at which over 1 % of the values were lost.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run, from `airpool.run` or `airpool.load_results`.
+    column : str
+        A column of `results.table` that has an interval, such as "accuracy" or "mse".
+    x : str, optional
+        The swept key for the x axis. The default prefers numbers to words, and `link.snr_db` to
+        other numbers. If nothing was swept, the x axis lists the schemes.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.air.kind": "analog-paper", "sweep.link.snr_db": [0, 10]}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_metric(results, "mse", ax=Figure().subplots())
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('SNR (dB)', 'MSE')
+    """
     factor, name = _scale(results, column)
     if x is not None and x not in swept_keys(results):
         raise InputError(f"{x!r} was not swept; the swept keys are {swept_keys(results)}")
     ax, x = axes_or_new(ax), x or next(iter(varying_keys(results)), None)
     along = results.table[x or "scheme"]
-    places = None if _is_number(along) else {value: i for i, value in enumerate(along.unique())}
+    positions = None if _is_number(along) else {value: i for i, value in enumerate(along.unique())}
     series = [each for each in _series(results, x, ax) if each[0][column].notna().any()]
     for number, (rows, style) in enumerate(series):
         rows, shifted = rows[rows[column].notna()], ax.transData
         if column in _SIDE_BY_SIDE and x:
             inches = (number - (len(series) - 1) / 2) * min(0.05, 0.25 / len(series))
             shifted = shifted + ScaledTranslation(inches, 0, ax.figure.dpi_scale_trans)
-        if places is None:
+        if positions is None:
             rows = rows.sort_values(str(along.name))
-        at = rows[along.name] if places is None else rows[along.name].map(places)
+        at = rows[along.name] if positions is None else rows[along.name].map(positions)
         errors = _errors(results, rows, column, factor)
         bars = ax.errorbar(at, factor * rows[column], errors, capsize=2, elinewidth=0.7, **style)
         reasons = ["over_budget"] + ["lost"] * (column in _COSTS)
@@ -207,13 +264,13 @@ def plot_metric(
             artist.set_transform(shifted)
         for ring in rings:
             ring.set_offset_transform(shifted)
-    if places is not None:
+    if positions is not None:
         ax.set_xticks(
-            range(len(places)),
-            [literal(label(value)) for value in places],
-            rotation=20 * (len(places) > 4),
+            range(len(positions)),
+            [literal(label(value)) for value in positions],
+            rotation=20 * (len(positions) > 4),
         )
-        ax.set_xlim(-0.5, len(places) - 0.5)
+        ax.set_xlim(-0.5, len(positions) - 0.5)
     elif x == "server.antennas":
         _antenna_axis(ax, along)
     elif not str(x).endswith(("_db", "_dbm")) and _spans_decades(along[along != 0]):
@@ -233,7 +290,36 @@ def plot_metric(
 
 
 def plot_tradeoff(results: Results, column: str = "accuracy", *, ax: Axes | None = None) -> Axes:
-    """Latency against a column. Lines follow a swept scheme setting if there is one."""
+    """Plot a column of the results against latency in ms, with a line for each scheme and error
+    bars for the 95 % intervals.
+
+    A line follows a swept setting of the schemes if there is one, and otherwise another swept key.
+    Points that are over the power budget, or lost over 1 % of the values, are ringed.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run, from `airpool.run` or `airpool.load_results`.
+    column : str
+        A column of `results.table` that has an interval, such as "accuracy" or "mse".
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.qam.kind": "digital-paper", "sweep.schemes.qam.bits": [2, 4]}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_tradeoff(results, "mse", ax=Figure().subplots())
+    >>> ax.get_xlabel(), [text.get_text() for text in ax.texts]
+    ('latency (ms)', ['bits 2', 'bits 4'])
+    """
     factor, name = _scale(results, column)
     ax, keys = axes_or_new(ax), varying_keys(results)
     along = next((key for key in keys if key.startswith("schemes.")), keys[0] if keys else None)
@@ -269,7 +355,37 @@ def plot_tradeoff(results: Results, column: str = "accuracy", *, ax: Axes | None
 def plot_heatmap(
     results: Results, scheme: str, column: str = "accuracy", *, ax: Axes | None = None
 ) -> Axes:
-    """One scheme's column over two swept keys."""
+    """Plot one scheme's values of a column of the results as a heat map over two swept keys.
+
+    Further swept keys are held at the traced point's values.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run that swept two or more keys.
+    scheme : str
+        The scheme's name in the scenario.
+    column : str
+        A column of `results.table` that has an interval, such as "accuracy" or "mse".
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.qam.kind": "digital-paper", "sweep.link.snr_db": [0, 10]}
+    >>> keys["sweep.schemes.qam.bits"] = [2, 4]
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_heatmap(results, "qam", "latency_ms", ax=Figure().subplots())
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('SNR (dB)', 'schemes.qam.bits')
+    """
     factor, name = _scale(results, column)
     keys = varying_keys(results)
     if len(keys) < 2 or scheme not in results.record["scenario"]["schemes"]:
@@ -289,9 +405,9 @@ def plot_heatmap(
         axis.set_ticks(ticks, [literal(label(values[tick])) for tick in ticks])
     if grid.size <= 64:
         shades = np.asarray(image.norm(grid.to_numpy(float)))
-        for (row, place), value in np.ndenumerate(grid.to_numpy(float)):
-            ink = "white" if shades[row, place] < 0.55 else "black"
-            ax.text(place, row, f"{value:.3g}", ha="center", va="center", color=ink, fontsize=7)
+        for (row, cell), value in np.ndenumerate(grid.to_numpy(float)):
+            ink = "white" if shades[row, cell] < 0.55 else "black"
+            ax.text(cell, row, f"{value:.3g}", ha="center", va="center", color=ink, fontsize=7)
     ax.grid(False)
     ax.set(
         xlabel=axis_label(keys[0]), ylabel=axis_label(keys[1]), title=f"{literal(scheme)}  {title}"

@@ -1,4 +1,4 @@
-"""The traced round's waveforms and OFDM symbols on one clock."""
+"""The traced round's waveforms and OFDM symbols on one time axis."""
 
 from dataclasses import dataclass
 
@@ -13,8 +13,11 @@ from airpool.support.trace import HEARD_PARTS, Trace
 
 @dataclass(frozen=True)
 class Timeline:
-    """Times are the frame's, in samples. The server records each burst from `lead` samples before
-    its time, which older folders do not always say."""
+    """A traced round's waveforms and OFDM symbols on one time axis, in samples of the frame.
+
+    The server starts to record each burst `lead` samples before the burst's own time. Older result
+    folders may not hold that number, and `knows_lead` is then False.
+    """
 
     trace: Trace
     ofdm: Ofdm
@@ -23,13 +26,15 @@ class Timeline:
 
     @classmethod
     def of(cls, results: Results, scheme: str) -> "Timeline":
+        """Build the timeline of a scheme's traced round from a run's results."""
         trace, ofdm = traced(results, scheme)
         lead = trace.arrays.get("window_lead", (trace.receiver or {}).get("window_lead"))
         return cls(trace, ofdm, int(lead or 0), lead is not None)
 
     @property
     def symbols(self) -> list[tuple[str, int]]:
-        """The part and start of each one that has a waveform. Signalling has none."""
+        """Return the frame part and start sample of each OFDM symbol that is simulated as a
+        waveform. Signalling, such as feedback, is not."""
         return [
             (part, at)
             for part, start, length in self.trace.parts
@@ -38,7 +43,8 @@ class Timeline:
         ]
 
     def server(self, antenna: int) -> Samples:
-        """What it hears, and the beacon that it sends, from the time −`lead`."""
+        """Return the waveform at one of the server's antennas: the beacon that it sends, and all
+        that it receives. The first sample is at the time −`lead`."""
         beacons = {start for part, start, _ in self.trace.parts if part == "beacon"}
         samples = np.zeros(self.trace.kept_samples + self.lead, np.complex64)
         for start, burst in self.trace.server:

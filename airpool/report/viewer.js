@@ -1,10 +1,11 @@
 // Zooming into a traced round, from the whole of it to single samples. Times are in samples of the
-// frame, and only the axis is in microseconds. viewer.py describes the lanes.
+// frame, and only the axis is in microseconds. A lane is one sensor's or antenna's waveform,
+// as viewer.py encodes it.
 (() => {
   "use strict";
   const BUCKETS = 600; // across the plot; one that holds several samples is drawn by its extremes
   const MOST_MARKERS = 160, MOST_PREFIXES = 48, FEWEST_SAMPLES = 4;
-  const THIN = 4; // in-phase over quadrature, from which the two get scales of their own
+  const THIN = 4; // if I spans this many times as much as Q, each axis gets its own scale
   const FONT = { family: "system-ui, sans-serif", size: 12 };
   const CONFIG = { responsive: true, displaylogo: false, doubleClick: false, showTips: false, modeBarButtons: [["toImage"]] };
 
@@ -19,7 +20,7 @@
     return new Int16Array(bytes.buffer);
   }
 
-  // The chosen sensor's lane, unless none sent, and the chosen antenna's.
+  // Return the decoded lanes of the chosen sensor (undefined if none sent) and the chosen antenna.
   function lanes() {
     const both = [round.sensors[fields.sensor.selectedIndex], round.antennas[fields.antenna.selectedIndex]];
     for (const lane of both) {
@@ -37,7 +38,7 @@
     round.antennas.length > 1 ? `sum at antenna ${fields.antenna.value}` : "sum at the server",
   ];
 
-  // I (part 0) or Q (part 1) of a lane within the view.
+  // Return the points to draw for I (part 0) or Q (part 1) of a lane within the view.
   function curve(lane, part) {
     const x = [], y = [];
     const add = (index, value) => {
@@ -105,8 +106,8 @@
     }, CONFIG);
   }
 
-  // A symbol's subcarriers, or null if the page lacks its samples. The server's window starts early
-  // inside the prefix, by as much as its lane does.
+  // Demodulate one OFDM symbol of a lane, or return null if the page lacks its samples. The server's
+  // FFT window starts early inside the prefix, by as much as its lane does.
   function subcarriers(lane, start) {
     const size = round.fftSize, first = start + round.prefix;
     if (!lane || (first + size > lane.exact && (lane.cut || lane.exact < lane.length))) return null;

@@ -19,8 +19,36 @@ _SENSORS_SHOWN = 3
 
 
 def plot_waveforms(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
-    """The envelope of each sensor's waveform and of their sum at the server's first antenna, by
-    frame part."""
+    """Plot the envelope of each sensor's waveform, and of their sum at the server's first antenna,
+    over the whole traced round.
+
+    Time is in ms, and the parts of the frame are shaded. Up to 16 sensors and the first 65,536
+    samples are shown. The sensors share a scale, and the server has its own.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run, from `airpool.run` or `airpool.load_results`.
+    scheme : str
+        The scheme's name in the scenario.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.air.kind": "analog"}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_waveforms(results, "air", ax=Figure().subplots())
+    >>> [label.get_text() for label in ax.get_yticklabels()]
+    ['sensor 0', 'sensor 1', 'sensor 2', 'server']
+    """
     (trace, ofdm), ax = traced(results, scheme), axes_or_new(ax)
     server = trace.server_waveform(slice(1))[0, :MAX_SENSOR_SAMPLES]
     lanes = {f"sensor {k}": samples for k, samples in trace.sensor_waveforms().items()}
@@ -72,16 +100,52 @@ def plot_iq(
     symbols: int = 1,
     ax: Axes | None = None,
 ) -> Axes:
-    """I and Q of some `sensors`, and of what one `antenna` of the server hears of them all, from
-    the payload's `symbol`. Prefixes are shaded. The sensors share a scale, and the server has its
-    own."""
+    """Plot the I and Q samples of a few sensors, and of the sum of all that the server receives,
+    over some OFDM symbols of the traced round's payload.
+
+    Time is in µs, and cyclic prefixes are shaded. The sensors share a scale, and the server has its
+    own.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run, from `airpool.run` or `airpool.load_results`.
+    scheme : str
+        The scheme's name in the scenario.
+    sensors : sequence of int, optional
+        The numbers of the sensors to show, from 0. The default is the first three that transmit in
+        these symbols.
+    antenna : int
+        The server's antenna to show, from 0.
+    symbol : int
+        The first OFDM symbol to show, counted from 0 at the start of the payload.
+    symbols : int
+        How many OFDM symbols to show.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.air.kind": "analog"}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_iq(results, "air", sensors=[0, 2], ax=Figure().subplots())
+    >>> len(ax.lines)  # I and Q of two sensors and of the server
+    6
+    """
     line = Timeline.of(results, scheme)
     starts = [start for part, start in line.symbols if part == "payload"]
     if not (0 <= symbol < len(starts) and symbols >= 1 and 0 <= antenna < line.trace.antennas):
         raise InputError(
-            f"the round of {scheme!r} has symbols 0 to {len(starts) - 1} and antennas 0 to "
-            f"{line.trace.antennas - 1}, and not {symbols} from symbol {symbol} at "
-            f"antenna {antenna}"
+            f"cannot draw symbols={symbols} from symbol={symbol} at antenna={antenna}: the round "
+            f"of {scheme!r} has symbols 0 to {len(starts) - 1} and antennas 0 to "
+            f"{line.trace.antennas - 1}"
         )
     ax, prefix, length = axes_or_new(ax), line.ofdm.prefix, line.ofdm.symbol_length
     first, last = starts[symbol], starts[min(symbol + symbols, len(starts)) - 1] + length + prefix
@@ -111,4 +175,5 @@ def plot_iq(
 
 
 def _peak(samples: Samples) -> float:
+    """Return the largest absolute value of I or Q in these samples, which is never quite zero."""
     return float(np.abs(samples.view(np.float32)).max(initial=1e-30))

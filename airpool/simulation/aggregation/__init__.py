@@ -1,1 +1,1 @@
-"""A link in the user's own loop."""
+"""`open_link`: pooling vectors over a simulated link from the user's own loop."""

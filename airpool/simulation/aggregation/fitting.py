@@ -47,7 +47,8 @@ class SchemesByShape:
         self._built_in = functools.lru_cache(_SHAPES_KEPT)(self._fit)
 
     def fitted(self, sensors: int, size: int, shifted: bool) -> tuple[Scheme, Indices]:
-        """Return the scheme for this shape, and the dimensions that its `keep` leaves unsent.
+        """Return the scheme fitted to `sensors` vectors of `size` values, and the dimensions that
+        its `keep` leaves unsent. Fits are cached.
 
         `shifted` says that the values have been raised so that their least is zero.
         """
@@ -59,6 +60,7 @@ class SchemesByShape:
         return self.plugins[shape], np.zeros(0, np.intp)
 
     def _checked(self, calibration: Any) -> NDArray[Any]:
+        """Check the user's calibration examples, and return a copy as [objects, sensors, N]."""
         examples = as_numbers("calibration", calibration).copy()
         if examples.ndim < 3 or len(examples) < 2:
             raise InputError(
@@ -70,6 +72,8 @@ class SchemesByShape:
         return examples.reshape(*examples.shape[:2], -1)
 
     def _open_cell(self, sensors: int) -> Cell:
+        """Build the radio cell for this number of sensors, keep its notes, and issue its
+        warnings."""
         cell = Cell.of(self._point, sensors).selecting(self._settings)
         self.notes += [note for note in cell.fading.notes if note not in self.notes]
         for warning in cell.fading.warnings + link_warnings(cell.link):
@@ -77,6 +81,11 @@ class SchemesByShape:
         return cell
 
     def _fit(self, sensors: int, size: int, shifted: bool) -> tuple[Scheme, Indices]:
+        """Fit the scheme to `sensors` vectors of `size` values, and return it with the dimensions
+        that it leaves unsent.
+
+        It is fitted to the user's calibration examples, or else to Gaussian features.
+        """
         cell, is_sum = self.cell(sensors), self._point.pooling in ("average", "weighted")
         check_memory(worker_bytes(self._point, cell.link, size))
         senders = cell.selection.usual if cell.selection else np.arange(sensors)[None]
@@ -133,6 +142,11 @@ def stand_in(sensors: int, size: int, signed: bool, shifted: bool) -> Features:
 
 
 def _gaussian_draws(count: int, signed: bool, values_log2: int | None) -> Features:
+    """Return `count` Gaussian values of unit mean square, which are the same in every call.
+
+    With `values_log2`, they are first raised so that the least of 2**values_log2 of them is about
+    zero. Unless they are `signed`, negative ones become zero.
+    """
     draws = normal(np.random.default_rng(0), (count,))
     if values_log2 is not None:
         draws -= np.quantile(draws, 1 / (2**values_log2 + 1))

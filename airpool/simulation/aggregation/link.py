@@ -219,6 +219,7 @@ class OpenLink:
         return acquisitions
 
     def _streams(self, number: int) -> Streams:
+        """Return the random streams of the round with this number."""
         return Streams((self._point.seed, "round", number))
 
     def _weights(self, weights: Any, sensors: int) -> Floats:
@@ -255,6 +256,8 @@ class OpenLink:
         frames.queue_exchange((numbers + reports_rms) * NUMBER_BITS, NUMBER_BITS)
 
     def _warn_if_empty(self, heard: Mask, weights: Floats) -> None:
+        """Warn that a round's result is all zeros, if the server heard no sensor that has a
+        weight."""
         if not weights[heard].any():
             cause = (
                 "every sensor that the server heard has a weight of zero"

@@ -28,6 +28,7 @@ class Vectors:
     shape: tuple[int, ...]
 
     def of_sensors(self, rows: Indices) -> "Vectors":
+        """Return the vectors of only the sensors in `rows`."""
         return Vectors(self.values[rows], self.lowest[rows], self.highest[rows], self.shape)
 
 
@@ -43,7 +44,8 @@ def as_numbers(name: str, given: Any) -> NDArray[Any]:
 
 
 def checked_vectors(given: Any, name: str = "vectors", pooling: str = "") -> Vectors:
-    """Check that a caller's vectors are finite, and that this pooling is defined for them."""
+    """Check that a caller's vectors are finite, and that this pooling is defined for them, and
+    return them flattened to [sensors, N]."""
     array = as_numbers(name, given)
     if array.ndim < 2 or array.size == 0:
         raise InputError(f"{name} must have the shape [sensors, N], not {array.shape}")
@@ -59,8 +61,11 @@ def checked_vectors(given: Any, name: str = "vectors", pooling: str = "") -> Vec
 
 @dataclass(frozen=True)
 class Normalised:
-    """What the sensors send. Each one's weighted vector is `scale` times its row of `features`
-    [sensors, N], plus its entry of `offsets` [sensors]."""
+    """One round's vectors as the sensors send them, centred and scaled.
+
+    Each sensor's weighted vector is `scale` times its row of `features` [sensors, N], plus its
+    entry of `offsets` [sensors].
+    """
 
     features: Features
     scale: float
@@ -69,7 +74,8 @@ class Normalised:
 
 @dataclass(frozen=True)
 class Normaliser:
-    """The way from one round's vectors to a scheme's features, and back from the pooled features.
+    """The mapping from one round's vectors to the features that a scheme sends, and back from the
+    pooled features.
 
     Each sensor that is `present` subtracts `shift` from its vector, or its own mean if that is
     None, and multiplies by its weight. All then divide by one common scale.
@@ -83,7 +89,12 @@ class Normaliser:
 
     @classmethod
     def of(cls, point: Point, vectors: Vectors, weights: Floats, present: Mask) -> "Normaliser":
-        """Choose the shift for a point's one scheme. A maximum is taken above the least value."""
+        """Build the normaliser of one round's vectors, choosing the shift that suits the point's
+        pooling and its one scheme.
+
+        For a maximum, negative vectors are raised so that their least value is zero. For a sum,
+        each sensor subtracts its own mean if the scheme is centred.
+        """
         (scheme,) = point.schemes.values()
         shift: float | None = float(vectors.lowest.min(initial=0, where=present))
         if point.pooling in ("average", "weighted"):
@@ -91,8 +102,11 @@ class Normaliser:
         return cls(point.pooling_function, vectors, weights, present, shift)
 
     def normalise(self, scheme: Scheme | None = None) -> Normalised:
-        """Scale the vectors so that the largest `scheme.full_scale`, or the largest RMS, is 1. The
-        rows of absent sensors are zero."""
+        """Shift, weight and scale the sensors' vectors for sending, so that the largest
+        `scheme.full_scale`, or without a scheme the largest RMS, is 1.
+
+        The rows of absent sensors are zero.
+        """
         vectors, shift, values = self.vectors, self.shift, self.vectors.values
         peaks = np.maximum(np.maximum(vectors.highest, -vectors.lowest), abs(shift or 0))
         reach = np.finfo(values.dtype).maxexp - 24
@@ -114,7 +128,8 @@ class Normaliser:
         return Normalised(features, scale, removed * units)
 
     def restore(self, sent: Normalised, pooled: Features, heard: Mask, unsent: Indices) -> Floats:
-        """Turn a scheme's estimate [N] into the pooled vector of the sensors that were `heard`.
+        """Undo the scaling of a scheme's estimate [N], and return the pooled vector of the sensors
+        that were `heard`, in the caller's units.
 
         A scheme pools all rows, and counts those that it did not hear as zero. In the dimensions
         that are `unsent` it returns what is usual in the calibration, where no sensor was weighted
@@ -137,6 +152,8 @@ class Normaliser:
 
 
 def _full_scale(scheme: Scheme, vectors: Features) -> Floats:
+    """Return the full-scale level [sensors] that a scheme gives for each sensor's vector. Raises
+    `InputError` unless each is finite and not negative."""
     with calling(scheme, "full_scale"):
         scales = scheme.full_scale(read_only(vectors))
         scales = shaped_array("the full scale", scales, {"sensors": len(vectors)}).astype(float)

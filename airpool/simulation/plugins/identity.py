@@ -1,4 +1,4 @@
-"""What a plug-in's behaviour depends on: for a run's identity, and for workers that lack it."""
+"""Finding the code that a plug-in depends on, to notice changes and to send it to workers."""
 
 import argparse
 import functools
@@ -19,11 +19,12 @@ _CONSTANTS = (str, bytes, int, float, complex, type(None), np.generic, Path, ran
 
 
 class Footprint:
-    """The code and constants that some classes reach, and which of a library's.
+    """The user's code and constants that some plug-in classes depend on, with a hash of them.
 
-    `digest` is of the loaded code, so it also covers a notebook's cells and a script's settings,
-    and of the files of the user's `modules` and of the classes themselves. Of the main script only
-    what the classes use counts.
+    `modules` are the user's own modules that the classes reach. Of a library's code, only the names
+    of the parts that are used count. `digest` hashes the loaded code, so that it also covers a
+    notebook's cells and a script's settings, and the files of `modules` and of the classes
+    themselves. Of the main script, only what the classes use counts.
     """
 
     def __init__(self, classes: Sequence[type]) -> None:
@@ -37,6 +38,8 @@ class Footprint:
         self.digest = hashlib.sha256(b"\0".join(parts)).hexdigest() if parts else ""
 
     def _is_own(self, name: str | None) -> bool:
+        """Tell whether the module of this name is the user's or a plug-in's own, and not a
+        library's. A module in a file of the user's is also added to `modules`."""
         module = sys.modules.get(name or "")
         if name == "__main__" or module is None:
             return True
@@ -45,6 +48,8 @@ class Footprint:
         return name in self.modules or name in self._homes
 
     def _parts(self, value: Any) -> Iterator[bytes]:
+        """Yield bytes to hash for a Python object and for all that it refers to, visiting each
+        object once."""
         if isinstance(value, _CONSTANTS):
             yield repr(value).encode()
         elif id(value) not in self._seen:
@@ -53,6 +58,11 @@ class Footprint:
                 yield from self._parts(member)
 
     def _members(self, value: Any) -> list[Any]:
+        """Return the objects on which a Python value's behaviour directly depends, for hashing.
+
+        These are such things as a container's items, a function's code and the globals that it
+        uses, or a class's bases and attributes. A library's class or module gives only its name.
+        """
         if isinstance(value, list | tuple | dict):
             return list(value.items() if isinstance(value, dict) else value)
         if isinstance(value, set | frozenset):
@@ -85,7 +95,7 @@ class Footprint:
             return [vars(value)]
         if wrapped := inspect.getattr_static(value, "__wrapped__", None):
             return [wrapped]
-        if is_built_in(type(value)):  # without what a block has cached
+        if is_built_in(type(value)):  # Keep its constants, and leave out what it has cached.
             held = getattr(value, "__dict__", {}).items()
             return [type(value), [item for item in held if isinstance(item[1], _CONSTANTS)]]
         try:
@@ -95,19 +105,22 @@ class Footprint:
 
 
 def installed_modules(classes: Sequence[type]) -> list[str]:
-    """Those of the classes' modules that belong to an installed package."""
+    """Return the names of the modules that define these classes and belong to an installed
+    package."""
     files = {cls.__module__: _file_of(sys.modules.get(cls.__module__)) for cls in classes}
     files.pop("__main__", None)
     return [name for name, file in files.items() if file and is_library(str(file))]
 
 
 def _file_of(module: ModuleType | None) -> Path | None:
+    """Return the path of a module's file, or None if it has none on disk."""
     file = getattr(module, "__file__", None)
     return Path(file) if file and Path(file).is_file() else None
 
 
 def _public(namespace: Any) -> list[Any]:
-    """Without what Python and pydantic keep there for themselves."""
+    """Return the names and values in a namespace, without the double-underscore data that Python
+    and pydantic keep there. Functions such as `__init__` stay."""
     return [
         (name, value)
         for name, value in namespace.items()
@@ -116,6 +129,7 @@ def _public(namespace: Any) -> list[Any]:
 
 
 def _content(cell: CellType) -> Any:
+    """Return the value of a variable in a closure, or None if it is not yet set."""
     try:
         return cell.cell_contents
     except ValueError:  # a variable that is not yet set
@@ -123,5 +137,7 @@ def _content(cell: CellType) -> Any:
 
 
 def _names(code: CodeType) -> list[str]:
+    """Return the global and attribute names that a code object uses, also in its nested
+    functions."""
     inner = [each for each in code.co_consts if isinstance(each, CodeType)]
     return [*code.co_names, *(name for each in inner for name in _names(each))]

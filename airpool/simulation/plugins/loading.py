@@ -17,6 +17,8 @@ _GROUPS = ("airpool.schemes", "airpool.channels")
 
 
 def load_plugin_files(paths: Iterable[Path]) -> None:
+    """Run the user's Python files, so that the schemes and channels that they define can be named
+    in a scenario. Raises `InputError` if one fails, or two define the same kind."""
     homes: dict[tuple[str, str], Path] = {}
     for path in dict.fromkeys(path.expanduser().resolve() for path in paths):
         for sort, kind in _load_file(path):
@@ -27,7 +29,12 @@ def load_plugin_files(paths: Iterable[Path]) -> None:
 
 
 def _load_file(path: Path) -> list[tuple[str, str]]:
-    """Run it as a module that can import its neighbours. Returns what it defined."""
+    """Run one plug-in file as a module, and return what it defined, as pairs such as ("scheme",
+    "mine").
+
+    The file can import its neighbours. Raises `InputError` if it fails, or offers no scheme or
+    channel.
+    """
     try:
         source = path.read_bytes()
     except OSError as error:
@@ -60,8 +67,12 @@ def _load_file(path: Path) -> list[tuple[str, str]]:
 
 @functools.cache
 def load_installed_plugins() -> list[str]:
-    """Import all that installed packages offer, once, and return what failed. A broken one stops
-    only the scenarios that need it, and none replaces a class that the user has defined."""
+    """Import the schemes and channels that installed packages offer, once, and return a message for
+    each that failed.
+
+    A broken one stops only the scenarios that need it, and none replaces a class that the user has
+    defined.
+    """
     failures, schemes, channels = [], dict(SCHEMES), dict(CHANNELS)
     installed = importlib.metadata.entry_points()
     for entry in (entry for group in _GROUPS for entry in installed.select(group=group)):
@@ -75,5 +86,6 @@ def load_installed_plugins() -> list[str]:
 
 
 def plugin_hint() -> str:
-    """The end of a message about a kind that is not known."""
+    """Return the advice that ends an error about an unknown scheme or channel: how to load a
+    plug-in, and which installed ones failed to load."""
     return "; ".join(["", "for your own, pass --plugin FILE.py", *load_installed_plugins()])

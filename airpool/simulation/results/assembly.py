@@ -1,4 +1,4 @@
-"""From the rounds' tallies to the table, and what must be said about it."""
+"""Building a run's results table, warnings and notes from the statistics of its rounds."""
 
 import math
 from pathlib import Path
@@ -27,18 +27,24 @@ _TROUBLE = {
         "over 1 % of feature values never arrived, so its latency is that of a partial delivery.",
     ),
     "missed": (0.01, "over 1 % of sensors failed to lock and stayed silent."),
-    "over_budget": (0, "is over the power budget, so it is no fair match; see tx_power_max_db."),
+    "over_budget": (0, "is over the power budget, so comparing it is unfair; see tx_power_max_db."),
 }
 
 
 def _row(
     state: PointState, scheme: int, outline: Outline, facts: list[str], holds_each: bool
 ) -> dict[str, Any]:
+    """Return one scheme's row of the results table at one sweep point: its estimates, their 95 %
+    intervals, its flags, and the columns in `facts`, which are fixed for the point.
+
+    `holds_each` says that the power budget binds each sensor, and not only their mean.
+    """
     tally = state.tally
     estimates = {name: tally.estimate(scheme, name) for name in tally.columns}
     estimates["tx_power_max_db"] = tally.loudest_sensor_db(scheme)
     ideal = estimates["ideal_accuracy"][0]
-    if tally.rounds > outline.objects and not np.isnan(ideal):  # repeats add nothing
+    # Error-free accuracy depends on the objects alone, so repeating them narrows no interval.
+    if tally.rounds > outline.objects and not np.isnan(ideal):
         estimates["ideal_accuracy"] = (ideal, *wilson(ideal, outline.objects))
     row: dict[str, Any] = {"rounds": tally.rounds}
     row |= {name: value for name, (value, _, _) in estimates.items()}
@@ -57,6 +63,8 @@ def assemble(
     traces: dict[str, Trace],
     folder: Path | None,
 ) -> Results:
+    """Build a run's `Results` from the finished statistics of its sweep points: the table, the
+    warnings and notes, and the completed contents of run.json."""
     reported = (name for state in states for facts in state.facts for name in facts)
     facts, versions = list(dict.fromkeys([*FACTS, *reported])), record.get("earlier_versions", [])
     rows, warnings, notes = row_labels(record), [], []

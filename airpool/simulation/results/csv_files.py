@@ -14,21 +14,25 @@ _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|nan)", re.IGNOREC
 
 
 def as_text(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula, and return any other
+    value as it is."""
     return f"'{value}" if isinstance(value, str) and re.match(r"\s*[-=+@]|[\t\r]", value) else value
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Write a DataFrame as a UTF-8 CSV file, escaping text that looks like a formula."""
     table.map(as_text).to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
 
 
 def write_rows(rows: Iterable[Iterable[Any]], path: Path) -> None:
+    """Write rows of cells as a UTF-8 CSV file, as they are."""
     with path.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows(rows)
 
 
 def read_cells(path: Path, known: Collection[str]) -> dict[int, dict[str, str]]:
-    """Return each row's cells by heading, under the row's number in a spreadsheet.
+    """Read a CSV file, and return each row's cells by heading, under the row's number in a
+    spreadsheet.
 
     The header is the first row that has the `known` headings, which also shows whether commas,
     semicolons or tabs separate the cells. Rows above it, empty rows and columns without a heading
@@ -47,6 +51,8 @@ def read_cells(path: Path, known: Collection[str]) -> dict[int, dict[str, str]]:
 
 
 def _decoded(content: bytes) -> str:
+    """Decode a CSV file's bytes as UTF-16 if they are marked so, else as UTF-8, else as
+    Windows-1252."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16", errors="replace")
     try:
@@ -58,6 +64,8 @@ def _decoded(content: bytes) -> str:
 def _by_heading(
     header: list[str], rows: Iterable[tuple[int, list[str]]]
 ) -> dict[int, dict[str, str]]:
+    """Return the cells of each numbered row that is not empty, by heading. Raises `ValueError` if a
+    heading occurs twice or a row has the wrong length."""
     if twice := [name for name in header if name and header.count(name) > 1]:
         raise ValueError(f"has two columns named {twice[0]}")
     filled = {number: row for number, row in rows if any(map(str.strip, row))}
@@ -83,6 +91,7 @@ def decimal_mark(cells: Iterable[str]) -> str:
 
 
 def _is_numeric(cell: str) -> bool:
+    """Tell whether a cell holds a number, whatever points and commas are in it."""
     return bool(_NUMBER.fullmatch(re.sub("[.,]", "", cell.strip())))
 
 

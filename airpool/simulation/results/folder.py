@@ -23,11 +23,16 @@ COLUMNS_OF_FORMAT_1 = list(MEASURES)[:26]
 
 
 def _earlier(path: Path) -> dict[str, Any] | None:
+    """Return the contents of the run.json in a folder, or None if it has none."""
     return read_json(path / "run.json", FORMAT_VERSION) if (path / "run.json").exists() else None
 
 
 def _obstacle(path: Path, earlier: dict[str, Any] | None, record: dict[str, Any]) -> str | None:
-    """What `path` holds that keeps this run out of it, if anything."""
+    """Return a phrase for whatever in the folder `path` keeps a run from using it, such as "a
+    comparison", or None if nothing does.
+
+    `earlier` is the folder's run.json, if it has one, and `record` is the new run's.
+    """
     if own_files.holds_comparison(path):
         return "a comparison"
     if earlier is not None:
@@ -37,7 +42,8 @@ def _obstacle(path: Path, earlier: dict[str, Any] | None, record: dict[str, Any]
 
 
 def default_folder(record: dict[str, Any]) -> Path:
-    """results/NAME, or the first of NAME-2, NAME-3 … that is free or holds this same run."""
+    """Return the folder for a run that was given none: results/NAME, or else the first of NAME-2,
+    NAME-3 … that is free or holds this same run from this same build."""
 
     def will_do(path: Path) -> bool:
         earlier = _earlier(path)
@@ -49,7 +55,11 @@ def default_folder(record: dict[str, Any]) -> Path:
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Keep other runs out of a folder. The lock ends with the process, even if that is killed."""
+    """Create a result folder if need be, and hold its lock so that no other run can use it.
+
+    Raises `InputError` if another run holds the lock. It ends with the process, even if that is
+    killed.
+    """
     try:
         path.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(path / ".lock")
@@ -97,7 +107,10 @@ def clear(path: Path) -> None:
 
 
 class ChunkFiles:
-    """Finished chunks, named by their points' numbers or one `stem`."""
+    """A folder of files that each hold the results of one finished chunk of rounds.
+
+    A file is named by its chunk's sweep point, or by `stem` if that is given, and its first round.
+    """
 
     def __init__(self, folder: Path, stem: str | None = None) -> None:
         self._chunks, self._stem = folder, stem
@@ -106,6 +119,7 @@ class ChunkFiles:
         return self._chunks / f"{self._stem or chunk.point}-{chunk.first}.npz"
 
     def save(self, chunk: Chunk, result: ChunkResult) -> None:
+        """Write the results of a finished chunk of rounds to its .npz file, atomically."""
         assert result.power is not None
         about = {
             "format_version": FORMAT_VERSION,
@@ -125,7 +139,8 @@ class ChunkFiles:
             )
 
     def load(self, chunk: Chunk) -> ChunkResult | None:
-        """None if the chunk was never finished, or its file is damaged or of a newer format."""
+        """Read the saved results of a chunk of rounds. Returns None if the chunk was never
+        finished, or its file is damaged or of a newer format."""
         try:
             with (
                 self._chunk_path(chunk).open("rb") as file,
@@ -155,7 +170,10 @@ class ChunkFiles:
 
 
 class Folder(ChunkFiles):
-    """A folder that a run has claimed. Use it while `locked`.
+    """A result folder that a run has claimed, in which it saves its chunks of rounds.
+
+    Claiming a folder that holds another run raises `InputError`, unless `overwrite` clears it. The
+    caller must hold the folder's lock.
 
     `record` is run.json as it stands until the run is complete. A run `of_comparison` scores the
     settings that a comparison chose, in the folder that the comparison has already claimed.

@@ -1,4 +1,4 @@
-"""How rounds add up to an estimate with a 95 % interval."""
+"""Accumulating the rounds' measurements into estimates with 95 % confidence intervals."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,12 +15,12 @@ _FEWEST_JUDGED = 10  # rounds
 _ROUNDING = 1e-9
 _FEWEST_FOR_POWER = 4
 _BUDGET_SLACK_DB = 0.25
-_ONE_ROUND_SPREAD_DB = 10.0  # that a fade can add to a sensor that inverts its channel
+_ONE_ROUND_SPREAD_DB = 10.0  # how much a fade can raise the power that channel inversion takes
 
 
 @dataclass
 class Moments:
-    """Count, mean, and the summed squares and cubes of deviations, of values that come in
+    """The running count, mean, and summed squares and cubes of deviations, of values that come in
     batches."""
 
     count: Floats
@@ -30,10 +30,12 @@ class Moments:
 
     @classmethod
     def empty(cls, *shape: int) -> "Moments":
+        """Return running moments of this shape that hold no values yet."""
         return cls(*np.zeros((4, *shape)))
 
     def add(self, values: Floats) -> None:
-        """Take in [rounds, ...] by Chan's pairwise update. NaN values do not count."""
+        """Update the running moments with a batch of `values` [rounds, ...], by Chan's pairwise
+        formulas. NaN values do not count."""
         present = ~np.isnan(values)
         count = present.sum(axis=0)
         first = np.nan_to_num(np.take_along_axis(values, present.argmax(axis=0)[None], 0)[0])
@@ -48,6 +50,8 @@ class Moments:
         self.count += count
 
     def skewness(self, at: int) -> float:
+        """Return the sample skewness of the values at index `at`, or 0 if they differ only by
+        rounding."""
         count, squares = float(self.count[at]), float(self.squares[at])
         if squares <= count * (_ROUNDING * self.mean[at]) ** 2 + 1e-200:
             return 0.0
@@ -55,16 +59,24 @@ class Moments:
 
 
 class Power:
-    """Energy over time [schemes, sensors], from rounds whose payloads differ in length. A mean of
-    the rounds' own powers would hide a scheme that sends its long rounds loudest."""
+    """Each sensor's mean transmit power [schemes, sensors] over the rounds so far, as its total
+    energy over its total payload time.
+
+    Payloads differ in length, so a mean of the rounds' own powers would hide a scheme that sends
+    its long rounds loudest.
+    """
 
     def __init__(self, schemes: int, sensors: int) -> None:
         self._rounds = np.zeros((schemes, sensors), int)
         self._sums = np.zeros((5, schemes, sensors))  # t, te, t², t²e and t²e², with e = power − 1
 
     def add(self, power: Floats, times: Floats) -> None:
-        """`power` is [rounds, schemes, sensors], NaN where `times` [rounds, schemes] are 0, or
-        a sensor is not among the senders."""
+        """Add a batch of rounds to the sensors' mean transmit powers.
+
+        `power` [rounds, schemes, sensors] is relative to the budget, and `times` [rounds, schemes]
+        are the payloads' durations. A power is NaN where the time is 0, or the sensor is not a
+        sender.
+        """
         sent = ~np.isnan(power)
         t, excess = np.where(sent, times[..., None], 0), np.where(sent, power - 1, 0)
         terms = (t, t * excess, t**2, t**2 * excess, (t * excess) ** 2)
@@ -72,7 +84,12 @@ class Power:
         self._rounds += sent.sum(axis=0)
 
     def largest_db(self, scheme: int) -> tuple[float, float, float]:
-        """Chance lifts the largest of K means, so the lower end allows for K tries."""
+        """Return the highest of the sensors' mean transmit powers for a scheme, in dB over the
+        budget, and the two ends of its 95 % interval.
+
+        The largest of K noisy means is biased upwards, so the lower end has Bonferroni's correction
+        for K sensors. A figure that too few rounds leave unknown is NaN.
+        """
         if (most := int(self._rounds[scheme].max())) == 0:
             return math.nan, math.nan, math.nan
         judged = self._rounds[scheme] >= min(most, _FEWEST_FOR_POWER)
@@ -88,8 +105,11 @@ class Power:
 
 
 class Tally:
-    """A sweep point's rounds so far: `Moments` [schemes] by column, and each sensor's
-    `Power`. Fades make signalling longer or shorter in steps of `step_ms`."""
+    """The running statistics of a sweep point's rounds, from which its estimates are made.
+
+    It has `Moments` [schemes] for each column, and each sensor's `Power`. `step_ms` is the step in
+    which fades make signalling longer or shorter.
+    """
 
     def __init__(self, schemes: int, sensors: int, step_ms: float = 0.0) -> None:
         self.schemes, self.rounds, self._step_ms = schemes, 0, step_ms
@@ -101,8 +121,12 @@ class Tally:
     def add(
         self, columns: Mapping[str, Floats], power: Floats | None = None, plans: Sequence[int] = ()
     ) -> None:
-        """Take in columns [rounds, schemes] and the sensors' power [rounds, schemes, sensors]. Each
-        scheme's rounds take its number of `plans` in turn."""
+        """Add a batch of rounds to the running statistics.
+
+        `columns` are each [rounds, schemes], and `power` is the sensors' transmit power
+        [rounds, schemes, sensors]. `plans` says for each scheme how many rehearsed sets of settings
+        its rounds cycle through.
+        """
         for name, values in columns.items():
             self.columns.setdefault(name, Moments.empty(self.schemes)).add(values)
             for scheme, count in enumerate(plans):
@@ -120,12 +144,18 @@ class Tally:
         self.rounds += len(next(iter(columns.values())))
 
     def rests_on_few(self, scheme: int, name: str) -> bool:
-        """Whether the rounds are too skewed for their number, as when one stands out from all."""
+        """Tell whether a few outlying rounds dominate the spread of a scheme's column, so that its
+        interval cannot be trusted. The test is whether the rounds are too skewed for their
+        number."""
         moments = self.columns[name]
         return bool(_FEWEST_JUDGED <= moments.count[scheme] < 4 * moments.skewness(scheme) ** 2)
 
     def _between_plans(self, scheme: int, name: str) -> float:
-        """Student's half width with each plan's rounds as one sample. They share its luck."""
+        """Return the half width of Student's 95 % interval for a column's mean, with all the rounds
+        of one plan (a rehearsed set of settings) taken as one sample.
+
+        Those rounds share the random outcome of their rehearsal. With under two plans this is 0.
+        """
         counts, sums = self._by_plan.get((name, scheme), np.zeros((2, 1)))
         if (plans := int(np.count_nonzero(counts))) < 2:
             return 0.0
@@ -133,17 +163,27 @@ class Tally:
         return _student(plans) * math.sqrt(deviations @ deviations * plans / (plans - 1))
 
     def loudest_sensor_db(self, scheme: int) -> tuple[float, float, float]:
+        """Return the highest of the sensors' mean transmit powers for a scheme, in dB over the
+        budget, and the two ends of its 95 % interval."""
         return self._power.largest_db(scheme)
 
     def is_over_budget(self, scheme: int, each: bool) -> bool:
-        """Whether the sensors' mean power, or with `each` anyone's, is too high beyond doubt."""
+        """Tell whether a scheme's transmit power is over the budget by more than chance explains.
+
+        The sensors' mean power is tested, and with `each` also every single sensor's.
+        """
         powers = [self.estimate(scheme, "tx_power_db")] + [self.loudest_sensor_db(scheme)] * each
-        few = self.rounds < _FEWEST_FOR_POWER  # whose spread says too little
+        few = self.rounds < _FEWEST_FOR_POWER  # Then their spread gives no useful interval.
         least = (value - _ONE_ROUND_SPREAD_DB if few else low for value, low, _ in powers)
         return any(power_db > _BUDGET_SLACK_DB for power_db in least)
 
     def estimate(self, scheme: int, name: str, skewed: bool = True) -> tuple[float, float, float]:
-        """The estimate and its interval; NaN where there is none."""
+        """Return a scheme's estimate of the column `name` and the two ends of its 95 % interval,
+        each NaN where there is none.
+
+        With `skewed` false, the interval of a mean is not widened for the rounds' skewness, nor for
+        the steps in which signalling time comes.
+        """
         if name == "tx_power_db" and self._has_power:
             return self._mean_power.largest_db(scheme)
         moments, kind = self.columns[name], kind_of(name)
@@ -161,7 +201,8 @@ class Tally:
         if count > 1:
             squares = float(moments.squares[scheme])
             if name in ("latency_ms", "feedback_ms") and self.columns["feedback_ms"].mean[scheme]:
-                squares += 2 * self._step_ms**2 * skewed  # one more round each way, as for a share
+                # Signalling time comes in steps, so add a round one step shorter and one longer.
+                squares += 2 * self._step_ms**2 * skewed
             deviation = math.sqrt(squares / (count - 1))
             reach = _student(count) / math.sqrt(count)
             half = max(reach * deviation, self._between_plans(scheme, name))
@@ -180,18 +221,24 @@ class Tally:
 
 
 def _student(count: int) -> float:
+    """Return the factor of Student's two-sided 95 % interval for `count` samples."""
     return float(stdtrit(count - 1, 0.975))
 
 
 def _hall(reach: float, skew: float, count: int) -> float:
-    """Where (mean − truth)/deviation lies when, freed of its skew, it would lie at `reach`: the
-    inverse of Hall's t + γt²/3 + γ²t³/27 + γ/6n."""
+    """Correct one end of a mean's confidence interval for the skewness of its `count` samples, by
+    Hall's transformation.
+
+    `reach` is that end without skew, as (mean − truth)/deviation, and the result is in the same
+    unit. This is the inverse of t + γt²/3 + γ²t³/27 + γ/6n.
+    """
     if abs(skew) < 1e-6:
         return reach
     return 3 * (math.cbrt(1 + skew * (reach - skew / (6 * count))) - 1) / skew
 
 
 def wilson(share: float, count: int) -> tuple[float, float]:
+    """Return Wilson's 95 % confidence interval for a proportion observed in `count` trials."""
     centre = (share + _Z**2 / (2 * count)) / (1 + _Z**2 / count)
     half = (
         _Z * math.sqrt(share * (1 - share) / count + _Z**2 / (4 * count**2)) / (1 + _Z**2 / count)
@@ -200,7 +247,11 @@ def wilson(share: float, count: int) -> tuple[float, float]:
 
 
 def _paired(mean: float, squares: float, count: int) -> tuple[float, float]:
-    """Bonett and Price's interval for a difference of paired shares: one more change each way."""
+    """Return Bonett and Price's 95 % interval for the difference of two paired proportions.
+
+    `mean` and `squares` are the mean and the summed squared deviations of the `count` differences.
+    The method adds one discordant pair each way.
+    """
     changed, centre = (squares + count * mean**2 + 2) / (count + 2), mean * count / (count + 2)
     half = _Z * math.sqrt((changed - centre**2) / (count + 2))
     return max(min(centre - half, mean), -1.0), min(max(centre + half, mean), 1.0)

@@ -89,11 +89,14 @@ def remove_partial_files(folder: Path) -> None:
 
 
 def _named(folder: Path, pattern: str) -> Iterator[Path]:
+    """Return the files in a folder whose whole names match a regular expression."""
     paths = list(folder.iterdir()) if folder.is_dir() else []
     return (path for path in paths if re.fullmatch(pattern, path.name) and path.is_file())
 
 
 def _remove_named(folder: Path, pattern: str) -> None:
+    """Remove the files in a folder whose whole names match a regular expression, and then the
+    folder if it is empty."""
     for path in _named(folder, pattern):
         path.unlink()
     _remove_if_empty(folder)

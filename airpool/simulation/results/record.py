@@ -1,4 +1,4 @@
-"""run.json: what a run is, and whether a stored one is the same run."""
+"""Describing a run for its run.json, and telling whether a stored run is the same one."""
 
 import hashlib
 import importlib.metadata
@@ -16,6 +16,7 @@ from airpool.support.build import CODE_HASH
 from airpool.support.files import sha256
 
 FORMAT_VERSION = 2
+# Keys that may change without making it another run. Input files are known by their hashes.
 UNIDENTIFYING = {
     *(("output", key) for key in ("figures", "iq", "mat")),
     *(("source", key) for key in ("path", "labels", "server")),
@@ -29,6 +30,8 @@ _Key = tuple[str, ...]
 
 
 def _input_files(point: Point) -> dict[str, Path]:
+    """Return the paths of the source and channel files that a sweep point reads, by scenario
+    key."""
     channel = point.channel
     assert point.source is not None
     return point.source.files | (
@@ -37,7 +40,8 @@ def _input_files(point: Point) -> dict[str, Path]:
 
 
 def describe_run(scenario: Scenario) -> dict[str, Any]:
-    """The part of run.json that is known beforehand, less what `identify_run` adds."""
+    """Return the start of a run's run.json: its name, its settings, its sweep, and the versions of
+    the installed packages. `identify_run` gives the hashes of its inputs."""
     installed = {"airpool": __version__}
     for name in _PACKAGES:
         try:
@@ -56,8 +60,11 @@ def describe_run(scenario: Scenario) -> dict[str, Any]:
 
 
 def identify_run(study: Study) -> dict[str, Any]:
-    """Hashes of the inputs, and the `identity` that decides whether a folder can be continued. It
-    leaves out where files lie and what is drawn."""
+    """Return the part of run.json that identifies a run's inputs: the hashes of its files and
+    plug-ins, and the `identity` that decides whether a folder can be continued.
+
+    The identity leaves out where files lie and which figures are drawn.
+    """
     scenario = study.scenario
     paths = {path for point in scenario.points for path in _input_files(point).values()}
     hashes = {path: sha256(path) for path in sorted(paths)}
@@ -79,11 +86,12 @@ def identify_run(study: Study) -> dict[str, Any]:
 
 
 def _jsonable(value: Any) -> Any:
-    """Paths become text, and so does infinity, which JSON lacks."""
+    """Return a copy of a value in JSON's types. Paths become text, and so does infinity."""
     return json.loads(json.dumps(value, default=str), parse_constant=lambda word: word[:-5].lower())
 
 
 def _leaves(table: Mapping[str, Any], prefix: _Key = ()) -> dict[_Key, Any]:
+    """Flatten nested dicts into one whose keys are the tuples of names that lead to each value."""
     found: dict[_Key, Any] = {}
     for name, value in table.items():
         key = (*prefix, name)
@@ -92,8 +100,12 @@ def _leaves(table: Mapping[str, Any], prefix: _Key = ()) -> dict[_Key, Any]:
 
 
 def _is_same_scenario(earlier: dict[str, Any], record: dict[str, Any]) -> bool:
-    """The traced point and the swept values fix every point. A key that the earlier build did not
-    have must be at its default."""
+    """Tell whether two run.json records describe the same scenario, apart from file paths and
+    optional outputs.
+
+    The traced point's settings and the swept values fix every point. A key that the earlier build
+    did not have must be at its default.
+    """
     theirs, ours = _leaves(earlier.get("scenario", {})), _leaves(record["scenario"])
     stated = {tuple(key) for key in record["identity"]["stated"]}
     if earlier["format_version"] == 1:
@@ -110,7 +122,8 @@ def _is_same_scenario(earlier: dict[str, Any], record: dict[str, Any]) -> bool:
 
 
 def difference(earlier: dict[str, Any], record: dict[str, Any]) -> str | None:
-    """What the `earlier` run holds that makes it another run, if anything."""
+    """Return a phrase that says how a stored run differs from a new one, in its scenario, inputs or
+    plug-ins, or None if it is the same run. Both are given as their run.json records."""
     theirs, ours = earlier.get("identity", {}), record["identity"]
     if not theirs or not _is_same_scenario(earlier, record):
         return "the results of another scenario"
@@ -122,8 +135,11 @@ def difference(earlier: dict[str, Any], record: dict[str, Any]) -> str | None:
 
 
 def _changed_input(earlier: dict[str, Any], record: dict[str, Any]) -> str:
-    """Say which input differs. The inputs' identity is the hash of the files, followed by that of
-    the scores of a classifier that was passed from Python, if one was."""
+    """Return a phrase that says which input file or classifier differs between two runs' records.
+
+    The inputs' identity is the hash of the files, followed by that of the scores of a classifier
+    that was passed from Python, if one was.
+    """
     theirs, ours = earlier["identity"].get("inputs", ""), record["identity"]["inputs"]
     if theirs[_HASH_DIGITS:] != ours[_HASH_DIGITS:]:
         change = "changed" if ours[_HASH_DIGITS:] else "was left out"
@@ -136,7 +152,8 @@ def _changed_input(earlier: dict[str, Any], record: dict[str, Any]) -> str:
 
 
 def other_builds(earlier: dict[str, Any], record: dict[str, Any]) -> list[str]:
-    """The versions of airpool, other than this very code, that have simulated the earlier run."""
+    """Return the version numbers of the builds of airpool, other than the running code, that have
+    simulated any of a stored run."""
     versions = set(earlier.get("earlier_versions", []))
     if earlier["identity"].get("code") != record["identity"]["code"]:
         versions.add(earlier["versions"]["airpool"])

@@ -1,4 +1,4 @@
-"""A finished run's files."""
+"""Saving a finished run's tables and traces in its folder, and loading them again."""
 
 import filecmp
 import functools
@@ -57,6 +57,7 @@ def save_results(
 
 
 def _differs(path: Path, write: Callable[[Path], None]) -> bool:
+    """Tell whether the file at `path` differs from what `write` would put there."""
     with tempfile.TemporaryDirectory(prefix="airpool-") as scratch:
         write(fresh := Path(scratch, path.name))
         return not filecmp.cmp(path, fresh, shallow=False)
@@ -78,9 +79,10 @@ def saved_rounds(
 
 
 def _round_rows(results: Results, study: Study, folder: Folder) -> Iterator[list[Any]]:
+    """Yield the header of rounds.csv, and then a row for each sweep point, round and scheme."""
     labels, schemes = row_labels(results.record), len(study.scheme_names)
     names = [name for name in results.table.columns if f"{name}_low" in results.table]
-    names.remove("tx_power_max_db")  # which is of the rounds together
+    names.remove("tx_power_max_db")  # It has no value for a single round.
     yield [*labels[0], "round", *names]
     for point in range(len(study.outlines)):
         chunks = saved_rounds(results, study, folder, point, names)
@@ -92,7 +94,8 @@ def _round_rows(results: Results, study: Study, folder: Folder) -> Iterator[list
 
 
 def save_mat(results: Results, path: Path) -> None:
-    """One variable a column, with `_` for what MATLAB names cannot hold."""
+    """Write the results table as a MATLAB file, with a variable for each column. Characters that
+    MATLAB's names cannot hold become `_`."""
     import scipy.io
 
     columns: dict[str, Any] = {"format_version": FORMAT_VERSION}
@@ -109,6 +112,7 @@ def save_mat(results: Results, path: Path) -> None:
 
 
 def _save_trace(path: Path, trace: Trace) -> None:
+    """Write a traced round's waveforms and arrays to an .npz file."""
     about = {
         "format_version": FORMAT_VERSION,
         "parts": trace.parts,
@@ -125,6 +129,7 @@ def _save_trace(path: Path, trace: Trace) -> None:
 
 
 def _load_trace(path: Path) -> Trace:
+    """Read a traced round's waveforms and arrays from an .npz file."""
     with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
         about = json.loads(saved["about"].tobytes())
         check_format(path, about["format_version"], FORMAT_VERSION)
@@ -148,7 +153,11 @@ def _load_trace(path: Path) -> Trace:
 
 
 def reopen_results(folder: Folder) -> Results:
-    """A complete folder's results, for a run that may ask for other figures or files."""
+    """Load the results of a folder whose run is complete, when that run is repeated.
+
+    The new run may give other paths for the same inputs, or ask for other figures and files, so
+    run.json is updated with those settings. A warning is added if another build made the results.
+    """
     stored = load_results(folder.path)
     record = read_json(folder.path / "run.json", FORMAT_VERSION)
     for table, key in UNIDENTIFYING:
@@ -162,8 +171,34 @@ def reopen_results(folder: Folder) -> Results:
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
-    """Open a finished run's folder. Its results.csv may have been sorted, or saved again by a
-    spreadsheet. Raises `InputError`."""
+    """Load the results of a finished run from its folder.
+
+    Its results.csv may have been sorted, or saved again by a spreadsheet.
+
+    Parameters
+    ----------
+    folder : path
+        The folder that `airpool run`, or `run` with `out`, wrote.
+
+    Returns
+    -------
+    Results
+        They can be plotted as those of a new run can.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no finished run, or is damaged.
+
+    Examples
+    --------
+    >>> import airpool, tempfile
+    >>> keys = {"rounds": 4, "link.snr_db": 10, "output.figures": False}
+    >>> with tempfile.TemporaryDirectory() as out:
+    ...     _ = airpool.run(airpool.load_scenario("paper-synthetic", keys), out, workers=1)
+    ...     airpool.load_results(out).table["scheme"].tolist()
+    ['closed-form', 'searched']
+    """
     path = Path(folder).expanduser()
     if not (path / "run.json").is_file():
         raise InputError(f"{path}: holds no run.json; give the folder that `airpool run` wrote")
@@ -186,6 +221,8 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
 
 
 def _load_table(path: Path, record: dict[str, Any]) -> tuple[pd.DataFrame, list[str]]:
+    """Read results.csv, and return its table and any warnings. If it is missing or cannot be
+    understood, raise an `InputError` that says how to restore it."""
     again = "repeat the command that made this folder, which writes it again"
     try:
         return read_table(path, record)

@@ -16,6 +16,10 @@ _COLUMNS = {
 
 
 def formatted(row: Any, column: str) -> str:
+    """Return one cell of a results row as text for a summary table.
+
+    Accuracy and agreement are in %, accuracy has its interval, and a missing value is a dash.
+    """
     if math.isnan(row[column]):
         return "–"
     if column == "over_budget":
@@ -31,11 +35,13 @@ def formatted(row: Any, column: str) -> str:
 
 
 def label(value: Any) -> str:
+    """Return a swept value or a name as text, with floats in a short form."""
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def summary_table(table: pd.DataFrame, swept: list[str]) -> tuple[list[str], list[list[str]], int]:
-    """Headings, rows, and how many of the first columns are labels."""
+    """Return the main columns of a results table as text: the headings, the rows, and how many of
+    the first columns are labels (swept keys and the scheme)."""
     names = [*swept, "scheme"]
     columns = [column for column in _COLUMNS if table[column].notna().any()]
     columns += ["over_budget"] * bool("over_budget" in table and table["over_budget"].any())

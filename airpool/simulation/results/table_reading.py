@@ -27,9 +27,12 @@ _TRUTH_WORDS |= dict.fromkeys(("falsch", "faux", "falso"), "false")
 
 
 def read_table(path: Path, record: dict[str, Any]) -> tuple[pd.DataFrame, list[str]]:
-    """Return the table of the run that `record` describes, in the order in which it was written,
-    with a warning if its numbers have been rounded. Raises `ValueError`, whose message continues a
-    sentence that begins with the file's name."""
+    """Read results.csv, and return the table in the order in which the run wrote it, with a warning
+    if its numbers have been rounded.
+
+    `record` is the run's run.json. Raises `ValueError`, whose message continues a sentence that
+    begins with the file's name.
+    """
     labels, rows = row_labels(record), read_cells(path, ("scheme", "rounds"))
     if not rows:
         raise ValueError("has no rows")
@@ -55,8 +58,8 @@ def read_table(path: Path, record: dict[str, Any]) -> tuple[pd.DataFrame, list[s
 def _columns(
     headings: list[str], labels: Iterable[str], format_version: int
 ) -> tuple[list[str], list[str]]:
-    """Return all columns but the labels in airpool's order, and those of them that must be there
-    and hold numbers. The rest are a plug-in's or the user's."""
+    """Return the columns of results.csv in airpool's order, without the row labels, and those of
+    them that must be there and hold numbers. The rest are a plug-in's or the user's."""
     built_in = COLUMNS_OF_FORMAT_1 if format_version == 1 else list(MEASURES)
     loudest, flags = ([], ()) if format_version == 1 else ([_LOUDEST], FLAGS)
     reported = [
@@ -72,6 +75,8 @@ def _columns(
 
 
 def _check_numbers(rows: _Rows, columns: list[str], mark: str) -> None:
+    """Raise `ValueError` if a cell in these columns of a CSV file is no number, or seems to have
+    lost its decimal point in a spreadsheet."""
     for number, row in rows.items():
         for name in columns:
             value = number_in(row[name], mark)
@@ -88,7 +93,11 @@ def _check_numbers(rows: _Rows, columns: list[str], mark: str) -> None:
 def _row_numbers(
     rows: _Rows, labels: list[dict[str, Any]], record: dict[str, Any], mark: str
 ) -> list[int]:
-    """Return the number of the file's row for each of the run's `labels`."""
+    """Match the rows of a results.csv that may have been sorted to the run's own, and return the
+    file's row number for each of the run's `labels`.
+
+    Raises `ValueError` if a row is missing, doubled or unknown.
+    """
     keys, schemes = list(labels[0]), len(record["scenario"]["schemes"])
     meanings = {}
     for key in keys:
@@ -130,15 +139,20 @@ def _row_numbers(
 
 
 def _written(label: Any) -> str:
-    """Return the text of a label's cell, with one spelling for each number."""
+    """Return the text of the CSV cell for a swept value or a scheme's name, with one spelling for
+    each number."""
     if isinstance(label, float) and label.is_integer():
         label = int(label)
     return "" if label is None else str(as_text(label))
 
 
 def _meanings(cells: set[str], written: set[str], mark: str) -> dict[str, str | None]:
-    """Find the one `written` label that each cell stands for, if there is one. Spreadsheets write
-    True as TRUE, drop a leading apostrophe, and spell and round numbers in their own way."""
+    """Map each cell of a column that a spreadsheet has saved to the one `written` label that it
+    stands for, or to None.
+
+    Spreadsheets write True as TRUE, drop a leading apostrophe, and spell and round numbers in their
+    own way.
+    """
 
     def plain(text: str) -> str:
         word = text.strip().lstrip("'").casefold()
@@ -160,9 +174,12 @@ def _meanings(cells: set[str], written: set[str], mark: str) -> dict[str, str | 
 def _looks_rounded(
     rows: Sequence[Mapping[str, str]], columns: list[str], table: pd.DataFrame
 ) -> bool:
-    """Tell whether a column is padded to a few decimals, as in 0.250, a number has been cut to the
-    likes of 1.98E-05, or the table has confidence intervals but no long number at all. airpool
-    writes none of these."""
+    """Tell whether a spreadsheet seems to have rounded the numbers of a results table.
+
+    The signs are a column that is padded to a few decimals, as in 0.250, a number cut to the likes
+    of 1.98E-05, or confidence intervals in a table with no long number at all. airpool writes none
+    of these.
+    """
 
     def is_short(cell: str) -> bool:
         digits = re.sub(r"\D", "", cell.lower().partition("e")[0]).lstrip("0")

@@ -7,6 +7,7 @@ from airpool.support.errors import InputError
 
 
 def example_paths() -> dict[str, Path]:
+    """Return the paths of the example scenarios that ship with airpool, by name."""
     package = Path(__file__).parents[2]
     folder = (
         package / "scenarios" if (package / "scenarios").is_dir() else package.parent / "scenarios"
@@ -15,6 +16,8 @@ def example_paths() -> dict[str, Path]:
 
 
 def example_path(name: str) -> Path:
+    """Return the path of the shipped example scenario of this name. If there is none, raise an
+    `InputError` that suggests a near match."""
     paths = example_paths()
     wanted = name.lower().removesuffix(".toml")
     if wanted not in paths:

@@ -28,7 +28,17 @@ _T = TypeVar("_T")
 
 @dataclass(frozen=True, repr=False)
 class Scenario:
-    """A checked scenario, from `load_scenario`. Its attributes are not public."""
+    """The checked settings of an experiment, at every point of its sweep.
+
+    Get one from `load_scenario`, and pass it to `run`, `compare` or `open_link`. Its attributes are
+    not public.
+
+    Examples
+    --------
+    >>> import airpool
+    >>> airpool.load_scenario("quickstart")
+    <Scenario quickstart: 3 points, 2 schemes>
+    """
 
     name: str
     origin: str
@@ -44,15 +54,19 @@ class Scenario:
 
 
 def blaming(origin: str, swept: Mapping[str, Any]) -> AbstractContextManager[None]:
-    """Put the file and sweep point in front of an input error."""
+    """Return a context that puts the scenario's file name and the sweep point's values in front of
+    the message of any `InputError` raised in it."""
     return located(origin + f" (at {describe(swept)})" * bool(swept))
 
 
 def checked_at_each_point(
     origin: str, swept: Sequence[Mapping[str, Any]], check: Callable[[int], _T]
 ) -> list[_T]:
-    """`check` of every point's number. An error names its point, unless changing any swept key
-    leaves it the same: then the sweep is not at fault."""
+    """Call `check` with the index of each sweep point, and return its results.
+
+    An `InputError` gets the file's name in front, and also its point's values, unless it stays the
+    same whichever swept key is changed: then the sweep is not at fault.
+    """
     checked = []
     for index, values in enumerate(swept):
         try:
@@ -67,12 +81,14 @@ def checked_at_each_point(
 
 
 def _neighbours(swept: Sequence[Mapping[str, Any]]) -> list[int]:
-    """The last point, and those that differ from the first in one key."""
+    """Return the indices of the sweep points that differ from the first in one key, and of the last
+    point."""
     changes = [sum(values[key] != swept[0][key] for key in values) for values in swept]
     return [i for i, count in enumerate(changes) if i and (count == 1 or i == len(swept) - 1)]
 
 
 def _fails_alike(check: Callable[[int], Any], index: int, error: InputError) -> bool:
+    """Tell whether `check(index)` raises an `InputError` with the same message as `error`."""
     try:
         check(index)
     except InputError as other:
@@ -81,18 +97,35 @@ def _fails_alike(check: Callable[[int], Any], index: int, error: InputError) -> 
 
 
 def describe(swept: Mapping[str, Any]) -> str:
+    """Return keys and their values as one line of text, such as "link.snr_db = 10, sensors = 4"."""
     return ", ".join(f"{key} = {shown(value)}" for key, value in swept.items())
 
 
 def load_scenario(
     path: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
 ) -> Scenario:
-    """Read and check a scenario: a file, the shipped example of that name, or a dict with the same
-    tables and keys.
+    """Read a scenario, apply overrides to it, and check its settings at every sweep point.
 
-    `overrides` maps dotted keys to values, as `--set` does. Setting a swept key ends its sweep.
-    Raises `InputError`.
+    Parameters
+    ----------
+    path : path, str or dict
+        A TOML file, the name of a shipped example, or a dict with the same tables and keys as a
+        file. docs/scenario.md lists them.
+    overrides : dict, optional
+        New values by dotted key, as `--set` gives them. Setting a swept key ends its sweep,
+        "sweep.KEY" sets a sweep, and `{"sweep": {}}` removes them all.
 
+    Returns
+    -------
+    Scenario
+
+    Raises
+    ------
+    InputError
+        If the scenario cannot be read, or a key or its value is wrong.
+
+    Examples
+    --------
     >>> import airpool
     >>> keys = {"source": {"kind": "gaussian"}, "schemes": {"air": {"kind": "analog"}}}
     >>> airpool.load_scenario(keys, {"sweep.link.snr_db": [0, 10, 20]})
@@ -132,7 +165,8 @@ def load_scenario(
 
 
 def _find(path: str | os.PathLike[str]) -> tuple[Path, Path]:
-    """The file, and the folder that its paths are relative to."""
+    """Return the scenario file that a path or an example's name means, and the folder that the
+    paths in that file are relative to."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"a scenario is a file, an example's name or a dict, not {path!r:.60}")
     file = Path(os.path.expanduser(path))
@@ -146,7 +180,8 @@ def _find(path: str | os.PathLike[str]) -> tuple[Path, Path]:
 
 
 def _builtin(value: Any) -> Any:
-    """A copy in the types that TOML has."""
+    """Return a deep copy of a value in the types that TOML has: arrays, tuples and ranges become
+    lists, numpy's numbers become Python's, and paths become text."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Mapping):
@@ -159,12 +194,15 @@ def _builtin(value: Any) -> Any:
 
 
 def _flattened(table: Mapping[str, Any], prefix: _Key = ()) -> Iterator[tuple[_Key, Any]]:
+    """Yield each value in nested TOML tables with its full key, as a tuple of names. Dotted names
+    are split."""
     for name, value in table.items():
         key = (*prefix, *parse_key(name))
         yield from _flattened(value, key) if isinstance(value, dict) else [(key, value)]
 
 
 def _take_sweep(document: dict[str, Any]) -> dict[_Key, Any]:
+    """Remove the [sweep] table from a parsed scenario, and return its values by key."""
     table = document.pop("sweep", {})
     if not isinstance(table, dict):
         raise InputError('sweep must be a table, with lines such as "link.snr_db" = [0, 10]')
@@ -175,6 +213,8 @@ def _take_sweep(document: dict[str, Any]) -> dict[_Key, Any]:
 
 
 def _check_sweep(sweep: dict[_Key, Any]) -> None:
+    """Raise `InputError` unless each swept key may be swept and has a list of values, and the
+    number of sweep points is within the limit."""
     for key, values in sweep.items():
         name = ".".join(key)
         if not isinstance(values, list) or not values:
@@ -192,6 +232,11 @@ def _check_sweep(sweep: dict[_Key, Any]) -> None:
 def _override(
     document: dict[str, Any], sweep: dict[_Key, Any], key: _Key, value: Any, folder: Path
 ) -> None:
+    """Apply one override to a parsed scenario and its sweep, in place.
+
+    The key `sweep` replaces the whole sweep, and a key under it sets one key's values. Any other
+    key is set in the document, and is then not swept.
+    """
     if key == ("sweep",):
         sweep.clear()
         sweep.update(_take_sweep({"sweep": value}))
@@ -203,7 +248,12 @@ def _override(
 
 
 def _typed_path(value: Any, folder: Path) -> Any:
-    """A path given outside the file may be relative to the working folder or to the scenario."""
+    """Resolve a path in an override, which may be relative to the working folder or to the
+    scenario's `folder`.
+
+    One that exists in the working folder is made absolute, and any other value is returned as it
+    is. Raises `InputError` if it could be either of two files.
+    """
     if not isinstance(value, str) or not os.path.exists(value):
         return value
     here, beside = Path(value).resolve(), (folder / value).resolve()
@@ -213,6 +263,8 @@ def _typed_path(value: Any, folder: Path) -> Any:
 
 
 def _assign(document: dict[str, Any], key: _Key, value: Any) -> None:
+    """Set a key in a parsed scenario, creating the tables on its way. Raises `InputError` if it
+    passes through a value, or through an unknown scheme other than to set its `kind`."""
     table = document
     for depth, part in enumerate(key[:-1]):
         if key[:depth] == ("schemes",) and part not in table and key[-1] != "kind":
@@ -230,8 +282,10 @@ def _assign(document: dict[str, Any], key: _Key, value: Any) -> None:
 
 
 def _resolved(point: Point, key: _Key, given: Any) -> Any:
-    """The value as it was understood, so that "10" and 10.0 label the same row. Paths stay
-    short."""
+    """Return a key's value in a sweep point's checked settings, for labelling its rows.
+
+    So "10" and 10.0 give the same label. A path stays as it was `given`, which is shorter.
+    """
     value: Any = point
     for part in key:
         value = value[part] if isinstance(value, dict) else getattr(value, part)
@@ -241,6 +295,11 @@ def _resolved(point: Point, key: _Key, given: Any) -> Any:
 
 
 def _traced(first: Point, swept: list[dict[str, Any]]) -> int:
+    """Return the index of the first sweep point that has the values in `output.trace`, whose
+    waveforms are to be kept.
+
+    Scenario keys in it that are not swept are ignored. Raises `InputError` if no point matches.
+    """
     wanted = {".".join(key): value for key, value in _flattened(first.output.trace)}
     wanted = {
         key: value for key, value in wanted.items() if key in swept[0] or not _is_key(first, key)
@@ -254,6 +313,7 @@ def _traced(first: Point, swept: list[dict[str, Any]]) -> int:
 
 
 def _is_key(point: Point, name: str) -> bool:
+    """Tell whether a dotted name is a key of this sweep point's settings."""
     try:
         _resolved(point, parse_key(name), None)
     except (AttributeError, KeyError):
@@ -262,4 +322,5 @@ def _is_key(point: Point, name: str) -> bool:
 
 
 def _same(value: Any, wanted: Any) -> bool:
+    """Tell whether two values are equal, or have the same text but for its case."""
     return bool(value == wanted or str(value).lower() == str(wanted).lower())

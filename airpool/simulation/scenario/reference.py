@@ -1,4 +1,4 @@
-"""Writes the scenario reference, docs/scenario.md, from the schema: `make reference`."""
+"""Generating the scenario reference, docs/scenario.md, from the schema. Run `make reference`."""
 
 import inspect
 import json
@@ -56,6 +56,8 @@ files may be UTF-8 or UTF-16, with any code page in comments.
 
 
 def _values(field: Any) -> str:
+    """Describe the values that a setting accepts, for the reference: its types, words and
+    bounds."""
     admitted = leaves(field.annotation)
     words = [f"`{leaf}`" for leaf in admitted if isinstance(leaf, str | int)]
     kinds = [name for kind, name in _TYPE_NAMES.items() if kind in admitted]
@@ -70,6 +72,8 @@ def _values(field: Any) -> str:
 
 
 def _section(title: str, model: type[Settings]) -> str:
+    """Return the reference's Markdown section for one settings class: its docstring, and a table of
+    its keys with their defaults, values and meanings."""
     lines = [
         f"## {title}",
         "",
@@ -93,6 +97,8 @@ def _section(title: str, model: type[Settings]) -> str:
 
 
 def reference() -> str:
+    """Return the Markdown text of docs/scenario.md, which lists every scenario key and the
+    limits."""
     sections = [_OPENING, _section("Top level", Point)]
     sections += [_section(f"[{name}]", model) for name, model in TABLES.items()]
     for family, schemes in BUILT_IN.items():

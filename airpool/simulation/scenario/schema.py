@@ -25,7 +25,8 @@ _Weight = Annotated[float, Field(ge=-1e6, le=1e6)]
 
 
 class StopSettings(Settings):
-    """Ending a sweep point before `rounds`. Objects are then always scored in a random order."""
+    """These keys end a sweep point before `rounds`, once its estimates are precise enough. Objects
+    are then always scored in a random order."""
 
     half_width: float | None = setting(
         None, "Stop once every scheme's 95 % interval is within ± this. Unset: never.", gt=0
@@ -33,12 +34,12 @@ class StopSettings(Settings):
     metric: Literal["mse", "accuracy", "agreement", "latency_ms", "bler"] = setting(
         "mse", "The column whose interval is watched."
     )
-    relative: bool = setting(False, "`half_width` is a share of the estimate.")
-    min_rounds: int = setting(30, "Never stop before this.", ge=2)
+    relative: bool = setting(False, "Take `half_width` as a share of the estimate.")
+    min_rounds: int = setting(30, "Never stop before this many rounds.", ge=2)
 
 
 class OutputSettings(Settings):
-    """What a run leaves beside `results.csv`. These keys cannot be swept."""
+    """These keys choose what a run writes beside `results.csv`. They cannot be swept."""
 
     figures: bool = setting(True, "Draw `figures/` and `report.html`.")
     iq: bool = setting(True, "Write the traced round to `iq/` as SigMF.")
@@ -54,19 +55,24 @@ class OutputSettings(Settings):
 
 
 class Point(Settings):
-    """Top-level keys."""
+    """These keys stand at the top of the file, before any table. With the tables below, they are
+    all the settings of one sweep point."""
 
-    format_version: int = setting(FORMAT_VERSION, "Of the scenario file.", ge=1, le=FORMAT_VERSION)
-    seed: int = setting(1, "Keys every random stream.", ge=0)
+    format_version: int = setting(
+        FORMAT_VERSION, "The version of the scenario format.", ge=1, le=FORMAT_VERSION
+    )
+    seed: int = setting(1, "The seed of every random stream.", ge=0)
     rounds: int | None = setting(
         None,
-        "Unset: each test object once, or 200 of independent draws. Objects repeat in order.",
+        "Rounds at each sweep point. Unset: one for each test object, or 200 if features are drawn "
+        "at random. With more rounds than objects, the objects repeat in order.",
         ge=1,
         le=MAX_ROUNDS,
     )
     sensors: int | None = setting(
         None,
-        "K. Unset: what the source holds, or 12. Fewer than it holds are evenly spaced.",
+        "The number of sensors K. Unset: as many as the source has, or else 12. If it has more, "
+        "evenly spaced ones are used.",
         ge=1,
         le=MAX_SENSORS,
     )
@@ -74,7 +80,7 @@ class Point(Settings):
         "max", "The function that the server wants (schemes.md)."
     )
     hybrid_alpha: float = setting(2.0, "`hybrid`: α of (Σ f^α / K)^(1/α).", ge=1, le=MAX_ALPHA)
-    weights: tuple[_Weight, ...] = setting((), "`weighted`: one for each sensor.")
+    weights: tuple[_Weight, ...] = setting((), "`weighted`: one weight for each sensor.")
     source: SourceSettings | None = None
     ofdm: OfdmSettings = Field(default_factory=OfdmSettings)
     link: LinkSettings = Field(default_factory=LinkSettings)
@@ -89,6 +95,8 @@ class Point(Settings):
 
     @field_serializer("schemes")
     def _with_kinds(self, schemes: dict[str, Scheme], info: SerializationInfo) -> dict[str, Any]:
+        """Serialise each scheme's settings as its table in a scenario, with its `kind` and with
+        only those `csi` keys that it states."""
         tables = {}
         for name, scheme in schemes.items():
             table = scheme.model_dump(exclude_defaults=info.exclude_defaults)
@@ -100,25 +108,31 @@ class Point(Settings):
         return tables
 
     def for_scheme(self, name: str) -> "Point":
-        """The point as that scheme meets it: alone, and with its own `csi` keys in force."""
+        """Return a copy of a sweep point's settings that has only the scheme `name`, with that
+        scheme's own `csi` keys in place of the scenario's."""
         scheme = self.schemes[name]
         csi = self.csi.model_copy(update=_own_csi(scheme))
         return self.model_copy(update={"csi": csi, "schemes": {name: scheme}})
 
     @property
     def plugins(self) -> list[type]:
-        """The classes of its schemes and channel that are not airpool's own."""
+        """Return the classes of this point's schemes and channel that are not airpool's own."""
         classes = dict.fromkeys(type(each) for each in (*self.schemes.values(), self.channel))
         return [cls for cls in classes if not is_built_in(cls)]
 
     @property
     def pooling_function(self) -> Pooling:
+        """Return the pooling function that the keys `pooling`, `hybrid_alpha` and `weights`
+        describe."""
         alpha = self.hybrid_alpha if self.pooling == "hybrid" else 1.0
         return Pooling(self.pooling, alpha, self.weights if self.pooling == "weighted" else ())
 
 
 def _own_csi(scheme: Scheme) -> dict[str, Any]:
-    """The keys that were given. A plug-in may have a `csi` key of its own, which is left to it."""
+    """Return the CSI settings that a scheme's own table states, by key.
+
+    A plug-in may have a `csi` key with another meaning, which is left to it.
+    """
     return scheme.csi.model_dump(exclude_unset=True) if isinstance(scheme.csi, CsiSettings) else {}
 
 

@@ -41,6 +41,10 @@ _HINTS = (
 
 
 def read_document(path: Path) -> dict[str, Any]:
+    """Read a TOML scenario file, in any common encoding, into a dict.
+
+    If it is not valid, an `InputError` quotes the line and suggests a remedy.
+    """
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_FILE_BYTES + 1)
@@ -71,6 +75,10 @@ def read_document(path: Path) -> dict[str, Any]:
 
 
 def _decoded(raw: bytes, path: Path) -> str:
+    """Decode a scenario file's bytes as UTF-8, UTF-16 or UTF-32, whichever they are.
+
+    Bytes that are not valid in a UTF-8 file become surrogates, since comments may hold any.
+    """
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and b"\0" in raw:  # UTF-16 without a mark: ASCII leaves every other byte 0
         encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
@@ -81,6 +89,8 @@ def _decoded(raw: bytes, path: Path) -> str:
 
 
 def _explained(path: Path, lines: list[str], message: str) -> str:
+    """Turn the TOML parser's error `message` into one for the user, which quotes the faulty line
+    and says how to mend it."""
     place = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)", message)
     number = int(place[1]) if place and place[1] else len("\n".join(lines).rstrip().split("\n"))
     line = lines[number - 1].strip()
@@ -95,13 +105,14 @@ def _explained(path: Path, lines: list[str], message: str) -> str:
 
 
 def parse_key(key: str) -> tuple[str, ...]:
-    """`a.b`, `a."b.c"` and the like, to their parts."""
+    """Split a dotted key, such as `a.b` or `a."b.c"`, into its parts."""
     parts = re.findall(r""""([^"]*)"|'([^']*)'|([^.]+)""", key.strip())
     return tuple(quoted or single or bare.strip() for quoted, single, bare in parts)
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
-    """KEY=VALUE, where the value is TOML or else plain text."""
+    """Split a KEY=VALUE argument of --set into its key and its value. The value is read as TOML if
+    it is that, and else as plain text or a list of such."""
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {text}: write KEY=VALUE, as in --set link.snr_db=6")

@@ -1,4 +1,4 @@
-"""From a parsed document to settings, with one message that names the key and the remedy."""
+"""Checking a parsed scenario against the schema, with errors that name the key and the remedy."""
 
 import difflib
 import json
@@ -27,6 +27,10 @@ _Model = TypeVar("_Model", bound=Settings)
 
 
 def validate_point(document: dict[str, Any], folder: Path) -> Point:
+    """Check one sweep point's parsed TOML, and return its settings.
+
+    Paths are relative to `folder`. The first fault raises an `InputError` that names its key.
+    """
     if unknown := [key for key in document if key not in Point.model_fields]:
         raise InputError(_unknown((), unknown[0], Point))
     schemes = document.get("schemes")
@@ -43,7 +47,8 @@ def validate_point(document: dict[str, Any], folder: Path) -> Point:
 
 
 def _channel(document: dict[str, Any], folder: Path) -> dict[str, Settings]:
-    """The checked [channel], if its model is a user's own."""
+    """Return {"channel": its checked settings} if a scenario's channel model is a plug-in, and
+    otherwise an empty dict. An unknown model raises `InputError`."""
     table = document.get("channel")
     if not isinstance(table, dict) or not isinstance(table.get("model"), str):
         return {}
@@ -59,6 +64,8 @@ def _channel(document: dict[str, Any], folder: Path) -> dict[str, Settings]:
 
 
 def _scheme(name: str, table: Any, folder: Path) -> Settings:
+    """Check a scheme's name and its table in the scenario, and return it as an instance of the
+    class that its `kind` names."""
     if not name.strip() or len(name) > _MAX_NAME or not name.isprintable():
         raise InputError(
             f"schemes: a name must be 1 to {_MAX_NAME} printable characters, not {name[:40]!r}"
@@ -76,6 +83,8 @@ def _scheme(name: str, table: Any, folder: Path) -> Settings:
 
 
 def validate_scheme(cls: type[Scheme], name: str, table: dict[str, Any], folder: Path) -> Scheme:
+    """Check a scheme's table against the keys of the class `cls`, and return the scheme. A fault
+    raises an `InputError` that names the key."""
     keys = {key: value for key, value in table.items() if key != "kind"}
     if "csi" in keys and CsiSettings in leaves(cls.model_fields["csi"].annotation):
         keys["csi"] = _own_csi(name, keys["csi"], folder)
@@ -83,6 +92,7 @@ def validate_scheme(cls: type[Scheme], name: str, table: dict[str, Any], folder:
 
 
 def _own_csi(name: str, table: Any, folder: Path) -> CsiSettings | None:
+    """Check the table [schemes.NAME.csi], and return it as CSI settings, or None if it is unset."""
     if table is None:
         return None
     if not isinstance(table, dict):
@@ -95,6 +105,11 @@ def _own_csi(name: str, table: Any, folder: Path) -> CsiSettings | None:
 def _validated(
     model: type[_Model], table: dict[str, Any], prefix: tuple[str, ...], folder: Path
 ) -> _Model:
+    """Build the settings class `model` from a table, and turn pydantic's errors into one
+    `InputError` that names the key and the remedy.
+
+    `prefix` is the table's own key in the scenario, and paths are relative to `folder`.
+    """
     try:
         return model.model_validate(table, context={"folder": folder})
     except ValidationError as invalid:
@@ -125,6 +140,8 @@ def _validated(
 
 
 def _reason(error: Any) -> str:
+    """Reword one of pydantic's validation errors as a short phrase, such as "must be an
+    integer"."""
     text = str(error["msg"]).removeprefix("Value error, ").replace("Input should", "must")
     return (
         text.split(", unable to parse")[0]
@@ -135,6 +152,8 @@ def _reason(error: Any) -> str:
 
 
 def _remedy(errors: list[Any], given: Any, annotation: Any, key: str) -> str:
+    """Return advice on how to correct the value `given` for a key, from pydantic's errors for it
+    and the key's type."""
     words = [leaf for leaf in leaves(annotation) if isinstance(leaf, str)]
     reasons = [
         _reason(error) for error in errors if not (words and error["type"] == "literal_error")
@@ -149,12 +168,16 @@ def _remedy(errors: list[Any], given: Any, annotation: Any, key: str) -> str:
 
 
 def _choices(given: str, words: Iterable[str]) -> str:
+    """Return the phrase "choose from …" with the allowed words, and suggest the one nearest to
+    `given` if any is near."""
     words = list(words)
     near = difflib.get_close_matches(given, words, 1)
     return f"choose from {', '.join(words)}" + (f' (did you mean "{near[0]}"?)' if near else "")
 
 
 def _unknown(prefix: tuple[str, ...], name: str, owner: type[Settings]) -> str:
+    """Return the error message for an unknown key in a scenario. It suggests a similar key in the
+    same or another table, or else lists this table's keys."""
     keys = list(owner.model_fields)
     if prefix[:-1] == ("schemes",):  # a scheme's table comes after its plain keys
         keys = ["kind", *sorted(keys, key=lambda key: key == "csi")]
@@ -179,5 +202,6 @@ def _unknown(prefix: tuple[str, ...], name: str, owner: type[Settings]) -> str:
 
 
 def shown(value: Any) -> str:
+    """Return a value as JSON text of at most 80 characters, for a message."""
     text = json.dumps(value, ensure_ascii=False, default=str)
     return text if len(text) <= 80 else text[:77] + "..."
