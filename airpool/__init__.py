@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from airpool.mac.scheme import Scheme
     from airpool.phy.channel.plugin import Channel
     from airpool.simulation.aggregation.link import open_link
-    from airpool.simulation.comparison.tables import Comparison
+    from airpool.simulation.comparison.outcome import Comparison
+    from airpool.simulation.comparison.storage import load_comparison
     from airpool.simulation.results.storage import load_results
     from airpool.simulation.results.table import Results
     from airpool.simulation.scenario.loading import Scenario, load_scenario
@@ -34,6 +35,7 @@ __all__ = [
     "Scenario",
     "Scheme",
     "compare",
+    "load_comparison",
     "load_results",
     "load_scenario",
     "open_link",
@@ -43,7 +45,7 @@ __all__ = [
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
     "Channel": "phy.channel.plugin",
-    "Comparison": "simulation.comparison.tables",
+    "Comparison": "simulation.comparison.outcome",
     "Context": "mac.context",
     "Frame": "mac.frame.single",
     "FrameBatch": "mac.frame.batch",
@@ -51,6 +53,7 @@ _HOMES = {
     "Scenario": "simulation.scenario.loading",
     "Scheme": "mac.scheme",
     "compare": "comparing",
+    "load_comparison": "simulation.comparison.storage",
     "load_results": "simulation.results.storage",
     "load_scenario": "simulation.scenario.loading",
     "open_link": "simulation.aggregation.link",

@@ -28,7 +28,7 @@ from airpool.support.errors import InputError
 from airpool.support.trace import Trace
 
 if TYPE_CHECKING:
-    from airpool.simulation.comparison.tables import Comparison
+    from airpool.simulation.comparison.outcome import Comparison
 
 
 def run(

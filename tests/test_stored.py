@@ -40,10 +40,33 @@ def test_a_stored_comparison_opens_and_redraws_and_is_not_continued_by_other_cod
         again = airpool.run(chosen, workers=1)
         assert again.table.scheme.tolist() == ["air", "qam"]
     assert command("plot", out)[0] == 0
-    assert {"latency.pdf", "1-air-waveforms.png"} <= {f.name for f in (out / "figures").iterdir()}
+    drawn = {each.name for each in (out / "figures").iterdir()}
+    assert {"latency.pdf", "1-air-waveforms.png", "winners.png", "frontier-1.png"} <= drawn
+    assert verdicts.sentence[1] in (out / "report.html").read_text(encoding="utf-8")
     with pytest.raises(airpool.InputError, match="other settings, inputs or code"):
         airpool.compare(airpool.load_scenario(VERSIONS[1] / "comparison.toml"), out, mse=0.1)
     assert before == {path: path.read_bytes() for path in before}
+
+
+@pytest.mark.parametrize("saved_as", [{}, {"sep": ";", "decimal": ","}])
+def test_a_stored_comparison_loads_whole_even_if_its_tables_were_sorted(tmp_path, saved_as):
+    out = shutil.copytree(VERSIONS[1] / "comparison", tmp_path / "comparison")
+    tables = {name: pd.read_csv(out / f"{name}.csv") for name in ("verdicts", "chosen", "frontier")}
+    for name, table in tables.items():
+        table.sort_values("link.snr_db", kind="stable").to_csv(
+            out / f"{name}.csv", index=False, **saved_as
+        )
+    loaded = airpool.load_comparison(out)
+    for name, table in tables.items():
+        texts = {key: "" for key in ("shortfall", "flaw") if key in table}
+        expected = table.astype(dict.fromkeys(texts, object)).fillna(texts)
+        pd.testing.assert_frame_equal(
+            getattr(loaded, name)[list(table)], expected, check_dtype=False
+        )
+    assert loaded.curves.empty
+    tables["chosen"][1:].to_csv(out / "chosen.csv", index=False)
+    with pytest.raises(airpool.InputError, match=r"chosen\.csv lacks some of its rows"):
+        airpool.load_comparison(out)
 
 
 def test_overwriting_a_stored_comparison_leaves_none_of_its_files(tmp_path):

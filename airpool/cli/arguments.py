@@ -175,7 +175,7 @@ def compare(
         Option(
             min=1,
             max=1000,
-            help="Settings each scheme tries; up to twice as many if its choice fails.",
+            help="Settings that each scheme tries on the calibration objects.",
         ),
     ] = 21,
     out: Annotated[Path | None, _out("Result folder. Default: results/NAME-compared.")] = None,
@@ -185,7 +185,7 @@ def compare(
     overwrite: Overwrite = False,
     plugins: Plugins = None,
 ) -> None:
-    """Find each scheme's fastest setting for a target, and say which scheme wins."""
+    """Find each scheme's least latency for a target, and say which scheme wins."""
     from airpool.cli import terminal
 
     with _job(scenario, overrides, plugins, workers, scheduler, "per cent") as job:
@@ -221,12 +221,14 @@ def examples(name: Annotated[str | None, Argument(help="The example to print.")]
 def plot(folder: Annotated[Path, _path("A result folder.", metavar="DIR")]) -> None:
     """Draw the figures and the report again from saved results."""
     from airpool.report.page import write_report
+    from airpool.simulation.comparison.storage import is_finished, load_comparison
     from airpool.simulation.results.folder import locked
     from airpool.simulation.results.storage import load_results
 
-    results = load_results(folder)
+    comparison = load_comparison(folder) if is_finished(folder) else None
+    results = comparison.results if comparison else load_results(folder)
     with locked(folder):
-        write_report(results, folder)
+        write_report(results, folder, comparison)
     print(f"Wrote {folder / 'report.html'}")
 
 
@@ -409,7 +411,7 @@ def main() -> None:
         sys.exit(2)
     except (OSError, MemoryError) as error:
         print(
-            f"Error: {error or 'out of memory'}. Finished work is saved; the same command "
+            f"Error: {str(error) or 'out of memory'}. Finished work is saved; the same command "
             "continues it.",
             file=sys.stderr,
         )

@@ -12,7 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 
 if TYPE_CHECKING:
-    from airpool.simulation.comparison.tables import Comparison
+    from airpool.simulation.comparison.outcome import Comparison
     from airpool.simulation.results.table import Results
     from airpool.simulation.running.study import Study
 
@@ -92,11 +92,10 @@ def show_results(results: "Results") -> None:
 
 
 def show_comparison(comparison: "Comparison") -> None:
-    from airpool.simulation.comparison.tables import chosen_table
+    from airpool.simulation.comparison.outcome import chosen_table
 
     say(f"{comparison}\n")
-    headings, rows = chosen_table(comparison)
-    table(headings, rows, len(headings) - 3)
+    table(*chosen_table(comparison))
     remarks(comparison.notes, [*comparison.warnings, *comparison.results.warnings])
 
 

@@ -64,6 +64,9 @@ class SourceSettings(Settings):
         ge=1,
         le=20000,
     )
+    calibration_objects: int | None = setting(
+        None, "`shapes`: the number of calibration objects. Unset: 100.", ge=2, le=20000
+    )
     channels: int | None = setting(
         None,
         "For tuned designs: the number of channels in the network's feature map. Feature n is in "
@@ -174,7 +177,7 @@ def open_source(
         file = read_file(settings.path, settings.labels, pooling.kind == "concatenation")
         source = _from_file(file, settings.path, sensors, pooling, streams)
     elif settings.kind == "shapes":
-        source = _shapes(settings.objects or 200, sensors, pooling)
+        source = _shapes(settings.objects or 200, settings.calibration_objects, sensors, pooling)
     else:
         source = _paper_synthetic(settings.objects or 2000, sensors, pooling)
     if settings.kind != "features" and settings.path:
@@ -294,12 +297,12 @@ def _from_file(
     )
 
 
-def _shapes(objects: int, sensors: int | None, pooling: Pooling) -> Source:
+def _shapes(objects: int, calibrating: int | None, sensors: int | None, pooling: Pooling) -> Source:
     """Build the feature source of generated 3-D shapes, with the model that ships with airpool."""
     from airpool.inference import embedded
 
     features, labels = embedded.features("test", objects)
-    calibration, _ = embedded.features("calibration", embedded.CALIBRATION_OBJECTS)
+    calibration, _ = embedded.features("calibration", calibrating or embedded.CALIBRATION_OBJECTS)
     return Source(
         _all_objects(calibration, sensors),
         _all_objects(features, sensors),

@@ -1,6 +1,6 @@
 """The one interface of every scheme, built in or a user's own."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -16,13 +16,15 @@ from airpool.support.plugins import Plugin, register
 from airpool.support.settings import setting
 
 # The values that a comparison tries.
-KEPT_SHARES = (0.125, 0.25, 0.375, 0.5, 0.75, 1.0)
-PILOT_SYMBOLS, REPEATS = (1, 2, None, 8), (1, 2, 3, 4, 8)
+KEPT_SHARES = tuple(float(f"{2 ** (step / 4):.2g}") for step in range(-16, 1))
+PILOT_SYMBOLS, FEEDBACK_BITS, REPEATS = (1, 2, None, 8), (4, 6, None), (1, 2, 3, 4, 8)
 SETTING_BITS = 16  # of each number that the server tells the sensors beforehand
 
 _BUILT_IN_KINDS = ("analog", "analog-paper", "digital", "digital-paper", "energy")
 
 SCHEMES: dict[str, type["Scheme"]] = {}
+
+SearchSpace = dict[str, Sequence[Any] | Callable[[Mapping[str, Any]], Sequence[Any]]]
 
 
 class Scheme(Plugin):
@@ -157,12 +159,35 @@ class Scheme(Plugin):
         """
         frames.choose_senders()
 
-    def search_space(self, sensors: int) -> dict[str, Sequence[Any]]:
-        """For `compare`: values to try for each key, from the cheapest to the most faithful. None
-        leaves a key unset, and those of `csi` are dotted. Add yours to `super()`'s, which has
-        `senders`."""
+    def search_space(self, sensors: int) -> SearchSpace:
+        """Return the values that `compare` may try for each key, from cheapest to most faithful.
+
+        Add your own to those of `super()`, which has `senders`.
+
+        Parameters
+        ----------
+        sensors : int
+            The number of sensors at the sweep point.
+
+        Returns
+        -------
+        dict
+            Each key's values. None leaves a key unset, and the keys of `csi` are dotted. In place
+            of its values, a key may have a function that returns them. That is given a dict of the
+            scheme's keys, with the candidate's values of those listed before it. If it returns no
+            values, the key does not apply to that candidate.
+        """
         fewer = sorted({-(-sensors * sixths // 6) for sixths in (2, 3, 4)} - {sensors})
         return {"senders": [*fewer, None]}
+
+    def _features_per_symbol(
+        self, keys: Mapping[str, Any], subcarriers: int, signed: bool
+    ) -> float | None:
+        """Return how many features fill one OFDM symbol with these `keys`, if that is fixed.
+
+        `compare` then tries only such values of `keep` as fill whole symbols.
+        """
+        return None
 
     def full_scale(self, vectors: Features) -> Floats:
         """Return the number by which each sensor's vector must be divided for the scheme to send

@@ -10,7 +10,7 @@ import numpy as np
 from airpool.pooling.codec import Codec, Disturbance, paper_codec, simulate_sum
 from airpool.pooling.functions import Pooling
 from airpool.pooling.precision import SMALLEST_RANGE, mean_square_error
-from airpool.pooling.theory import closed_form_alpha
+from airpool.pooling.theory import check_snr, closed_form_alpha
 from airpool.support.arraytypes import Features, Floats
 from airpool.support.errors import InputError
 from airpool.support.recent import Recent
@@ -78,6 +78,7 @@ def decompose_error(features: Any, alpha: float, snr: float, pooling: str = "max
     """
     if pooling not in ("max", "average"):
         raise InputError(f'pooling must be "max" or "average", not {pooling!r}')
+    check_snr(snr)
     features = _checked(features)
     codec, exact = paper_codec(features, Pooling(pooling), alpha), Pooling(pooling).exact(features)
     sums, noise = simulate_sum(codec.encoder, features, 0)
@@ -148,6 +149,7 @@ def search_alpha(features: Any, snr: float) -> float:
     >>> search_alpha(features, snr=10) < search_alpha(features, snr=1000)
     True
     """
+    check_snr(snr)
     return least_error_alpha(_checked(features), Disturbance(1 / snr))
 
 
@@ -176,6 +178,8 @@ def calibrate_alpha(features: Any, snrs: Sequence[float] = CALIBRATION_SNRS) -> 
     >>> fitted.total < plain.total
     True
     """
+    for snr in snrs:
+        check_snr(snr)
     features = _checked(features)
     curves = error_curves(features, [1 / snr for snr in snrs])
     slopes, offsets = np.meshgrid(np.linspace(0, 4, 161), np.linspace(-4, 4, 321))

@@ -36,7 +36,7 @@ def senders_task(task: Task, usual: Indices) -> tuple[Task, Correction]:
         options.append((replace(fitted, gain=gain * fitted.gain), loss))
     correction, _ = min(options, key=lambda pair: pair[1])
     calibration, corrected = _Senders(task.calibration, usual), _after(correction, task.classifier)
-    return Task(pooling, calibration, corrected, task.channels), correction
+    return Task(pooling, calibration, corrected, task.channels, is_draft=task.is_draft), correction
 
 
 def _after(correction: Correction, classifier: Classifier | None) -> Classifier | None:

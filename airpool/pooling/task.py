@@ -51,7 +51,8 @@ class Task:
     `calibration` is [objects, sensors, N], and feature n belongs to feature map n mod `channels`.
     Ranges and means (`usual` [sensors, N]) use every calibration object. Fitting uses `sample`, an
     even selection of them that fits in memory. Features that are `normalised` are scaled afresh in
-    every round, and their calibration may be a stand-in that has only their scale and sign.
+    every round, and their calibration may be a stand-in that has only their scale and sign. A fit
+    to a task that `is_draft` serves only to rank settings, and may use fewer rehearsals.
     """
 
     def __init__(
@@ -62,8 +63,9 @@ class Task:
         channels: int = 1,
         normalised: bool = False,
         is_stand_in: bool = False,
+        is_draft: bool = False,
     ) -> None:
-        self.normalised, self.is_stand_in = normalised, is_stand_in
+        self.normalised, self.is_stand_in, self.is_draft = normalised, is_stand_in, is_draft
         self.pooling, self.classifier, self.channels = pooling, classifier, channels
         self.calibration = calibration
         objects, self.sensors, self.size = calibration.shape

@@ -8,8 +8,15 @@ from scipy.special import lambertw
 
 from airpool.kernels.elementary import column_maxima, column_norms
 from airpool.pooling.distributions import RECTIFIED_GAUSSIAN, Distribution
+from airpool.support.errors import InputError
 
 MAX_ALPHA = 100.0
+
+
+def check_snr(snr: float) -> None:
+    """Refuse an SNR that is not a positive ratio, as one in decibels may well not be."""
+    if not np.all(np.greater(snr, 0)):
+        raise InputError(f"snr must be a linear ratio above 0, and not in decibels; it is {snr!r}")
 
 
 class AlphaChoice(NamedTuple):
@@ -73,6 +80,7 @@ def delta(alpha: float, snr: float, distribution: Distribution = RECTIFIED_GAUSS
     >>> round(delta(1, snr=10, distribution=UNIFORM), 5)  # (1/12)/10
     0.00833
     """
+    check_snr(snr)
     return math.exp((distribution.log_variance(alpha) - math.log(snr)) / alpha)
 
 
@@ -98,6 +106,7 @@ def delta_hat(alpha: Any, snr: float) -> Any:
     >>> round(delta_hat(16, snr=100), 2), round(delta(16, snr=100), 2)
     (8.64, 8.64)
     """
+    check_snr(snr)
     return 2 * alpha / math.e * (math.sqrt(2) * snr) ** (-1 / alpha)
 
 
@@ -210,6 +219,7 @@ def closed_form_alpha(sensors: int, snr: float) -> AlphaChoice:
     >>> closed_form_alpha(12, snr=10).method
     'numerical'
     """
+    check_snr(snr)
     if sensors >= 4 and sensors < snr < math.inf:
         c, log_k = math.log(math.sqrt(2) * snr / sensors), math.log(sensors)
         a = c / (c + log_k)
@@ -251,4 +261,5 @@ def digital_latency_s(
     >>> digital_latency_s(sensors=3, size=1000, bits=8, bandwidth_hz=1e6, snr=5)
     0.006
     """
+    check_snr(snr)
     return sensors * size * bits / (bandwidth_hz * math.log2(1 + sensors * snr))

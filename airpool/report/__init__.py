@@ -12,7 +12,7 @@ from airpool.report.bars import plot_air_time, plot_error_budget
 from airpool.report.channels import plot_channel, plot_estimate
 from airpool.report.constellations import plot_constellation
 from airpool.report.energy import plot_energies, plot_energy_curve
-from airpool.report.frontiers import plot_frontier, plot_winners
+from airpool.report.frontiers import plot_curves, plot_frontier
 from airpool.report.signals import (
     plot_grid,
     plot_offsets,
@@ -27,11 +27,13 @@ from airpool.report.sweeps import (
     plot_tradeoff,
 )
 from airpool.report.waveforms import plot_iq, plot_waveforms
+from airpool.report.winners import plot_winners
 
 __all__ = [
     "plot_air_time",
     "plot_channel",
     "plot_constellation",
+    "plot_curves",
     "plot_energies",
     "plot_energy_curve",
     "plot_error_budget",

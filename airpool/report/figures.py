@@ -16,10 +16,11 @@ from airpool.report import (
     signals,
     sweeps,
     waveforms,
+    winners,
 )
 from airpool.report.saving import Plan
 from airpool.report.style import PANEL_INCHES
-from airpool.simulation.comparison.tables import Comparison
+from airpool.simulation.comparison.outcome import Comparison
 from airpool.simulation.results.table import Results
 from airpool.support.files import file_stem
 from airpool.support.trace import Trace
@@ -177,14 +178,22 @@ def traced_figures(results: Results) -> dict[str, list[Plan]]:
 
 
 def comparison_figures(comparison: Comparison) -> Iterator[Plan]:
-    """Yield a comparison's figures, not yet drawn: the winners over the sweep, and the candidates
-    at the traced sweep point and the first few."""
+    """Yield a comparison's figures, not yet drawn: the winners over the sweep, and the curves and
+    candidates at the traced sweep point and the first few."""
     record = comparison.results.record
     if set(sweeps.varying_keys(comparison.results)) & set(comparison.verdicts):
         caption = "Who wins where, and by what ratio to the next"
-        yield Plan("winners", caption, partial(frontiers.plot_winners, comparison))
+        yield Plan("winners", caption, partial(winners.plot_winners, comparison))
     for point in sorted({record["traced_point"], *range(min(len(record["points"]), MOST_TRACED))}):
-        caption = "Candidates on held-out objects. A ring marks each scheme's choice."
+        if not comparison.curves.empty:
+            caption = (
+                "Each scheme's curve on the scored objects, with the 95 % interval of its cost. "
+                "A ring marks its recommended setting."
+            )
+            yield Plan(
+                f"curves-{point}", caption, partial(frontiers.plot_curves, comparison, point)
+            )
+        caption = "The settings that were tried on the calibration objects, and their frontiers"
         yield Plan(
             f"frontier-{point}", caption, partial(frontiers.plot_frontier, comparison, point)
         )

@@ -15,7 +15,7 @@ from airpool.report.assumptions import assumptions
 from airpool.report.figures import comparison_figures, sweep_figures, traced_figures
 from airpool.report.saving import Plan, save_all
 from airpool.report.viewer import viewer
-from airpool.simulation.comparison.tables import Comparison, chosen_table
+from airpool.simulation.comparison.outcome import Comparison, chosen_table
 from airpool.simulation.results.summary import formatted, summary_table
 from airpool.simulation.results.table import Results, swept_keys
 from airpool.simulation.scenario.loading import describe
@@ -79,12 +79,13 @@ def _answers(results: Results) -> list[dict[str, str]]:
 
 
 def _opening(comparison: Comparison, plans: list[Plan], folder: Path) -> dict[str, Any]:
-    headings, rows = chosen_table(comparison)
+    headings, rows, label_columns = chosen_table(comparison)
     return {
         "sentences": list(comparison.verdicts["sentence"][:_MOST_ROWS]),
         "warnings": comparison.warnings,
         "notes": comparison.notes,
         "headings": headings,
+        "label_columns": label_columns,
         "rows": rows[:_MOST_ROWS],
         "figures": _embedded(plans, folder),
     }

@@ -9,6 +9,7 @@ import pytest
 import airpool
 from airpool import InputError
 from airpool.report import figures
+from airpool.simulation.comparison.bench import load_measurement
 from airpool.simulation.results import own_files
 from airpool.simulation.results.folder import ChunkFiles
 from airpool.simulation.running.chunks import Chunk
@@ -59,7 +60,7 @@ def files_in(folder):
 
 def assert_same_verdict(again, found):
     assert found.verdicts.ratio.gt(1).all()
-    for name in ("verdicts", "chosen", "frontier"):
+    for name in ("verdicts", "chosen", "frontier", "curves", "readings"):
         assert getattr(again, name).equals(getattr(found, name))
     assert again.results.table.equals(found.results.table)
 
@@ -111,16 +112,23 @@ def test_equal_air_times_tie_although_their_last_bits_differ(tmp_path):
 
 def test_a_damaged_trial_is_read_whole_or_not_at_all(out):
     path = min((out / "trials").glob("*-0.npz"))
-    files, content = ChunkFiles(path.parent, path.stem[:-2]), path.read_bytes()
-    with np.load(path) as saved:
-        chunk = Chunk(0, 0, len(saved["values"]))
-    whole, directory = files.load(chunk), content.index(b"PK\1\2")
+    content = path.read_bytes()
+    whole, directory = load_measurement(path), content.index(b"PK\1\2")
     flipped = [
         content[:at] + bytes([content[at] ^ bit]) + content[at + 1 :]
         for at in range(directory, len(content))
         for bit in (1, 64)
     ]
     for copy in (*flipped, *damaged_copies(content, 100)):
+        path.write_bytes(copy)
+        if loaded := load_measurement(path):
+            np.testing.assert_equal(vars(loaded), vars(whole))
+
+
+def test_a_damaged_chunk_is_read_whole_or_not_at_all(out):
+    path, files, chunk = out / "chunks" / "0-0.npz", ChunkFiles(out / "chunks"), Chunk(0, 0, 6)
+    whole = files.load(chunk)
+    for copy in damaged_copies(path.read_bytes(), 100):
         path.write_bytes(copy)
         if loaded := files.load(chunk):
             np.testing.assert_equal(vars(loaded), vars(whole))

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import airpool
 from airpool import pooling
 from airpool.pooling import EXPONENTIAL, RECTIFIED_GAUSSIAN, UNIFORM
 from tests.support import SIGMAS, assert_mean
@@ -127,3 +128,21 @@ def test_margins_of_a_linear_classifier_are_exact_and_the_accuracy_bounds_hold()
         assert abs(np.mean(np.linalg.norm(error, axis=1) < 0.5) - chi) < SIGMAS * 0.5 / np.sqrt(
             len(error)
         )
+
+
+@pytest.mark.parametrize("snr", [0, -3, float("nan")])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda snr: airpool.pooling.delta(2, snr),
+        lambda snr: airpool.pooling.delta_hat(2, snr),
+        lambda snr: airpool.pooling.closed_form_alpha(12, snr),
+        lambda snr: airpool.pooling.digital_latency_s(12, 10, 6, 1e7, snr),
+        lambda snr: airpool.pooling.search_alpha(features(3, 2, 5), snr),
+        lambda snr: airpool.pooling.decompose_error(features(3, 2, 5), 2, snr),
+        lambda snr: airpool.pooling.calibrate_alpha(features(3, 2, 5), [1, snr]),
+    ],
+)
+def test_an_snr_that_can_only_be_in_decibels_is_refused(call, snr):
+    with pytest.raises(airpool.InputError, match="not in decibels"):
+        call(snr)

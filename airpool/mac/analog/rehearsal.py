@@ -16,7 +16,7 @@ from airpool.pooling.task import Task, Trial, select, thinned
 from airpool.pooling.tuned import TRIAL_VALUES, fit_estimator
 from airpool.support.arraytypes import Features, Floats, Indices
 
-FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256
+FEWEST_ROUNDS, _MOST_ROUNDS, _MOST_DRAFT_ROUNDS = 4, 256, 64
 _ENOUGH_ROUNDS = 100
 _MOST_SAMPLES, _MOST_SUMS = 2**25, 2**22  # samples simulated and sums kept, for each encoder
 _BLOCKS = 16
@@ -82,7 +82,8 @@ class Rehearsal:
         self._context, self._uplink, self._noise = context, uplink, noise
         samples = uplink.round_samples(context.link) // context.antennas  # as many for any array
         most = min(_MOST_SAMPLES // samples, _MOST_SUMS // context.size)
-        self._count = min(max(most, FEWEST_ROUNDS), _MOST_ROUNDS)
+        most = min(most, _MOST_DRAFT_ROUNDS if context.task.is_draft else _MOST_ROUNDS)
+        self._count = max(most, FEWEST_ROUNDS)
         sample = thinned(context.task.sample, TRIAL_VALUES)
         objects = np.resize(context.rng.permutation(len(sample)), self._count)
         self._rounds = _Rounds(context.task, sent, sample, objects)

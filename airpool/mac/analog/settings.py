@@ -1,11 +1,18 @@
 """The keys of the analog schemes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from airpool.mac.scheme import KEPT_SHARES, PILOT_SYMBOLS, REPEATS, Scheme
+from airpool.mac.scheme import (
+    FEEDBACK_BITS,
+    KEPT_SHARES,
+    PILOT_SYMBOLS,
+    REPEATS,
+    Scheme,
+    SearchSpace,
+)
 from airpool.pooling import theory
 from airpool.support.settings import setting
 
@@ -47,12 +54,19 @@ class AnalogSettings(Scheme):
     repeats: int = setting(1, "Times that each feature is sent.", ge=1, le=64)
     keep: float = setting(1.0, "Share of dimensions sent, the most variable first.", gt=0, le=1)
 
-    def search_space(self, sensors: int) -> dict[str, Sequence[Any]]:
-        return {
+    def search_space(self, sensors: int) -> SearchSpace:
+        space: SearchSpace = {
             "design": ["paper", "tuned"],
             **({"packing": ["iq", "real"]} if self.on_air else {}),
-            "keep": KEPT_SHARES,
             "repeats": REPEATS,
+            "keep": KEPT_SHARES,
             "csi.pilot_symbols": PILOT_SYMBOLS,
-            "csi.feedback_bits": [4, 6, None],
-        } | super().search_space(sensors)
+            "csi.feedback_bits": FEEDBACK_BITS,
+        }
+        return space | super().search_space(sensors)
+
+    def _features_per_symbol(
+        self, keys: Mapping[str, Any], subcarriers: int, signed: bool
+    ) -> float | None:
+        slots = subcarriers * (2 if keys["packing"] == "iq" else 1)
+        return slots / keys["repeats"] if self.on_air else None

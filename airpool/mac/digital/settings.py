@@ -1,11 +1,12 @@
 """The keys of the digital schemes."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from airpool.mac.scheme import KEPT_SHARES, PILOT_SYMBOLS, Scheme
+from airpool.mac.scheme import KEPT_SHARES, PILOT_SYMBOLS, Scheme, SearchSpace
 from airpool.support.settings import setting
 
 _MAX_TUNED_BITS = 12
@@ -54,12 +55,28 @@ class DigitalSettings(Scheme):
             raise ValueError(f'design = "tuned" takes at most {_MAX_TUNED_BITS} bits; lower bits')
         return self
 
-    def search_space(self, sensors: int) -> dict[str, Sequence[Any]]:
-        space: dict[str, Sequence[Any]] = {
+    def search_space(self, sensors: int) -> SearchSpace:
+        space: dict[str, Any] = {
             "design": ["tuned", "paper"],
             "bits": [1, 2, 3, 4, 5, 6, 8, 12],
             "keep": KEPT_SHARES,
             **({"power_control": ["equalised", None]} if self.on_air else {}),
             "csi.pilot_symbols": PILOT_SYMBOLS,
-        }
-        return space | super().search_space(sensors)
+        } | super().search_space(sensors)
+        only_paper = "design" in self.model_fields_set
+
+        def values(key: str, keys: Mapping[str, Any]) -> Sequence[Any]:
+            """Return the values of a key that are worth trying with the candidate's design.
+
+            The tuned design chooses its pilots and power control by rehearsal. It is also far ahead
+            where values are coarse or dropped, so the paper's is tried there only if it is stated.
+            """
+            offered: Sequence[Any] = space[key]
+            if keys["design"] == "tuned":
+                return () if key in ("power_control", "csi.pilot_symbols") else offered
+            if only_paper:
+                return offered
+            return {"bits": offered[3:], "keep": [1.0], "senders": [None]}.get(key, ())
+
+        conditional: SearchSpace = {key: functools.partial(values, key) for key in space}
+        return conditional | {"design": space["design"]}

@@ -21,6 +21,7 @@ _FIRST_ALPHA, _FIRST_QUANTILE = 3.0, 0.98
 _BEACON_LINKS, _MOST_MISSED = 768, 0.002
 _STAND_IN_VALUES, _CORRECTING_ROUNDS = 2**19, 64
 _REHEARSALS = (512, 2048)  # least and most; few features need more, to give the curves data
+_FEWER_IN_A_DRAFT = 8
 _REHEARSED_VALUES = (2**15, 2**23)
 
 
@@ -189,7 +190,8 @@ class Designer:
 
     def _rehearsed(self, uplink: Uplink) -> Regression:
         """Fit the server's decoder and its bias correction to energies measured in rehearsals."""
-        trial, by_pass = self._trial, self._rehearsed_sums(uplink, self._rounds)
+        rounds = self._rounds // (_FEWER_IN_A_DRAFT if self._task.is_draft else 1)
+        trial, by_pass = self._trial, self._rehearsed_sums(uplink, rounds)
         passes, objects, size = by_pass.shape
         decode, means = self._regression(uplink.encoder, uplink.levelling, by_pass)
         # The correction needs one row for each object, so its dimensions come from all passes.

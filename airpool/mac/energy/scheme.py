@@ -1,6 +1,6 @@
 """Energy pooling: all sensors send at once with random phases, and the server measures energy."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -11,7 +11,7 @@ from airpool.mac.energy.design import Designer, needs_ranging
 from airpool.mac.energy.receiver import EnergyReceiver
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link
-from airpool.mac.scheme import KEPT_SHARES, REPEATS, Scheme, setup_bits
+from airpool.mac.scheme import KEPT_SHARES, REPEATS, Scheme, SearchSpace, setup_bits
 from airpool.pooling import theory
 from airpool.pooling.energy import energy_full_scale
 from airpool.pooling.task import select
@@ -40,8 +40,13 @@ class Energy(Scheme):
         "that keeps all sensors locked and within the prefix.",
     )
 
-    def search_space(self, sensors: int) -> dict[str, Sequence[Any]]:
-        return {"keep": KEPT_SHARES, "repeats": REPEATS} | super().search_space(sensors)
+    def search_space(self, sensors: int) -> SearchSpace:
+        return {"repeats": REPEATS, "keep": KEPT_SHARES, **super().search_space(sensors)}
+
+    def _features_per_symbol(
+        self, keys: Mapping[str, Any], subcarriers: int, signed: bool
+    ) -> float | None:
+        return subcarriers / (1 + signed) / int(keys["repeats"])
 
     def fit(self, context: Context) -> None:
         """Design the energy link's encoder, power control and decoder, and report what was

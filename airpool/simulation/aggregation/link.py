@@ -19,11 +19,11 @@ from airpool.simulation.aggregation.normalising import (
     as_numbers,
     checked_vectors,
 )
-from airpool.simulation.comparison.space import document_of
 from airpool.simulation.results.measures import Tally
 from airpool.simulation.running.acquisition_cache import AcquisitionCache
 from airpool.simulation.running.cell import Cell
 from airpool.simulation.running.readings import Readings, as_shown, read_instruments
+from airpool.simulation.scenario.documents import document_of
 from airpool.simulation.scenario.loading import Scenario
 from airpool.simulation.scenario.schema import Point
 from airpool.simulation.scenario.validation import validate_point

@@ -1,93 +1,114 @@
-"""Handing trials to workers, and reading off what each candidate costs and loses."""
+"""Handing trials to workers, and keeping what they measure so that none is simulated twice."""
 
-import math
-from collections.abc import Sequence
+import json
+from collections.abc import Generator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from airpool.pooling.disagreement import chances_of_change
-from airpool.simulation.comparison.search import Outcome
-from airpool.simulation.comparison.target import Target
-from airpool.simulation.comparison.trials import Trial
-from airpool.simulation.results.folder import ChunkFiles
-from airpool.simulation.results.measures import Tally
-from airpool.simulation.running.chunks import ChunkResult
-from airpool.simulation.running.study import Study
+from airpool.simulation.comparison.trials import Measurement, Trial
+from airpool.simulation.running.runner import Progress
 from airpool.simulation.running.workers import Workers
-from airpool.support.arraytypes import Floats
+from airpool.support.files import replacing
+
+FORMAT_VERSION = 2
+
+Steps = Generator[list[Trial], list[Measurement], None]  # asks for trials, and is sent the results
 
 
 class Bench:
-    """Trials' chunks stay in `folder`, so none is simulated twice."""
+    """Runs trials on workers, and saves each one's measurement in `folder`."""
 
-    def __init__(
-        self, study: Study, target: Target, folder: Path, workers: Workers[Trial, list[ChunkResult]]
-    ) -> None:
-        self._study, self.target, self._folder, self._workers = study, target, folder, workers
+    def __init__(self, folder: Path, workers: Workers[Trial, Measurement]) -> None:
+        self._folder, self._workers = folder, workers
         self._waiting: list[Trial] = []
-        self._done: list[tuple[Trial, Outcome]] = []
+        self._done: list[tuple[Trial, Measurement]] = []
         self._busy: set[int] = set()
-        self._points: dict[int, int] = {}  # of each slot's latest trial
+        self._latest: dict[int, Trial] = {}  # by slot
 
-    def add(self, trial: Trial) -> None:
-        """One that was saved is kept, if one build has made all of it."""
-        files, chunks = (
-            ChunkFiles(self._folder, trial.stem),
-            trial.outline(self._study).chunks_of(0),
-        )
-        loaded = list(map(files.load, chunks))
-        saved = [each for each in loaded if each]
-        if len(saved) == len(loaded) and len({each.build for each in saved}) == 1:
-            self._done.append((trial, self._outcome(trial, saved)))
+    def run(self, tasks: Sequence[Steps], each: int, progress: Progress) -> None:
+        """Run several sequences of trials side by side, each as soon as its last step is done.
+
+        `progress` counts trials, of which every sequence is expected to need about `each`.
+        """
+        awaited: dict[int, list[str]] = {}
+        found: dict[str, Measurement] = {}  # by the trials' stems
+        counts = [0] * len(tasks)
+
+        def advance(key: int, results: list[Measurement] | None) -> None:
+            try:
+                trials = next(tasks[key]) if results is None else tasks[key].send(results)
+            except StopIteration:
+                counts[key] = each
+                return
+            awaited[key] = [trial.stem for trial in trials]
+            for trial in trials:
+                self._add(trial)
+
+        for key in range(len(tasks)):
+            advance(key, None)
+        while awaited:
+            progress(sum(counts), each * len(tasks))
+            trial, measurement = self._next_done()
+            found[trial.stem] = measurement
+            key = next(key for key, stems in awaited.items() if trial.stem in stems)
+            counts[key] = min(counts[key] + 1, each - 1)
+            if found.keys() >= set(awaited[key]):
+                advance(key, [found.pop(stem) for stem in awaited.pop(key)])
+
+    def _add(self, trial: Trial) -> None:
+        """Queue a trial for the workers, unless its measurement has been saved before."""
+        if saved := load_measurement(self._path(trial)):
+            self._done.append((trial, saved))
         else:
             self._waiting.append(trial)
 
-    def next_outcome(self) -> tuple[Trial, Outcome]:
-        """Of any trial that was added."""
+    def _next_done(self) -> tuple[Trial, Measurement]:
+        """Keep the workers busy until any queued trial is done, and return it with its result."""
         while not self._done:
             for slot in range(self._workers.slots()):
                 if self._waiting and slot not in self._busy:
                     self._workers.submit(slot, self._take_for(slot))
-            for slot, trial, results in self._workers.collect():
+            for slot, trial, measurement in self._workers.collect():
                 self._busy.remove(slot)
-                files, outline = ChunkFiles(self._folder, trial.stem), trial.outline(self._study)
-                for chunk, result in zip(outline.chunks_of(0), results, strict=True):
-                    files.save(chunk, result)
-                self._done.append((trial, self._outcome(trial, results)))
+                save_measurement(self._path(trial), measurement)
+                self._done.append((trial, measurement))
         return self._done.pop(0)
 
     def _take_for(self, slot: int) -> Trial:
-        """Candidates at one sweep point share much, so a worker stays with its point, or else
-        goes where no other is."""
-        own, taken = self._points.get(slot), set(self._points.values())
-        trial = min(self._waiting, key=lambda each: (each.point != own, each.point in taken))
+        """Take the next trial for a worker from the queue.
+
+        Settings at one sweep point share much, so a worker stays with its point, or else goes where
+        no other is.
+        """
+        own, taken = self._latest.get(slot), {each.point for each in self._latest.values()}
+        trial = min(
+            self._waiting, key=lambda t: (not own or t.point != own.point, t.point in taken)
+        )
         self._waiting.remove(trial)
         self._busy.add(slot)
-        self._points[slot] = trial.point
+        self._latest[slot] = trial
         return trial
 
-    def _outcome(self, trial: Trial, chunks: Sequence[ChunkResult]) -> Outcome:
-        if causes := [cause for each in chunks for cause in each.warnings]:
-            return Outcome(math.nan, math.nan, math.nan, f"refused: {causes[0]}")
+    def _path(self, trial: Trial) -> Path:
+        return self._folder / f"{trial.stem}-0.npz"
 
-        def column(name: str) -> Floats:
-            return np.concatenate([each.columns[name][:, 0] for each in chunks])
 
-        losses = column("mse") if self.target.measure == "mse" else 1 - column("agreement")
-        if self.target.measure != "mse" and "lead" in chunks[0].columns:
-            # A count alone is too coarse. The Gaussian model misses rare failures, and all changes
-            # where scores saturate, so it may only add to the count.
-            blend = (losses + chances_of_change(column("lead"), column("linked_lead"))) / 2
-            losses = max(losses, blend, key=np.ndarray.sum)
-        outline = trial.outline(self._study)
-        tally = Tally(1, outline.sensors, outline.signalling_step_ms)
-        for each in chunks:
-            tally.add(each.columns, each.power, each.plans)
-        holds_each = self._study.scenario.points[trial.point].link.budget == "each"
-        return Outcome(
-            float(np.nan_to_num(column(self.target.column)).mean()),
-            float(losses.mean()),
-            float(losses.std(ddof=1)) / math.sqrt(outline.objects),
-            "over the power budget" * tally.is_over_budget(0, holds_each),
-        )
+def save_measurement(path: Path, found: Measurement) -> None:
+    """Write a trial's measurement to an .npz file, atomically."""
+    about = {"format_version": FORMAT_VERSION, "flaw": found.flaw, "sounds": found.sounds}
+    text = np.frombuffer(json.dumps(about | {"scored": found.scored}).encode(), np.uint8)
+    with replacing(path) as partial:
+        np.savez(partial, costs=found.costs, losses=found.losses, counts=found.counts, about=text)
+
+
+def load_measurement(path: Path) -> Measurement | None:
+    """Read a trial's measurement, or return None if its file is missing or damaged."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+            about = json.loads(saved["about"].tobytes())
+            if saved.zip.testzip() or about.pop("format_version") != FORMAT_VERSION:
+                return None
+            return Measurement(saved["costs"], saved["losses"], counts=saved["counts"], **about)
+    except Exception:  # zipfile and numpy raise errors of many kinds for a damaged file
+        return None

@@ -1,14 +1,18 @@
-"""Every scheme's search at every sweep point, side by side and with equal effort."""
+"""Setting up every scheme's search at every sweep point, and then the scoring of its frontier."""
 
+import functools
 from dataclasses import replace
 
-from airpool.simulation.comparison.bench import Bench
-from airpool.simulation.comparison.search import MARGINS, Outcome, Search, Wanted
+import numpy as np
+
+from airpool.simulation.comparison.search import Search
 from airpool.simulation.comparison.space import Space, with_keys
-from airpool.simulation.comparison.tables import Searches
+from airpool.simulation.comparison.survey import Survey
 from airpool.simulation.comparison.target import Target
-from airpool.simulation.comparison.trials import Trial
-from airpool.simulation.running.runner import Progress
+from airpool.simulation.comparison.trials import ENDS, OVER_BUDGET, Measurement
+from airpool.simulation.results.folder import Folder
+from airpool.simulation.results.storage import saved_rounds
+from airpool.simulation.results.table import Results
 from airpool.simulation.running.study import Study
 from airpool.simulation.scenario.loading import Scenario, blaming
 from airpool.support.errors import InputError
@@ -16,72 +20,58 @@ from airpool.support.errors import InputError
 _FEWEST_OBJECTS = 4
 
 
-def plan_searches(study: Study, target: Target) -> Searches:
-    """Checks that the study can be compared."""
-    searches = {}
+def plan_searches(study: Study, target: Target) -> list[Search]:
+    """Check that a study can be compared, and return a search for each sweep point and scheme."""
+    searches = []
     for index, point in enumerate(study.scenario.points):
         source, swept = study.source(index), study.scenario.swept[index]
         with blaming(study.scenario.origin, swept):
             if (objects := len(source.calibration)) < _FEWEST_OBJECTS:
                 raise InputError(
-                    f"a comparison fits on half of the calibration objects and judges on the rest, "
-                    f"so it needs at least {_FEWEST_OBJECTS}, not {objects}"
+                    f"a comparison cross-validates on the calibration objects, so it needs at "
+                    f"least {_FEWEST_OBJECTS}, not {objects}"
                     + ("; lower source.size, and more are drawn" if source.draw else "")
                 )
             if target.measure == "accuracy_loss" and source.labels is None:
                 raise InputError("a target for accuracy_loss needs labels; give an agreement")
-        allowed = target.allowed_loss(study.task(index))
+        task = study.task(index)
         for name, scheme in point.schemes.items():
             with blaming(f"scheme {name}", swept):
                 if target.cost == "energy" and not scheme.on_air:
-                    raise InputError("an equation has no energy; remove it, or compare latency")
-                space = Space.of(point, name, study.outlines[index].sensors)
-            searches[index, name] = Search(space, allowed)
+                    raise InputError(
+                        "an analytical baseline has no energy; remove it, or compare latency"
+                    )
+                spaces = functools.partial(Space.of, point, name, task.sensors, len(task.varying))
+                searches.append(Search(index, name, target.for_task(task), spaces))
     return searches
 
 
-def run_searches(searches: Searches, bench: Bench, candidates: int, progress: Progress) -> None:
-    """Each goes on as soon as its own trials are done. `progress` counts candidates, with a fixed
-    share for each search."""
-    running = {key: search.steps(candidates) for key, search in searches.items()}
-    share, judged = candidates + len(MARGINS), dict.fromkeys(searches, 0)
-    awaited: dict[tuple[int, str], list[Trial]] = {}
-    left: dict[tuple[int, str], int] = {}
-    outcomes: dict[str, Outcome] = {}  # by the trials' stems
-
-    def ask(key: tuple[int, str], wanted: Wanted) -> None:
-        space, most = searches[key].space, bench.target.most_judged
-        awaited[key] = [
-            Trial(*key, space.keys_at(place), half, place == space.start, most)
-            for place, half in wanted
-        ]
-        left[key] = len(wanted)
-        for trial in awaited[key]:
-            bench.add(trial)
-
-    for key, steps in running.items():
-        ask(key, next(steps))
-    while awaited:
-        progress(sum(judged.values()), share * len(searches))
-        trial, outcome = bench.next_outcome()
-        key = trial.point, trial.scheme
-        outcomes[trial.stem], judged[key] = outcome, min(judged[key] + 1, share - 1)
-        left[key] -= 1
-        if not left[key]:
-            try:
-                ask(key, running[key].send([outcomes[each.stem] for each in awaited.pop(key)]))
-            except StopIteration:
-                judged[key] = share
-
-
-def chosen_scenario(scenario: Scenario, searches: Searches) -> Scenario:
-    """It keeps its rounds, for the paired intervals."""
+def chosen_scenario(scenario: Scenario, searches: list[Search]) -> Scenario:
+    """Return the scenario with every scheme at its chosen setting, and with rounds.csv kept."""
     points = []
     for index, point in enumerate(scenario.points):
-        own = {name: searches[index, name] for name in point.schemes}
-        keys = {
-            name: each.space.keys_at(each.chosen or each.space.start) for name, each in own.items()
-        }
+        keys = {own.name: own.space.keys_at(own.chosen) for own in searches if own.point == index}
         output = point.output.model_copy(update={"rounds": True})
         points.append(with_keys(point, keys).model_copy(update={"output": output}))
     return replace(scenario, points=tuple(points))
+
+
+def plan_surveys(
+    searches: list[Search], study: Study, results: Results, folder: Folder
+) -> list[Survey]:
+    """Start each search's curve from the scored run of the chosen settings in `study`.
+
+    The rounds come from the chunks in that run's `folder`, because users sort and edit rounds.csv.
+    """
+    surveys = []
+    for search, row in zip(searches, results.table.to_dict("records"), strict=True):
+        target, column = search.target, study.scheme_names.index(search.name)
+        names = [target.column, target.measure]
+        chunks = list(saved_rounds(results, study, folder, search.point, names))
+        costs, measures = np.nan_to_num(np.concatenate(chunks)[:, column].T)
+        scored = {name + end: row[name + end] for name in names[::-1] for end in ENDS}
+        flaw = OVER_BUDGET * bool(row["over_budget"])
+        counts = target.as_loss(measures)
+        chosen = Measurement(costs, counts, flaw, counts=counts, scored=scored)
+        surveys.append(Survey(search, chosen, study.outlines[search.point].objects, row["lost"]))
+    return surveys

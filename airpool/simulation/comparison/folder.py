@@ -6,30 +6,27 @@ import json
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tomli_w
 
-from airpool.simulation.comparison.space import document_of
-from airpool.simulation.comparison.tables import Comparison
 from airpool.simulation.comparison.target import Target
 from airpool.simulation.results import own_files
-from airpool.simulation.results.csv_files import write_table
-from airpool.simulation.results.folder import Folder, clear
+from airpool.simulation.results.folder import clear
 from airpool.simulation.results.record import UNIDENTIFYING, identify_run
-from airpool.simulation.results.storage import ROUND_FORMAT, saved_rounds
-from airpool.simulation.results.table import Results
 from airpool.simulation.running.study import Study
+from airpool.simulation.scenario.documents import document_of
 from airpool.simulation.scenario.loading import Scenario, describe
 from airpool.simulation.scenario.schema import FORMAT_VERSION as SCENARIO_VERSION
-from airpool.support.arraytypes import Floats
 from airpool.support.errors import InputError
 from airpool.support.files import read_json, replacing, write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def describe_comparison(study: Study, target: Target, candidates: int) -> dict[str, Any]:
-    """`identity` covers all that decides a choice, our own code too."""
+    """Return the record of a comparison for comparison.json.
+
+    Its `identity` is a hash of all that decides a choice, our own code too.
+    """
     documents = [document_of(point) for point in study.scenario.points]
     for document, (table, key) in itertools.product(documents, UNIDENTIFYING):
         document.setdefault(table, {}).pop(key, None)
@@ -59,6 +56,7 @@ def _obstacle(path: Path, record: dict[str, Any]) -> str | None:
 
 
 def default_folder(name: str, record: dict[str, Any]) -> Path:
+    """Return the first folder under results/ that is free, or holds this same comparison."""
     paths = (Path("results", f"{name}-compared" + f"-{n}" * (n > 1)) for n in itertools.count(1))
     return next(path for path in paths if not _obstacle(path, record))
 
@@ -78,7 +76,10 @@ def claim(path: Path, record: dict[str, Any], overwrite: bool) -> None:
 
 
 def save_chosen(path: Path, scenario: Scenario) -> None:
-    """A scenario file for each point. Its sweep of one value keeps the rows' labels."""
+    """Write a scenario file with the chosen settings for each sweep point, under chosen/.
+
+    Each has a sweep of one value, which keeps the rows' labels.
+    """
     for number, (point, swept) in enumerate(zip(scenario.points, scenario.swept, strict=True)):
         document: dict[str, Any] = {"format_version": SCENARIO_VERSION} | document_of(point)
         document.get("output", {}).pop("trace", None)
@@ -89,25 +90,3 @@ def save_chosen(path: Path, scenario: Scenario) -> None:
         heading = " ".join(f"{own_files.CHOSEN_HEADING} {scenario.name}{at}.".splitlines())
         with replacing(path / "chosen" / f"{number}.toml") as partial:
             partial.write_text(f"{heading}\n\n{tomli_w.dumps(document)}", encoding="utf-8")
-
-
-def scored_costs(
-    results: Results, study: Study, scored: Folder, column: str
-) -> list[dict[str, Floats]]:
-    """Return each point's costs by scheme, one for each round.
-
-    They come from the saved chunks, because users sort and edit rounds.csv. They are rounded as in
-    that file, so that two equal air times that were summed in another order still tie.
-    """
-    costs = []
-    for point in range(len(study.outlines)):
-        exact = np.concatenate(list(saved_rounds(results, study, scored, point, [column])))[..., 0]
-        rounded = np.char.mod(f"%{ROUND_FORMAT}", np.nan_to_num(exact)).astype(float)
-        costs.append(dict(zip(study.scheme_names, rounded.T, strict=True)))
-    return costs
-
-
-def save_tables(path: Path, comparison: Comparison) -> None:
-    for name in ("frontier", "chosen", "verdicts"):
-        with replacing(path / f"{name}.csv") as partial:
-            write_table(getattr(comparison, name), partial)

@@ -1,156 +1,124 @@
-"""One scheme's search at one sweep point.
+"""Finding one scheme's frontier of cost against loss at one sweep point, on calibration objects."""
 
-Half of the calibration objects judge the candidates. The best of many has been lucky, so the other
-half then judges it afresh, on other fades. If it fails there, dearer ones that passed are judged in
-turn, also those that its luck kept off the frontier. Where the next is far dearer, more are sought.
-"""
-
-import itertools
 import math
-from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from typing import Any
 
-from airpool.simulation.comparison.space import Place, Space
-from airpool.simulation.comparison.surrogate import next_places
+import numpy as np
+
+from airpool.simulation.comparison.bench import Steps
+from airpool.simulation.comparison.space import Space
+from airpool.simulation.comparison.surrogate import Surrogate, Tried
+from airpool.simulation.comparison.target import Target
+from airpool.simulation.comparison.trials import Measurement, Trial
 
 CANDIDATES = 21
-AT_ONCE = 2  # whatever the workers, so that they change no choice
-# Standard errors that a candidate must keep from the target: the expected largest of 2, 3, …
-# Gaussians, for the tries that the search has had by then.
-MARGINS = (0.56, 0.85, 1.03, 1.16, 1.27, 1.35)
-_ALIKE = 1.1  # of candidates whose costs lie within this factor, one is judged afresh
-_FAR_CHEAPER, _LEAP = 1.2, 2.0
-_AFTER_A_FAILURE = 4  # further proposals, at most
+AT_ONCE = 2  # whatever the number of workers, so that it changes no choice
+_LEAST_SAVING = 0.1  # divided by the candidates; a search ends when no setting promises more
+_AIR_ROUNDS = 32
+_RESAMPLES = 200
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """A candidate's mean `cost` and `loss` on held-out objects, with the loss's standard `error`.
-    `flaw` says why it cannot be chosen, if it cannot."""
-
-    cost: float
-    loss: float
-    error: float
-    flaw: str = ""
-
-    def passes(self, allowed: float, margin: float) -> bool:
-        return not self.flaw and self.loss + margin * self.error <= allowed
-
-
-Wanted = list[tuple[Place, int]]  # with the half that judges
-
-
-@dataclass
 class Search:
-    """`tried` and `confirmed` are the two halves' outcomes."""
+    """The search of the scheme `name` at a sweep `point`. It never sees a scored object.
 
-    space: Space
-    allowed: float
-    tried: dict[Place, Outcome] = field(default_factory=dict)
-    confirmed: dict[Place, Outcome] = field(default_factory=dict)
-    chosen: Place | None = None
-    reached: bool = False
+    `list_space` lists the scheme's settings, and is told whether it is a plug-in that has turned
+    out to sound the channel. `tried` holds the cross-validated settings, by their numbers.
+    """
 
-    def steps(self, candidates: int) -> Generator[Wanted, list[Outcome], None]:
-        """Yields what it wants to know next, and is sent the outcomes."""
-        places = [self.space.start]
-        while places:
-            yield from self._try(places)
-            places = self._proposed(candidates, self._strain)
-        for margin in itertools.chain(MARGINS, itertools.repeat(MARGINS[-1])):
-            passing = self._next_in_turn()
-            if passing is None and (self.confirmed or not self.frontier()):
-                return
-            self.chosen = self.frontier()[-1] if passing is None else passing
-            (outcome,) = yield [(self.chosen, 1)]
-            self.confirmed[self.chosen] = outcome
-            self.reached = passing is not None and outcome.passes(self.allowed, margin)
-            if self.reached or passing is None:
-                return
-            yield from self._bridge(passing, margin, 2 * candidates)
+    def __init__(
+        self, point: int, name: str, target: Target, list_space: Callable[[bool], Space]
+    ) -> None:
+        self.point, self.name, self.target, self._list_space = point, name, target, list_space
+        self.space = list_space(False)
+        self.tried: dict[int, Measurement] = {}
+        self.was_cut_short = False
 
-    def _try(self, places: list[Place]) -> Generator[Wanted, list[Outcome], None]:
-        self.tried.update(zip(places, (yield [(place, 0) for place in places]), strict=True))
-
-    def _proposed(self, most: int, strain: Callable[[Outcome], float]) -> list[Place]:
-        seen = {
-            place: None if own.flaw else (own.cost, strain(own))
-            for place, own in self.tried.items()
-        }
-        return next_places(self.space.shape, seen, min(AT_ONCE, most - len(seen)))
-
-    def _next_in_turn(self) -> Place | None:
-        """Of those that passed on the first half: the cheapest, and after that the most faithful
-        of the next step in cost. It must be dearer or more faithful than all that failed."""
-        failed = [self.tried[place] for place in self.confirmed]
-        left = sorted(
-            (own.cost, own.loss, place)
-            for place, own in self.tried.items()
-            if not own.flaw and self._strain(own) <= 1
-            if all(own.cost > each.cost or own.loss < each.loss for each in failed)
+    def trial(self, number: int, kind: Any, **options: Any) -> Trial:
+        """Return a trial of this `kind` for the setting of this number."""
+        return Trial(
+            self.point, self.name, self.space.keys_at(number), self.target, kind, **options
         )
-        alike = [each for each in left if each[0] <= _ALIKE * left[0][0]] if failed else left[:1]
-        return min(alike, key=lambda each: each[1])[2] if alike else None
 
-    def _bridge(
-        self, failed: Place, margin: float, most: int
-    ) -> Generator[Wanted, list[Outcome], None]:
-        """The candidates crowd where the first half just passes. So if the second is harder, seek
-        more that would pass there, until the next in turn is no leap in cost from `failed`."""
-        first, second = self.tried[failed], self.confirmed[failed]
-        harder = 1.0 if second.flaw else self._strain(second, margin) / (self._strain(first) + 1e-9)
-        most_now = min(len(self.tried) + _AFTER_A_FAILURE, most)
-        while self._next_cost() > _FAR_CHEAPER * first.cost and (
-            places := self._proposed(most_now, lambda own: harder * self._strain(own))
-        ):
-            yield from self._try(places)
-        if self._next_cost() > _LEAP * first.cost and (
-            places := self._one_key_raised(min(self._met(), default=(0, failed))[1], most)
-        ):
-            yield from self._try(places)
+    def steps(self, candidates: int) -> Steps:
+        """Try the scheme as it was written, and then the most promising other settings.
 
-    def _next_cost(self) -> float:
-        return math.inf if (place := self._next_in_turn()) is None else self.tried[place].cost
-
-    def _one_key_raised(self, base: Place, most: int) -> list[Place]:
-        """Each key in turn as the most faithful candidate has it. This needs no model, which by
-        the first half's luck may have written off the very key that helps."""
-        raised = [
-            (*base[:key], rung, *base[key + 1 :])
-            for key, rung in enumerate(self.frontier()[-1])
-            if rung > base[key]
+        Which views an object needs differs from object to object, so a small calibration can make
+        fewer senders look better than they are. Every second setting therefore has all senders.
+        """
+        self.was_cut_short = candidates < min(CANDIDATES, len(self.space.settings))
+        (first,) = yield [
+            self.trial(self.space.start, "cross-validated", air_rounds=_AIR_ROUNDS, vital=True)
         ]
-        return [place for place in raised if place not in self.tried][: most - len(self.tried)]
-
-    def _met(self) -> list[tuple[float, Place]]:
-        """With their costs, those that met the target on both halves, by any margin."""
-        return [
-            (own.cost, place)
-            for place, own in self.confirmed.items()
-            if own.passes(self.allowed, 0) and self.tried[place].passes(self.allowed, 0)
-        ]
+        if first.sounds:
+            self.space = self._list_space(True)
+        self.tried[self.space.start], model = first, Surrogate(self.space.coordinates)
+        least_saving = _LEAST_SAVING / candidates * (candidates < len(self.space.settings))
+        parts = [np.ones(len(self.space.settings), bool), self.space.with_all_senders]
+        while numbers := model.next_settings(
+            self.seen, parts[: candidates - len(self.tried)], least_saving
+        ):
+            trials = [self.trial(n, "cross-validated", air_rounds=_AIR_ROUNDS) for n in numbers]
+            self.tried.update(zip(numbers, (yield trials), strict=True))
 
     @property
-    def unproven_cost(self) -> float | None:
-        """Of the cheapest candidate that met the target on both halves, but not by the margin for
-        luck, unless the choice costs about as little."""
-        met = [cost for cost, _ in self._met()]
-        if not met or (self.reached and met[-1] <= _FAR_CHEAPER * min(met)):
-            return None
-        return min(met)
+    def seen(self) -> Tried:
+        """Return each tried setting's cost and relative loss, in the form that the model takes."""
+        return {
+            number: None if own.flaw else (own.cost, own.loss / self.target.expected_loss)
+            for number, own in self.tried.items()
+        }
+
+    def frontier(self, with_all_senders: bool = False) -> list[int]:
+        """Return the tried settings that no other beats in both cost and loss, cheapest first.
+
+        If asked, only those `with_all_senders` take part.
+        """
+        among = self.space.with_all_senders | (not with_all_senders)
+        usable = {n: own for n, own in self.tried.items() if among[n] and not own.flaw}
+        return _undominated({number: (own.cost, own.loss) for number, own in usable.items()})
 
     @property
-    def was_cut_short(self) -> bool:
-        return len(self.tried) < min(CANDIDATES, math.prod(self.space.shape))
+    def chosen(self) -> int:
+        """Return the recommended setting: the cheapest that met the target in cross-validation.
 
-    def _strain(self, outcome: Outcome, margin: float = MARGINS[0]) -> float:
-        return (outcome.loss + margin * outcome.error) / self.allowed
+        If none did, it is the most faithful.
+        """
+        frontier = self.frontier() or [self.space.start]
+        return next(
+            (n for n in frontier if self.tried[n].loss <= self.target.allowed), frontier[-1]
+        )
 
-    def frontier(self) -> list[Place]:
-        """The tried ones that none beats in both cost and loss, the cheapest first."""
-        usable = [(own.cost, own.loss, place) for place, own in self.tried.items() if not own.flaw]
-        places: list[Place] = []
-        for _, loss, place in sorted(usable):
-            if not places or loss < self.tried[places[-1]].loss:
-                places.append(place)
-        return places
+    def selection_spread(self) -> float:
+        """Estimate how much other calibration objects would change the frontier, by a bootstrap.
+
+        Each resample of the objects picks its own frontier, which is then judged by all of them.
+        The result is the RMS change in the logarithm of the loss, at the chosen setting's cost.
+        """
+        usable = {number: own for number, own in self.tried.items() if not own.flaw}
+        if len(usable) < 2:
+            return 0.0
+        losses = np.array([own.losses for own in usable.values()])
+        weights = np.random.default_rng(0).exponential(size=(_RESAMPLES, losses.shape[1]))
+        points = {number: (own.cost, own.loss) for number, own in usable.items()}
+        cost = self.tried[self.chosen].cost
+
+        def log_loss(frontier: list[int]) -> float:
+            costs, losses = np.transpose([points[number] for number in frontier])
+            return self.target.log_loss(float(np.interp(cost, costs, losses)))
+
+        resampled = (
+            _undominated({n: (points[n][0], loss) for n, loss in zip(usable, row, strict=True)})
+            for row in (weights @ losses.T).tolist()
+        )
+        shifts = np.array([log_loss(each) for each in resampled]) - log_loss(self.frontier())
+        return math.sqrt(np.mean(shifts**2))
+
+
+def _undominated(points: Mapping[int, tuple[float, float]]) -> list[int]:
+    """Return the numbers of the points (cost, loss) on the Pareto frontier, the cheapest first."""
+    frontier: list[int] = []
+    for number in sorted(points, key=points.__getitem__):
+        if not frontier or points[number][1] < points[frontier[-1]][1]:
+            frontier.append(number)
+    return frontier

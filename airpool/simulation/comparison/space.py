@@ -1,100 +1,174 @@
 """The settings of one scheme that a comparison may try at one sweep point."""
 
+import functools
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from enum import Enum
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from airpool.mac.frame.sounding import CsiSettings
+from airpool.mac.scheme import FEEDBACK_BITS, PILOT_SYMBOLS, Scheme, SearchSpace
+from airpool.simulation.scenario.documents import document_of, plain
 from airpool.simulation.scenario.schema import Point
 from airpool.simulation.scenario.validation import shown, validate_scheme
+from airpool.support.arraytypes import Floats, Mask
 from airpool.support.errors import InputError
-from airpool.support.plugins import calling
+from airpool.support.plugins import calling, is_built_in
 
 MOST_SETTINGS = 100_000
+_SOUNDING = {"csi.pilot_symbols": PILOT_SYMBOLS, "csi.feedback_bits": FEEDBACK_BITS}
+_BY_VALUE, _ONE_STEP = (
+    ("keep", "bits", "senders"),
+    1.5,
+)  # This factor counts as one step of another key.
 
-Place = tuple[int, ...]  # a rung of each ladder
 Keys = dict[str, Any]  # dotted, under [schemes.NAME]
+Ladder = Callable[[Mapping[str, Any]], Sequence[Any]]  # a key's values, given the keys before it
 
 
 @dataclass(frozen=True)
 class Space:
-    """`ladders` holds each open key's values, the cheapest first; None leaves a key unset. `start`
-    is nearest to the scheme as it was written, and `stated` are the keys that are not searched."""
+    """Every setting that a search may try, each known by its number.
 
-    ladders: dict[str, tuple[Any, ...]]
-    start: Place
-    stated: tuple[str, ...]
+    `settings` holds each one's values of the open `keys`, where None leaves a key unset.
+    `coordinates` [settings, keys] rise from a key's cheapest value to its most faithful, and are
+    NaN where a key does not apply. Setting number `start` is nearest to the scheme as it was
+    written. The keys that the scenario has `stated` are not searched.
+    """
+
+    keys: tuple[str, ...]
+    settings: list[tuple[Any, ...]]
+    coordinates: Floats
+    start: int
+    stated: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, point: Point, name: str, sensors: int) -> "Space":
+    def of(
+        cls, point: Point, name: str, sensors: int, features: int, sounds: bool = False
+    ) -> "Space":
+        """List the settings of a scheme whose `sensors` each have so many `features` that vary.
+
+        A plug-in that `sounds` the channel gets its pilots and feedback searched too.
+        """
         scheme, own = point.schemes[name], document_of(point)["schemes"][name]
+        stated_csi = (*own.get("csi", ()), *point.csi.model_fields_set)
+        taken = {*own, *(f"csi.{key}" for key in stated_csi)}
+        estimates = scheme.on_air and point.for_scheme(name).csi.mode == "estimated"
+        written = {key: plain(getattr(scheme, key)) for key in type(scheme).model_fields}
         with calling(scheme, "search_space"):
-            space = scheme.search_space(sensors)
-            offered = {key: tuple(map(_plain, values)) for key, values in space.items()}
-        taken = {
-            *own,
-            *(f"csi.{key}" for key in (*own.get("csi", ()), *point.csi.model_fields_set)),
-        }
-        sounds = scheme.on_air and point.for_scheme(name).csi.mode == "estimated"
-        offered = {key: v for key, v in offered.items() if sounds or not key.startswith("csi.")}
-        ladders = {key: values for key, values in offered.items() if key not in taken}
-        if empty := [key for key, values in ladders.items() if not values]:
-            raise InputError(f"search_space gives no value for {empty[0]}")
-        if math.prod(map(len, ladders.values())) > MOST_SETTINGS:
+            offered: SearchSpace = dict(scheme.search_space(sensors))
+            if sounds := sounds and _takes_sounding_keys(scheme):
+                offered |= {key: each for key, each in _SOUNDING.items() if key not in offered}
+            offered = {k: v for k, v in offered.items() if estimates or not k.startswith("csi.")}
+            ladders = {k: _ladder(scheme, k, v) for k, v in offered.items() if k not in taken}
+            if "keep" in ladders:
+                ladders["keep"] = _in_whole_symbols(ladders["keep"], scheme, point, features)
+            most = MOST_SETTINGS * (math.prod(map(len, _SOUNDING.values())) if sounds else 1)
+            rows = list(itertools.islice(_walk(list(ladders.items()), written), most + 1))
+            start = _nearest(ladders, written)
+        if len(rows) > most:
             raise InputError(f"search_space has over {MOST_SETTINGS:,} settings; offer fewer")
-        for key in ladders:
-            if key.partition(".")[0] not in type(scheme).model_fields:
-                raise InputError(f"search_space names {key}, which is none of the scheme's keys")
-        written = {key: _plain(getattr(scheme, key, None)) for key in ladders}
-        start = tuple(
-            values.index(written[key]) if written[key] in values else len(values) // 2
-            for key, values in ladders.items()
-        )
-        return cls(ladders, start, tuple(key for key in offered if key in taken))
+        if len(rows) > MOST_SETTINGS:  # The sounding keys took it past the limit, so it is thinned.
+            kept = np.random.default_rng(0).random(len(rows)) < MOST_SETTINGS / len(rows)
+            rows = [row for row, keeps in zip(rows, kept, strict=True) if keeps or row[0] == start]
+        settings = [values for values, _ in rows]
+        coordinates = np.array([rungs for _, rungs in rows], float)
+        # These keys' values differ between branches of the space, so a position says little.
+        for key in _BY_VALUE if is_built_in(type(scheme)) else ():
+            if key in ladders:
+                at = list(ladders).index(key)
+                values = [each[at] or sensors for each in settings]  # Only `senders` can be unset.
+                coordinates[:, at] = np.log(values) / math.log(_ONE_STEP)
+        stated = tuple(key for key in offered if key in taken)
+        return cls(tuple(ladders), settings, coordinates, settings.index(start), stated)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self.ladders.values()))
+    @functools.cached_property
+    def with_all_senders(self) -> Mask:
+        """Mark the settings in which the search has not reduced the number of senders."""
+        at = self.keys.index("senders") if "senders" in self.keys else None
+        return np.array([at is None or each[at] is None for each in self.settings])
 
-    def keys_at(self, place: Place) -> Keys:
-        """As a file would hold them, so that any worker can be sent them."""
-        pairs = zip(self.ladders.items(), place, strict=True)
-        return dict(_plain({key: values[rung] for (key, values), rung in pairs}))
+    def keys_at(self, number: int) -> Keys:
+        """Return the keys that the setting of this number states, as a scenario file has them."""
+        return dict(plain(dict(zip(self.keys, self.settings[number], strict=True))))
+
+
+def _takes_sounding_keys(scheme: Scheme) -> bool:
+    """Say whether a scheme is a plug-in whose `csi` key is airpool's table, and not its own."""
+    field = type(scheme).model_fields["csi"]
+    return not is_built_in(type(scheme)) and field.annotation == CsiSettings | None
+
+
+def _ladder(scheme: Scheme, key: str, values: Sequence[Any] | Ladder) -> Ladder:
+    """Check one entry of a scheme's search space, and return it as a function of earlier keys."""
+    if key.partition(".")[0] not in type(scheme).model_fields:
+        raise InputError(f"search_space names {key}, which is none of the scheme's keys")
+    if callable(values):
+        return lambda keys: [plain(each) for each in values(keys)]
+    if not (listed := [plain(each) for each in values]):
+        raise InputError(f"search_space gives no value for {key}")
+    return lambda _: listed
+
+
+def _in_whole_symbols(shares: Ladder, scheme: Scheme, point: Point, features: int) -> Ladder:
+    """Move each value of `keep` to the nearest that fills whole OFDM symbols, where that is known.
+
+    A part of a symbol takes as long as a whole one.
+    """
+    subcarriers, signed = point.ofdm.subcarriers, point.pooling_function.is_signed
+
+    def filling(keys: Mapping[str, Any]) -> Sequence[Any]:
+        per_symbol = scheme._features_per_symbol(keys, subcarriers, signed)
+        if per_symbol is None:
+            return shares(keys)
+        symbols = {max(round(share * features / per_symbol), 1) for share in shares(keys)}
+        counts = {math.floor(each * per_symbol) for each in symbols} - {0}
+        scale = 10 ** len(str(features))  # Shares are rounded down by less than one feature.
+        fewer = (count * scale // features / scale for count in counts if count < features)
+        return [*sorted(fewer), 1.0]
+
+    return filling
+
+
+def _walk(
+    ladders: list[tuple[str, Ladder]], keys: Mapping[str, Any]
+) -> Iterator[tuple[tuple[Any, ...], tuple[float, ...]]]:
+    """Yield every combination of the keys' values, with each value's position among its key's.
+
+    A key whose ladder is empty does not apply. Its value is None, and its position is NaN.
+    """
+    if not ladders:
+        yield (), ()
+        return
+    (key, ladder), rest = ladders[0], ladders[1:]
+    offered: list[tuple[float, Any]] = list(enumerate(ladder(keys)))
+    for rung, value in offered or [(math.nan, None)]:
+        given = keys if value is None else {**keys, key: value}
+        for values, rungs in _walk(rest, given):
+            yield (value, *values), (rung, *rungs)
+
+
+def _nearest(ladders: Mapping[str, Ladder], written: Mapping[str, Any]) -> tuple[Any, ...]:
+    """Return each key's value as it is `written`, or its middle value if that is not offered."""
+    keys, chosen = dict(written), []
+    for key, ladder in ladders.items():
+        values = ladder(keys) or [None]
+        chosen.append(written.get(key) if written.get(key) in values else values[len(values) // 2])
+        keys |= {} if chosen[-1] is None else {key: chosen[-1]}
+    return tuple(chosen)
 
 
 def described(keys: Keys) -> str:
+    """Write a setting's keys on one line, as a scenario file would state them."""
     return ", ".join(f"{key} = {shown(value)}" for key, value in keys.items()) or "as stated"
 
 
-def document_of(point: Point) -> dict[str, Any]:
-    """The tables of a scenario file for this one point, with the keys that were stated."""
-    document: dict[str, Any] = _plain(point.model_dump(exclude_unset=True, exclude={"schemes"}))
-    document["schemes"] = {
-        name: {"kind": scheme.kind} | _plain(scheme.model_dump(exclude_unset=True))
-        for name, scheme in point.schemes.items()
-    }
-    return document
-
-
-def _plain(value: Any) -> Any:
-    """Return a value in the types that a scenario file has."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, Enum):
-        return value.value
-    return str(value.resolve()) if isinstance(value, Path) else value
-
-
 def with_keys(point: Point, chosen: Mapping[str, Keys]) -> Point:
-    """The point with the `chosen` schemes alone, each with its further keys."""
+    """Return the sweep point with only the `chosen` schemes, each with its further keys set."""
     tables, schemes = document_of(point)["schemes"], {}
     for name, keys in chosen.items():
         for dotted, value in keys.items():

@@ -1,8 +1,8 @@
-"""Which settings to try next: those of most expected gain, by a model of the ones so far.
+"""Predicting the cost and the loss of untried settings, and choosing which to try next.
 
-The logarithms of cost and of loss are Gaussian processes over the rungs. Each is mostly a sum of
-one effect for each key. Beforehand, a higher rung is expected to cost more and to lose less. A
-third process learns which settings are refused or over the budget.
+The logarithms of cost and of loss are Gaussian processes over the settings' coordinates. Each is
+mostly a sum of one effect for each key. Beforehand, a higher coordinate is expected to cost more
+and to lose less. A third process learns which settings are refused or over the power budget.
 """
 
 import math
@@ -12,16 +12,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from airpool.simulation.comparison.space import Place
-from airpool.support.arraytypes import Floats, Indices
+from airpool.support.arraytypes import Floats, Mask
 
-_RUNGS_ALIKE = 3.0
-_LOSS_RANGE = (0.05, 30.0)  # of the allowed one; beyond, only the side matters
+_STEPS_ALIKE = 3.0  # the distance over which a key's effect stays correlated
+_NOT_APPLYING = 1e3  # the coordinate of a key that does not apply, far from all others
+_LOSS_RANGE = (0.05, 30.0)  # times the allowed loss; beyond this, only the side matters
+# The frontier is sought at these multiples of the allowed loss, with these weights.
+_LEVELS = np.log([0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8])
+_WEIGHTS = np.array([0.1, 0.3, 0.7, 1.0, 0.7, 0.3, 0.1])
+_DEAREST_OF_INTEREST = math.log(2)  # over the cost at the target
+
+Tried = Mapping[int, tuple[float, float] | None]  # cost, and loss over the allowed; None if flawed
 
 
 class _Prior(NamedTuple):
-    """Of a logarithm: its usual `step` for a rung, and the deviations of a key's own step, of
-    its effect beyond that, of the keys' joint effect, and of a measurement."""
+    """What is expected of a logarithm before any trial.
+
+    `step` is its usual change for one step of a key. The rest are the standard deviations of a
+    key's own slope, of its effect beyond that, of the keys' joint effect, and of a measurement.
+    """
 
     step: float
     slope: float
@@ -30,58 +39,125 @@ class _Prior(NamedTuple):
     noise: float
 
 
-_COST, _LOSS = _Prior(0.2, 0.15, 0.15, 0.1, 0.02), _Prior(-0.25, 0.15, 0.3, 0.2, 0.05)
-_SOUND = _Prior(0.0, 0.5, 0.5, 0.3, 0.1)  # of 1 for a setting that can be chosen, and −1 otherwise
+_COST, _LOSS = _Prior(0.2, 0.15, 0.15, 0.1, 0.02), _Prior(-0.25, 0.15, 0.3, 0.2, 0.07)
+_USABLE = _Prior(0.0, 0.5, 0.5, 0.3, 0.1)  # of 1 for a setting that can be chosen, and −1 otherwise
 
 
-def next_places(
-    shape: Sequence[int], tried: Mapping[Place, tuple[float, float] | None], count: int
-) -> list[Place]:
-    """Up to `count` new ones. `tried` has each cost and loss over the allowed one, or None for a
-    setting that is of no use. Each choice counts as having turned out as expected for the next."""
-    grid = np.indices(shape).reshape(len(shape), math.prod(shape)).T
-    number = {tuple(place): i for i, place in enumerate(grid.tolist())}
-    usable = {number[place]: found for place, found in tried.items() if found}
-    known, closed = list(usable), [number[place] for place in tried]
-    costs = [math.log(max(cost, 1e-12)) for cost, _ in usable.values()]
-    losses = [math.log(np.clip(loss, *_LOSS_RANGE)) for _, loss in usable.values()]
-    chosen: list[Place] = []
-    log_sound = np.zeros(len(grid))
-    if len(usable) < len(tried):
+class Surrogate:
+    """A model of all settings of one scheme, from their `coordinates` [settings, keys]."""
+
+    def __init__(self, coordinates: Floats) -> None:
+        applies = ~np.isnan(coordinates)
+        means = np.nansum(coordinates, axis=0) / np.maximum(applies.sum(axis=0), 1)
+        self._centred = np.where(applies, coordinates - means, 0)
+        self._scaled = np.where(applies, coordinates, _NOT_APPLYING) / _STEPS_ALIKE
+        self._likeness: dict[int, Floats] = {}
+
+    def next_settings(self, tried: Tried, parts: Sequence[Mask], least_saving: float) -> list[int]:
+        """Return the most promising untried setting in each of these `parts` of the space.
+
+        It has the largest expected relative saving in cost on that part's frontier, averaged over
+        several levels of loss around the allowed one. If that is under `least_saving`, it is taken
+        from the whole space or not at all. Each choice counts as having turned out as predicted,
+        for the next.
+        """
+        (known, costs, losses), closed = _logarithms(tried), list(tried)
+        log_usable, chosen = self._log_usable(tried), list[int]()
+        floor = math.log(least_saving * _WEIGHTS.sum()) if least_saving else -math.inf
+        for part in parts:
+            cost, loss = self._predicted(known, costs, _COST), self._predicted(known, losses, _LOSS)
+            for among in (part, np.ones_like(part)):
+                to_beat = _costs_to_beat(np.array(costs), np.where(among[known], losses, np.inf))
+                worth = np.where(among, log_usable + _log_saving(to_beat, *cost, *loss), -np.inf)
+                worth[closed] = -np.inf
+                if worth[best := int(worth.argmax())] > floor:
+                    for numbers in (chosen, closed, known):
+                        numbers.append(best)
+                    costs.append(cost[0][best])
+                    losses.append(loss[0][best])
+                    break
+        return chosen
+
+    def best_between(
+        self, tried: Tried, among: Mask, least_cost: float, most_cost: float
+    ) -> int | None:
+        """Return the setting of least predicted loss `among` some, in a range of predicted cost.
+
+        The result is None if there is no such setting.
+        """
+        known, costs, losses = _logarithms(tried)
+        cost = np.exp(self._predicted(known, costs, _COST)[0])
+        loss, spread = self._predicted(known, losses, _LOSS)
+        allowed = among & (least_cost < cost) & (cost < most_cost) & (self._log_usable(tried) > -1)
+        return int(np.where(allowed, loss + spread, np.inf).argmin()) if allowed.any() else None
+
+    def _log_usable(self, tried: Tried) -> Floats:
+        """Return the log of each setting's chance of being neither refused nor over budget."""
+        if all(tried.values()):
+            return np.zeros(len(self._centred))
         signs = [1.0 if found else -1.0 for found in tried.values()]
-        log_sound = log_ndtr(np.divide(*_predicted(grid, closed, signs, _SOUND)))
-    while len(chosen) < count and len(closed) < len(grid):
-        cost, cost_spread = _predicted(grid, known, costs, _COST)
-        loss, loss_spread = _predicted(grid, known, losses, _LOSS)
-        worth = log_sound + log_ndtr(-loss / loss_spread)
-        if passing := [each for each, own in zip(costs, losses, strict=True) if own <= 0]:
-            lead = (min(passing) - cost) / cost_spread
-            gain = cost_spread * (lead * ndtr(lead) + np.exp(-(lead**2) / 2) / math.sqrt(math.tau))
-            worth += np.log(np.maximum(gain, 1e-300))
-        worth[closed] = -np.inf
-        best = int(worth.argmax())
-        chosen.append(tuple(grid[best].tolist()))
-        for values, value in (
-            (closed, best),
-            (known, best),
-            (costs, cost[best]),
-            (losses, loss[best]),
-        ):
-            values.append(value)
-    return chosen
+        return np.asarray(log_ndtr(np.divide(*self._predicted(list(tried), signs, _USABLE))))
+
+    def _predicted(
+        self, known: list[int], values: list[float], prior: _Prior
+    ) -> tuple[Floats, Floats]:
+        """Return a Gaussian process's mean and deviation at all settings, given some `values`."""
+        centred, level = self._centred, 100.0  # `level` is the variance of an unknown constant.
+        trend, variances = (
+            prior.step * centred.sum(axis=1),
+            np.square([prior.own, prior.joint, prior.slope]),
+        )
+        shared = np.array([variances @ self._likeness_to(each) + level for each in known])
+        shared = shared.reshape(len(known), len(centred))
+        weights = np.linalg.inv(shared[:, known] + prior.noise**2 * np.eye(len(known))) @ shared
+        whole = (
+            variances[0] * centred.shape[1]
+            + variances[1]
+            + variances[2] * np.sum(centred**2, axis=1)
+        )
+        variance = whole + level - np.sum(weights * shared, axis=0)
+        return trend + (values - trend[known]) @ weights, np.sqrt(np.maximum(variance, 1e-6))
+
+    def _likeness_to(self, number: int) -> Floats:
+        """Return the kernel's terms [3, settings] between one setting and all: the keys' separate
+        effects, their joint effect, and their slopes."""
+        if number not in self._likeness:
+            apart = np.abs(self._scaled - self._scaled[number])
+            terms = np.exp(-apart).sum(axis=1), np.exp(-apart.sum(axis=1))
+            self._likeness[number] = np.array([*terms, self._centred @ self._centred[number]])
+        return self._likeness[number]
 
 
-def _predicted(
-    grid: Indices, known: list[int], values: list[float], prior: _Prior
-) -> tuple[Floats, Floats]:
-    """The mean and the deviation everywhere."""
-    trend = prior.step * grid.sum(axis=1)
-    apart = np.abs(grid[:, None] - grid[known]) / _RUNGS_ALIKE
-    shared = prior.own**2 * np.exp(-apart).sum(axis=2) + prior.joint**2 * np.exp(-apart.sum(axis=2))
-    centred = prior.slope * (grid - grid.mean(axis=0))
-    whole = prior.own**2 * grid.shape[1] + prior.joint**2 + np.sum(centred**2, axis=1)
-    level = 100.0  # the variance of a constant, of which nothing is known
-    shared += centred @ centred[known].T + level
-    weights = np.linalg.solve(shared[known] + prior.noise**2 * np.eye(len(known)), shared.T)
-    variance = whole + level - np.sum(weights.T * shared, axis=1)
-    return trend + (values - trend[known]) @ weights, np.sqrt(np.maximum(variance, 1e-6))
+def _log_saving(
+    to_beat: Floats, cost: Floats, cost_spread: Floats, loss: Floats, loss_spread: Floats
+) -> Floats:
+    """Return the logarithm of each setting's expected saving, in a weighted sum over the levels.
+
+    At each level, it saves on the log cost `to_beat` if its loss is within that level.
+    """
+    lead = (to_beat[:, None] - cost) / cost_spread
+    saving = cost_spread * (lead * ndtr(lead) + np.exp(-(lead**2) / 2) / math.sqrt(math.tau))
+    passing = ndtr((_LEVELS[:, None] - loss) / loss_spread)
+    return np.asarray(np.log(np.maximum(_WEIGHTS @ (saving * passing), 1e-300)))
+
+
+def _costs_to_beat(costs: Floats, losses: Floats) -> Floats:
+    """Return the least log cost at each level of loss, among settings with these logarithms.
+
+    A level that none reaches gets a cost above all of theirs. Once the target is met, a stricter
+    level is worth only a moderately higher cost, since it may well lie below the link's floor.
+    """
+    passing = losses <= _LEVELS[:, None]
+    least = np.where(passing, costs, np.inf).min(axis=1, initial=max(costs, default=0) + 1)
+    return np.asarray(np.minimum(least, least[_LEVELS == 0] + _DEAREST_OF_INTEREST))
+
+
+def _logarithms(tried: Tried) -> tuple[list[int], list[float], list[float]]:
+    """Return the numbers of the usable settings, and the logarithms of their costs and losses."""
+    usable = {number: found for number, found in tried.items() if found}
+    costs = [math.log(max(cost, 1e-12)) for cost, _ in usable.values()]
+    return (
+        list(usable),
+        costs,
+        [math.log(np.clip(loss, *_LOSS_RANGE)) for _, loss in usable.values()],
+    )

@@ -97,7 +97,8 @@ def clear(path: Path) -> None:
         earlier = {}
     comparison, compared = path / own_files.COMPARISON_RECORD, own_files.holds_comparison(path)
     if compared:
-        write_json(comparison, {"format_version": 1, "candidates": 0, "identity": ""})
+        version = own_files.comparison_format(path)
+        write_json(comparison, {"format_version": version, "candidates": 0, "identity": ""})
     void = {"status": "cleared", "identity": {}}
     write_json(path / "run.json", {"format_version": FORMAT_VERSION} | earlier | void)
     own_files.remove_partial_files(path)
@@ -109,14 +110,14 @@ def clear(path: Path) -> None:
 class ChunkFiles:
     """A folder of files that each hold the results of one finished chunk of rounds.
 
-    A file is named by its chunk's sweep point, or by `stem` if that is given, and its first round.
+    A file is named by its chunk's sweep point and first round.
     """
 
-    def __init__(self, folder: Path, stem: str | None = None) -> None:
-        self._chunks, self._stem = folder, stem
+    def __init__(self, folder: Path) -> None:
+        self._chunks = folder
 
     def _chunk_path(self, chunk: Chunk) -> Path:
-        return self._chunks / f"{self._stem or chunk.point}-{chunk.first}.npz"
+        return self._chunks / f"{chunk.point}-{chunk.first}.npz"
 
     def save(self, chunk: Chunk, result: ChunkResult) -> None:
         """Write the results of a finished chunk of rounds to its .npz file, atomically."""

@@ -12,18 +12,20 @@ from typing import Any
 
 from airpool.support.files import PARTIAL_PREFIX, file_stem
 
-COMPARISON_RECORD = "comparison.json"
+COMPARISON_RECORD, COMPARISON_TABLES = "comparison.json", "comparison-tables.json"
 CHOSEN_HEADING = "# What airpool compare chose for"
 RUN_ENTRIES = (
     *("results.csv", "results.mat", "rounds.csv", "report.html"),
     *("figures", "iq", "traces", "chunks"),
 )
-COMPARISON_ENTRIES = ("trials", "chosen", "frontier.csv", "chosen.csv", "verdicts.csv")
+_TABLES_OF_FORMAT_1 = ("frontier.csv", "chosen.csv", "verdicts.csv")
+_TABLES_OF_FORMAT_2 = ("curves.csv", "readings.csv", COMPARISON_TABLES)
+COMPARISON_ENTRIES = ("trials", "chosen", *_TABLES_OF_FORMAT_1, *_TABLES_OF_FORMAT_2)
 
 # The figures of every release. A test holds these lists to what airpool.report draws.
 _FIGURES_OF_THE_TABLE = (
     "accuracy-loss|accuracy|agreement|mse|latency|energy|loudest-sensor|streams|tradeoff|air-time|"
-    r"error-budget|papr|winners|frontier-\d+"
+    r"error-budget|papr|winners|frontier-\d+|curves-\d+"
 )
 _FIGURES_OF_A_ROUND = (
     "waveforms|iq|spectrum|grid|channel|estimate|timing|offsets|constellation-raw|constellation|"
@@ -40,6 +42,11 @@ def holds_comparison(folder: Path) -> bool:
         _opens_with(record, '"format_version"', '"candidates"')
         or any(_named(folder / "trials", _TRIAL))
     )
+
+
+def comparison_format(folder: Path) -> int:
+    """Return the format whose files a comparison's folder holds, even if its record is damaged."""
+    return 1 if _opens_with(folder / COMPARISON_RECORD, '"format_version": 1,') else 2
 
 
 def remove_run(folder: Path, record: Mapping[str, Any]) -> None:
@@ -66,7 +73,8 @@ def remove_run(folder: Path, record: Mapping[str, Any]) -> None:
 def remove_comparison(folder: Path, record: Mapping[str, Any]) -> None:
     """Remove what a comparison wrote beside its run, except for comparison.json itself. `record`
     describes that run, and is empty if the comparison had not come so far."""
-    for name in ("verdicts.csv", "chosen.csv", "frontier.csv"):
+    later = _TABLES_OF_FORMAT_2 if comparison_format(folder) > 1 else ()
+    for name in (*_TABLES_OF_FORMAT_1, *later):
         (folder / name).unlink(missing_ok=True)
     points = record.get("points")
     for path in _named(folder / "chosen", r"(0|[1-9]\d*)\.toml"):

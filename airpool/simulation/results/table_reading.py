@@ -22,8 +22,8 @@ _Rows = Mapping[int, Mapping[str, str]]  # each row's cells, under its number in
 _LABEL_TOLERANCE = 1e-5  # Excel keeps only six digits of a number such as 1.23457E-05
 _FEWEST_DIGITS = 9  # that a spreadsheet keeps of the longest number, unless it is told to round
 _LOUDEST = "tx_power_max_db"
-_TRUTH_WORDS = dict.fromkeys(("wahr", "vrai", "verdadero", "vero"), "true")  # by language
-_TRUTH_WORDS |= dict.fromkeys(("falsch", "faux", "falso"), "false")
+TRUTH_WORDS = dict.fromkeys(("wahr", "vrai", "verdadero", "vero"), "true")  # by language
+TRUTH_WORDS |= dict.fromkeys(("falsch", "faux", "falso"), "false")
 
 
 def read_table(path: Path, record: dict[str, Any]) -> tuple[pd.DataFrame, list[str]]:
@@ -156,7 +156,7 @@ def _meanings(cells: set[str], written: set[str], mark: str) -> dict[str, str | 
 
     def plain(text: str) -> str:
         word = text.strip().lstrip("'").casefold()
-        return _TRUTH_WORDS.get(word, word)
+        return TRUTH_WORDS.get(word, word)
 
     labels = np.array(list(written), object)
     words = np.array([plain(label) for label in labels])

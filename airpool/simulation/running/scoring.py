@@ -26,7 +26,12 @@ def score(source: Source, chunk: Chunk, pooled: Features) -> dict[str, Floats]:
 
     `pooled` is [rounds, 1 + schemes, N], with the error-free vector first.
     """
-    classes = class_scores(source, pooled).argmax(axis=2)
+    return counted(source, chunk, class_scores(source, pooled))
+
+
+def counted(source: Source, chunk: Chunk, scores: Floats) -> dict[str, Floats]:
+    """Return agreement and accuracy [rounds, schemes] by name, from the class scores of `score`."""
+    classes = scores.argmax(axis=2)
     ideal, linked = classes[:, :1], classes[:, 1:]
     columns = {"agreement": (linked == ideal).astype(float)}
     if source.labels is not None:

@@ -173,7 +173,7 @@ class Study:
         links = {name: self.cell(index, name).link for name in point.schemes}
         return outline_of(point, source, cell, links)
 
-    def _simulator(self, index: int) -> Simulator:
+    def simulator(self, index: int) -> Simulator:
         """Return a new simulator of one sweep point's rounds.
 
         None is kept, so that the study's caches alone decide what stays in memory.
@@ -192,11 +192,11 @@ class Study:
 
     def fitted(self, index: int, name: str) -> Fitted:
         """Return the named scheme, fitted for this sweep point."""
-        return self._simulator(index).fitted(name)
+        return self.simulator(index).fitted(name)
 
     def simulate(self, chunk: Chunk) -> ChunkResult:
         """Simulate a chunk of rounds. A point's first chunk also carries its warnings."""
-        simulator = self._simulator(chunk.point)
+        simulator = self.simulator(chunk.point)
         result = simulator.simulate(chunk)
         if chunk.first > 0:
             return result
@@ -204,4 +204,4 @@ class Study:
 
     def traces(self) -> dict[str, Trace]:
         """Return the first round of the traced point, for each scheme that has a waveform."""
-        return self._simulator(self.scenario.traced).traces()
+        return self.simulator(self.scenario.traced).traces()
