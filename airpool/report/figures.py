@@ -181,7 +181,7 @@ def comparison_figures(comparison: Comparison) -> Iterator[Plan]:
     """Yield a comparison's figures, not yet drawn: the winners over the sweep, and the curves and
     candidates at the traced sweep point and the first few."""
     record = comparison.results.record
-    if set(sweeps.varying_keys(comparison.results)) & set(comparison.verdicts):
+    if sweeps.varying_keys(comparison.results):
         caption = "Who wins where, and by what ratio to the next"
         yield Plan("winners", caption, partial(winners.plot_winners, comparison))
     for point in sorted({record["traced_point"], *range(min(len(record["points"]), MOST_TRACED))}):

@@ -48,19 +48,20 @@ def plot_winners(comparison: Comparison, ax: Axes | None = None) -> Axes:
     >>> plot_winners(found, Figure().subplots()).get_xlabel()
     'SNR (dB)'
     """
-    verdicts = comparison.verdicts
-    if not (keys := [key for key in varying_keys(comparison.results) if key in verdicts]):
+    verdicts, styles = comparison.verdicts, scheme_styles(comparison)
+    if not (keys := varying_keys(comparison.results)):
         raise InputError("who wins where needs a sweep")
-    ax, styles = axes_or_new(ax), scheme_styles(comparison)
-    others = (
-        verdicts[keys[1:]].astype(str).apply(", ".join, axis=1)
-        if keys[1:]
-        else verdicts["winner"].str[:0]
-    )
-    down = verdicts[keys[1]] if len(keys) == 2 else others
-    columns, lines = _lay_out(ax, "x", verdicts[keys[0]]), _lay_out(ax, "y", down)
+    ax, points = axes_or_new(ax), comparison.results.table[:: len(styles)]
+    across, down = points[keys[0]], points["scheme"].str[:0]
+    if len(keys) > 1:
+        down = (
+            points[keys[1]]
+            if len(keys) == 2
+            else points[keys[1:]].astype(str).apply(", ".join, axis=1)
+        )
+    columns, lines = _lay_out(ax, "x", across), _lay_out(ax, "y", down)
     labelled = max(len(columns), len(lines)) <= _MOST_LABELLED
-    for x, y, row in zip(verdicts[keys[0]], down, verdicts.to_dict("records"), strict=True):
+    for x, y, row in zip(across, down, verdicts.to_dict("records"), strict=True):
         (left, right), (bottom, top) = columns[str(x)], lines[str(y)]
         region = (left, bottom), right - left, top - bottom
         if row["winner"]:
@@ -100,7 +101,7 @@ def _label(row: dict[Any, Any]) -> str:
     if not row["winner"]:
         return "none"
     if not row["told_apart"]:
-        return f"{row['winner']} ≈\n{row['runner_up']}"
+        return f"{row['winner']} ≈\n{row['runner_up']}" if row["runner_up"] else f"{row['winner']}?"
     ratio = f"{row['ratio']:.2f}×" if row["runner_up"] else "alone"
     return f"{row['winner']}\n{ratio}"
 

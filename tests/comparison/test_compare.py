@@ -8,6 +8,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy.optimize import linprog
 from scipy.special import softmax
 
@@ -364,22 +365,63 @@ def test_a_digital_link_that_loses_values_is_simulated_in_every_round(tmp_path):
     assert found.curves.air_rounds.tolist() == [170] * len(found.curves)
 
 
-@pytest.mark.parametrize("sounds", [False, True])
+@pytest.mark.parametrize("sounds", [False, True, "later"])
 def test_a_plug_in_that_sounds_gets_its_pilots_and_feedback_searched(tmp_path, sounds):
     class Mine(airpool.Scheme):
         kind = "mine"
+        coherent: bool = sounds is True
+
+        def search_space(self, sensors):
+            return {"coherent": [False, True, True]} if sounds == "later" else {}
 
         def run(self, features, frame, rng):
-            if sounds:
+            if self.coherent:
                 frame.sound()
             frame.send(np.zeros((4, 1, 192)))
-            return features.max(axis=0)
+            return features.max(axis=0) + 9 * (sounds == "later" and not self.coherent)
 
     keys = objects(tmp_path), {"schemes.it": {"kind": "mine", "senders": 4}}
     found = compared(*keys, mse=1)
-    assert len(found.frontier) == (12 if sounds else 1)
-    as_written = airpool.run(scenario(*keys), workers=1).table.latency_ms[0]
-    assert (found.chosen.latency_ms_at_target[0] < 0.99 * as_written) == sounds
+    assert found.frontier.setting.str.contains("csi.pilot_symbols").any() == bool(sounds)
+    assert found.frontier.setting.is_unique
+    usual = airpool.run(scenario(*keys, {"schemes.it.coherent": bool(sounds)}), workers=1)
+    assert (found.chosen.latency_ms_at_target[0] < 0.99 * usual.table.latency_ms[0]) == bool(sounds)
+
+
+@pytest.mark.parametrize("candidates", [2, 21])
+def test_a_crossing_far_below_the_recommendation_is_found_or_else_left_open(tmp_path, candidates):
+    """The scored objects are a thousand times smaller, so that 3 steps do in place of 3,000."""
+
+    class Stepped(airpool.Scheme):
+        kind = "far"
+        steps: int = 3000
+
+        def search_space(self, sensors):
+            return {"steps": sorted({3, 3000, *np.geomspace(1, 6000, 40).astype(int)})}
+
+        def run(self, features, frame, rng):
+            frame.assume_latency(self.steps)
+            return features.max(axis=0) * (1 + 1 / self.steps)
+
+    values = 1 + np.eye(20, 4, dtype="f")[:, None] / 1e4
+    np.savez(path := tmp_path / "f.npz", features=values, calibration=1000 * values)
+    found = compared(
+        {"source.path": path, "schemes.it.kind": "far"}, mse=0.112, candidates=candidates
+    )
+    (row,) = found.chosen.itertuples()
+    assert (row.latency_ms_at_target < 3.5) == (candidates == 21)
+    assert any("only an upper bound" in text for text in found.warnings) == (candidates == 2)
+    assert row.latency_ms_at_target_low < max(3.1, row.latency_ms_at_target / 5)
+
+
+def test_the_map_has_a_region_for_every_point_even_if_rounds_are_swept(tmp_path):
+    keys = {"schemes.qam.bits": 6, "schemes.qam.keep": 1, "schemes.qam.senders": 4}
+    keys |= {"sweep.rounds": [4, 8], "sweep.link.snr_db": [0, 10, 30]}
+    ax = report.plot_winners(
+        compared(objects(tmp_path), EQUATION, keys, mse=1), Figure().subplots()
+    )
+    assert len({text.get_position() for text in ax.texts}) == 6
+    assert ax.get_xticks().tolist() == [0, 10, 30]
 
 
 def test_energy_can_be_the_cost_and_accuracy_the_target(tmp_path):

@@ -94,5 +94,17 @@ def test_the_sentence_says_who_wins_or_that_none_does():
     assert said({"a": a, "b": 1.01 * a, "c": 1.1 * b}).startswith("a and c cannot be told apart")
     assert "without using the air" in said({"a": a, "b": 0 * b})
     nearly = verdict({"a": a, "b": np.where(np.arange(2000) % 4 == 1, b / 2, np.inf)})
-    assert "but b came too close" in nearly.sentence
+    assert "but b cannot be ruled out" in nearly.sentence
     assert (nearly.winner, nearly.told_apart) == ("a", False)
+    narrowly = verdict({"a": np.where(np.arange(2000) % 4 == 1, np.inf, a), "b": never})
+    assert "too narrowly to be sure" in narrowly.sentence
+    assert (narrowly.winner, narrowly.told_apart) == ("a", False)
+
+
+def test_smoothing_cannot_credit_a_setting_whose_count_clearly_misses():
+    smooth, missing = np.full(1000, 0.04), (np.arange(1000) < 55).astype(float)
+    settings = [
+        Measurement(np.full(9, cost), smooth, counts=own)
+        for cost, own in ((1, missing), (9, 0 * missing))
+    ]
+    assert Bootstrap(1000, AGREEMENT).curve(settings).cost_at(0.03)[0] > 3.5  # Unchecked, it is 1.

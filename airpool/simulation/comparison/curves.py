@@ -24,6 +24,7 @@ from airpool.support.arraytypes import Floats
 REPLICATES = 2000
 _MOST_BLOCKS = 1024  # of objects that share a weight
 _NEARBY = math.log(2)  # the width of the kernel that averages counts, in log loss
+_MOST_SMOOTHING = 1.5  # standard errors, by which a loss may differ from its plain count
 _SMALLEST = 1e-3  # of the allowed loss
 _ROUNDING = 1 + 1e-9
 
@@ -96,9 +97,18 @@ class Bootstrap:
             smooth = np.transpose([self._means(each.losses) for each in settings])
             smooth += _SMALLEST * self._target.allowed
             nearby = np.exp(-((np.log(smooth[0, :, None] / smooth[0]) / _NEARBY) ** 2) / 2)
+            # Where smoothing misjudges a setting, its own count must prevail.
+            variances = np.array([each.counts.var() for each in settings]) + 1 / self._objects
+            leeway = _MOST_SMOOTHING * np.sqrt(variances / self._objects)
             losses = smooth * (counts @ nearby) / (smooth @ nearby)
+            losses = np.clip(losses, counts - leeway, counts + leeway)
         luck = np.exp(calibration_spread * self._drawn(self._rng.normal, 1, first=0))
         return Curve(costs, luck * losses, np.min(luck * counts, axis=1))
+
+    def anywhere_down_to(self, least: float, costs: Floats) -> Floats:
+        """Spread the replicates of a cost that is only an upper bound evenly down to `least`."""
+        share = self._drawn(self._rng.random, 1, first=1)[:, 0]
+        return np.where(costs > least, least + share * (costs - least), costs)
 
     def interval(self, replicates: Floats) -> tuple[float, float, float]:
         """Return the first replicate, and the 95 % interval of the others that are not NaN.

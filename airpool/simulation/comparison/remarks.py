@@ -67,6 +67,11 @@ def _doubts(survey: Survey) -> Iterator[str]:
         yield f"{len(refused)} of its candidates did not run. The first was {refused[0]}"
     if search.was_cut_short:
         yield f"with under {CANDIDATES} candidates, its best settings may well have been missed."
+    if survey.unresolved_from is not None:
+        yield (
+            "no setting was scored close to where its curve crosses the target, so its cost there "
+            "is only an upper bound, and its interval reaches far down. Raise the candidates."
+        )
     meeting = [n for n, own in survey.usable.items() if own.counted_loss <= target.allowed]
     at_best = min(target.as_loss(survey.chosen.scored[target.measure + end]) for end in ENDS)
     if search.tried[search.chosen].loss > target.allowed and not meeting:
@@ -74,7 +79,7 @@ def _doubts(survey: Survey) -> Iterator[str]:
             "no setting met the target. It may lie beyond the values that are searched, so try "
             "stating a key such as repeats."
         )
-    elif at_best > target.allowed:
+    elif search.tried[search.chosen].loss <= target.allowed < at_best:
         better = described(search.space.keys_at(meeting[0])) if meeting else ""
         yield (
             "its recommended setting clearly misses the target on the scored objects. The "

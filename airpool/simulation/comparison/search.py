@@ -46,20 +46,28 @@ class Search:
         Which views an object needs differs from object to object, so a small calibration can make
         fewer senders look better than they are. Every second setting therefore has all senders.
         """
+        numbers, model = [self.space.start], Surrogate(self.space.coordinates)
+        while numbers:
+            options = {"air_rounds": _AIR_ROUNDS, "vital": not self.tried}
+            found = yield [self.trial(number, "cross-validated", **options) for number in numbers]
+            self.tried.update(zip(numbers, found, strict=True))
+            if self.space.grows_if_sounding and any(each.sounds for each in found):
+                self._add_sounding_keys()
+                model = Surrogate(self.space.coordinates)
+            size = len(self.space.settings)
+            parts = [np.ones(size, bool), self.space.with_all_senders][
+                : candidates - len(self.tried)
+            ]
+            least_saving = _LEAST_SAVING / candidates * (candidates < size)
+            numbers = model.next_settings(self.seen, parts, least_saving)
         self.was_cut_short = candidates < min(CANDIDATES, len(self.space.settings))
-        (first,) = yield [
-            self.trial(self.space.start, "cross-validated", air_rounds=_AIR_ROUNDS, vital=True)
-        ]
-        if first.sounds:
-            self.space = self._list_space(True)
-        self.tried[self.space.start], model = first, Surrogate(self.space.coordinates)
-        least_saving = _LEAST_SAVING / candidates * (candidates < len(self.space.settings))
-        parts = [np.ones(len(self.space.settings), bool), self.space.with_all_senders]
-        while numbers := model.next_settings(
-            self.seen, parts[: candidates - len(self.tried)], least_saving
-        ):
-            trials = [self.trial(n, "cross-validated", air_rounds=_AIR_ROUNDS) for n in numbers]
-            self.tried.update(zip(numbers, (yield trials), strict=True))
+
+    def _add_sounding_keys(self) -> None:
+        """Widen a plug-in's space by its pilots and feedback, and renumber what has been tried."""
+        before, self.space = self.space, self._list_space(True)
+        unset = (None,) * (len(self.space.keys) - len(before.keys))
+        number_of = self.space.settings.index
+        self.tried = {number_of(before.settings[n] + unset): own for n, own in self.tried.items()}
 
     @property
     def seen(self) -> Tried:

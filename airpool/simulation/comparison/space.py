@@ -37,7 +37,8 @@ class Space:
     `settings` holds each one's values of the open `keys`, where None leaves a key unset.
     `coordinates` [settings, keys] rise from a key's cheapest value to its most faithful, and are
     NaN where a key does not apply. Setting number `start` is nearest to the scheme as it was
-    written. The keys that the scenario has `stated` are not searched.
+    written. The keys that the scenario has `stated` are not searched. A plug-in's space
+    `grows_if_sounding`, by the keys for its pilots and feedback.
     """
 
     keys: tuple[str, ...]
@@ -45,6 +46,7 @@ class Space:
     coordinates: Floats
     start: int
     stated: tuple[str, ...] = ()
+    grows_if_sounding: bool = False
 
     @classmethod
     def of(
@@ -61,8 +63,10 @@ class Space:
         written = {key: plain(getattr(scheme, key)) for key in type(scheme).model_fields}
         with calling(scheme, "search_space"):
             offered: SearchSpace = dict(scheme.search_space(sensors))
-            if sounds := sounds and _takes_sounding_keys(scheme):
-                offered |= {key: each for key, each in _SOUNDING.items() if key not in offered}
+            added = [key for key in _SOUNDING if sounds and key not in {*offered, *taken}]
+            offered |= {
+                key: each for key, each in _SOUNDING.items() if sounds and key not in offered
+            }
             offered = {k: v for k, v in offered.items() if estimates or not k.startswith("csi.")}
             ladders = {k: _ladder(scheme, k, v) for k, v in offered.items() if k not in taken}
             if "keep" in ladders:
@@ -72,9 +76,10 @@ class Space:
             start = _nearest(ladders, written)
         if len(rows) > most:
             raise InputError(f"search_space has over {MOST_SETTINGS:,} settings; offer fewer")
-        if len(rows) > MOST_SETTINGS:  # The sounding keys took it past the limit, so it is thinned.
+        if len(rows) > MOST_SETTINGS:  # Only a sample of the settings gets the added keys.
             kept = np.random.default_rng(0).random(len(rows)) < MOST_SETTINGS / len(rows)
-            rows = [row for row, keeps in zip(rows, kept, strict=True) if keeps or row[0] == start]
+            pairs = zip(rows, kept, strict=True)
+            rows = [row for row, keeps in pairs if keeps or not any(row[0][-len(added) :])]
         settings = [values for values, _ in rows]
         coordinates = np.array([rungs for _, rungs in rows], float)
         # These keys' values differ between branches of the space, so a position says little.
@@ -84,7 +89,8 @@ class Space:
                 values = [each[at] or sensors for each in settings]  # Only `senders` can be unset.
                 coordinates[:, at] = np.log(values) / math.log(_ONE_STEP)
         stated = tuple(key for key in offered if key in taken)
-        return cls(tuple(ladders), settings, coordinates, settings.index(start), stated)
+        grows = estimates and not sounds and _takes_sounding_keys(scheme)
+        return cls(tuple(ladders), settings, coordinates, settings.index(start), stated, grows)
 
     @functools.cached_property
     def with_all_senders(self) -> Mask:
@@ -108,10 +114,16 @@ def _ladder(scheme: Scheme, key: str, values: Sequence[Any] | Ladder) -> Ladder:
     if key.partition(".")[0] not in type(scheme).model_fields:
         raise InputError(f"search_space names {key}, which is none of the scheme's keys")
     if callable(values):
-        return lambda keys: [plain(each) for each in values(keys)]
-    if not (listed := [plain(each) for each in values]):
+        return lambda keys: _distinct(values(keys))
+    if not (listed := _distinct(values)):
         raise InputError(f"search_space gives no value for {key}")
     return lambda _: listed
+
+
+def _distinct(values: Sequence[Any]) -> list[Any]:
+    """Return a key's values in the types that a scenario file has, each only once."""
+    listed = [plain(each) for each in values]
+    return [value for at, value in enumerate(listed) if value not in listed[:at]]
 
 
 def _in_whole_symbols(shares: Ladder, scheme: Scheme, point: Point, features: int) -> Ladder:

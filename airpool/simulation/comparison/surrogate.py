@@ -79,14 +79,22 @@ class Surrogate:
         return chosen
 
     def best_between(
-        self, tried: Tried, among: Mask, least_cost: float, most_cost: float
+        self,
+        tried: Tried,
+        other_costs: Mapping[int, float],
+        among: Mask,
+        least_cost: float,
+        most_cost: float,
     ) -> int | None:
         """Return the setting of least predicted loss `among` some, in a range of predicted cost.
 
-        The result is None if there is no such setting.
+        The costs of some settings that were not tried are known, as `other_costs`. The result is
+        None if there is no such setting.
         """
         known, costs, losses = _logarithms(tried)
-        cost = np.exp(self._predicted(known, costs, _COST)[0])
+        logs = {n: math.log(max(cost, 1e-12)) for n, cost in other_costs.items()}
+        logs |= zip(known, costs, strict=True)
+        cost = np.exp(self._predicted(list(logs), list(logs.values()), _COST)[0])
         loss, spread = self._predicted(known, losses, _LOSS)
         allowed = among & (least_cost < cost) & (cost < most_cost) & (self._log_usable(tried) > -1)
         return int(np.where(allowed, loss + spread, np.inf).argmin()) if allowed.any() else None

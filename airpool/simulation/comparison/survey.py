@@ -20,20 +20,25 @@ USUAL_TRIALS = 9
 # The settings nearest to these multiples of the allowed loss are scored: on the frontier of all
 # settings, and on that of the settings with all senders.
 _LEVELS = {False: (2.8, 1.6), True: (1.3, 0.8, 0.35)}
-_MOST_REFINEMENTS, _CANDIDATES_FOR_A_GUESS = 4, 7
+_MOST_REFINEMENTS, _CANDIDATES_FOR_A_GUESS = 10, 3
+_FINE_REFINEMENTS = 3  # The rest are only for gaps that leave the cost at the target unknown.
 _ROUGH_REPLICATES, _NEGLIGIBLE_CHANCE = 400, 0.01
-_DISTINCT, _WIDE_GAP = 1.04, 1.2  # ratios of cost
+_DISTINCT, _WIDE_GAP, _UNRESOLVED_GAP = 1.04, 1.2, 1.5  # ratios of cost
 _HALF_FIT_ROUNDS, _HALF_FIT_AIR_ROUNDS = 256, 8
 _FEWEST_AIR_ROUNDS, _AIR_ROUNDS_PER_CHANGE = 128, 4
 
 
 class _Gap(NamedTuple):
-    """A range of cost in which a curve lacks a setting, and the cost to `aim` for within it."""
+    """A range of cost in which a curve lacks a setting, and the cost to `aim` for within it.
+
+    It `is_vital` if the curve may cross the target anywhere in a wide range.
+    """
 
     low: float
     high: float
     aim: float
     with_all_senders: bool
+    is_vital: bool
 
 
 class Survey:
@@ -42,12 +47,14 @@ class Survey:
     It starts from the `chosen` setting's scored run, in which that share of the values was `lost`.
     `objects` counts the different ones that its rounds carried.
     `calibration_spread` is the standard deviation that the choice of calibration objects causes in
-    the logarithm of the curve's loss.
+    the logarithm of the curve's loss. If the curve crosses the target in a wide gap that unscored
+    settings might fill, `unresolved_from` is the cost at which that gap begins.
     """
 
     def __init__(self, search: Search, chosen: Measurement, objects: int, lost: float) -> None:
         self.search, self.scored, self._target = search, {search.chosen: chosen}, search.target
         self.rounds, self.calibration_spread = len(chosen.counts), 0.0
+        self.unresolved_from: float | None = None
         self.objects, self._air_rounds = min(objects, self.rounds), math.inf
         if lost < self._target.negligible_lost:
             enough = math.ceil(_AIR_ROUNDS_PER_CHANGE / self._target.allowed)
@@ -67,7 +74,7 @@ class Survey:
     def steps(self, candidates: int) -> Steps:
         """Score settings along the frontier, and then further ones where it crosses the target.
 
-        For every seven `candidates`, one of those may be a setting that the search did not try.
+        For every three `candidates`, one of those may be a setting that the search did not try.
         """
         search, numbers = self.search, self._spread_along_frontiers()
         few = min(self.rounds, _HALF_FIT_ROUNDS)
@@ -82,12 +89,20 @@ class Survey:
         if self._target.measure != "mse":
             self.scored[search.chosen] = replace(self.chosen, losses=found[-1].losses)
         self.calibration_spread = math.hypot(self._fit_spread(halves), search.selection_spread())
+        fine = 0
         for _ in range(_MOST_REFINEMENTS):
             guesses = len(self.scored.keys() - search.tried.keys())
-            number = self._next_setting(guesses < candidates // _CANDIDATES_FOR_A_GUESS)
-            if number is None:
-                return
+            may_guess = guesses < candidates // _CANDIDATES_FOR_A_GUESS
+            gaps = [gap for gap in self._gaps() if gap.is_vital or fine < _FINE_REFINEMENTS]
+            offers = ((self._setting_in(gap, may_guess), gap) for gap in gaps)
+            number, gap = next((each for each in offers if each[0] is not None), (None, None))
+            if number is None or gap is None:
+                break
+            fine += not gap.is_vital
             (self.scored[number],) = yield [self._trial(number)]
+        for left in self._gaps():
+            if left.is_vital and left.high < math.inf and self._setting_in(left, True) is not None:
+                self.unresolved_from = left.low
 
     def _trial(self, number: int) -> Trial:
         """Return the trial that runs the setting of this number on the scored objects."""
@@ -118,30 +133,32 @@ class Survey:
         one, other = (self._target.log_loss(each.mean()) for each in np.split(halves.losses, FOLDS))
         return abs(one - other) / 2
 
-    def _next_setting(self, may_guess: bool) -> int | None:
-        """Return a setting that would make the cost at the target better known, if there is one.
+    def _gaps(self) -> list[_Gap]:
+        """Return where a further setting would make the cost at the target better known.
 
-        First the curve must clearly reach the target. Then the gap in which it crosses is narrowed.
-        Last it is extended to cheaper settings, if the cheapest so far might meet the target too.
+        First the curve must clearly reach the target. Then comes the gap in which it crosses. Last
+        come cheaper settings, if the cheapest so far might meet the target too.
         """
         if not (usable := self.usable):
-            return None
+            return []
         allowed, everyone = self._target.allowed, self.search.space.with_all_senders
         bootstrap = Bootstrap(self.objects, self._target, _ROUGH_REPLICATES)
         curve = bootstrap.curve(list(usable.values()), self.calibration_spread)
         costs, crossings, gaps = curve.costs[0].tolist(), curve.cost_at(allowed), []
+        pair = curve.pair_at(allowed)
         if np.mean(crossings == math.inf) > _NEGLIGIBLE_CHANCE:
             best = costs[int(curve.losses[0].argmin())]
-            gaps.append(_Gap(best, math.inf, 1.5 * best, with_all_senders=True))
-        if (pair := curve.pair_at(allowed)) and pair[0] != pair[1]:
+            gaps.append(_Gap(best, math.inf, 1.5 * best, True, is_vital=pair is None))
+        if pair and pair[0] != pair[1]:
             low, high = costs[pair[0]], costs[pair[1]]
+            is_wide = crossings[0] > _UNRESOLVED_GAP * low
             # The curve is convex, so between two settings it crosses before their straight line.
-            aim = (low + 2 * crossings[0]) / 3
-            gaps.append(_Gap(low, high, aim, bool(everyone[list(usable)[pair[1]]])))
+            aim = math.sqrt(low * crossings[0]) if is_wide else (low + 2 * crossings[0]) / 3
+            gaps.append(_Gap(low, high, aim, bool(everyone[list(usable)[pair[1]]]), is_wide))
         if np.mean(curve.losses[:, 0] <= allowed) > _NEGLIGIBLE_CHANCE:
-            gaps.append(_Gap(0, costs[0], costs[0] / _WIDE_GAP, with_all_senders=False))
-        found = (self._setting_in(gap, may_guess) for gap in gaps)
-        return next((number for number in found if number is not None), None)
+            is_open = bool(curve.losses[0, 0] <= allowed)
+            gaps.append(_Gap(0, costs[0], costs[0] / (2 if is_open else _WIDE_GAP), False, is_open))
+        return gaps
 
     def _setting_in(self, gap: _Gap, may_guess: bool) -> int | None:
         """Return the unscored setting on a frontier whose cost best fills a gap in the curve.
@@ -157,5 +174,9 @@ class Survey:
         among = search.space.with_all_senders | (not gap.with_all_senders)
         among[list(self.scored)] = False
         most = min(max(_DISTINCT * gap.aim, _WIDE_GAP * gap.low), high / _DISTINCT)
+        limits = [most, high / _DISTINCT] if gap.is_vital else [most]
         model = Surrogate(search.space.coordinates)
-        return model.best_between(search.seen, among, low * _DISTINCT, most)
+        known = {number: own.cost for number, own in self.usable.items()}
+        least = low * _DISTINCT
+        guesses = (model.best_between(search.seen, known, among, least, each) for each in limits)
+        return next((number for number in guesses if number is not None), None)

@@ -67,6 +67,9 @@ def _tables_of_a_point(
     # Analytical baselines pay no overhead, so they take part only if nothing is on the air.
     rivals = [name for name in surveys if schemes[name].on_air] or list(surveys)
     costs = {name: curve.cost_at(target.allowed) for name, curve in curves.items()}
+    for name, own in surveys.items():
+        if own.unresolved_from is not None:
+            costs[name] = bootstrap.anywhere_down_to(own.unresolved_from, costs[name])
     chosen = [_choice(own, bootstrap.interval(costs[name])) for name, own in surveys.items()]
     said = {
         row["scheme"]: row["shortfall"] or remarks.what_it_scored(surveys[row["scheme"]])

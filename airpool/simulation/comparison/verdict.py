@@ -59,14 +59,16 @@ def verdict_of(
     tied = [name for name in others if ratios[name][1] <= 1]
     if not tied and set(others) <= set(failing):
         words = f"Only {first} was shown to reach" if others else f"{first} reaches"
-        return Verdict(f"{words} {target}, {spent}.{rest}", first, told_apart=True)
+        is_sure = interval(costs[first])[2] < math.inf
+        doubt = "" if is_sure else ", but too narrowly to be sure"
+        words = words if is_sure or not others else f"Only {first} reached"
+        return Verdict(f"{words} {target}, {spent}{doubt}.{rest}", first, told_apart=is_sure)
     second = (tied or others)[0]
     ratio, low, high = ratios[second]
     digits = 4 if 0 < abs(ratio - 1) < 0.02 or 1 < low < 1.02 else 2
     span = f"95 % interval {_range(low, high, f'.{digits}f')}"
     if second in failing:
-        words = f"{first} reaches {target}, {spent}, but {_listed(tied)} came too close to the"
-        sentence = f"{words} target to be ruled out."
+        sentence = f"{first} reaches {target}, {spent}, but {_listed(tied)} cannot be ruled out."
     elif costs[first][0] == 0:
         sentence = f"{first} reaches {target} without using the air."
     elif tied:
