@@ -1,14 +1,20 @@
 PYTHON ?= python3
 JOBS ?= 2
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -n $(JOBS) --dist worksteal
 
-.PHONY: run test lint wheel-check lowest-check reference
+.PHONY: run test test-slow test-all lint wheel-check lowest-check reference
 
 run: .venv/.installed
 	$(BIN)/airpool run quickstart
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -n $(JOBS) --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.installed-dev
+	$(PYTEST) -m slow
+
+test-all: test test-slow
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from airpool.mac.scheme import SCHEMES
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 os.environ["MPLBACKEND"] = "Agg"
@@ -15,6 +17,26 @@ def pytest_configure(config):
     folder = tempfile.TemporaryDirectory(prefix="airpool-tests-")
     config.add_cleanup(folder.cleanup)
     os.environ["AIRPOOL_CACHE"] = folder.name
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark as slow what needs Sionna or a whole sweep, and `slow_after_first`'s further cases."""
+    seen = set()
+    for item in items:
+        test = item.nodeid.partition("[")[0]
+        is_further = item.get_closest_marker("slow_after_first") and test in seen
+        if is_further or {"sionna", "swept"} & {*getattr(item, "fixturenames", ())}:
+            item.add_marker(pytest.mark.slow)
+        seen.add(test)
+
+
+@pytest.fixture(autouse=True)
+def _own_kinds():
+    """Undo it if a test defines a scheme with the kind of another module's."""
+    before = dict(SCHEMES)
+    yield
+    SCHEMES.update(before)
 
 
 @pytest.fixture(scope="session")

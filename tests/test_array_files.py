@@ -95,6 +95,7 @@ def test_a_changed_value_in_a_mapped_array_fails_its_checksum(tmp_path, monkeypa
         open_arrays(tmp_path / "a.npz", "")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not can_fork(), reason="only a fork can be stopped")
 def test_damage_that_sends_hdf5_into_a_loop_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(hdf5, "_PATIENCE_S", 0.5)

@@ -1,5 +1,6 @@
 import runpy
 import subprocess
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,22 @@ FEWER_POINTS = {
 
 
 @pytest.mark.parametrize("name", example_paths())
+def test_every_shipped_scenario_runs_at_its_first_point_on_a_few_features(name):
+    document = tomllib.loads(example_paths()[name].read_text(encoding="utf-8"))
+    document.pop("output", None)
+    document["sweep"] = {key: values[:1] for key, values in document.get("sweep", {}).items()}
+    sensors = 4 if name == "paper-synthetic" else 12
+    np.save("few.npy", np.random.default_rng(1).random((40, sensors, 16)))
+    document["source"] = {"path": Path("few.npy").resolve()}
+    if name == "city-cell":  # Its own channel needs Sionna, which the slow test below imports.
+        document |= {"channel": {"model": "tdl-c"}, "sweep": {}}
+    table = airpool.run(airpool.load_scenario(document, {"rounds": 2}), workers=1).table
+    assert table.scheme.tolist() == list(document["schemes"])
+    assert np.isfinite(table[["mse", "latency_ms"]]).all(axis=None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", example_paths())
 def test_every_shipped_scenario_runs_shortened(name):
     Path("work/max").mkdir(parents=True)  # stand-ins for what the ModelNet10 example reads
     features, labels = embedded.features("test", 10)
@@ -33,6 +50,7 @@ def test_every_shipped_scenario_runs_shortened(name):
     short = [
         "rounds=2",
         "source.objects=10",
+        "source.calibration_objects=20",
         "source.size=500",
         "output.figures=false",
         "output.iq=false",
@@ -43,6 +61,13 @@ def test_every_shipped_scenario_runs_shortened(name):
     stored = pd.read_csv(f"results/{name}/results.csv")
     assert np.isfinite(stored[["mse", "latency_ms"]]).all(axis=None)
     assert all(scheme in printed for scheme in stored.scheme)
+
+
+def test_a_small_run_can_be_drawn_afterwards():
+    keys = ["--set=rounds=2", "--set=link.snr_db=10", "--set=output.figures=false"]
+    assert command("run", "paper-synthetic", "--workers", 1, "--out", "out", *keys)[0] == 0
+    assert command("plot", "out")[0] == 0
+    assert "closed-form" in Path("out/report.html").read_text(encoding="utf-8")
 
 
 def test_examples_lists_and_prints_what_check_accepts():
@@ -98,11 +123,13 @@ def test_bad_input_exits_with_2_and_one_message(arguments, message):
     assert list(Path().iterdir()) == []
 
 
+@pytest.mark.slow
 def test_the_installed_command_shows_no_traceback():
     done = subprocess.run([*COMMAND, "check", "nothing"], capture_output=True, text=True)
     assert (done.returncode, len(done.stderr.splitlines())) == (2, 1)
 
 
+@pytest.mark.slow
 def test_the_papers_figures_come_with_their_numbers():
     assert command("paper", "--out", "paper")[0] == 0
     assert len(list(Path("paper").glob("*.png"))) == 7
@@ -110,6 +137,7 @@ def test_the_papers_figures_come_with_their_numbers():
     assert at_two == pytest.approx([2, 0.353553, 0.391298], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_example_script_runs():
     script = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "own_classifier.py"))
     assert Path("own_classifier.png").exists()

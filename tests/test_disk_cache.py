@@ -107,6 +107,7 @@ def test_other_code_libraries_or_weights_make_new_entries(folder, tmp_path, monk
         assert len(list(folder.iterdir())) == count
 
 
+@pytest.mark.slow
 def test_the_toy_server_is_fitted_once_for_each_pooling():
     train, inputs = toy_task.trained_server.__wrapped__, np.eye(4)
     scores = train(Pooling("max"))(inputs)

@@ -58,6 +58,7 @@ def views(tmp_path):
     return tmp_path / "views.npz"
 
 
+@pytest.mark.slow
 def test_a_run_with_figures_changes_nothing(tmp_path):
     code = RUN + 'airpool.run(airpool.load_scenario(keys), "out")'
     assert changed_by(code, tmp_path) == "[]"

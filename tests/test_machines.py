@@ -62,6 +62,7 @@ for kind, field in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"))
 """
 
 
+@pytest.mark.slow
 def test_a_round_that_cannot_fit_under_ulimit_is_refused():
     said = in_new_process(UNDER_ULIMIT).splitlines()
     assert ["for one round, and ulimit leaves 0." in line for line in said] == [True, True]
@@ -78,6 +79,7 @@ def test_the_cores_are_those_that_the_process_may_run_on(monkeypatch):
     assert available_cores() == 1
 
 
+@pytest.mark.slow
 def test_a_read_only_install_with_no_home_runs_and_says_once_why_it_compiles(tmp_path):
     """Files stand where the caches' folders would be, which stops even the superuser."""
     package = shutil.copytree(
@@ -107,6 +109,7 @@ print(render(numpy.eye(3)[None], Camera(shading="silhouette")).max())
     assert not list((tmp_path / "tmp").iterdir())
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.filterwarnings("ignore:flock not supported")
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
 def test_a_run_can_be_saved_on_a_file_system_without_locks(tmp_path, monkeypatch, caplog, code):

@@ -17,6 +17,7 @@ from tests.support import QUIET, command
 VERSIONS = sorted((Path(__file__).parent / "stored").iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
 def test_stored_files_open_whole(folder, tmp_path):
     stored = airpool.load_results(folder / "run")
@@ -28,6 +29,7 @@ def test_stored_files_open_whole(folder, tmp_path):
     assert command("plot", shutil.copytree(folder / "run", tmp_path / "run"))[0] == 0
 
 
+@pytest.mark.slow
 def test_a_stored_comparison_opens_and_redraws_and_is_not_continued_by_other_code(tmp_path):
     out = shutil.copytree(VERSIONS[1] / "comparison", tmp_path / "comparison")
     before = {path: path.read_bytes() for path in out.rglob("*") if path.is_file()}
@@ -69,6 +71,7 @@ def test_a_stored_comparison_loads_whole_even_if_its_tables_were_sorted(tmp_path
         airpool.load_comparison(out)
 
 
+@pytest.mark.slow
 def test_overwriting_a_stored_comparison_leaves_none_of_its_files(tmp_path):
     out = shutil.copytree(VERSIONS[1] / "comparison", tmp_path / "comparison")
     keys = {"source": {"kind": "uniform", "size": 8}, "schemes": {"a": {"kind": "analog-paper"}}}
@@ -80,6 +83,7 @@ def test_a_stored_view_file_opens():
     assert open_dataset(VERSIONS[0] / "views.npz").split.tolist() == ["train", "test"]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
 def test_running_into_a_stored_folder_gives_its_results_and_says_whose_they_are(folder, tmp_path):
     scenario, out = airpool.load_scenario(folder / "scenario.toml"), tmp_path / "run"
@@ -93,6 +97,7 @@ def test_running_into_a_stored_folder_gives_its_results_and_says_whose_they_are(
     )
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_keeps_its_finished_point_and_simulates_the_other_again(tmp_path):
     folder = VERSIONS[0] / "unfinished"
     scenario = airpool.load_scenario(folder / "scenario.toml")

@@ -8,6 +8,8 @@ import pytest
 
 from tests.support import command
 
+pytestmark = pytest.mark.slow
+
 TEXT = (Path(__file__).parents[1] / "docs" / "tutorial.md").read_text(encoding="utf-8")
 BLOCK = re.compile(r"(?:as `(\S+)`:\s+)?```(\w+)\n(.*?)```", re.DOTALL)
 NUMBER = re.compile(r"\d+\.\d+")

@@ -286,7 +286,7 @@ def train(
         float | None, _number("The peak learning rate. Default: 5e-3, or 5e-5 for vgg11.", min=1e-9)
     ] = None,
     validation: Annotated[
-        float, _number("Share of training objects held out.", min=0.001, max=0.9)
+        float, _number("Share of training objects that is kept for validation.", min=0.001, max=0.9)
     ] = 0.1,
     augment: Annotated[bool, Option(help="Mirror, stretch and shift views.")] = True,
     balance: Annotated[

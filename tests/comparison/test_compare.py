@@ -54,6 +54,7 @@ def swept(tmp_path_factory):
     return keys, found
 
 
+@pytest.mark.slow
 def test_changing_the_scored_objects_changes_no_choice(tmp_path):
     path, found = objects(tmp_path)["source.path"], []
     for seed in (1, 2):
@@ -93,6 +94,7 @@ def test_candidates_are_fitted_and_judged_on_different_calibration_objects(tmp_p
     assert all(seen <= everything for seen in fitted)
 
 
+@pytest.mark.slow
 def test_on_a_small_space_it_finds_what_trying_everything_finds(tmp_path):
     keys = objects(tmp_path) | EQUATION | {"schemes.qam.keep": 1}
     few, every = (compared(keys, mse=0.002, candidates=count) for count in (11, 100))
@@ -103,6 +105,7 @@ def test_on_a_small_space_it_finds_what_trying_everything_finds(tmp_path):
     assert few.chosen.latency_ms_at_target[0] < 1.05 * every.chosen.latency_ms_at_target[0]
 
 
+@pytest.mark.slow
 def test_each_chosen_file_gives_its_points_rows_again(swept):
     _, found = swept
     for point in (0, 1):
@@ -131,6 +134,7 @@ def test_the_verdict_is_the_ratio_of_the_costs_that_the_scored_settings_can_achi
         assert table.groupby(["point", "scheme"]).chosen.sum().tolist() == [1] * 4
 
 
+@pytest.mark.slow
 def test_every_setting_of_a_curve_scores_what_a_run_of_it_does(swept):
     keys, found = swept
     for row in found.curves.query("point == 0").itertuples():
@@ -203,6 +207,7 @@ def test_the_page_opens_with_the_verdict_and_the_frontier_shows_every_candidate(
     )
 
 
+@pytest.mark.slow
 def test_a_stopped_comparison_goes_on_and_ends_as_on_other_workers(swept, tmp_path):
     keys, found = swept
 
@@ -223,6 +228,7 @@ def test_a_stopped_comparison_goes_on_and_ends_as_on_other_workers(swept, tmp_pa
         assert repr(compared(keys, **options)) == repr(found)
 
 
+@pytest.mark.slow
 def test_progress_never_goes_back_and_ends_whole(tmp_path):
     seen = []
     keys = objects(tmp_path) | SCHEMES | PERFECT
@@ -290,6 +296,7 @@ def test_it_says_what_is_out_of_reach_and_when_objects_are_too_few(tmp_path):
     assert not enough.chosen.reached[0]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("sharpness", [1, 1000])
 def test_saturated_scores_hide_no_changed_class(tmp_path, sharpness):
     keys, held = objects(tmp_path, calibration=700), {"bits": 2, "keep": 1} | FIXED
@@ -344,6 +351,7 @@ def test_an_easy_calibration_misleads_the_recommendation_but_not_the_verdict(tmp
     assert any("clearly misses" in text and "digits = 8" in text for text in found.warnings)
 
 
+@pytest.mark.slow
 def test_a_digital_curve_is_the_same_whether_or_not_its_rounds_skip_the_air(tmp_path, monkeypatch):
     keys = objects(tmp_path, seed=150) | {"link.snr_db": 15, "schemes.qam.kind": "digital"}
     keys |= {"schemes.qam.design": "tuned", "schemes.qam.keep": 1}
@@ -357,6 +365,7 @@ def test_a_digital_curve_is_the_same_whether_or_not_its_rounds_skip_the_air(tmp_
     assert (abs(both.latency_ms / both.latency_ms_full - 1) < 0.03).all()
 
 
+@pytest.mark.slow
 def test_a_digital_link_that_loses_values_is_simulated_in_every_round(tmp_path):
     keys = objects(tmp_path, seed=150) | {"link.snr_db": 15, "schemes.qam": SCHEMES["schemes.qam"]}
     keys |= {"schemes.qam.retransmissions": 0, "schemes.qam.qam": 64, "schemes.qam.code_rate": 0.9}
@@ -365,6 +374,7 @@ def test_a_digital_link_that_loses_values_is_simulated_in_every_round(tmp_path):
     assert found.curves.air_rounds.tolist() == [170] * len(found.curves)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sounds", [False, True, "later"])
 def test_a_plug_in_that_sounds_gets_its_pilots_and_feedback_searched(tmp_path, sounds):
     class Mine(airpool.Scheme):
@@ -424,6 +434,7 @@ def test_the_map_has_a_region_for_every_point_even_if_rounds_are_swept(tmp_path)
     assert ax.get_xticks().tolist() == [0, 10, 30]
 
 
+@pytest.mark.slow
 def test_energy_can_be_the_cost_and_accuracy_the_target(tmp_path):
     keys = objects(tmp_path) | SCHEMES | PERFECT
     found = compared(keys, accuracy_loss=0.3, cost="energy", candidates=3, classifier=classifier)

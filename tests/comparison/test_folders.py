@@ -65,6 +65,7 @@ def assert_same_verdict(again, found):
     assert again.results.table.equals(found.results.table)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["rounds.csv", "results.csv"])
 @pytest.mark.parametrize(
     "change",
@@ -85,6 +86,7 @@ def test_an_edited_table_changes_no_verdict_and_is_left_alone(found, out, name, 
     assert again.warnings[-1].startswith(f"{name} has been changed")
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["rounds.csv", "results.csv", "run.json", "chunks", "trials"])
 def test_what_was_deleted_is_written_again(found, out, name):
     shutil.move(out / name, out.parent)
@@ -134,6 +136,7 @@ def test_a_damaged_chunk_is_read_whole_or_not_at_all(out):
             np.testing.assert_equal(vars(loaded), vars(whole))
 
 
+@pytest.mark.slow
 def test_damaged_trials_and_chunks_are_simulated_again(found, out):
     for path in (*out.glob("trials/*"), *out.glob("chunks/*")):
         content = bytearray(path.read_bytes())
@@ -142,6 +145,7 @@ def test_damaged_trials_and_chunks_are_simulated_again(found, out):
     assert_same_verdict(compared(out), found)
 
 
+@pytest.mark.slow
 def test_a_damaged_record_names_a_remedy_that_works(found, out):
     (out / "comparison.json").write_text("{")
     with pytest.raises(InputError, match=r"cannot be continued.*--overwrite"):
@@ -149,6 +153,7 @@ def test_a_damaged_record_names_a_remedy_that_works(found, out):
     assert_same_verdict(compared(out, overwrite=True), found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overwrite", [False, True])
 def test_comparing_again_leaves_the_users_files(found, out, overwrite):
     add_users_files(out)
@@ -157,12 +162,14 @@ def test_comparing_again_leaves_the_users_files(found, out, overwrite):
     assert files_in(out) == {*files_in(found.folder), *USERS, "chosen/99.toml"}
 
 
+@pytest.mark.slow
 def test_a_smaller_comparison_leaves_nothing_of_a_larger_one(out, tmp_path):
     fresh = compared(tmp_path / "fresh", {"link.snr_db": 25})
     compared(out, {"link.snr_db": 25}, overwrite=True)
     assert files_in(out) == files_in(fresh.folder)
 
 
+@pytest.mark.slow
 def test_a_run_replaces_a_whole_comparison_and_only_when_told_to(found, out):
     other = scenario(KEYS, {"seed": 2})
     add_users_files(out)
@@ -186,6 +193,7 @@ def test_a_run_keeps_out_of_a_comparison_that_is_still_searching(tmp_path):
         airpool.run(scenario(KEYS), tmp_path)
 
 
+@pytest.mark.slow
 def test_files_that_only_share_a_name_with_a_comparisons_are_left(tmp_path):
     airpool.run(scenario(KEYS), tmp_path, workers=1)
     names = {"comparison.json", "verdicts.csv", "rounds.csv"}
@@ -197,6 +205,7 @@ def test_files_that_only_share_a_name_with_a_comparisons_are_left(tmp_path):
     assert files_in(tmp_path) == {"results.csv", "run.json", *names}
 
 
+@pytest.mark.slow
 def test_overwriting_removes_every_figure_and_recording_of_ours(found, tmp_path):
     schemes = {kind: {"kind": kind, "senders": 2} for kind in ("analog", "digital", "energy")}
     keys = {"schemes": schemes, "source.size": 32, "sensors": 2, "rounds": 2, "server.antennas": 2}

@@ -49,6 +49,7 @@ def made_up(seed, shape):
     }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize(("shape", "slack"), [((5, 4, 3), 1.03), ((5, 4, 4, 3, 2), 1.15)])
 def test_21_candidates_find_what_trying_everything_finds(seed, shape, slack):
@@ -115,6 +116,7 @@ def test_a_key_can_apply_only_to_some_values_of_another():
     assert listed(way="c") == ([{"size": 7}], 0)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("size", [50, 1000])
 @pytest.mark.parametrize(
     "keys",
@@ -154,6 +156,7 @@ def linked_scores(rng, objects, noise, gain=1.0):
     return np.stack([exact, gain * (exact + noise * rng.normal(size=exact.shape))], axis=1)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("gain", [1, 0.3])
 @pytest.mark.parametrize(("noise", "quieter"), [(0.1, 0.6), (0.3, 0.85), (3, 1)])
 def test_the_smoothed_count_is_near_the_true_one_and_less_noisy(noise, quieter, gain):

@@ -91,6 +91,7 @@ def contents(root, out):
         return found | {"classes": file["classes"].tolist()}
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_every_spelling_gives_the_same_view_file(tmp_path, spelling):
     one_npz(tmp_path)

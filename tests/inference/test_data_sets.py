@@ -38,6 +38,7 @@ def render(root, *options):
     return status, " ".join(printed.split()), arrays
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("first", "second", "subset"),
     [

@@ -41,6 +41,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("mapped", [False, True])
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_container_gives_the_result_of_a_plain_array(tmp_path, monkeypatch, name, mapped):
@@ -72,6 +73,7 @@ def test_without_calibration_objects_some_are_set_aside_and_not_scored(tmp_path)
     assert "4 of its 20 were set aside" in results.notes[0]
 
 
+@pytest.mark.slow
 def test_nothing_is_tuned_on_scored_objects(tmp_path):
     keys, receivers = (
         {
@@ -174,6 +176,7 @@ def test_scoring_only_the_start_of_a_sorted_file_is_warned_of(tmp_path):
     assert (shuffled.warnings, shuffled.table.ideal_accuracy[0]) == ([], 1)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(6))
 def test_every_spelling_gives_the_same_features(tmp_path, seed):
     rng = np.random.default_rng(seed)
@@ -194,6 +197,7 @@ def test_every_spelling_gives_the_same_features(tmp_path, seed):
     assert (file.features.tolist(), file.labels.tolist()) == (features.tolist(), labels.tolist())
 
 
+@pytest.mark.slow
 def test_damaged_copies_are_read_or_refused_and_a_npz_is_never_misread(tmp_path):
     rng = np.random.default_rng(1)
     features, labels = FEATURES[:3, :2, :2], LABELS[:3]

@@ -34,6 +34,7 @@ def keys(tmp_path):
     return saved
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("kind", "scheme"),
     [(kind, SCHEMES[name]) for kind in POOLINGS for name in SCHEMES] + [("max", REHEARSED)],
@@ -139,6 +140,7 @@ def said(tmp_path, name, given):
     return status, " ".join(printed.split())
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["run", "check", "compare"])
 def test_every_command_tells_of_a_calibration_with_nothing_to_send(keys, tmp_path, name):
     for constants in (0 * CALIBRATION, 0 * CALIBRATION + np.arange(48)):

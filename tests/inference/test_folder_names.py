@@ -67,6 +67,7 @@ def assert_whole(data, views=4, classes=("mug", "vase"), objects=range(6)):
     assert read == [[[number, view] for view in range(views)] for number in objects]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_naming_gives_the_same_objects_and_views(tmp_path, layout):
     rng = np.random.default_rng(LAYOUTS.index(layout))
@@ -78,6 +79,7 @@ def test_every_naming_gives_the_same_objects_and_views(tmp_path, layout):
         assert any("masks or maps: 24" in note for note in data.notes) == bool(marked)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("layout", [LAYOUTS[1], LAYOUTS[5], LAYOUTS[6]])
 def test_lost_views_are_named_and_shift_nothing(tmp_path, layout):
     for index, views in enumerate(VIEWS):

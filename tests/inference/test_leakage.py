@@ -72,6 +72,7 @@ def test_names_count_only_where_they_identify_objects(tmp_path, names, pair):
     ] == [True] * bool(pair)
 
 
+@pytest.mark.slow
 def test_train_warns_of_a_copy_among_pictures_before_and_after_training(tmp_path):
     for number, (label, split) in enumerate(zip(LABELS, SPLIT, strict=True)):
         (folder := tmp_path / "in" / f"kind{'ab'[label]}" / split).mkdir(
@@ -85,6 +86,7 @@ def test_train_warns_of_a_copy_among_pictures_before_and_after_training(tmp_path
         assert "kinda/thing8 and kinda/thing0" in part
 
 
+@pytest.mark.slow
 def test_modelnet10s_own_copies_are_found(outside_data):
     """Others differ in a few pixels from their copies. No pair is found by name."""
     with np.load(outside_data / "modelnet10" / "train.npz") as file:

@@ -58,6 +58,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("suffix", WRITERS)
 def test_every_spelling_gives_the_same_triangles(read, suffix):
     for seed in range(80):
@@ -65,6 +66,7 @@ def test_every_spelling_gives_the_same_triangles(read, suffix):
         np.testing.assert_array_equal(read(suffix, WRITERS[suffix](rng, *mesh)), fans(*mesh))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("suffix", WRITERS)
 def test_a_damaged_mesh_is_read_or_refused(read, suffix):
     refused = 0
@@ -183,6 +185,7 @@ def test_a_broken_mesh_is_refused_with_its_cause(read, suffix, content, cause):
         read(suffix, content)
 
 
+@pytest.mark.slow
 def test_modelnet_meshes_are_read_as_trimesh_reads_them(outside_data):
     paths = sorted((outside_data / "modelnet10-meshes").rglob("*.off"))
     assert len(paths) == 90

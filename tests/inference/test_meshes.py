@@ -64,6 +64,7 @@ def test_broken_meshes_are_named_and_the_rest_are_drawn(tmp_path):
     )  # nothing is overwritten
 
 
+@pytest.mark.slow
 def test_modelnet_meshes_draw_as_the_supplied_views(outside_data, tmp_path):
     assert (
         command("render", outside_data / "modelnet10-meshes", "--out", tmp_path / "v.npz")[0] == 0

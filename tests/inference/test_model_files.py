@@ -14,6 +14,8 @@ from tests.damage import damaged_copies
 from tests.inference.mesh_spellings import pick
 from tests.support import command
 
+pytestmark = pytest.mark.slow
+
 POOLED = np.random.default_rng(1).uniform(0, 9, (5, 6)).astype(np.float32)
 
 

@@ -15,6 +15,8 @@ from airpool.inference.networks.server import KerasNetwork, load_network
 from airpool.support import frameworks
 from tests.support import assert_share, command, row, study
 
+pytestmark = pytest.mark.slow
+
 EQUATION = {"schemes.air.kind": "analog-paper", "source.size": 12, "rounds": 20}
 
 

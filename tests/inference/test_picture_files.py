@@ -89,6 +89,7 @@ def read(tmp_path):
 KINDS = ["png", "bmp", "webp", "jpeg", "tiff", "deep tiff", "deep png"]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_encoding_and_orientation_gives_the_upright_picture(read, kind):
     for seed in range(80 if kind == "deep tiff" else 24):
@@ -98,6 +99,7 @@ def test_every_encoding_and_orientation_gives_the_upright_picture(read, kind):
         np.testing.assert_allclose(seen.astype(int), expected, atol=kind == "jpeg", err_msg=seed)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.filterwarnings("ignore::UserWarning:PIL")
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_damaged_picture_is_read_or_refused(read, kind):

@@ -11,6 +11,7 @@ def sphere(count):
     return np.c_[np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("count", [500, 5000, MOST_POINTS + 1000])
 def test_a_sphere_of_any_density_has_its_outline_depth_and_slope(count):
     radius = np.hypot(*(np.mgrid[:64, :64] - 31.5)) / 32

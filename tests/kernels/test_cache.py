@@ -52,6 +52,7 @@ def test_no_two_compilations_share_a_file(root, monkeypatch):
     assert files == [[".nbc", ".nbi"]] * 3
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("suffix", [".nbc", ".nbi"])
 @pytest.mark.parametrize("kept", [0, 40])
 def test_a_damaged_file_is_compiled_again(root, suffix, kept):

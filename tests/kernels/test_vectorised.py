@@ -11,6 +11,7 @@ from airpool.phy.modem.ldpc import ldpc_code
 from airpool.pooling import codec
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 @pytest.mark.parametrize(
     ("kernel", "packed"),

@@ -13,6 +13,7 @@ def opened(place, count):
     return place.open_rounds([Streams(("test", index)) for index in range(count)])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("snr_db", [-8, -2, 2])
 @pytest.mark.parametrize(
     "channel", [{}, {"channel.delay_spread_ns": 0}, {"channel.model": "tdl-a"}]
@@ -26,6 +27,7 @@ def test_no_sensor_that_locks_has_slipped_a_cycle_between_beacons(snr_db, channe
     )  # the least slip is 1 kHz
 
 
+@pytest.mark.slow
 def test_the_residual_offset_grows_smoothly_below_0_db():
     at_0, below = table(
         ANALOG, {"sweep.link.snr_db": [0, -2], "schemes.air.alpha": 2}
@@ -43,6 +45,7 @@ def test_the_server_knows_from_ranging_who_is_there_and_takes_no_noise_for_a_cha
     assert known[locked].mean() > 0.99
 
 
+@pytest.mark.slow
 def test_digital_spends_no_air_time_on_sensors_that_are_not_there(tmp_path):
     keys = {"link.snr_db": -5, "rounds": 100, "output.rounds": True, "output.figures": False}
     result = row(SMALL_DIGITAL, keys, out=tmp_path)
@@ -52,6 +55,7 @@ def test_digital_spends_no_air_time_on_sensors_that_are_not_there(tmp_path):
     assert rounds_ms.max() < 1.5 * result.latency_ms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["faint first", "anywhere", "strong first", "either"])
 def test_the_main_path_may_lie_anywhere_inside_the_prefix(tmp_path, case):
     rng = np.random.default_rng(1)

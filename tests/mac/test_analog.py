@@ -76,6 +76,7 @@ def test_a_channel_longer_than_the_prefix_interferes_and_warns():
     assert "longer than the cyclic prefix" in short.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modes", [PERFECT, {}])
 @pytest.mark.parametrize(
     "case",
@@ -146,6 +147,7 @@ def test_alpha_outside_theorem_2_is_reported_as_numerical():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pooling", ["max", "average"])
 def test_the_tuned_design_has_less_error_within_the_budget(pooling):
     paper, tuned = table(

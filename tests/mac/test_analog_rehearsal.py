@@ -76,6 +76,7 @@ def test_an_equal_candidate_wins_once_in_a_hundred():
     assert_share(sum(map(rehearsal.is_clearly_less, *left_out)), 10000, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "magnitude"),
     [
@@ -95,6 +96,7 @@ def test_rehearsing_lowers_the_error_with_each_sensor_in_budget(source, keys, ma
     assert (power.mean(axis=0) < 1 + SIGMAS * power.std(axis=0) / np.sqrt(ROUNDS)).all()
 
 
+@pytest.mark.slow
 def test_signed_values_keep_their_signs(source):
     keys = TUNED | source | JITTER | {"pooling": "weighted", "weights": [1, -1, 0.5, -0.5]}
     prepared = study(keys)
@@ -118,6 +120,7 @@ def test_few_rehearsed_rounds_are_owned_up_to(source):
     assert "40 rehearsed rounds" in warning
 
 
+@pytest.mark.slow
 def test_a_recording_carries_its_detector(source, tmp_path):
     keys = {"rounds": 1, "output.figures": False, "schemes.air.repeats": 2}
     results = airpool.run(scenario(TUNED, source, JITTER, keys), tmp_path / "run", workers=1)
@@ -133,6 +136,7 @@ def test_a_recording_carries_its_detector(source, tmp_path):
         checked_receiver(stored | {"layout": stored["layout"] | {"per_subcarrier": 2}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pooling", ["max", "average"])
 def test_a_link_with_few_examples_gains_too(pooling):
     examples, vectors = np.split(50 * sparse(80) - 3, [16])

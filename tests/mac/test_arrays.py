@@ -30,6 +30,7 @@ def frames_of(*layers, count=40):
     return cell(*layers).open_rounds([Streams(("array", number)) for number in range(count)])
 
 
+@pytest.mark.slow
 def test_eight_antennas_cut_analogs_error_by_13_db_and_digitals_payload_to_a_third():
     both = {"sweep.server.antennas": [1, 8]}
     analog = table(ANALOG, FLAT, both, {"rounds": 300})
@@ -103,6 +104,7 @@ def test_sensors_learn_the_combined_channel_from_feedback_that_does_not_grow(ban
     np.testing.assert_array_equal(*spent)
 
 
+@pytest.mark.slow
 def test_bands_are_used_only_where_the_channel_differs_across_them():
     keys = {"server.antennas": 8, "pooling": "average", "channel.model": "rayleigh", "rounds": 30}
     keys |= {"source.size": 9600}
@@ -114,6 +116,7 @@ def test_bands_are_used_only_where_the_channel_differs_across_them():
         row(ANALOG, FOUR, {"schemes.air.bands": 500})
 
 
+@pytest.mark.slow
 def test_antennas_divide_the_variance_of_an_energy_sum():
     """M independent fades in place of one, unless all paths come from one direction."""
     keys = {"pooling": "average", "schemes.e.kind": "energy", "link.snr_db": 30}
@@ -129,6 +132,7 @@ def test_antennas_divide_the_variance_of_an_energy_sum():
         assert_mean(own, expected, slack=0.01)
 
 
+@pytest.mark.slow
 def test_streams_and_cancelling_each_shorten_digitals_payload_and_lose_nothing():
     keys = FOUR | {"source.size": 2048, "rounds": 16, "channel.model": "rayleigh"}
     ways = {"one": {"streams": 1}, "lmmse": {"cancellation": False}, "both": {}, "exact": {}}
@@ -143,6 +147,7 @@ def test_streams_and_cancelling_each_shorten_digitals_payload_and_lose_nothing()
         assert each.mse == pytest.approx(exact.mse, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_sensors_in_one_direction_gain_no_streams_and_those_apart_do():
     keys = {"channel.model": "awgn", "sensors": 4, "source.size": 4096, "rounds": 3}
     keys |= FOUR | PERFECT | {"schemes.qam.cancellation": False}
@@ -152,6 +157,7 @@ def test_sensors_in_one_direction_gain_no_streams_and_those_apart_do():
     assert together.lost == apart.lost == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -181,6 +187,7 @@ def test_each_antenna_has_a_converter_of_its_own():
     assert len({round(float(own.min()), 6) for own in steps}) == 4
 
 
+@pytest.mark.slow
 def test_unequal_groups_of_teams_keep_to_the_budget_and_say_what_holds_them_back():
     keys = {"sensors": 5, "ofdm.subchannels": 4, "server.antennas": 8, "source.size": 4096}
     results = airpool.run(scenario(DIGITAL, keys, {"link.snr_db": 20, "rounds": 12}), workers=1)
@@ -195,6 +202,7 @@ def test_the_closed_form_alpha_is_that_of_the_level_behind_the_combiner():
     assert array.alpha == pytest.approx(row(ANALOG, keys, {"link.snr_db": 25}).alpha, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_least_squares_gains_no_prior_from_a_second_antenna():
     keys = {"csi.estimator": "ls", "csi.feedback_mbps": 10, "schemes.air.bands": 1, "rounds": 8}
     one, two = table(ANALOG, keys, {"sweep.server.antennas": [1, 2]}).itertuples()

@@ -41,6 +41,7 @@ def powers_db(prepared):
     return decibels(np.array(powers) / 0.75 / prepared.cell(0).radios.budget)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("keys", [{}, {"pooling": "max"}, {"schemes.air.design": "tuned"}])
 def test_the_loudest_sensor_has_the_budget_or_else_their_mean_does(unequal, keys):
     each, shared = table(
@@ -82,6 +83,7 @@ def test_chance_seldom_passes_for_a_difference_even_with_heavy_tails():
     assert_share(sum(found), 3000, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [-3, 15])
 @pytest.mark.parametrize("keys", [ANALOG, DIGITAL | {"schemes.qam.bits": 1}])
 def test_unequal_sensors_keep_to_it_in_closed_loop(unequal, keys, snr_db):
@@ -90,6 +92,7 @@ def test_unequal_sensors_keep_to_it_in_closed_loop(unequal, keys, snr_db):
     assert result.tx_power_max_db_low < 0 < result.tx_power_max_db_high + 0.7
 
 
+@pytest.mark.slow
 def test_energy_is_pilots_and_payload_at_their_measured_power():
     keys = {"channel.model": "awgn", "pooling": "average", "source.size": 9216, "rounds": 8}
     air, qam = table(ANALOG, DIGITAL, keys, {"link.power_dbm": -7}).itertuples()
@@ -103,6 +106,7 @@ def test_energy_is_pilots_and_payload_at_their_measured_power():
     assert cold.energy_uj.isna().all()
 
 
+@pytest.mark.slow
 def test_a_gain_error_lies_between_pilots_and_payload_and_adds_no_power():
     place = cell({"channel.model": "awgn", "link.snr_db": 60, "sensors": 1, "rf.gain_error_db": 2})
     steps = []
@@ -129,6 +133,7 @@ def test_groups_that_hold_the_air_unequally_long_save_up_no_more_than_they_may()
     assert result.tx_power_db > -0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [ANALOG, DIGITAL | {"schemes.qam.bits": 2}])
 def test_inverting_noisy_estimates_does_not_overspend(keys):
     noisy = {"channel.model": "awgn", "csi.estimator": "ls", "link.snr_db": -3, "rounds": 16}

@@ -41,6 +41,7 @@ def test_the_default_loop_is_within_a_decibel_of_perfect_and_none_is_not():
     assert perfect.latency_ms == perfect.payload_ms == pytest.approx(94 * 0.0216)
 
 
+@pytest.mark.slow
 def test_latency_is_the_sum_of_its_parts_and_a_cold_start_adds_acquisition():
     results = table(ANALOG, DIGITAL, {"rounds": 3, "sweep.sync.lock": ["held", "cold"]})
     parts = sum(
@@ -52,6 +53,7 @@ def test_latency_is_the_sum_of_its_parts_and_a_cold_start_adds_acquisition():
     np.testing.assert_allclose(results.acquisition_ms, 1, atol=1e-4)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("snr_db", [0, 10, 20])
 def test_frequency_error_is_within_3_db_of_the_cramer_rao_bound(snr_db):
     place = cell({"channel.model": "awgn", "link.snr_db": snr_db})
@@ -88,6 +90,7 @@ def lmmse_bound(place):
     )
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("snr_db", [0, 10, 20])
 @pytest.mark.parametrize(
     "channel", [{}, {"channel.model": "tdl-a"}, {"channel.delay_spread_ns": 0}]
@@ -119,6 +122,7 @@ def test_timing_advance_aligns_sensors_beyond_the_prefix():
         assert abs(air.residuals(frame.synchronise().correction)[1]).max() < 20e-9
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "keys",
     [
@@ -139,6 +143,7 @@ def test_the_loop_closes_away_from_the_defaults(keys):
     assert decibels(closed.mse / row(ANALOG, keys, PERFECT).mse) < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flaws", [{}, {"rf.linewidth_hz": 5, "channel.speed_mps": 1}])
 def test_a_missed_beacon_silences_the_sensor_and_is_counted(flaws):
     results = table(ANALOG, DIGITAL, flaws, {"sync.downlink_gain_db": -50, "rounds": 3})
@@ -203,6 +208,7 @@ def reachable(root):
     return seen.values()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [

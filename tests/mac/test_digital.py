@@ -21,6 +21,7 @@ def test_the_payload_is_within_35_percent_of_the_papers_formula(snr_db, formula_
     assert real.mse == formula.mse
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("modes", [PERFECT, {}])
 @pytest.mark.parametrize("sensors", [1, 5, 12, 13, 31, 200])
 def test_any_number_of_sensors_delivers_every_bit(sensors, modes):
@@ -66,6 +67,7 @@ def test_a_sensor_that_never_gets_through_is_left_out_of_the_pool():
     assert flat.lost > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -84,6 +86,7 @@ def test_the_receiver_tracks_or_adapts_and_loses_nothing(keys):
     assert impaired.payload_ms < 1.5 * usual.payload_ms
 
 
+@pytest.mark.slow
 def test_the_tuned_link_sends_near_the_entropy_of_its_levels():
     keys = {"schemes.qam.design": "tuned", "schemes.qam.bits": 2, "source.size": 8000, "rounds": 3}
     tuned, plain = row(DIGITAL, keys), row(DIGITAL, keys, {"schemes.qam.design": "paper"})
@@ -92,6 +95,7 @@ def test_the_tuned_link_sends_near_the_entropy_of_its_levels():
     assert tuned.payload_ms < 0.75 * plain.payload_ms
 
 
+@pytest.mark.slow
 @given(sensors=st.integers(1, 30), subcarriers=st.integers(30, 200), seed=st.integers(0, 99))
 def test_places_are_disjoint_usable_and_enough(sensors, subcarriers, seed):
     rng = np.random.default_rng(seed)
@@ -170,12 +174,14 @@ def test_block_errors_count_only_what_was_sent():
     assert result.bler == 0 < result.lost
 
 
+@pytest.mark.slow
 def test_a_slowly_moving_channel_is_sounded_often_enough():
     keys = {"source.size": 17911, "rounds": 4, "sweep.channel.speed_mps": [0, 0.25]}
     still, slow = table(DIGITAL, keys).itertuples()
     assert slow.latency_ms < 1.15 * still.latency_ms
 
 
+@pytest.mark.slow
 def test_burst_jitter_beyond_the_prefix_gives_finite_results():
     result = row(
         DIGITAL,
@@ -185,6 +191,7 @@ def test_burst_jitter_beyond_the_prefix_gives_finite_results():
     assert np.isfinite([result.mse, result.latency_ms]).all()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("keys", "tracked"),
     [

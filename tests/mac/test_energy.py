@@ -106,6 +106,7 @@ def test_no_two_values_share_a_tone_and_no_symbol_is_wasted():
         assert layout.symbols == -(-layout.elements.size // subcarriers)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "keys",
     [
@@ -144,6 +145,7 @@ def test_the_loudest_sensor_or_else_the_mean_one_has_the_budget(tmp_path, budget
     assert got.tx_power_max_db - got.tx_power_db > 2
 
 
+@pytest.mark.slow
 def test_jitter_and_speed_that_break_the_coherent_link_cost_nothing():
     rough = {"sync.jitter_ns": 200, "sync.jitter_per": "burst", "channel.speed_mps": 30}
     keys = ENERGY | {"schemes.air.kind": "analog", "schemes.e.alpha": 3, "sensors": 4}
@@ -207,6 +209,7 @@ def recorded(request, tmp_path_factory):
     return results, results.folder / "iq" / "1-e-server.sigmf-meta"
 
 
+@pytest.mark.slow_after_first
 def test_the_servers_recording_gives_the_runs_vector(recorded, tmp_path):
     results, path = recorded
     pooled = results.traces["e"].arrays["pooled"]

@@ -29,6 +29,7 @@ def test_one_beacon_leaves_sensors_within_the_prefix_and_a_hundredth_of_a_subcar
     assert frames.clock.acquisition == 0
 
 
+@pytest.mark.slow
 def test_energy_pooling_starts_cold_at_no_cost_and_ranges_only_if_it_must():
     cold = ENERGY | {"sync.lock": "cold"}
     assert row(cold).latency_ms == row(ENERGY).latency_ms
@@ -67,6 +68,7 @@ def test_one_pilot_cannot_measure_a_frequency():
         row(ANALOG, {"csi.feedback_frequency": True, "csi.pilot_symbols": 1})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [ANALOG, DIGITAL | {"schemes.qam.bits": 1}])
 def test_a_tuned_design_shortens_its_frame_unless_the_scenario_states_it(scheme):
     name = next(iter(scheme)).removesuffix(".kind")
@@ -80,6 +82,7 @@ def test_a_tuned_design_shortens_its_frame_unless_the_scenario_states_it(scheme)
     assert short.mse * short.latency_ms_high < usual.mse * usual.latency_ms_low
 
 
+@pytest.mark.slow
 def test_tuned_digital_spends_a_margin_to_save_turns():
     keys = {"source.size": 192, "rounds": 1000, "schemes.qam.bits": 2, "link.snr_db": 6}
     keys |= {"schemes.qam.power_control": "equalised", "csi.pilot_symbols": 4}

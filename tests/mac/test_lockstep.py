@@ -21,6 +21,7 @@ def together_and_alone(*keys):
     return together, {name: np.concatenate([each[name] for each in alone]) for name in alone[0]}
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "keys",
     [
@@ -40,6 +41,7 @@ def test_every_measure_is_identical(keys):
     np.testing.assert_equal(*together_and_alone(keys))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sensors", [1, 12])
 def test_also_when_some_sensors_or_whole_rounds_stay_silent(sensors):
     together, alone = together_and_alone(FLAWS, {"sensors": sensors, "sync.downlink_gain_db": -22})

@@ -25,6 +25,7 @@ from tests.support import (
 SIZES = [{}, {"ofdm.fft_size": 128, "ofdm.subcarriers": 72, "ofdm.cyclic_prefix": 16}]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("ofdm", SIZES)
 @pytest.mark.parametrize("sensors", [1, 4, 16])
 @pytest.mark.parametrize("kind", ["analog", "digital"])
@@ -53,6 +54,7 @@ def test_snr_and_power_measured_from_the_samples_are_as_stated(kind, sensors, of
     assert abs(decibels(np.mean(signal) / sensors / np.mean(noise)) - 10) < 0.1
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "keys",
     [

@@ -40,6 +40,7 @@ def independent(tmp_path):
     return {"source.path": tmp_path / "f.npy", "pooling": "average", "rounds": 100}
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["analog", "digital", "analog-paper", "digital-paper"])
 def test_the_score_is_against_all_sensors(independent, kind):
     """The best that n of K can do is to take the others for their mean: (K − n)/K²."""
@@ -57,6 +58,7 @@ def test_a_weighted_sum_keeps_each_senders_own_weight(independent):
     assert abs(result.mse - expected) < SIGMAS * standard_error(result, "mse") + 0.02 * expected
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", KINDS)
 def test_all_senders_change_nothing_and_more_are_refused(kind):
     schemes = {"usual": {}, "twelve": {"senders": 12}}
@@ -102,6 +104,7 @@ SOUNDING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("antennas", [1, 2])
 @pytest.mark.parametrize("name", SOUNDING)
 def test_the_pilots_that_choose_the_senders_are_the_only_ones(name, antennas):
@@ -146,6 +149,7 @@ def test_until_the_senders_are_announced_every_sensor_must_send_a_message():
     np.testing.assert_array_equal(np.diff(spent), expected)
 
 
+@pytest.mark.slow
 def test_half_of_the_sensors_nearly_halve_digitals_payload():
     keys = {"source.size": 4096, "rounds": 12, "sweep.schemes.qam.senders": [6, 12]}
     half, whole = table(DIGITAL, keys).itertuples()
@@ -154,6 +158,7 @@ def test_half_of_the_sensors_nearly_halve_digitals_payload():
     assert not half.over_budget
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("select_by", ["spread", "channel"])
 def test_a_plug_in_sees_only_the_senders(select_by, independent):
     seen = []

@@ -13,6 +13,7 @@ def message_symbols(frames, bits, sensor, uplink=False):
     return (frames.clock.spent["feedback"][0] - before) // SYMBOL
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("sounded", [True, False])
 @pytest.mark.parametrize(
     "keys",
@@ -69,12 +70,14 @@ def test_a_stated_rate_still_fixes_it():
         assert message_symbols(frames, 21_599, 0) == 100
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("snr_db", [10, 25, 40])
 def test_feedback_is_as_fine_as_the_snr_needs(snr_db):
     keys = {"pooling": "average", "schemes.air.threshold": "least-error", "link.snr_db": snr_db}
     assert decibels(row(ANALOG, keys).mse / row(ANALOG, keys, PERFECT).mse) < 1.3
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("bits", [4, 7, 10])
 @pytest.mark.parametrize("keys", [{}, {"channel.model": "tdl-a"}, {"csi.estimator": "ls"}])
 def test_designs_expect_the_rounding_that_feedback_has(bits, keys):
@@ -84,6 +87,7 @@ def test_designs_expect_the_rounding_that_feedback_has(bits, keys):
     assert -4 < decibels(measured / place.link.sounder.rounding_error) < 1.5
 
 
+@pytest.mark.slow
 def test_coarse_feedback_moves_the_threshold_of_least_error():
     keys = {"pooling": "average", "schemes.air.threshold": "least-error", "link.snr_db": 40}
     fine, coarse = (row(ANALOG, keys, {"csi.feedback_bits": bits}) for bits in (14, 6))

@@ -44,6 +44,7 @@ def test_unstated_directions_fill_the_sector_and_are_those_of_the_direct_paths()
     np.testing.assert_allclose(steps, np.pi * np.sin(np.radians(fade.directions_deg)), atol=1e-9)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("speed_mps", [0, 30])
 @pytest.mark.parametrize("rho", [0, 0.7])
 @pytest.mark.parametrize(("name", "direct"), [("rayleigh", 0), ("rician", 1 / (1 + 10**-0.4))])
@@ -60,6 +61,7 @@ def test_antennas_have_unit_power_and_correlate_as_rho_to_their_distance(
         assert_mean(products.imag, 0, slack=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turns", [0.15, 0.383, 0.6])
 def test_every_antenna_has_clarkes_autocorrelation(turns):
     fading = model({"model": "tdl-a", "speed_mps": 30}, antennas=3, correlation=0.5)

@@ -225,6 +225,7 @@ def contents(kind, rng, draws, sensors):
     return values, "frequencies", {"frequencies_hz": frequencies_hz}
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", ["taps", "gains", "response"])
 def test_every_spelling_gives_the_same_channel(tmp_path, kind, seed):
@@ -250,6 +251,7 @@ def test_complex_paths_in_every_matlab_version_are_as_written(tmp_path):
         assert_paths(read_one_antenna(path, OFDM, 4), GAINS[:, None], DELAYS_S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["taps", "gains", "response"])
 def test_damaged_copies_give_a_channel_or_an_input_error(tmp_path, kind):
     rng = np.random.default_rng(1)

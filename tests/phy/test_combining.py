@@ -44,6 +44,7 @@ def test_no_least_gain_passes_the_eigenvalue_bound(antennas):
         assert (found.min(axis=1) <= np.linalg.eigvalsh(spread)[:, -1] * (1 + 1e-5)).all()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("antennas", "most"), [(2, 1.69), (4, 0.92), (8, 0.55), (16, 0.33)])
 def test_twelve_sensors_cost_no_more_than_after_six_gradient_descents(antennas, most):
     """`most` is a mean of 400 draws, to two decimals."""

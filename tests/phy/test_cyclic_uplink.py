@@ -86,6 +86,7 @@ def test_places_in_any_order_are_the_grids_that_they_fill(symbols):
     np.testing.assert_allclose(*readings, rtol=1e-5)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("keys", "cyclic"),
     [

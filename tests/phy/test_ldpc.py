@@ -38,6 +38,7 @@ def test_encoding_is_sionnas_across_lifting_boundaries(sionna, k, n):
     assert (code_for(k, n).encode(bits, n) == theirs.numpy()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "n", "snr_db"), [(200, 900, -1.9), (400, 800, 2.0), (700, 800, 6.9)])
 def test_decoding_with_a_quarter_decibel_more_is_as_good_as_sionnas(sionna, k, n, snr_db):
     rng, code, blocks = np.random.default_rng(k), code_for(k, n), 600
@@ -71,6 +72,7 @@ def test_certain_inputs_do_not_overflow():
     assert (code.decode(llrs) == bits).all()
 
 
+@pytest.mark.slow
 def test_the_code_is_built_without_importing_tensorflow():
     code = "import sys, airpool.phy.modem.ldpc as m; m.ldpc_code(100, 2)"
     code += "; print('tensorflow' in sys.modules)"

@@ -42,6 +42,7 @@ def assert_found(file, gains, delays_s, floor_db=-np.inf):
     assert file.delays.max() < np.ptp(delays_s) * RATE_HZ + OFDM.prefix / 2
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("floor_db", [-25, -45, -70, -np.inf])
 @pytest.mark.parametrize("pulse", PULSES)
 @pytest.mark.parametrize(("rate_hz", "length"), [(RATE_HZ, 128), (20e6, 96), (61.44e6, 256)])
@@ -99,6 +100,7 @@ def test_integer_samples_with_many_zeros_still_have_a_floor(tmp_path):
     assert_found(read(tmp_path, taps=np.round(taps)), gains, np.array([0, 3, 9]) / RATE_HZ)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("length", [8, 32, 64, 128])
 @pytest.mark.parametrize("decay_db", [0, 15, 30, 60, 100])
 @pytest.mark.parametrize("direct", [0, 3])
@@ -114,6 +116,7 @@ def test_a_rich_channel_with_no_floor_is_not_cut(tmp_path, length, decay_db, dir
     assert (file.delays == np.arange(length)).all()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("length", [32, 64, 128])
 @pytest.mark.parametrize("draws", [5, DRAWS])
 def test_the_gap_between_two_clusters_is_no_floor(tmp_path, length, draws):
@@ -131,6 +134,7 @@ def test_a_floor_that_looks_like_scattering_is_cut_when_the_file_says_so(tmp_pat
     assert_found(file, np.ones((DRAWS, 1)), np.zeros(1), decibels(0.05**2))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("floor_db", [-50, -np.inf])
 @pytest.mark.parametrize("start", [0.5, 2.3, -1.6, -6.4])
 @pytest.mark.parametrize("length", [64, 256])

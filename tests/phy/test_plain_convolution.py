@@ -94,6 +94,7 @@ def compare_paths(keys):
     return used[0]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("key", "value"), list(single_changes()))
 def test_no_key_makes_the_two_paths_differ(key, value):
     assert value is not None, f"a new key needs a value in VALUES: {key}"
@@ -101,6 +102,7 @@ def test_no_key_makes_the_two_paths_differ(key, value):
     compare_paths(needs | {key: value})
 
 
+@pytest.mark.slow
 def test_the_two_paths_agree_in_random_scenarios(tmp_path):
     used = []
     for seed in range(40):

@@ -29,6 +29,7 @@ def test_bits_round_trip(order, symbols, seed):
     assert ((qam.demodulate(qam.modulate(bits), np.float32(1), order) < 0) == bits).all()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("order", qam.ORDERS)
 def test_constellation_is_sionnas(sionna, order):
     np.testing.assert_allclose(labelled_points(order)[1], sionna.mapping.qam(order), atol=1e-6)
@@ -57,6 +58,7 @@ def test_error_rate_is_cho_and_yoons_closed_form(order, ebn0_db):
     assert_mean(errors_per_symbol(order, ebn0_db), total / (order // 2))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("channel", "order"), [("AWGN", 2), ("AWGN", 4), ("AWGN", 6), ("RAYLEIGH", 4)]
 )

@@ -36,6 +36,8 @@ from tests.support import (
     table,
 )
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"channel.bank_size": 256}
 UMI = SMALL | {"channel.model": "umi", "sensors": 8, "server.antennas": 4}
 ALONE = SMALL | {"channel.model": "umi", "sensors": 4, "source.size": 96, "pooling": "average"}

@@ -143,6 +143,7 @@ def test_quadrigas_own_files_give_the_response_of_their_paths(outside_data, name
     assert array_errors_db(drawn_responses(place.fading, 3)[0], true).max() < -45
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("server", ["rx", "tx"])
 @pytest.mark.parametrize(("batch", "times"), [((), 1), ((2,), 1), ((2,), 2)])
 @pytest.mark.parametrize("kind", ["response", "taps"])
@@ -175,6 +176,7 @@ def test_delays_between_antennas_reach_the_waveform(tmp_path):
     assert errors_db.max() < -45
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["taps", "wrapped taps", "noisy taps", "response"])
 @pytest.mark.parametrize("start", [-1.2, 30])
 def test_records_with_antennas_keep_the_delays_between_them(kind, start, tmp_path):

@@ -51,6 +51,7 @@ def as_taps(values, tones, size, spacing_hz):
     return {"taps": np.fft.ifft(spectrum), "sample_rate_hz": size * spacing_hz}
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("stated", [{}, {"has_noise_floor": 1}])
 @pytest.mark.parametrize(("grid", "width"), [(HT20, 3), (HE20, 3), (HE20, 9), (VHT80, 5)])
 def test_noise_that_was_smoothed_across_tones_is_cut(tmp_path, grid, width, stated):
@@ -60,6 +61,7 @@ def test_noise_that_was_smoothed_across_tones_is_cut(tmp_path, grid, width, stat
     assert said(file.notes, "smooths across tones")
 
 
+@pytest.mark.slow
 def test_smoothed_noise_is_cut_from_an_inverse_fft_too(tmp_path):
     gains, values = capture(*HE20, 3)
     assert_true_channel(read(tmp_path, **as_taps(values, HE20[0], 256, HE20[1])), gains)
@@ -74,6 +76,7 @@ def test_faint_early_paths_are_not_taken_for_smoothed_noise(tmp_path, grid):
     assert (errors_db(file, response(gains, delays_s)) < -48).all()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("grid", [HT20, HT40, VHT80])
 def test_a_dense_channel_with_no_noise_is_kept_whole(tmp_path, grid, seed):
@@ -85,6 +88,7 @@ def test_a_dense_channel_with_no_noise_is_kept_whole(tmp_path, grid, seed):
     assert (errors_db(file, response(gains, delays_s)) < -48).all()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("level", [1e-3, 0.3, 5, 500])
 @pytest.mark.parametrize(
     "unused", [[0], [0, -21, -7, 7, 21], [0, *range(-32, -24), *range(25, 32)]]
@@ -155,6 +159,7 @@ def test_smoothed_noise_leaves_the_error_of_the_true_paths(tmp_path):
     assert abs(found.mse - true.mse) < SIGMAS * np.sqrt(2) * standard_error(true, "mse")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["HT20_2452", "VHT80_5500"])
 def test_a_real_capture_is_a_short_channel_that_fits_its_tones(outside_data, name):
     path = outside_data / "reference" / "wifi_csi" / f"{name}.npz"

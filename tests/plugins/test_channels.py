@@ -28,6 +28,7 @@ class Flat(airpool.Channel):
         return rng.normal(size=(sensors, 1, 2)) @ [1, 1j], 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed_mps", [0, 30])
 def test_the_waveform_meets_the_paths_that_were_drawn(speed_mps):
     keys = {"channel.model": "echo", "channel.echo_ns": 210, "channel.speed_mps": speed_mps}
@@ -53,6 +54,7 @@ def test_its_budget_and_truncation_are_those_of_the_closed_form():
     assert result.over_budget == 0
 
 
+@pytest.mark.slow
 def test_it_runs_in_closed_loop_with_its_keys_checked_and_swept():
     keys = {
         "channel.model": " Echo",
@@ -101,6 +103,7 @@ class TwoWaves(airpool.Channel):
         return np.tile(waves, (sensors, 1, 1)), [1e-6, 1.21e-6]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("antennas", [1, 3])
 def test_a_draw_that_takes_the_server_reaches_every_antenna(antennas):
     keys = {"channel.model": "two-waves", "sensors": 2, "link.snr_db": np.inf}

@@ -12,6 +12,7 @@ ROOT = Path(__file__).parents[2]
 VOTE = ROOT / "examples" / "majority_vote.py"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("against", "snr"), [(4, 4.0), (1, 0.5), (5, 100.0)])
 @pytest.mark.parametrize("sync", ["perfect", "estimated"])
 def test_the_minority_wins_the_vote_as_often_as_the_closed_form_says(tmp_path, against, snr, sync):
@@ -34,6 +35,7 @@ def test_the_vote_is_short():
     assert len(VOTE.read_text(encoding="utf-8").splitlines()) < 40
 
 
+@pytest.mark.slow
 def test_federated_averaging_learns_over_both_links(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     script = runpy.run_path(str(ROOT / "examples" / "federated_averaging.py"))

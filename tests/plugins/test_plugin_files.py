@@ -48,6 +48,7 @@ def folder(tmp_path, monkeypatch):
     Path("mine.py").write_text(PLUGIN)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("old", "new", "line", "message"),
     [
@@ -77,6 +78,7 @@ def test_a_mistake_names_the_scheme_the_round_and_the_line(old, new, line, messa
     assert len(printed.splitlines()) == 1
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_late_mistake_names_its_round_and_point_and_keeps_what_was_finished(workers):
     sweep = ["--set", "sweep.link.snr_db=[3]", "--set", "rounds=200", "--workers", workers]
@@ -114,6 +116,7 @@ def test_two_files_cannot_share_a_kind():
     assert "both define" in command("check", "s.toml", "--plugin=mine.py", "--plugin=other.py")[1]
 
 
+@pytest.mark.slow
 def test_changed_code_is_another_run_also_in_a_file_that_it_imports():
     Path("its_gain.py").write_text("GAIN = 1.0")
     Path("mine.py").write_text(PLUGIN.replace("GAIN = 1.0", "from its_gain import GAIN"))
@@ -129,6 +132,7 @@ def test_changed_code_is_another_run_also_in_a_file_that_it_imports():
     assert Path("out/results.csv").stat().st_mtime_ns == stored
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("old", "new", "same"),
     [
@@ -179,6 +183,7 @@ def test_a_change_in_what_a_script_takes_from_a_library_is_another_run(old, new)
     assert digest(old) == digest(old) != digest(new)
 
 
+@pytest.mark.slow
 def test_an_installed_package_offers_its_scheme_and_a_scenario_imports_nothing():
     about = Path("site/theirs-1.0.dist-info")
     about.mkdir(parents=True)

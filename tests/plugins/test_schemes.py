@@ -77,6 +77,7 @@ def doing(run=None, fit=None):
     return SMALL | {"schemes.it.kind": "probe"}
 
 
+@pytest.mark.slow
 def test_a_plain_copy_of_airpooling_meets_the_same_air_and_gets_the_same_numbers():
     mine, ours = table(MINE, ANALOG, {"rounds": 100}).to_dict("records")
     for column in ("latency_ms", "pilots_ms", "feedback_ms", "residual_cfo_hz", "missed"):
@@ -221,6 +222,7 @@ def test_no_public_attribute_leads_to_the_truth(modes):
     assert not [each for each in reached if isinstance(each, Air | Cell | Fade | Streams | Trace)]
 
 
+@pytest.mark.slow
 def test_a_scheme_over_its_budget_is_flagged_everywhere(tmp_path):
     keys = MINE | {"rounds": 20, "sweep.schemes.mine.share": [1, 2], "output.iq": False}
     results = airpool.run(
@@ -270,6 +272,7 @@ def test_long_loud_rounds_cannot_hide_behind_short_quiet_ones():
     assert (result.tx_power_db > 2.5, result.over_budget) == (True, 1)
 
 
+@pytest.mark.slow
 def test_results_have_figures_and_recordings_and_redraw_without_the_plug_in(tmp_path, monkeypatch):
     keys = doing(lambda frame: (frame.send(np.ones((12, 2, 192))), frame.report(own=3)))
     ran = airpool.run(scenario(keys, {"output.rounds": True, "output.mat": True}), tmp_path)

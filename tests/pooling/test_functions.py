@@ -16,6 +16,7 @@ def test_each_function_on_a_worked_example():
     assert Pooling("hybrid", 2).exact(FEATURES) == pytest.approx([5 / 2**0.5, 2**0.5])
 
 
+@pytest.mark.slow
 def test_recast_concatenation_gives_the_scores_of_the_whole_server():
     server, (features, _) = (
         toy_task.trained_server(Pooling("concatenation")),
@@ -28,6 +29,7 @@ def test_recast_concatenation_gives_the_scores_of_the_whole_server():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pooling", ["average", "hybrid", "weighted", "concatenation"])
 def test_a_clean_link_computes_the_function_exactly_within_the_budget(pooling):
     keys = {
@@ -46,6 +48,7 @@ def test_a_clean_link_computes_the_function_exactly_within_the_budget(pooling):
     assert (results.tx_power_db < SIGMAS * standard_error(results, "tx_power_db") + 1e-6).all()
 
 
+@pytest.mark.slow
 def test_the_synthetic_task_is_learned_best_from_the_maximum():
     features, labels = toy_task.objects("test", 2000)
     accuracy = {

@@ -15,6 +15,8 @@ from tests.recordings.spellings import pair, written
 from tests.recordings.test_recovery import inspected, payloads, places, without
 from tests.support import command, scenario
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.filterwarnings("error:.*unverified")
 ANTENNAS, SIZE = 6, 400
 SMALL = {"rounds": 1, "sensors": 6, "source.size": SIZE, "output.figures": False}

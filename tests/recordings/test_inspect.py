@@ -182,6 +182,7 @@ def test_when_nothing_is_found_it_says_what_was_tried(tmp_path):
         assert all("longer than the recording" in line for line in tried[:2])
 
 
+@pytest.mark.slow
 def test_inspect_reads_raw_iq_with_an_offset_at_another_rate(tmp_path):
     airpool.run(scenario(DIGITAL, {"rounds": 1, "output.figures": False}), tmp_path)
     frame = np.fromfile(tmp_path / "iq" / "1-qam-server.sigmf-data", np.complex64)

@@ -46,6 +46,7 @@ def inspected(path, *options):
         return command("inspect", path, "--out", path.parent / "seen", *options)
 
 
+@pytest.mark.slow
 def test_every_legal_spelling_gives_the_runs_vector(tmp_path, server):
     meta, samples, pooled = server
     assert len(payloads(meta)) > 1
@@ -168,6 +169,7 @@ def test_the_extensions_document_has_its_version_and_every_key(server):
     assert [key for _, key in places(ours) if key != 0 and f"`{key}`" not in text] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [

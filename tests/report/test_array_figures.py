@@ -12,6 +12,8 @@ from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
 from airpool.report import assumptions, figures
 from tests.support import PERFECT, decibels, scenario
 
+pytestmark = pytest.mark.slow
+
 ANTENNAS, SPACING = 8, 0.4
 DIRECTIONS = [-55.0, 40.0, -20.0, 5.0, 62.0, -38.0, 22.0, -4.0]
 QAM = {"kind": "digital", "bits": 4, "qam": 16, "code_rate": 0.5}

@@ -14,6 +14,8 @@ from airpool import phy
 from airpool.report import page, viewer
 from tests.support import ANALOG, DIGITAL, scenario
 
+pytestmark = pytest.mark.slow
+
 AWKWARD = "</script><img src=x>"
 OFDM = phy.Ofdm()
 PER_US = 1e-6 * OFDM.sample_rate_hz

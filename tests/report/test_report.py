@@ -12,6 +12,8 @@ from airpool import InputError, report
 from airpool.report import figures
 from tests.support import ANALOG, DIGITAL, command, scenario
 
+pytestmark = pytest.mark.slow
+
 AWKWARD = "=<img src=x>$\\bad$/../x"
 
 

@@ -36,6 +36,7 @@ def categories(ax):
     ax.barh(["Ωμέγα", "żółw"], [1, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Glyph .* missing")
 @pytest.mark.parametrize(
     ("draw", "settings"),
@@ -62,6 +63,7 @@ def test_every_pixel_is_matplotlibs_and_the_pdf_embeds_truetype(tmp_path, caplog
     assert "not found" not in caplog.text
 
 
+@pytest.mark.slow
 def test_figures_saved_from_several_threads_are_those_saved_alone(tmp_path):
     before, alone = dict(mpl.rcParams), saving.save_figure(tmp_path / "alone", labelled(LATIN))
     with ThreadPoolExecutor(3) as pool:
@@ -76,6 +78,7 @@ def plans():
     return [saving.Plan(str(n), "", partial(report.plot_grid, results, "air")) for n in range(6)]
 
 
+@pytest.mark.slow
 def test_one_worker_draws_without_forking(tmp_path, monkeypatch, plans):
     monkeypatch.setattr(page, "sweep_figures", lambda _: plans)
     monkeypatch.setattr(page, "traced_figures", lambda _: {})
@@ -85,6 +88,7 @@ def test_one_worker_draws_without_forking(tmp_path, monkeypatch, plans):
     assert len(list((tmp_path / "figures").iterdir())) == 12
 
 
+@pytest.mark.slow
 def test_figures_are_saved_while_the_programs_own_thread_is_drawing(tmp_path, plans):
     drawing, saved, seen = threading.Event(), threading.Event(), []
 
@@ -109,6 +113,7 @@ def test_figures_are_saved_while_the_programs_own_thread_is_drawing(tmp_path, pl
     assert {(tmp_path / f"{n}.png").read_bytes() for n in range(6)} == {alone.read_bytes()}
 
 
+@pytest.mark.slow
 def test_a_figure_that_fails_in_another_process_names_its_cause(tmp_path, monkeypatch):
     monkeypatch.setattr(threading, "active_count", lambda: 2)
     with pytest.raises(OSError, match=r"(?s)could not be drawn.*TypeError"):
@@ -181,6 +186,7 @@ def test_a_helper_and_its_parent_each_read_an_open_file_from_where_it_was(tmp_pa
         assert file.read(4) == (tmp_path / "read").read_bytes() == b"3456"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not can_fork(), reason="needs forks")
 def test_a_helper_that_draws_cached_formulas_does_not_move_its_parents_fonts(tmp_path):
     def positions():

@@ -18,6 +18,7 @@ def traced(*layers):
     return airpool.run(scenario({"rounds": 1}, *layers), workers=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [ANALOG, DIGITAL])
 def test_with_no_channel_the_servers_lane_is_the_sum_of_the_sensors(scheme):
     results = traced(scheme, AWGN, {"link.snr_db": 100, "sensors": 3})
@@ -32,6 +33,7 @@ def test_with_no_channel_the_servers_lane_is_the_sum_of_the_sensors(scheme):
     np.testing.assert_allclose(turns @ sent, heard, atol=1e-3)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("scheme", [ANALOG, DIGITAL, {"schemes.it.kind": "energy"}])
 def test_what_is_shaded_as_a_prefix_repeats_the_end_of_its_symbol(scheme):
     results = traced(scheme, {"link.snr_db": 40, "channel.model": "awgn"})
@@ -49,6 +51,7 @@ def test_what_is_shaded_as_a_prefix_repeats_the_end_of_its_symbol(scheme):
             assert np.ptp(values[middle]) > 0.04
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("wrong", [{"symbol": 99}, {"antenna": 1}, {"sensors": [12]}])
 def test_what_the_round_lacks_is_refused(wrong):
     with pytest.raises(InputError, match=r"symbols 0 to 3 and antennas 0 to 0|sensor 12"):

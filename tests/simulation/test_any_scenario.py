@@ -112,6 +112,7 @@ def drawn_keys(seed, folder):
     return keys
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(int(os.environ.get("AIRPOOL_SCENARIOS", 9))))
 def test_results_are_finite_within_the_budget_and_explained(seed, tmp_path):
     keys = drawn_keys(seed, tmp_path)

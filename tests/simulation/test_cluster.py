@@ -20,6 +20,8 @@ from airpool.inference import embedded
 from airpool.simulation.running import cluster as remote
 from tests.support import ANALOG, DIGITAL, QUIET, command, noise, scenario, table
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 KEYS = ANALOG | QUIET | {"source.size": 96, "sensors": 3, "rounds": 200, "schemes.air.alpha": 2}
 
@@ -134,7 +136,8 @@ def worker_with(package_folder, address):
 def test_a_worker_with_one_edited_line_is_refused(tmp_path):
     package = Path(airpool.__file__).parent
     shutil.copytree(package, tmp_path / "airpool", ignore=shutil.ignore_patterns("__pycache__"))
-    edited = tmp_path / "airpool" / "phy" / "air" / "medium.py"
+    edited = tmp_path / "airpool" / "phy" / "air" / "front_end.py"
+    assert "noise / 2" in edited.read_text()
     edited.write_text(edited.read_text().replace("noise / 2", "noise"))
     with (
         local(0) as cluster,

@@ -160,6 +160,7 @@ def test_the_advice_for_a_missing_table_works(ran, tmp_path):
     assert airpool.load_results(out).table.equals(ran.table)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "keys",
     [

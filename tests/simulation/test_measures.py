@@ -50,6 +50,7 @@ def test_the_paired_interval_covers_the_true_loss():
     assert_share(sum(low <= 0.02 <= high for _, low, high in intervals), 1000, 0.95)
 
 
+@pytest.mark.slow
 def test_each_part_of_the_error_budget_is_its_closed_form():
     keys = {"pooling": "average", "rounds": 400, "output.error_budget": True}
     air = row(PERFECT, ANALOG, keys, {"rf.gain_error_db": 1})
@@ -88,6 +89,7 @@ def test_moments_add_up_across_chunks_as_scipys_do():
     assert moments.skewness(0) == pytest.approx(stats.skew(values)[0])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("rounds", [10, 30])
 def test_a_skewed_mean_is_covered_where_students_interval_falls_short(rounds):
     samples = np.random.default_rng(1).exponential(size=(3000, rounds))
@@ -118,6 +120,7 @@ def test_the_loudest_of_many_alike_sensors_is_covered_despite_being_picked():
     assert covered > 950
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed_mps", [0, 20])
 @pytest.mark.parametrize("kind", ["analog", "digital"])
 def test_intervals_cover_the_common_mean_of_twenty_seeds(kind, speed_mps):

@@ -50,6 +50,7 @@ def test_one_bit_digital_sends_signs_at_the_mean_size():
     np.testing.assert_allclose(got, signs.mean(axis=0) + vectors.mean(), atol=1e-5)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("dtype", "exponent"), [(float, 1000), (float, -1000), (np.float32, 110)])
 def test_scale_changes_nothing_but_the_scale(kind, dtype, exponent):
@@ -160,6 +161,7 @@ def test_calls_meet_new_fades_and_repeat_from_the_seed():
     assert not np.allclose(first[0], values(2)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["analog", "digital"])
 def test_a_sensor_that_is_not_heard_has_no_part_in_the_result(kind):
     keys, vectors = {"sync.downlink_gain_db": -21}, normal(12, 100)
@@ -169,6 +171,7 @@ def test_a_sensor_that_is_not_heard_has_no_part_in_the_result(kind):
     np.testing.assert_array_equal(link(kind, keys).aggregate(vectors).value, got.value)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["analog", "digital"])
 @pytest.mark.parametrize("pooling", ["average", "weighted"])
 def test_weights_count_only_the_sensors_that_are_there(kind, pooling):
@@ -237,6 +240,7 @@ def test_tuned_designs_ask_for_calibration_and_gain_from_it(kind):
         tuned.aggregate(normal(8, 5))
 
 
+@pytest.mark.slow
 def test_it_takes_what_numpy_can_convert_and_leaves_it_as_it_was():
     class Tensor:
         def __array__(self, dtype=None, copy=None):
@@ -273,6 +277,7 @@ def test_bad_input_names_its_cause(keys, vectors, weights, message):
         link("analog", keys).aggregate(vectors, weights)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, pickle.dumps])
 @pytest.mark.parametrize("kind", ["analog", "digital", "energy", "counting"])
 def test_a_copied_link_goes_on_as_the_original_does(kind, duplicate):
@@ -301,6 +306,7 @@ def test_threads_that_share_a_link_each_get_a_round_of_their_own():
     assert sorted(found) == sorted(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["analog", "digital", "energy"])
 @pytest.mark.parametrize("pooling", ["average", "max"])
 def test_each_new_length_of_vector_keeps_little_memory(kind, pooling):

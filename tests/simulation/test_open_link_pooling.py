@@ -104,6 +104,7 @@ ABSENCES = {
 CASES = [(k, a) for k in SCHEMES for a in ABSENCES if (k, a) != ("energy", "faded")]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("pooling", ["max", "average", "hybrid", "weighted"])
 @pytest.mark.parametrize(("kind", "absence"), CASES)
 def test_every_link_pools_the_sensors_that_it_heard(kind, pooling, absence):
@@ -134,6 +135,7 @@ def test_dimensions_that_are_not_sent_get_their_usual_value_whatever_the_weights
         assert abs(error[100:]).max() < 0.05 * abs(expected).max()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", SCHEMES)
 @pytest.mark.parametrize("pooling", ["max", "average"])
 def test_a_round_in_which_nobody_locks_is_warned_of(kind, pooling):

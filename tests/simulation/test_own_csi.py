@@ -23,6 +23,7 @@ class Sounds(airpool.Scheme):
         return np.abs(frame.sound()[0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["analog", "digital", "only-sounds"])
 def test_a_scheme_has_its_own_keys_and_inherits_the_rest(kind):
     common = SMALL | {"csi.feedback_delay_us": 90, "csi.pilot_symbols": 2}
@@ -78,6 +79,7 @@ def test_a_link_uses_its_schemes_keys():
     assert (mine.value == reference.value).all()
 
 
+@pytest.mark.slow
 def test_a_folder_tells_a_schemes_keys_apart(tmp_path):
     keys = ANALOG | SMALL | QUIET | {"csi.mode": "perfect"}
     stated = own("air", mode="estimated")

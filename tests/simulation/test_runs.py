@@ -54,12 +54,14 @@ def wait_until(condition):
         time.sleep(0.01)
 
 
+@pytest.mark.slow
 def test_processes_and_threads_give_the_estimates_of_one_worker(alone, monkeypatch):
     assert_identical(table(KEYS, workers=2), alone)
     monkeypatch.setattr(Study, "survives_fork", False)
     assert_identical(table(KEYS, workers=3), alone)
 
 
+@pytest.mark.slow
 def test_a_point_does_not_depend_on_its_neighbours(alone):
     assert (
         table(KEYS, {"link.snr_db": 10, "schemes": {"qam": {"kind": "digital"}}}).payload_ms[0]
@@ -67,6 +69,7 @@ def test_a_point_does_not_depend_on_its_neighbours(alone):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_the_same_command_continues_a_stopped_run(alone, tmp_path, monkeypatch, how):
     (tmp_path / "s.toml").write_text('source.kind = "gaussian"')
@@ -115,6 +118,7 @@ def test_a_full_disk_and_a_damaged_chunk_lose_nothing(tmp_path, monkeypatch):
     assert not (tmp_path / "chunks").exists()
 
 
+@pytest.mark.slow
 def test_a_folder_is_never_mixed_or_silently_replaced(tmp_path):
     features, out = tmp_path / "f.npy", tmp_path / "out"
     np.save(features, np.random.default_rng(1).random((9, 2, 4)))
@@ -148,6 +152,7 @@ def test_a_changed_classifier_is_named_as_the_cause(tmp_path):
         table(EQUATION, out=tmp_path)
 
 
+@pytest.mark.slow
 def test_stopping_early_is_the_same_on_any_number_of_workers():
     keys = EQUATION | {
         "rounds": 50_000,
@@ -194,6 +199,7 @@ def test_the_files_follow_the_contract(tmp_path):
         airpool.load_results(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_thousand_sensors_run_in_closed_loop():
     air, qam = table(
         ANALOG, DIGITAL, {"sensors": 1000, "source.size": 96, "rounds": 1, "pooling": "average"}
@@ -202,6 +208,7 @@ def test_a_thousand_sensors_run_in_closed_loop():
     assert qam.lost < 0.01
 
 
+@pytest.mark.slow
 def test_the_quickstart_needs_no_tensorflow_and_help_no_numpy():
     run = (
         "import sys, airpool; airpool.run(airpool.load_scenario('quickstart', "

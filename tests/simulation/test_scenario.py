@@ -191,6 +191,7 @@ VALUES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(key=st.sampled_from(KEYS), value=VALUES)
 def test_any_value_is_taken_whole_or_refused_as_input(key, value):

@@ -43,12 +43,14 @@ def timed(monkeypatch, seconds_per_round, early):
     return workers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("early", [False, True])
 def test_the_two_chunks_of_a_slow_point_do_not_go_to_one_worker(monkeypatch, early):
     seconds = [1] * 7 + [10]
     assert timed(monkeypatch, seconds, early).now <= 1.1 * 128 * sum(seconds) / 2
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("early", [False, True])
 def test_points_of_equal_speed_are_each_prepared_by_one_worker(monkeypatch, early):
     assert len(timed(monkeypatch, [1] * 6, early).served) == 6

@@ -48,6 +48,7 @@ def acquisitions(keys):
         return simulated(prepared, 3, 20), sum(counts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "acquired"),
     [
@@ -71,6 +72,7 @@ def test_schemes_share_an_acquisition_only_where_it_is_the_same(keys, acquired, 
         np.testing.assert_array_equal(shared[name], values, err_msg=name)
 
 
+@pytest.mark.slow
 def test_a_comparisons_candidates_share_and_each_is_as_if_alone(features):
     open_keys = {"kind": "analog", "design": "paper", "packing": "iq", "keep": 1, "repeats": 1}
     keys = scenario(features, QUIET, {"schemes.air": open_keys, "link.snr_db": 0, "rounds": 2})
@@ -88,6 +90,7 @@ def test_a_comparisons_candidates_share_and_each_is_as_if_alone(features):
     assert few < many / 2
 
 
+@pytest.mark.slow
 def test_a_sweep_shares_its_searches_and_each_point_is_as_if_alone(features):
     keys = ANALOG | {"schemes.half": {"kind": "analog", "keep": 0.5}, "rounds": 2, "sensors": 4}
     keys |= {"schemes.qam": {"kind": "digital-paper", "design": "tuned"}} | features
@@ -102,6 +105,7 @@ def test_a_sweep_shares_its_searches_and_each_point_is_as_if_alone(features):
         np.testing.assert_array_equal(rows[["mse", "alpha"]], alone[["mse", "alpha"]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shuffle", [False, True])
 @pytest.mark.parametrize("calibration", [False, True])
 def test_a_sweep_of_seeds_keeps_one_copy_of_the_features(tmp_path, shuffle, calibration):

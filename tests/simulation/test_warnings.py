@@ -13,6 +13,7 @@ def warnings(*keys, **options):
     return airpool.run(scenario(KEYS, *keys), workers=1, **options).warnings
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [

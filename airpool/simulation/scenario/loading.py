@@ -37,7 +37,7 @@ class Scenario:
     --------
     >>> import airpool
     >>> airpool.load_scenario("quickstart")
-    <Scenario quickstart: 3 points, 2 schemes>
+    <Scenario quickstart: 3 points, 3 schemes>
     """
 
     name: str
