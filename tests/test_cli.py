@@ -34,7 +34,7 @@ def test_every_shipped_scenario_runs_at_its_first_point_on_a_few_features(name):
     np.save("few.npy", np.random.default_rng(1).random((40, sensors, 16)))
     document["source"] = {"path": Path("few.npy").resolve()}
     if name == "city-cell":  # Its own channel needs Sionna, which the slow test below imports.
-        document |= {"channel": {"model": "tdl-c"}, "sweep": {}}
+        document |= {"channel": {"model": "tdl-c"}, "link": {}, "sweep": {}}
     table = airpool.run(airpool.load_scenario(document, {"rounds": 2}), workers=1).table
     assert table.scheme.tolist() == list(document["schemes"])
     assert np.isfinite(table[["mse", "latency_ms"]]).all(axis=None)

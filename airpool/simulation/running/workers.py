@@ -55,7 +55,8 @@ class _Futures:
         self._running[self._submit(slot, piece)] = slot, piece
 
     def collect(self) -> list[tuple[int, Any, Any]]:
-        done = self._wait(list(self._running))
+        finished = set(self._wait(list(self._running)))
+        done = [future for future in self._running if future in finished]  # in the order given
         return [(*self._running.pop(future), future.result()) for future in done]
 
 
