@@ -11,10 +11,15 @@ from airpool.support.errors import InputError
 if TYPE_CHECKING:
     from airpool.api import run
     from airpool.comparing import compare
+    from airpool.mac.analog.scheme import Analog, AnalogPaper
+    from airpool.mac.coding.transform import Transform
     from airpool.mac.context import Context
+    from airpool.mac.digital.scheme import Digital, DigitalPaper
+    from airpool.mac.energy.scheme import Energy
     from airpool.mac.frame.batch import FrameBatch
     from airpool.mac.frame.single import Frame
     from airpool.mac.scheme import Scheme
+    from airpool.mac.vote import Vote
     from airpool.phy.channel.plugin import Channel
     from airpool.simulation.aggregation.link import open_link
     from airpool.simulation.comparison.outcome import Comparison
@@ -25,15 +30,22 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 __all__ = [
+    "Analog",
+    "AnalogPaper",
     "Channel",
     "Comparison",
     "Context",
+    "Digital",
+    "DigitalPaper",
+    "Energy",
     "Frame",
     "FrameBatch",
     "InputError",
     "Results",
     "Scenario",
     "Scheme",
+    "Transform",
+    "Vote",
     "compare",
     "load_comparison",
     "load_results",
@@ -44,14 +56,21 @@ __all__ = [
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
+    "Analog": "mac.analog.scheme",
+    "AnalogPaper": "mac.analog.scheme",
     "Channel": "phy.channel.plugin",
     "Comparison": "simulation.comparison.outcome",
     "Context": "mac.context",
+    "Digital": "mac.digital.scheme",
+    "DigitalPaper": "mac.digital.scheme",
+    "Energy": "mac.energy.scheme",
     "Frame": "mac.frame.single",
     "FrameBatch": "mac.frame.batch",
     "Results": "simulation.results.table",
     "Scenario": "simulation.scenario.loading",
     "Scheme": "mac.scheme",
+    "Transform": "mac.coding.transform",
+    "Vote": "mac.vote",
     "compare": "comparing",
     "load_comparison": "simulation.comparison.storage",
     "load_results": "simulation.results.storage",

@@ -143,10 +143,13 @@ def _senders(study: "Study", index: int) -> dict[str, str]:
     points, sensors, described = study.scenario.points, study.outlines[index].sensors, {}
     for name, scheme in points[index].schemes.items():
         if any(point.schemes[name].senders for point in points):
-            some = (scheme.senders or sensors) < sensors
-            by_channel = scheme.select_by == "channel" and scheme.on_air
-            rule = "by channel" if by_channel else "spread"
-            described[f"senders of {name}"] = f"{scheme.senders}, {rule}" if some else "all"
+            if (fixed := scheme._fixed_senders(sensors)) is None:
+                text = f"{scheme.senders}, by channel"
+            elif isinstance(scheme.senders, tuple):
+                text = f"sensors {', '.join(map(str, fixed))}"
+            else:
+                text = f"{len(fixed)}, spread" if len(fixed) < sensors else "all"
+            described[f"senders of {name}"] = text
     return described
 
 

@@ -34,10 +34,10 @@ class FeatureFile:
     notes: tuple[str, ...]
 
 
-def read_feature_file(path: Path, labels_path: Path | None, signed: bool) -> FeatureFile:
+def read_feature_file(path: Path, labels_path: Path | None) -> FeatureFile:
     """Read and check a file of features, with its optional labels and calibration objects.
 
-    `labels_path` names a separate file of labels. Negative features are refused unless `signed`.
+    `labels_path` names a separate file of labels.
     """
     arrays = open_arrays(path, "features")
     check_format(path, _whole_number(path, arrays, "format_version") or 1, FORMAT_VERSION)
@@ -48,9 +48,9 @@ def read_feature_file(path: Path, labels_path: Path | None, signed: bool) -> Fea
         )
     notes: list[str] = []
     features, calibration = arrays["features"], arrays.get("calibration")
-    _check_values(path, "features", features, signed)
+    _check_values(path, "features", features)
     if calibration is not None:
-        _check_values(path, "calibration", calibration, signed)
+        _check_values(path, "calibration", calibration)
         if calibration.shape[1:] != features.shape[1:]:
             raise InputError(
                 f"{path}: 'calibration' {calibration.shape} and 'features' {features.shape} "
@@ -84,10 +84,10 @@ def _whole_number(path: Path, arrays: NamedArrays, name: str) -> int | None:
     return int(value)
 
 
-def _check_values(path: Path, name: str, array: NDArray[Any], signed: bool) -> None:
+def _check_values(path: Path, name: str, array: NDArray[Any]) -> None:
     """Raise `InputError` unless an array holds real, finite features [objects, sensors, ...].
 
-    Enormous values are refused too, and so are negative ones unless `signed`.
+    Enormous values are refused too.
     """
     if array.dtype.kind not in "fiub" or array.ndim < 3 or array.size == 0:
         raise InputError(
@@ -100,15 +100,11 @@ def _check_values(path: Path, name: str, array: NDArray[Any], signed: bool) -> N
             batch: NDArray[Any] = np.asarray(
                 array[first : first + step], np.float64 if array.itemsize > 4 else np.float32
             )
-        bad = ~((batch >= (-_LARGEST_FEATURE if signed else 0)) & (batch <= _LARGEST_FEATURE))
+        bad = ~(np.abs(batch) <= _LARGEST_FEATURE)
         if bad.any():
             row, sensor, index = np.argwhere(bad.reshape(*bad.shape[:2], -1))[0]
             value = float(batch[row, sensor].flat[index])
-            if -_LARGEST_FEATURE <= value < 0:
-                cause = (
-                    f"is negative ({value:g}); AirPooling takes features after a ReLU or sigmoid"
-                )
-            elif np.isfinite(value):
+            if np.isfinite(value):
                 cause = f"is {value:g}; scale the features to below {_LARGEST_FEATURE:g}"
             else:
                 cause = f"is {'NaN' if np.isnan(value) else 'infinite'}; remove or replace it"

@@ -93,6 +93,7 @@ def check_ranges(
     """
     calibrated, tested = _Ranges.of(calibration), _Ranges.of(scored)
     both = calibrated | tested
+    _check_signs(path, calibrated, both, pooling)
     if not both.varying.any():
         return [
             f"Every object in {path.name} has the same features at every sensor, so the built-in "
@@ -119,6 +120,25 @@ def are_constant(objects: Objects, sensors: Indices) -> bool:
     """Return whether every dimension has one value at these sensors in all of the objects."""
     first = objects[0][sensors[0]]
     return all((objects[row][sensors] == first).all() for row in range(len(objects)))
+
+
+def _check_signs(path: Path, calibrated: _Ranges, both: _Ranges, pooling: Pooling) -> None:
+    """Raise `InputError` if there are negative features that the pooling is not defined for, or for
+    which the calibration objects would not prepare the links."""
+    if both.lowest.min() >= 0 or pooling.kind == "concatenation":
+        return
+    feature = int(both.lowest.min(axis=0).argmin())
+    found = f"{path}: feature {feature} takes the negative value {both.lowest.min():g}"
+    if pooling.kind == "hybrid":
+        raise InputError(
+            f'{found}, for which pooling = "hybrid" is not defined; use "max" or "average"'
+        )
+    if calibrated.lowest.min() >= 0:
+        raise InputError(
+            f"{found} in a scored object, but no calibration object has any, so the links would be "
+            f"designed for values that are never negative. If that is a rounding error, clip the "
+            f"features at zero. {_REMEDY}"
+        )
 
 
 def _check_scale(path: Path, calibrated: _Ranges, pooling: Pooling) -> None:

@@ -155,7 +155,7 @@ def open_source(
     streams: Streams,
     classifier: Classifier | None = None,
     load_server: Callable[[Path], Classifier] = load_network,
-    read_file: Callable[[Path, Path | None, bool], FeatureFile] = read_feature_file,
+    read_file: Callable[[Path, Path | None], FeatureFile] = read_feature_file,
 ) -> Source:
     """Load or generate the features that the settings name, with their classifier, and check them.
 
@@ -174,7 +174,7 @@ def open_source(
         source = Source(_all_objects(drawn, None), None, draw=settings.kind)
     elif settings.kind == "features":
         assert settings.path is not None
-        file = read_file(settings.path, settings.labels, pooling.kind == "concatenation")
+        file = read_file(settings.path, settings.labels)
         source = _from_file(file, settings.path, sensors, pooling, streams)
     elif settings.kind == "shapes":
         source = _shapes(settings.objects or 200, settings.calibration_objects, sensors, pooling)

@@ -1,5 +1,6 @@
 """What a scheme may know before its rounds."""
 
+import copy
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -15,13 +16,16 @@ from airpool.support.checks import read_only
 from airpool.support.errors import InputError
 
 PLANS = 8
+SETTING_BITS = 16  # of each number that the server tells the sensors beforehand
 _REHEARSALS_APART = 10**9
 
 _Plan = TypeVar("_Plan")
 
 
 class Context:
-    """What sensors and server know of a sweep point before its rounds. `Scheme.fit` is given one.
+    """What sensors and server know of a sweep point before its rounds.
+
+    The `fit` of a scheme or of a transform is given one.
 
     Powers are per subcarrier, and a channel of unit gain is the farthest sensor's mean.
 
@@ -82,15 +86,8 @@ class Context:
         rng: np.random.Generator,
         plans: int = 1,
     ) -> None:
-        self.task, self.link, self._rehearsal = task, link, rehearsal
-        radios = link.radios
-        self.calibration: Features = read_only(task.sample)
-        self.sensors: int = task.sensors
-        self.size: int = task.size
-        self.pooling: str = task.pooling.kind
-        self.signed: bool = task.pooling.is_signed
-        self.normalised: bool = task.normalised
-        self.classifier: Classifier | None = task.classifier
+        self.link, self._rehearsal, radios = link, rehearsal, link.radios
+        self._describe(task)
         self.budget: float = radios.budget
         self.noise: float = radios.noise
         self.path_gains: Floats = read_only(radios.path_gains)
@@ -100,10 +97,35 @@ class Context:
         self.symbol_s: float = radios.ofdm.symbol_s
         self.doppler_hz: float = radios.doppler_hz
         self.rng, self._plans = rng, plans
-        self.plans_made = 1
+        self._plan_counts = [1]
         self.columns: dict[str, float] = {}
         self.notes: list[str] = []
         self.warnings: list[str] = []
+
+    def _describe(self, task: Task) -> None:
+        """Set the attributes that describe the task."""
+        self.task = task
+        self.calibration: Features = read_only(task.sample)
+        self.sensors: int = task.sensors
+        self.size: int = task.size
+        self.pooling: str = task.pooling.kind
+        self.signed: bool = task.pooling.is_signed
+        self.normalised: bool = task.normalised
+        self.classifier: Classifier | None = task.classifier
+
+    def _of_task(self, task: Task) -> "Context":
+        """Return the context of another task on the same link, such as that of a transform's codes.
+
+        What is reported to either is reported to both.
+        """
+        other = copy.copy(self)
+        other._describe(task)
+        return other
+
+    @property
+    def plans_made(self) -> int:
+        """Return how many plans the scored rounds cycle through, which is 1 without rehearsals."""
+        return max(self._plan_counts)
 
     def pool(self, features: Features) -> Features:
         """Pool features over the sensors without error, which is what a scheme is scored against.
@@ -182,7 +204,7 @@ class Context:
         def apart(turn: int) -> _Plan:
             return plan(lambda number: self.rehearse(number + turn * _REHEARSALS_APART))
 
-        self.plans_made = self._plans
+        self._plan_counts.append(self._plans)
         return [apart(turn) for turn in range(self._plans)]
 
     def announce(self, bits: float) -> None:
@@ -199,6 +221,25 @@ class Context:
             raise ValueError(f"a message must have 0 or more bits, not {bits!r}")
         air_time_ms = self.link.signalling.broadcast_ms(bits)
         self.columns["setup_ms"] = self.columns.get("setup_ms", 0) + air_time_ms
+
+    def deploy(self, parameters: float, multiplications: float) -> None:
+        """Record what a model or a transform costs each sensor, and count its broadcast.
+
+        The two numbers are added to the columns `sensor_parameters` and `sensor_multiplications`.
+        Broadcasting the parameters once, with 16 bits each, is added to `setup_ms`.
+
+        Parameters
+        ----------
+        parameters : float
+            The numbers that a sensor must be sent, and store.
+        multiplications : float
+            The multiplications that a sensor does for each object.
+        """
+        costs = {"sensor_parameters": parameters, "sensor_multiplications": multiplications}
+        if not min(costs.values()) >= 0:
+            raise ValueError(f"a sensor's costs cannot be negative, as in {costs}")
+        self.report(**{name: self.columns.get(name, 0) + cost for name, cost in costs.items()})
+        self.announce(SETTING_BITS * parameters)
 
     def report(self, **columns: float) -> None:
         """Record result columns that have one value for the whole sweep point.

@@ -1,33 +1,37 @@
 """The one interface of every scheme, built in or a user's own."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Literal
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
+from pydantic import Field, model_validator
 
-from airpool.mac.context import Context
+from airpool.mac.coding.transform import NoTransform, Transform
+from airpool.mac.context import SETTING_BITS, Context
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link
+from airpool.mac.frame.selection import evenly_spread
 from airpool.mac.frame.single import Frame
 from airpool.mac.frame.sounding import CsiSettings
 from airpool.pooling.task import Task
-from airpool.support.arraytypes import Features, Floats
-from airpool.support.plugins import Plugin, register
+from airpool.support.arraytypes import Features, Floats, Indices
+from airpool.support.plugins import Fittable, is_built_in, register
+from airpool.support.plugins import SearchSpace as SearchSpace
 from airpool.support.settings import setting
 
 # The values that a comparison tries.
 KEPT_SHARES = tuple(float(f"{2 ** (step / 4):.2g}") for step in range(-16, 1))
+TARGET_BLERS = (0.3, 0.1, 0.03, 0.01, 0.001)
 PILOT_SYMBOLS, FEEDBACK_BITS, REPEATS = (1, 2, None, 8), (4, 6, None), (1, 2, 3, 4, 8)
-SETTING_BITS = 16  # of each number that the server tells the sensors beforehand
 
 _BUILT_IN_KINDS = ("analog", "analog-paper", "digital", "digital-paper", "energy")
 
 SCHEMES: dict[str, type["Scheme"]] = {}
 
-SearchSpace = dict[str, Sequence[Any] | Callable[[Mapping[str, Any]], Sequence[Any]]]
+_Count, _Number = Annotated[int, Field(ge=1)], Annotated[int, Field(ge=0)]
 
 
-class Scheme(Plugin):
+class Scheme(Fittable):
     """The base class of schemes, which carry the sensors' features to the server and pool them.
 
     Defining a subclass with a `kind` lets scenarios name it. Its annotated attributes are the keys
@@ -43,8 +47,11 @@ class Scheme(Plugin):
         `frame.assume_latency`.
     centred : bool
         Set it to True to have `open_link` remove each vector's mean before a sum.
+    returns_scores : bool
+        Set it to True if `run` returns a score for each class in place of the pooled vector. The
+        scheme then has an accuracy and an agreement, but no MSE.
     senders, select_by, csi
-        The keys that every scheme has: how many sensors send, how they are chosen, and the
+        The keys that every scheme has: which or how many sensors send, how they are chosen, and the
         scheme's own pilots and feedback.
 
     Examples
@@ -71,9 +78,12 @@ class Scheme(Plugin):
 
     on_air: ClassVar[bool] = True
     centred: ClassVar[bool] = False
+    returns_scores: ClassVar[bool] = False
 
-    senders: int | None = setting(
-        None, "How many of the sensors send. The score is still against all. Unset: all.", ge=1
+    senders: _Count | tuple[_Number, ...] | None = setting(
+        None,
+        "How many of the sensors send, or a list of them, counted from 0. The score is still "
+        "against all. Unset: all.",
     )
     select_by: Literal["spread", "channel"] = setting(
         "spread",
@@ -83,6 +93,18 @@ class Scheme(Plugin):
     csi: CsiSettings | None = setting(
         None, "`[schemes.NAME.csi]`: keys of `[csi]` for this scheme alone, over the scenario's."
     )
+    # Scenarios call this `transform`, a name that a plug-in may be using for something else.
+    source_coding: Transform | None = Field(None, exclude=True)
+
+    @model_validator(mode="after")
+    def _lists_senders_once(self) -> Self:
+        """Refuse a list of senders that is empty, repeats one, or contradicts `select_by`."""
+        if isinstance(self.senders, tuple):
+            if not self.senders or len(set(self.senders)) < len(self.senders):
+                raise ValueError("a list of senders must name one or more sensors, each only once")
+            if self.select_by == "channel":
+                raise ValueError('select_by = "channel" needs a number of senders, not a list')
+        return self
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
@@ -117,9 +139,13 @@ class Scheme(Plugin):
         Returns
         -------
         array, [N]
-            The estimate of the pooled vector.
+            The estimate of the pooled vector, or the scores [classes] if it `returns_scores`.
         """
-        raise NotImplementedError(f"{type(self).__name__} must define run(features, frame, rng)")
+        if type(self).run_batch is Scheme.run_batch:
+            raise NotImplementedError(
+                f"{type(self).__name__} must define run(features, frame, rng)"
+            )
+        return self.run_batch(features[None], frame._batch, [rng])[0]
 
     @property
     def batch_rounds(self) -> int:
@@ -227,20 +253,36 @@ class Scheme(Plugin):
         """
         return 0.0
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        """Set an attribute, unless it is a key of the scenario or the scheme is already fitted."""
-        if name in type(self).model_fields:
-            raise AttributeError(f"{name} is a key of the scenario; keep the value as _{name}")
-        if "_sealed" in vars(self):
-            raise AttributeError(
-                f"only fit may set {name}, since rounds run in any order and on any worker"
-            )
-        object.__setattr__(self, name, value)
+    def _fixed_senders(self, sensors: int) -> Indices | None:
+        """Return the numbers of the sensors that send in every round, out of so many `sensors`.
+
+        The result is None if they are chosen by their channels. An analytical baseline has no
+        channels, so it takes evenly spread ones instead.
+        """
+        if isinstance(self.senders, tuple):
+            return np.array([number for number in sorted(self.senders) if number < sensors], int)
+        count = min(self.senders or sensors, sensors)
+        if count < sensors and self.select_by == "channel" and self.on_air:
+            return None
+        return evenly_spread(count, sensors)
 
 
-def seal(scheme: Scheme) -> None:
-    """Freeze a fitted scheme, so that setting any of its attributes raises an error."""
-    vars(scheme)["_sealed"] = True
+def is_changed(scheme: Scheme, method: str) -> bool:
+    """Say whether one of a scheme's methods is a user's own, and not one of airpool's classes'."""
+    return not is_built_in(next(cls for cls in type(scheme).__mro__ if method in vars(cls)))
+
+
+def runs_singly(scheme: Scheme) -> bool:
+    """Say whether rounds must go through a scheme's `run`, and not through its `run_batch`.
+
+    They must if a user has defined `run` alone, also in a subclass of a built-in scheme.
+    """
+    return is_changed(scheme, "run") and not is_changed(scheme, "run_batch")
+
+
+def transform_of(scheme: Scheme) -> Transform | None:
+    """Return the transform that stands before a scheme's link, or None if it has none."""
+    return None if isinstance(scheme.source_coding, NoTransform) else scheme.source_coding
 
 
 def root_mean_square(vectors: Features) -> Floats:

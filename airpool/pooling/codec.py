@@ -268,22 +268,26 @@ def relative_powers(power: Floats) -> Floats:
 
 
 def paper_codec(
-    features: Features, pooling: Pooling, alpha: float, loads: Floats | None = None
+    features: Features,
+    pooling: Pooling,
+    alpha: float,
+    loads: Floats | None = None,
+    components: bool = False,
 ) -> Codec:
     """Fit the paper's analog encoder and decoder to features [objects, sensors, N].
 
     The estimate is ĝ = [(Σ f^α + ξ)⁺/β]^(1/α), with one η and ν for all dimensions. Features are
     first divided by their largest value, which only keeps their powers within the range of a float.
+    If they are `components`, each has its own η, and a share of the power that follows its RMS.
     """
     terms = pooling.terms(features)
     _, sensors, size = terms.shape
     peak = max(float(terms.max()), -float(terms.min())) or 1.0
-    encoder = fit_encoder(
-        terms, pooling, alpha, np.full(size, peak, np.float32), np.zeros(size, np.intp), loads
-    )
+    scale, groups = np.full(size, peak, np.float32), np.arange(size) * components
+    encoder = fit_encoder(terms, pooling, alpha, scale, groups, loads)
     beta = optimal_beta(thinned(terms, _BETA_VALUES), alpha) if pooling.kind == "max" else sensors
     decode = PowerRoot(encoder, sensors, float(beta), pooling.is_signed)
-    return Codec(encoder, decode, 2 + len(encoder.eta))
+    return Codec(encoder, decode, 1 + (1 + len(encoder.eta)) * (size if components else 1))
 
 
 def simulate_sum(encoder: Encoder, terms: Features, withheld: float) -> tuple[Features, Features]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from airpool.pooling.precision import NEAR_ZERO, safe_to_square
-from airpool.pooling.task import Trial
+from airpool.pooling.task import Classifier, Foldable, Trial
 from airpool.support.arraytypes import Features, Indices
 
 _MOST_GAIN = 3.0
@@ -20,6 +20,18 @@ class Correction:
 
     def __call__(self, estimates: Features) -> Features:
         return estimates * self.gain + self.offset
+
+
+def classifier_after(correction: Correction, classifier: Classifier | None) -> Classifier | None:
+    """Return a classifier that applies `correction` to its input first, or None if there is no
+    classifier."""
+    if classifier is None:
+        return None
+    if isinstance(classifier, Foldable):
+        everywhere = np.arange(len(correction.gain))
+        if folded := classifier.of_affine_inputs(everywhere, correction.gain, correction.offset):
+            return folded
+    return lambda pooled: classifier(correction(pooled))
 
 
 def best_correction(

@@ -10,6 +10,7 @@ from airpool.support.arraytypes import Floats
 from airpool.support.errors import InputError
 
 _LEAST_LEAD = 1e-100  # far below any float32 score
+_HUGE = 1e30
 
 
 def smoothed_disagreement(exact_scores: Any, scores: Any) -> float:
@@ -45,6 +46,13 @@ def smoothed_disagreement(exact_scores: Any, scores: Any) -> float:
             f"scores must both be [objects, classes], not {exact.shape}, {noisy.shape}"
         )
     return Leads(exact).disagreement(noisy)
+
+
+def as_logits(scores: Floats) -> Floats:
+    """Take the logarithm of class scores that are probabilities, and keep all scores finite."""
+    if scores.min() >= 0 and np.allclose(scores.sum(axis=-1), 1, atol=1e-3):
+        return np.asarray(np.log(np.maximum(scores, 1 / _HUGE)))
+    return np.clip(scores, -_HUGE, _HUGE)
 
 
 class Leads:

@@ -70,7 +70,8 @@ class Pooling:
             return self.exact(features)
         if self.sensors_differ:
             return self.exact(np.where(known, features, usual))
-        count, partial = known.sum(axis=0), self.exact(features * known)
+        unknown = np.float32(features.min() if self.kind == "max" else 0)
+        count, partial = known.sum(axis=0), self.exact(np.where(known, features, unknown))
         if self.kind != "max":
             partial = partial * (len(features) / np.maximum(count, 1)) ** (1 / self.alpha)
         return np.where(count > 0, partial, fill).astype(np.float32)

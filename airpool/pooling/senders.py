@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from airpool.pooling.correction import Correction, best_correction
+from airpool.pooling.correction import Correction, best_correction, classifier_after
 from airpool.pooling.precision import NEAR_ZERO
-from airpool.pooling.task import Classifier, Foldable, ObjectArray, Task, Trial, thinned
+from airpool.pooling.task import ObjectArray, Task, Trial, thinned
 from airpool.pooling.tuned import TRIAL_VALUES
 from airpool.support.arraytypes import Features, Indices
+
+_LEAST_GAIN = 1e-3
 
 
 def senders_task(task: Task, usual: Indices) -> tuple[Task, Correction]:
@@ -35,20 +37,25 @@ def senders_task(task: Task, usual: Indices) -> tuple[Task, Correction]:
         fitted, loss = best_correction(trial, gain * partial, groups)
         options.append((replace(fitted, gain=gain * fitted.gain), loss))
     correction, _ = min(options, key=lambda pair: pair[1])
-    calibration, corrected = _Senders(task.calibration, usual), _after(correction, task.classifier)
-    return Task(pooling, calibration, corrected, task.channels, is_draft=task.is_draft), correction
+    calibration = _Senders(task.calibration, usual)
+    corrected = classifier_after(correction, task.classifier)
+    own_task = _SendersTask(pooling, calibration, corrected, task.channels, is_draft=task.is_draft)
+    own_task.of_all, own_task.correction = task, correction
+    return own_task, correction
 
 
-def _after(correction: Correction, classifier: Classifier | None) -> Classifier | None:
-    """Return a classifier that applies `correction` to its input first, or None if there is no
-    classifier."""
-    if classifier is None:
-        return None
-    if isinstance(classifier, Foldable):
-        everywhere = np.arange(len(correction.gain))
-        if folded := classifier.of_affine_inputs(everywhere, correction.gain, correction.offset):
-            return folded
-    return lambda pooled: classifier(correction(pooled))
+class _SendersTask(Task):
+    """The task of some senders, whose result a `correction` takes towards that `of_all` sensors."""
+
+    of_all: Task
+    correction: Correction
+
+    def wanted(self, rows: Indices) -> Features:
+        """Return the vectors [rows, N] that the correction would take to those of all sensors."""
+        gain, offset = self.correction.gain, self.correction.offset
+        is_used = np.abs(gain) > _LEAST_GAIN
+        exact = (self.of_all.wanted(rows) - offset) / np.where(is_used, gain, 1)
+        return np.where(is_used, exact, super().wanted(rows)).astype(np.float32)
 
 
 def _of_senders(features: Features, usual: Indices, numbers: Any = None) -> Features:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -29,6 +30,21 @@ class ObjectArray(Protocol):
     def __getitem__(self, index: Any, /) -> Features: ...
 
 
+class MappedObjects:
+    """A lazy view [objects, sensors, size] of features that a `function` maps as they are read."""
+
+    def __init__(
+        self, objects: ObjectArray, function: Callable[[Features], Features], size: int
+    ) -> None:
+        self._objects, self._function, self.shape = objects, function, (*objects.shape[:2], size)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any, /) -> Features:
+        return self._function(self._objects[index])
+
+
 @runtime_checkable
 class Foldable(Protocol):
     """A classifier that may be able to absorb an affine map of its input into its own weights."""
@@ -44,6 +60,11 @@ class Foldable(Protocol):
         """
         ...
 
+    def of_mapped_inputs(self, matrix: Features, offset: Features) -> Classifier | None:
+        """Return a classifier of x [batch, d] that scores as this one does x·`matrix` + `offset`,
+        or None if that map cannot be folded into its weights."""
+        ...
+
 
 class Task:
     """A pooling function and a classifier, with the statistics of the calibration features.
@@ -52,7 +73,8 @@ class Task:
     Ranges and means (`usual` [sensors, N]) use every calibration object. Fitting uses `sample`, an
     even selection of them that fits in memory. Features that are `normalised` are scaled afresh in
     every round, and their calibration may be a stand-in that has only their scale and sign. A fit
-    to a task that `is_draft` serves only to rank settings, and may use fewer rehearsals.
+    to a task that `is_draft` serves only to rank settings, and may use fewer rehearsals. If the
+    features are `components`, as a PCA's are, links allocate bits or power by their variances.
     """
 
     def __init__(
@@ -64,10 +86,11 @@ class Task:
         normalised: bool = False,
         is_stand_in: bool = False,
         is_draft: bool = False,
+        components: bool = False,
     ) -> None:
         self.normalised, self.is_stand_in, self.is_draft = normalised, is_stand_in, is_draft
         self.pooling, self.classifier, self.channels = pooling, classifier, channels
-        self.calibration = calibration
+        self.calibration, self.components = calibration, components
         objects, self.sensors, self.size = calibration.shape
         if is_stand_in:
             self._take_stand_in(calibration[:])
@@ -83,6 +106,8 @@ class Task:
             batch = batch - origin
             total += batch.sum(axis=0)
             squares += np.einsum("okn,okn->n", batch, batch)
+        if self.lowest.min() < 0:
+            self.pooling = replace(pooling, signed_features=True)
         variance = squares / (objects * self.sensors) - (total.mean(axis=0) / objects) ** 2
         self.usual: Features = (origin + total / objects).astype(np.float32)
         self.varying: Indices = np.flatnonzero(variance > CONSTANT_VARIANCE * variance.max())
@@ -118,7 +143,12 @@ class Task:
     def kept(self) -> Recent:
         """Return the cache for fits that depend on this task alone, which sweep points can
         share."""
-        return Recent(16)
+        return Recent(32)
+
+    def wanted(self, rows: Indices) -> Features:
+        """Return the vectors [rows, N] that the server should end with for these calibration
+        objects. They are their pooled vectors, unless this is the task of only some senders."""
+        return self.pooling.exact(self.calibration[rows])
 
     def sent(self, keep: float = 1.0) -> Indices:
         """Return the indices of the feature dimensions to send: of those that are not constant, the

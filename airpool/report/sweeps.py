@@ -120,6 +120,7 @@ def _senders(results: Results, rows: pd.DataFrame) -> Any:
     """Return how many sensors send in each of these rows of one scheme's results."""
     name, record = rows["scheme"].iloc[0], results.record
     traced = record["scenario"]["schemes"][name].get("senders")
+    traced = len(traced) if isinstance(traced, list) else traced
     sensors, senders = (
         pd.to_numeric(rows[key], errors="coerce") if key in rows else unswept or np.nan
         for key, unswept in (("sensors", record["sensors"]), (f"schemes.{name}.senders", traced))

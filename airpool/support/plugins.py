@@ -6,7 +6,7 @@ import inspect
 import linecache
 import sysconfig
 import traceback
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
@@ -18,6 +18,8 @@ from airpool.support.errors import InputError
 from airpool.support.settings import Settings
 
 _Plugin = TypeVar("_Plugin", bound="Plugin")
+
+SearchSpace = dict[str, Sequence[Any] | Callable[[Mapping[str, Any]], Sequence[Any]]]
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = {Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")}
@@ -38,7 +40,7 @@ class _Constant(metaclass=_NotPydantics):
 
 
 class Plugin(Settings):
-    """The base of schemes and channels that a scenario chooses by their `kind`.
+    """The base of schemes, transforms and channels that a scenario chooses by their `kind`.
 
     Annotated attributes are keys of the scenario. Other constants stay on the class.
     """
@@ -46,6 +48,25 @@ class Plugin(Settings):
     model_config = ConfigDict(ignored_types=(_Constant,))
 
     kind: ClassVar[str]
+
+
+class Fittable(Plugin):
+    """A plug-in that may set its own attributes while it is fitted, and none once it is sealed."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Set an attribute, unless it is a key of the scenario or the object is already fitted."""
+        if name in type(self).model_fields:
+            raise AttributeError(f"{name} is a key of the scenario; keep the value as _{name}")
+        if "_sealed" in vars(self):
+            raise AttributeError(
+                f"only fit may set {name}, since rounds run in any order and on any worker"
+            )
+        object.__setattr__(self, name, value)
+
+
+def seal(fitted: Fittable) -> None:
+    """Freeze a fitted scheme or transform, so that setting any attribute raises an error."""
+    vars(fitted)["_sealed"] = True
 
 
 def own_copy(plugin: _Plugin) -> _Plugin:

@@ -187,13 +187,13 @@ def test_every_spelling_gives_the_same_features(tmp_path, seed):
     arrays = {"features": features, "calibration": calibration, "labels": labels}
     arrays |= {"pooling": "average", "feature_channels": 2.0}
     for path in containers.spellings(tmp_path, arrays, rng):
-        file = read_feature_file(path, None, signed=False)
+        file = read_feature_file(path, None)
         for name in ("features", "calibration", "labels"):
             assert getattr(file, name).tolist() == arrays[name].tolist()
         assert (file.trained_for, file.channels) == ("average", 2)
     for name in ("features", "labels"):
         (tmp_path / f"{name}.npy").write_bytes(containers.npy_bytes(arrays[name], rng))
-    file = read_feature_file(tmp_path / "features.npy", tmp_path / "labels.npy", signed=False)
+    file = read_feature_file(tmp_path / "features.npy", tmp_path / "labels.npy")
     assert (file.features.tolist(), file.labels.tolist()) == (features.tolist(), labels.tolist())
 
 
@@ -207,7 +207,7 @@ def test_damaged_copies_are_read_or_refused_and_a_npz_is_never_misread(tmp_path)
         refusals = []
         for copy in containers.damaged(path, 16 if path.stem == "v73" else 120, rng):
             try:
-                file = read_feature_file(copy, None, signed=False)
+                file = read_feature_file(copy, None)
             except InputError as error:
                 refusals.append(str(error))
                 continue
@@ -222,9 +222,9 @@ def test_damaged_copies_are_read_or_refused_and_a_npz_is_never_misread(tmp_path)
 def test_labels_that_cannot_be_read_are_not_taken_for_absent_but_can_be_replaced(tmp_path):
     scipy.io.savemat(tmp_path / "f.mat", {"features": FEATURES, "labels": LABELS.astype(object)})
     with pytest.raises(InputError, match="'labels' is of MATLAB's class cell"):
-        read_feature_file(tmp_path / "f.mat", None, signed=False)
+        read_feature_file(tmp_path / "f.mat", None)
     np.save(tmp_path / "labels.npy", LABELS)
-    file = read_feature_file(tmp_path / "f.mat", tmp_path / "labels.npy", signed=False)
+    file = read_feature_file(tmp_path / "f.mat", tmp_path / "labels.npy")
     assert file.labels.tolist() == LABELS.tolist()
 
 

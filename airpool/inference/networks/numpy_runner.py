@@ -81,14 +81,40 @@ class NumpyNetwork:
             x = layer(x)
         return x
 
+    @property
+    def costs(self) -> tuple[int, int]:
+        """Count the network's parameters, and its multiplications for one input."""
+        x, parameters, multiplications = np.zeros((1, *self.input_shape), np.float32), 0, 0
+        for layer in self.layers:
+            x = layer(x)
+            if layer.weight is not None:
+                parameters += np.size(layer.weight) + np.size(layer.bias)
+                each = 1 if layer.kind == "affine" else np.size(layer.weight) // x.shape[-1]
+                multiplications += x.size * each
+        return parameters, multiplications
+
     def of_affine_inputs(
         self, places: Indices, gain: Features, offset: Features
     ) -> "NumpyNetwork | None":
         """Return a network with a gain and an offset on its inputs folded into its first layer.
 
         The new network takes x [batch, places]. It answers as this one does to `offset` [N] plus
-        gain·x at the indices `places`. Returns None unless the first layer, flattening aside, is
-        dense over all inputs and small enough to copy.
+        gain·x at the indices `places`.
+        """
+        return self._folded(lambda weight: weight[places] * gain[:, None], offset)
+
+    def of_mapped_inputs(self, matrix: Features, offset: Features) -> "NumpyNetwork | None":
+        """Return a network that answers x [batch, d] as this one does x·`matrix` + `offset`."""
+        return self._folded(lambda weight: matrix @ weight, offset)
+
+    def _folded(
+        self, mapped: Callable[[Features], Features], offset: Features
+    ) -> "NumpyNetwork | None":
+        """Return the network with its first layer's weights `mapped`, and an `offset` of its inputs
+        in that layer's bias.
+
+        The result is None unless the first layer, flattening aside, is dense over all inputs and
+        small enough to copy.
         """
         layers = tuple(itertools.dropwhile(lambda layer: layer.kind == "flatten", self.layers))
         if not layers or layers[0].kind != "dense" or len(layers[0].weight) != len(offset):
@@ -96,9 +122,9 @@ class NumpyNetwork:
         is_flat = len(self.input_shape) == 1 or len(layers) < len(self.layers)
         if not is_flat or layers[0].weight.size > _MOST_COPIED_WEIGHTS:
             return None
-        weight, bias = layers[0].weight, offset @ layers[0].weight + layers[0].bias
-        first = replace(layers[0], weight=weight[places] * gain[:, None], bias=bias)
-        return NumpyNetwork((len(places),), (first, *layers[1:]))
+        weight, bias = mapped(layers[0].weight), offset @ layers[0].weight + layers[0].bias
+        first = replace(layers[0], weight=weight, bias=bias)
+        return NumpyNetwork((len(weight),), (first, *layers[1:]))
 
 
 def read_numpy_network(path: Path) -> NumpyNetwork | None:

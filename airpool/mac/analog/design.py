@@ -56,7 +56,9 @@ def choose_codec(
         alpha = search.least_error_alpha(thinned(sample, _SEARCH_VALUES), link, kept)
     if alpha > 8 and link.noise < 1e-10:
         notes.append("At this alpha, rounding in 32-bit samples (near 130 dB) limits the error.")
-    return paper_codec(sample, task.pooling, alpha, link.loads), notes
+    # `open_link` meets the budget exactly only with an encoder that treats all dimensions alike.
+    allocates = task.components and not task.normalised
+    return paper_codec(sample, task.pooling, alpha, link.loads, allocates), notes
 
 
 def codec_error(codec: Codec, task: Task, sent: Indices, link: Disturbance) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airpool.pooling.correction import Correction, best_correction
-from airpool.pooling.task import Task, Trial
+from airpool.pooling.task import Task, Trial, select
 from airpool.pooling.tuned import (
     CLIP_QUANTILES,
     TRIAL_VALUES,
@@ -18,17 +18,21 @@ from airpool.support.arraytypes import Features, Floats, Indices
 
 Levels = NDArray[np.uint32]
 
+_MOST_BITS = 16  # of one component
+_SPANS = np.geomspace(0.6, 12, 24)  # the outermost levels that are tried, in deviations
+_FITTED_VALUES = 2**10  # of each component
+
 
 @dataclass(frozen=True)
 class Quantiser:
     """A uniform quantiser with 2^bits levels from `low` in steps of `step`, which clips beyond
     them.
 
-    `low` and `step` are each one number or [N]. `centres` [levels], in steps, are the values that
-    the server reconstructs, and `correction` is what it applies after pooling.
+    `bits`, `low` and `step` are each one number or [N]. `centres` [levels], in steps, are the
+    values that the server reconstructs, and `correction` is what it applies after pooling.
     """
 
-    bits: int
+    bits: int | Indices
     low: Floats
     step: Floats
     centres: Floats | None = None
@@ -73,6 +77,39 @@ def unit_quantiser(bits: int, signed: bool) -> Quantiser:
     if not signed or bits == 1:
         return Quantiser.spanning(bits, -float(signed), 1.0)
     return Quantiser.spanning(bits, -1.0, 1 + 1 / (2 ** (bits - 1) - 1))
+
+
+def allocated_bits(variances: Floats, total: int) -> Indices:
+    """Share `total` bits among components with these `variances`, by reverse water-filling.
+
+    Each bit goes to the component whose error is largest, and divides that error by four.
+    """
+    errors = variances[:, None] / 4.0 ** np.arange(max(_MOST_BITS, -(-total // len(variances))))
+    best = np.argsort(-errors, axis=None, kind="stable")[:total]
+    return np.bincount(best // errors.shape[1], minlength=len(variances))
+
+
+def component_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
+    """Fit a uniform quantiser to each of a task's components, with a mean of `bits` bits.
+
+    Each is centred on its component's mean, and has the step of least squared error in the
+    calibration. A component that gets no bit is taken to be its mean.
+    """
+    values = select(task.sample, sent).reshape(-1, len(sent)).astype(float)
+    mean, deviation = values.mean(axis=0), values.std(axis=0)
+    widths = allocated_bits(deviation**2, bits * len(sent))
+    top = 2.0**widths - 1
+    unit = ((values - mean) / np.maximum(deviation, 1e-300))[:: -(-len(values) // _FITTED_VALUES)]
+
+    def error(span: float) -> Floats:
+        step = 2 * span / np.maximum(top, 1)
+        levels = np.clip(np.rint((unit + span) / step), 0, top)
+        return np.asarray(np.mean((levels * step - span - unit) ** 2, axis=0))
+
+    # The calibration's extremes understate those to come, so fine quantisers leave room for more.
+    spans = np.maximum(_SPANS[np.argmin([error(span) for span in _SPANS], axis=0)], 0.55 * widths)
+    reach = spans * deviation * (widths > 0)
+    return Quantiser(widths, mean - reach, np.where(reach > 0, 2 * reach / np.maximum(top, 1), 1))
 
 
 def tuned_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:

@@ -11,8 +11,10 @@ from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from airpool.kernels.elementary import normal
+from airpool.mac.coding.chain import can_separate
+from airpool.mac.coding.stage import Stage, code_pooling, is_separate
 from airpool.mac.frame.link import link_warnings
-from airpool.mac.scheme import Scheme
+from airpool.mac.scheme import Scheme, transform_of
 from airpool.pooling.functions import Pooling
 from airpool.pooling.task import Task
 from airpool.simulation.aggregation.normalising import Normaliser, as_numbers, checked_vectors
@@ -23,7 +25,7 @@ from airpool.support.arraytypes import Features, Indices
 from airpool.support.errors import InputError, located
 from airpool.support.plugins import is_built_in
 
-_SHAPES_KEPT = 512
+_SHAPES_KEPT, _STAGES_KEPT = 512, 32
 _STAND_IN_VALUES = 2**20
 _STAND_IN_STEP = 4099
 _CALLER = 4  # the stack level of the line that called `aggregate`
@@ -35,15 +37,22 @@ class SchemesByShape:
     """One scheme of a point, fitted once for each number of sensors and of values.
 
     `plugins` holds a user's fitted schemes. They may keep state, so they are never dropped.
-    `notes` collects what the fits decided.
+    `notes` collects what the fits decided. With a transform, the scheme is fitted to its codes,
+    which the link pools as `of_codes` says.
     """
 
     def __init__(self, point: Point, name: str, calibration: Any) -> None:
         self._point, self._name, self._settings = point, name, point.schemes[name]
+        self._transform, self.of_codes = transform_of(self._settings), point
+        if self._transform:
+            separate = is_separate(self._transform, can_separate(self._settings))
+            kind = code_pooling(self._transform, point.pooling_function, separate).kind
+            self.of_codes = point.model_copy(update={"pooling": kind})
         self.calibration = None if calibration is None else self._checked(calibration)
         self.plugins: dict[tuple[int, int, bool], Scheme] = {}
         self.notes: list[str] = []
         self.cell = functools.lru_cache(_SHAPES_KEPT)(self._open_cell)
+        self.stage = functools.lru_cache(_STAGES_KEPT)(self._fit_stage)
         self._built_in = functools.lru_cache(_SHAPES_KEPT)(self._fit)
 
     def fitted(self, sensors: int, size: int, shifted: bool) -> tuple[Scheme, Indices]:
@@ -86,43 +95,84 @@ class SchemesByShape:
 
         It is fitted to the user's calibration examples, or else to Gaussian features.
         """
-        cell, is_sum = self.cell(sensors), self._point.pooling in ("average", "weighted")
-        check_memory(worker_bytes(self._point, cell.link, size))
-        senders = cell.selection.usual if cell.selection else np.arange(sensors)[None]
+        cell, point, stage = self.cell(sensors), self.of_codes, self.stage(sensors, size)
+        check_memory(worker_bytes(point, cell.link, size))
+        is_sum, senders = point.pooling in ("average", "weighted"), cell.schemes_link.radios.sensors
+        examples = self._examples(sensors, size)
+        if stage:
+            examples, size = None if examples is None else stage.encode(examples), stage.task.size
+        components = bool(stage and stage.task.components) and examples is not None
         task = Task(
-            Pooling("average", signed_features=True) if is_sum else self._point.pooling_function,
-            stand_in(senders.shape[1], size, is_sum, shifted)
-            if self.calibration is None
-            else self._normalised_examples(self.calibration, senders, size),
+            Pooling("average", signed_features=True) if is_sum else point.pooling_function,
+            stand_in(senders, size, is_sum, shifted)
+            if examples is None
+            else np.array([self._normalised(each) for each in examples]),
+            channels=size if components else 1,
             normalised=True,
-            is_stand_in=self.calibration is None,
+            is_stand_in=examples is None,
+            components=components,
         )
+        settings = self._settings.model_copy(update={"source_coding": None})
         with located(f"scheme {self._name}"), located("in fit"):
-            fitted = cell.fit(self._settings, task, self._point.seed)
-        self.notes += [note for note in fitted.notes if note not in self.notes]
-        for warning in fitted.warnings:
-            warnings.warn(f"scheme {self._name}: {warning}", stacklevel=_CALLER)
-        keep = getattr(self._settings, "keep", 1) if is_built_in(type(self._settings)) else 1
+            fitted = cell.fit(settings, task, point.seed)
+        self._pass_on(fitted.notes, fitted.warnings)
+        keep = getattr(settings, "keep", 1) if is_built_in(type(settings)) else 1
         return fitted.scheme, np.delete(np.arange(size), task.sent(keep))
 
-    def _normalised_examples(self, examples: NDArray[Any], senders: Indices, size: int) -> Features:
-        """Scale the calibration examples as a round's vectors are scaled.
+    def _pass_on(self, notes: list[str], cautions: list[str]) -> None:
+        """Keep a fit's new notes, and issue its warnings."""
+        self.notes += [note for note in notes if note not in self.notes]
+        for warning in cautions:
+            warnings.warn(f"scheme {self._name}: {warning}", stacklevel=_CALLER + 1)
 
-        The examples take the rows of `senders` [draws, n] in turn. Their sensors repeat if they are
-        fewer than the round's.
+    def _fit_stage(self, sensors: int, size: int) -> Stage | None:
+        """Fit the scheme's transform, if it has one, to `sensors` vectors of `size` values.
+
+        Weights may change from call to call, so it is fitted to the average in place of their sum.
         """
-        _, held, length = examples.shape
+        if self._transform is None:
+            return None
+        cell, examples, pooling = (
+            self.cell(sensors),
+            self._examples(sensors, size),
+            self._point.pooling,
+        )
+        is_sum, senders = pooling in ("average", "weighted"), cell.schemes_link.radios.sensors
+        task = Task(
+            Pooling("average", signed_features=True) if is_sum else self._point.pooling_function,
+            stand_in(senders, size, is_sum, False) if examples is None else examples.astype("f"),
+            is_stand_in=examples is None,
+        )
+        context = cell.context(task, self._point.seed)
+        with located(f"scheme {self._name}"), located("in fit"):
+            stage = Stage(self._transform, context, can_separate(self._settings), any_sign=True)
+            if stage.is_separate:
+                stage.fit_prediction(np.positive)
+        self._pass_on([], context.warnings)
+        return stage
+
+    def _normalised(self, example: NDArray[Any]) -> Features:
+        """Scale one calibration example [senders, N] as a round's vectors are scaled."""
+        weights, present = np.ones(len(example)), np.ones(len(example), bool)
+        vectors = checked_vectors(example)
+        return Normaliser.of(self.of_codes, vectors, weights, present).normalise().features
+
+    def _examples(self, sensors: int, size: int) -> NDArray[Any] | None:
+        """Return the senders' part [objects, senders, N] of the calibration examples, if any.
+
+        The examples take the usual sets of senders in turn. Their sensors repeat if they are fewer
+        than the round's.
+        """
+        if (examples := self.calibration) is None:
+            return None
+        selection, (_, held, length) = self.cell(sensors).selection, examples.shape
+        senders = selection.usual if selection else np.arange(sensors)[None]
         if length != size:
             raise InputError(
                 f"the vectors have {size} values, but the calibration's have {length}; open a "
                 "link for each length"
             )
-        weights, present = np.ones(senders.shape[1]), np.ones(senders.shape[1], bool)
-        normalisers = (
-            Normaliser.of(self._point, checked_vectors(example[rows]), weights, present)
-            for example, rows in zip(examples, itertools.cycle(senders % held))
-        )
-        return np.array([each.normalise().features for each in normalisers])
+        return np.array([own[rows] for own, rows in zip(examples, itertools.cycle(senders % held))])
 
 
 def stand_in(sensors: int, size: int, signed: bool, shifted: bool) -> Features:

@@ -11,7 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airpool.inference.sources import check_round_size
+from airpool.mac.coding.chain import delivered, run_checked
 from airpool.mac.frame.batch import FrameBatch
+from airpool.simulation.aggregation.decoding import (
+    codes_of,
+    decoded_after_pooling,
+    pooled_after_decoding,
+)
 from airpool.simulation.aggregation.fitting import SchemesByShape
 from airpool.simulation.aggregation.normalising import (
     NUMBER_BITS,
@@ -21,7 +27,7 @@ from airpool.simulation.aggregation.normalising import (
 )
 from airpool.simulation.results.measures import Tally
 from airpool.simulation.running.acquisition_cache import AcquisitionCache
-from airpool.simulation.running.cell import Cell
+from airpool.simulation.running.cell import Cell, scheme_rngs
 from airpool.simulation.running.readings import Readings, as_shown, read_instruments
 from airpool.simulation.scenario.documents import document_of
 from airpool.simulation.scenario.loading import Scenario
@@ -72,7 +78,7 @@ def open_link(
     scheme : str, optional
         The name of the scheme to use, if the scenario has several.
     calibration : array, [objects, sensors, N], optional
-        Examples of the vectors. Tuned designs and `keep` are fitted to them.
+        Examples of the vectors. Tuned designs, `keep` and transforms are fitted to them.
 
     Returns
     -------
@@ -103,6 +109,8 @@ def open_link(
         raise InputError(f"pass scheme= with one of {', '.join(point.schemes)}, not {scheme!r}")
     if point.pooling == "concatenation":
         raise InputError('pooling = "concatenation" needs a server model; a link pools vectors')
+    if point.schemes[scheme].returns_scores:
+        raise InputError(f"scheme {scheme} returns class scores, but a link pools vectors")
     return OpenLink(point, scheme, calibration)
 
 
@@ -178,25 +186,41 @@ class OpenLink:
             sensors, size = checked.values.shape
             check_round_size(sensors, size)
             weights, cell = self._weights(weights, sensors), self._schemes.cell(sensors)
+            stage, point = self._schemes.stage(sensors, size), self._schemes.of_codes
+            with located(f"scheme {self._name}, round {self._rounds}"):
+                codes = codes_of(stage, checked, point.pooling) if stage else checked
+            apart = bool(stage and stage.is_separate)  # Then the server applies the weights.
             streams = [self._streams(self._rounds)]
             frames, air = cell.open_rounds(streams, acquisitions=self._acquisitions(cell))
             if cell.selection and cell.selection.by_channel:
-                signed = self._point.pooling == "max" and bool(checked.lowest.min() < 0)
+                signed = point.pooling == "max" and bool(codes.lowest.min() < 0)
                 self._schemes.fitted(sensors, size, signed)[0]._choose_senders(frames)
             senders, settings = frames.senders[0], self._point.schemes[self._name]
             present = frames.present[0] if settings.on_air else np.ones(len(senders), bool)
-            sent = checked.of_sensors(senders) if cell.selection else checked
-            normaliser = Normaliser.of(self._point, sent, weights[senders], present)
+            sent = codes.of_sensors(senders) if cell.selection else codes
+            own_weights = np.ones(len(senders)) if apart else weights[senders]
+            normaliser = Normaliser.of(point, sent, own_weights, present)
             scheme, unsent = self._schemes.fitted(sensors, size, bool(normaliser.shift))
             with located(f"scheme {self._name}, round {self._rounds}"):
                 normalised = normaliser.normalise(scheme)
                 if scheme.on_air:
                     self._signal(frames, normaliser.shift, reports_rms=len(unsent) > 0)
-                (pooled,) = cell.run(scheme, normalised.features[None], frames, streams)
+                values, axis = normalised.features[None], {"N": sent.values.shape[1]}
+                if apart:
+                    (arrived,), _ = delivered(scheme, values, frames)
+                else:
+                    (arrived,) = run_checked(scheme, values, frames, scheme_rngs(streams), axis)
                 readings = read_instruments(frames, air, None)
-            heard = readings.heard[0]
-            heard[senders] &= present
-            value = normaliser.restore(normalised, pooled, heard[senders], unsent)
+                heard = readings.heard[0]
+                heard[senders] &= present
+                pooling, counted = self._point.pooling_function, (weights * heard)[senders]
+                if stage and apart:
+                    each = arrived * normalised.scale + normalised.offsets[:, None]
+                    value = pooled_after_decoding(stage, each, pooling, counted)
+                else:
+                    value = normaliser.restore(normalised, arrived, heard[senders], unsent)
+                    if stage:
+                        value = decoded_after_pooling(stage, value, pooling, counted)
             self._rounds += 1
             self._watch_power(readings)
             self._warn_if_empty(heard, weights)
@@ -248,7 +272,7 @@ class OpenLink:
         Each sensor reports its scale, and its mean or its least value. The server answers with the
         common scale. Where it must first announce a shift, that takes an exchange of its own.
         """
-        numbers = 2 if shift is None or self._point.pooling == "max" else 1
+        numbers = 2 if shift is None or self._schemes.of_codes.pooling == "max" else 1
         if shift:
             frames.signal(numbers * NUMBER_BITS, uplink=True)
             frames.signal(NUMBER_BITS)

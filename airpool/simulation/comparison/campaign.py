@@ -41,6 +41,10 @@ def plan_searches(study: Study, target: Target) -> list[Search]:
                     raise InputError(
                         "an analytical baseline has no energy; remove it, or compare latency"
                     )
+                if target.measure == "mse" and scheme.returns_scores:
+                    raise InputError(
+                        "it returns class scores and so has no MSE; remove it, or give an agreement"
+                    )
                 spaces = functools.partial(Space.of, point, name, task.sensors, len(task.varying))
                 searches.append(Search(index, name, target.for_task(task), spaces))
     return searches

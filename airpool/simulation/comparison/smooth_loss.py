@@ -12,14 +12,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import softmax
 
-from airpool.pooling.disagreement import Leads
+from airpool.pooling.disagreement import Leads, as_logits
 from airpool.support.arraytypes import Floats
 
 # The offsets' scale is a share of the lead of the closest calls. It stays far below the usual lead,
 # so that a clear change counts in full.
 _OF_A_CLOSE_LEAD, _OF_THE_USUAL_LEAD = 0.35, 0.15
 _CLOSE_CALLS_PER_CHANGE, _FEWEST_CLOSE_CALLS, _MOST_CLOSE_CALLS = 3, 30, 200
-_LEAST_GAIN, _TINY, _HUGE = 0.05, 1e-30, 1e30
+_LEAST_GAIN, _TINY = 0.05, 1e-30
 
 
 def smoothed_changes(parts: Sequence[Floats], allowed: float) -> Floats:
@@ -31,7 +31,7 @@ def smoothed_changes(parts: Sequence[Floats], allowed: float) -> Floats:
     scores = np.concatenate(parts)
     if scores.shape[2] < 2:
         return np.zeros(len(scores))
-    exact, linked = _as_logits(scores).swapaxes(0, 1)
+    exact, linked = as_logits(scores).swapaxes(0, 1)
     leads = Leads(exact)
     calls = _CLOSE_CALLS_PER_CHANGE * allowed * len(exact)
     close = min(np.clip(calls, _FEWEST_CLOSE_CALLS, _MOST_CLOSE_CALLS) / len(exact), 0.5)
@@ -45,10 +45,3 @@ def smoothed_changes(parts: Sequence[Floats], allowed: float) -> Floats:
     gain = np.maximum(shared / np.maximum(power, _TINY**2), _LEAST_GAIN)[fit, None]
     difference = softmax(exact / scale, axis=1) - softmax(linked / gain / scale, axis=1)
     return np.asarray(np.abs(difference).sum(axis=1) / 2)
-
-
-def _as_logits(scores: Floats) -> Floats:
-    """Take the logarithm of class scores that are probabilities, and keep all scores finite."""
-    if scores.min() >= 0 and np.allclose(scores.sum(axis=-1), 1, atol=1e-3):
-        return np.asarray(np.log(np.maximum(scores, _TINY)))
-    return np.clip(scores, -_HUGE, _HUGE)

@@ -16,11 +16,11 @@ from airpool.simulation.comparison.space import Keys, with_keys
 from airpool.simulation.comparison.target import Target
 from airpool.simulation.results.measures import Tally
 from airpool.simulation.running.chunks import Chunk, ChunkResult
-from airpool.simulation.running.scoring import class_scores, counted
+from airpool.simulation.running.scoring import counted
 from airpool.simulation.running.simulator import Simulator
 from airpool.simulation.running.study import Study
 from airpool.simulation.scenario.schema import OutputSettings, Point
-from airpool.support.arraytypes import Features, Floats, Indices
+from airpool.support.arraytypes import Floats, Indices
 from airpool.support.errors import InputError
 from airpool.support.recent import Recent
 from airpool.support.streams import Streams
@@ -100,7 +100,7 @@ class _Rounds(NamedTuple):
 
     def column(self, name: str) -> Floats:
         """Return one column of all the rounds, with 0 where a round has no value."""
-        parts = [each.columns.get(name, 0 * each.columns["mse"]) for each in self.chunks]
+        parts = [each.columns.get(name, np.zeros_like(each.columns["mse"])) for each in self.chunks]
         return np.nan_to_num(np.concatenate(parts)[:, 0])
 
 
@@ -137,6 +137,8 @@ def _measured(study: Study, trial: Trial) -> Measurement:
     target, air = trial.target, _tally(whole, on_air)
     counts = np.concatenate([target.as_loss(each.column(target.measure)) for each in judged])
     scores = [np.concatenate(each.scores) for each in judged if each.scores]
+    if point.schemes[trial.scheme].returns_scores:  # Its scores are on a scale of their own.
+        scores = []
     found = Measurement(
         np.concatenate([each.column(target.column) for each in on_air]),
         smoothed_changes(scores, target.expected_loss) if scores else counts,
@@ -216,9 +218,9 @@ def _rounds(simulator: Simulator) -> _Rounds:
     """Simulate all of a simulator's rounds, and keep the class scores if it has a classifier."""
     scores: list[Floats] = []
 
-    def keep(source: Source, chunk: Chunk, pooled: Features) -> dict[str, Floats]:
-        scores.append(class_scores(source, pooled))
-        return counted(source, chunk, scores[-1])
+    def keep(source: Source, chunk: Chunk, own: Floats) -> dict[str, Floats]:
+        scores.append(own)
+        return counted(source, chunk, own)
 
     simulator = replace(simulator, score=keep)
     return _Rounds([simulator.simulate(each) for each in simulator.outline.chunks_of(0)], scores)

@@ -7,18 +7,23 @@ import sys
 import types
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
-from airpool.mac.registry import SCHEMES
+from airpool.mac.registry import SCHEMES, TRANSFORMS
 from airpool.phy.channel.plugin import CHANNELS
 from airpool.support.errors import InputError
 from airpool.support.plugins import explained, place
 
-_GROUPS = ("airpool.schemes", "airpool.channels")
+_KNOWN: dict[str, dict[str, Any]] = {
+    "scheme": SCHEMES,
+    "transform": TRANSFORMS,
+    "channel": CHANNELS,
+}
 
 
 def load_plugin_files(paths: Iterable[Path]) -> None:
-    """Run the user's Python files, so that the schemes and channels that they define can be named
-    in a scenario. Raises `InputError` if one fails, or two define the same kind."""
+    """Run the user's Python files, so that the schemes, transforms and channels that they define
+    can be named in a scenario. Raises `InputError` if one fails, or two define the same kind."""
     homes: dict[tuple[str, str], Path] = {}
     for path in dict.fromkeys(path.expanduser().resolve() for path in paths):
         for sort, kind in _load_file(path):
@@ -32,8 +37,7 @@ def _load_file(path: Path) -> list[tuple[str, str]]:
     """Run one plug-in file as a module, and return what it defined, as pairs such as ("scheme",
     "mine").
 
-    The file can import its neighbours. Raises `InputError` if it fails, or offers no scheme or
-    channel.
+    The file can import its neighbours. Raises `InputError` if it fails, or offers no plug-in.
     """
     try:
         source = path.read_bytes()
@@ -43,7 +47,7 @@ def _load_file(path: Path) -> list[tuple[str, str]]:
     module.__file__, sys.modules[module.__name__] = str(path), module
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
-    before = {*SCHEMES.values(), *CHANNELS.values()}
+    before = {cls for known in _KNOWN.values() for cls in known.values()}
     try:
         exec(compile(source, str(path), "exec"), vars(module))
     except SyntaxError as error:
@@ -51,41 +55,37 @@ def _load_file(path: Path) -> list[tuple[str, str]]:
         raise InputError(f"--plugin {path}: is not valid Python: {error.msg} ({at})") from None
     except (Exception, SystemExit) as error:
         raise InputError(f"--plugin {path}: {explained(error, [str(path)])}") from error
-    offered = [
-        (sort, kind, cls)
-        for sort, known in (("scheme", SCHEMES), ("channel", CHANNELS))
-        for kind, cls in known.items()
-    ]
+    offered = [(sort, kind, cls) for sort, known in _KNOWN.items() for kind, cls in known.items()]
     named = [value for value in vars(module).values() if isinstance(value, type)]
     if not any(cls not in before or cls in named for _, _, cls in offered):
         raise InputError(
-            f"--plugin {path}: defines no subclass of airpool.Scheme or airpool.Channel that has a "
-            'kind, as in kind = "mine"'
+            f"--plugin {path}: defines no subclass of airpool.Scheme, airpool.Transform or "
+            'airpool.Channel that has a kind, as in kind = "mine"'
         )
     return [(sort, kind) for sort, kind, cls in offered if cls not in before]
 
 
 @functools.cache
 def load_installed_plugins() -> list[str]:
-    """Import the schemes and channels that installed packages offer, once, and return a message for
+    """Import the plug-ins that installed packages offer, once, and return a message for
     each that failed.
 
     A broken one stops only the scenarios that need it, and none replaces a class that the user has
     defined.
     """
-    failures, schemes, channels = [], dict(SCHEMES), dict(CHANNELS)
+    failures, before = [], {sort: dict(known) for sort, known in _KNOWN.items()}
     installed = importlib.metadata.entry_points()
-    for entry in (entry for group in _GROUPS for entry in installed.select(group=group)):
+    for entry in (entry for sort in _KNOWN for entry in installed.select(group=f"airpool.{sort}s")):
         try:
             entry.load()
         except Exception as error:
             failures.append(f"the installed {entry.value} did not load: {explained(error)}")
-    SCHEMES.update(schemes)
-    CHANNELS.update(channels)
+    for sort, known in _KNOWN.items():
+        known.update(before[sort])
     return failures
 
 
 def plugin_hint() -> str:
-    """Return the advice that ends an error about an unknown scheme or channel: how to load a
+    """Return the advice that ends an error about an unknown kind: how to load a
     plug-in, and which installed ones failed to load."""
     return "; ".join(["", "for your own, pass --plugin FILE.py", *load_installed_plugins()])

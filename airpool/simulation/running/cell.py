@@ -3,16 +3,16 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from airpool.mac.analog.receiver import stored_form
+from airpool.mac.coding.chain import Chain
 from airpool.mac.context import Context
 from airpool.mac.frame.acquisition import Lock
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link, plan_link, propagation_delay_samples
-from airpool.mac.frame.selection import Selection, evenly_spread, strongest
+from airpool.mac.frame.selection import Selection, strongest
 from airpool.mac.scheme import Scheme
 from airpool.phy.air.medium import Air, SimulatedMedium
 from airpool.phy.channel.fading import Fading
@@ -27,9 +27,7 @@ from airpool.simulation.running.acquisition_cache import AcquisitionCache, Kept,
 from airpool.simulation.running.readings import Readings, read_instruments
 from airpool.simulation.scenario.schema import Point
 from airpool.support.arraytypes import Features, Indices
-from airpool.support.checks import finite_array, read_only
-from airpool.support.errors import InputError
-from airpool.support.plugins import calling, is_built_in, own_copy
+from airpool.support.plugins import is_built_in
 from airpool.support.streams import Streams
 from airpool.support.trace import Trace
 
@@ -46,13 +44,31 @@ class Fitted:
     all.
     """
 
-    scheme: Scheme
-    batch_rounds: int
+    chain: Chain
     plans: int
     columns: dict[str, float]
     notes: list[str]
     warnings: list[str]
     completion: Correction | None
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.chain.scheme
+
+    @property
+    def batch_rounds(self) -> int:
+        return self.chain.batch_rounds
+
+    def describe_receiver(self, trace: Trace) -> None:
+        """Add to a traced receiver the server's last correction, so that its recording decodes to
+        the same pooled vector. A transform's decoder is not stored, so no receiver is then."""
+        if self.chain.stage or self.scheme.returns_scores:
+            trace.receiver = {}
+        last, lowering = self.completion, self.chain.lowering
+        if lowering:
+            last = replace(last, offset=last(lowering.offset)) if last else lowering
+        if trace.receiver and last:
+            trace.receiver["completion"] = stored_form(last)
 
 
 @dataclass(frozen=True)
@@ -102,17 +118,13 @@ class Cell:
         return self.selection.link if self.selection else self.link
 
     def selecting(self, scheme: Scheme) -> "Cell":
-        """Return this cell with only as many senders as the scheme asks for.
-
-        An analytical baseline has no channels to choose by, so its senders are always evenly
-        spread.
-        """
-        count, radios = scheme.senders, self.link.radios
-        if count is None or count >= radios.sensors:
+        """Return this cell with only the senders that the scheme asks for."""
+        radios = self.link.radios
+        if (chosen := scheme._fixed_senders(radios.sensors)) is None:
+            assert isinstance(scheme.senders, int)
+            return replace(self, selection=self._by_channel(scheme.senders))
+        if len(chosen) == radios.sensors:
             return self
-        if scheme.select_by == "channel" and scheme.on_air:
-            return replace(self, selection=self._by_channel(count))
-        chosen = evenly_spread(count, radios.sensors)
         link = self.link.of_senders(
             radios.path_gains[chosen], distribution_of(self.link.profile.distribution, chosen)
         )
@@ -204,26 +216,30 @@ class Cell:
 
         `task` is that of all sensors, or already that of the senders.
         """
-        rehearsals, scheme, completion = Streams((seed, "rehearsal")), own_copy(settings), None
+        completion = None
         if self.selection and task.sensors == self.radios.sensors:
             usual = self.selection.usual
             build = functools.partial(senders_task, task, usual)
             task, completion = task.kept.get(("senders", usual.shape, usual.tobytes()), build)
-        rehearsal = functools.partial(
-            self._rehearse, rehearsals, acquisitions or self.acquisitions()
-        )
-        context = Context(task, self.schemes_link, rehearsal, rehearsals.generator("fit"), plans)
+        context = self.context(task, seed, plans, acquisitions)
         if self.selection and settings.select_by == "channel" and not settings.on_air:
             context.note(
                 "An analytical baseline has no channels, so its senders are evenly spread."
             )
         if self.radios.antennas > 1 and not settings.on_air and is_built_in(type(settings)):
             context.note("The paper's equations are for one antenna, whatever the server has.")
-        with calling(scheme, "fit"):
-            scheme.fit(context)
-            batch_rounds = max(int(scheme.batch_rounds), 1)
-        said = context.columns, context.notes, context.warnings
-        return Fitted(scheme, batch_rounds, context.plans_made, *said, completion)
+        chain, said = Chain(settings, context), (context.columns, context.notes, context.warnings)
+        return Fitted(chain, context.plans_made, *said, completion)
+
+    def context(
+        self, task: Task, seed: int, plans: int = 1, acquisitions: AcquisitionCache | None = None
+    ) -> Context:
+        """Return what a scheme or a transform may know of this cell and of the senders' task."""
+        rehearsals = Streams((seed, "rehearsal"))
+        rehearsal = functools.partial(
+            self._rehearse, rehearsals, acquisitions or self.acquisitions()
+        )
+        return Context(task, self.schemes_link, rehearsal, rehearsals.generator("fit"), plans)
 
     def _rehearse(
         self, rehearsals: Streams, acquisitions: AcquisitionCache | None, numbers: range
@@ -235,23 +251,6 @@ class Cell:
         return self.open_rounds(
             [rehearsals.child(each) for each in numbers], acquisitions=acquisitions
         )[0]
-
-    def run(
-        self, scheme: Scheme, features: Features, frames: FrameBatch, streams: Sequence[Streams]
-    ) -> Features:
-        """Run a fitted scheme on open frames, and return its pooled vectors [rounds, N].
-
-        `features` are [rounds, sensors, N]. A result of the wrong shape, or with NaN in it, is
-        refused.
-        """
-        rngs = [own.generator("equation noise") for own in streams]
-        method = "run" if type(scheme).run_batch is Scheme.run_batch else "run_batch"
-        with calling(scheme, method):
-            pooled: Any = scheme.run_batch(read_only(features), frames, rngs)
-            if not hasattr(pooled, "__len__") or len(pooled) != len(features):
-                raise InputError(f"there must be a pooled vector for each of {len(rngs)} rounds")
-            axes = {"N": features.shape[2]}
-            return np.array([finite_array("the pooled vector", own, axes, True) for own in pooled])
 
     def carry(
         self,
@@ -265,15 +264,21 @@ class Cell:
     ) -> tuple[Features, Readings]:
         """Carry features [rounds, sensors, N] over the link in new rounds, one for each stream.
 
-        The result is the server's pooled vectors [rounds, N] and the instruments' readings.
+        The result is the server's pooled vectors [rounds, N], or its class scores if the scheme
+        returns those, and the instruments' readings.
         """
         frames, air = self.open_rounds(streams, trace, first_round, senders, acquisitions)
         if self.selection:
             fitted.scheme._choose_senders(frames)
             features = features[np.arange(len(features))[:, None], frames.senders]
-        pooled = self.run(fitted.scheme, features, frames, streams)
-        if fitted.completion:
+        pooled = fitted.chain.run(features, frames, scheme_rngs(streams))
+        if fitted.completion and not fitted.scheme.returns_scores:
             pooled = fitted.completion(pooled)
-            if trace and trace.receiver:
-                trace.receiver["completion"] = stored_form(fitted.completion)
+        if trace:
+            fitted.describe_receiver(trace)
         return pooled, read_instruments(frames, air, trace)
+
+
+def scheme_rngs(streams: Sequence[Streams]) -> list[np.random.Generator]:
+    """Return the random generators that a scheme is given in the rounds with these streams."""
+    return [own.generator("equation noise") for own in streams]

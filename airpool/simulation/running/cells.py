@@ -51,7 +51,13 @@ class Cells:
 def _check_senders(point: Point, name: str, sensors: int) -> None:
     """Refuse more senders than there are sensors, or a choice by channel among unlike sensors."""
     scheme = point.schemes[name]
-    if (scheme.senders or 0) > sensors:
+    if isinstance(scheme.senders, tuple):
+        if max(scheme.senders) >= sensors:
+            raise InputError(
+                f"schemes.{name}.senders lists sensor {max(scheme.senders)}, but the {sensors} "
+                f"sensors are numbered from 0 to {sensors - 1}"
+            )
+    elif (scheme.senders or 0) > sensors:
         raise InputError(
             f"schemes.{name}.senders = {scheme.senders}, but there are only {sensors} sensors"
         )

@@ -50,9 +50,16 @@ def outline_of(point: Point, source: Source, cell: Cell, links: dict[str, Link])
         )
     lacks = {"agreement": source.classifier is None}
     lacks["accuracy"] = lacks["agreement"] or source.labels is None
+    lacks["mse"] = all(each.returns_scores for each in point.schemes.values())
     lacks["bler"] = not any(
-        each.kind == "digital" or not is_built_in(type(each)) for each in point.schemes.values()
+        each.kind in ("digital", "vote") or not is_built_in(type(each))
+        for each in point.schemes.values()
     )
+    for name, scheme in point.schemes.items():
+        if scheme.returns_scores and source.classifier is None:
+            raise InputError(
+                f"scheme {name} returns class scores, so it needs a classifier; set source.server"
+            )
     if point.stop.half_width and lacks.get(point.stop.metric):
         raise InputError(
             f'stop.metric = "{point.stop.metric}" is not measured in this scenario; choose another'

@@ -21,16 +21,11 @@ def class_scores(source: Source, pooled: Features) -> Floats:
     return scores.reshape(*pooled.shape[:2], -1)
 
 
-def score(source: Source, chunk: Chunk, pooled: Features) -> dict[str, Floats]:
-    """Classify the pooled vectors, and return agreement and accuracy [rounds, schemes] by name.
-
-    `pooled` is [rounds, 1 + schemes, N], with the error-free vector first.
-    """
-    return counted(source, chunk, class_scores(source, pooled))
-
-
 def counted(source: Source, chunk: Chunk, scores: Floats) -> dict[str, Floats]:
-    """Return agreement and accuracy [rounds, schemes] by name, from the class scores of `score`."""
+    """Return agreement and accuracy [rounds, schemes] by name.
+
+    `scores` is [rounds, 1 + schemes, classes], with those of error-free pooling first.
+    """
     classes = scores.argmax(axis=2)
     ideal, linked = classes[:, :1], classes[:, 1:]
     columns = {"agreement": (linked == ideal).astype(float)}

@@ -11,7 +11,6 @@ import numpy as np
 from airpool.inference.sources import Source
 from airpool.kernels.elementary import error_and_energy
 from airpool.mac.columns import CAUSES
-from airpool.mac.scheme import seal
 from airpool.pooling.task import Task
 from airpool.simulation.running.acquisition_cache import AcquisitionCache
 from airpool.simulation.running.cell import Cell, Fitted
@@ -24,11 +23,13 @@ from airpool.simulation.running.diagnosis import (
     simpler_cells,
 )
 from airpool.simulation.running.readings import Readings
+from airpool.simulation.running.scoring import class_scores
 from airpool.simulation.scenario.loading import blaming
 from airpool.simulation.scenario.schema import Point
 from airpool.support.arraytypes import Features, Floats, Indices
 from airpool.support.build import CODE_HASH
 from airpool.support.errors import located
+from airpool.support.plugins import seal
 from airpool.support.recent import Recent
 from airpool.support.streams import Streams
 from airpool.support.trace import Trace
@@ -45,7 +46,7 @@ class Simulator:
     cells: Cells
     outline: Outline
     stream_key: tuple[str | int, ...]  # with the seed and its number, fixes a round's randomness
-    score: Callable[[Source, Chunk, Features], dict[str, Floats]]  # the classifier's columns
+    score: Callable[[Source, Chunk, Floats], dict[str, Floats]]  # class scores to columns
     kept: Recent  # holds the fitted schemes, and may outlive this simulator
 
     def cell(self, name: str) -> Cell:
@@ -73,6 +74,7 @@ class Simulator:
         shape, fitted = (chunk.rounds, len(names)), [self.fitted(name) for name in names]
         columns: dict[str, Floats] = defaultdict(lambda: np.full(shape, np.nan))
         power, estimates = np.empty((*shape, self.outline.sensors)), []
+        own_scores: dict[int, list[Features]] = defaultdict(list)  # of schemes that return them
         coming = self._streams(range(chunk.first, chunk.first + chunk.rounds))
         acquisitions = {name: self.cells.acquisitions(self.point, name, coming) for name in names}
         for rows in self.outline.batches_of(chunk, max(each.batch_rounds for each in fitted)):
@@ -86,11 +88,16 @@ class Simulator:
                 for key, values in readings.columns.items():
                     columns[key][rows, column] = values
                 power[rows, column] = readings.power
-                vectors.append(pooled)
+                if fitted[column].scheme.returns_scores:
+                    own_scores[column].append(pooled)
+                vectors.append(vectors[0] if column in own_scores else pooled)
             if self.source.classifier is not None:
                 estimates.append(np.stack(vectors, axis=1))
         if estimates:
-            columns |= self.score(self.source, chunk, np.concatenate(estimates))
+            scores = class_scores(self.source, np.concatenate(estimates))
+            for column, parts in own_scores.items():
+                scores[:, 1 + column] = np.concatenate(parts)
+            columns |= self.score(self.source, chunk, scores)
         facts = [{"snr_db": self.cells.shared.link.snr_db, **each.columns} for each in fitted]
         notes, plans = [each.notes for each in fitted], [each.plans for each in fitted]
         return ChunkResult(dict(columns), power, facts, notes, CODE_HASH, plans)
@@ -103,6 +110,8 @@ class Simulator:
         for column, name in enumerate(self.point.schemes):
             found += [f"{name}: {text}" for text in self.fitted(name).warnings]
             own = {key: values[: len(numbers), column] for key, values in columns.items()}
+            if np.isnan(own["mse"]).all():  # The scheme returns class scores.
+                continue
             # A link that knows what it has lost, and has lost nothing, is as good as it can be.
             if "missed" not in own or np.isnan(own["missed"]).all() or np.all(own.get("lost") == 0):
                 continue
@@ -121,7 +130,8 @@ class Simulator:
             trace = Trace()
             pooled, _ = self._carry(self.cell(name), name, range(1), features, trace=trace)
             if "grid" in trace.arrays:
-                trace.keep_first(pooled=pooled[0], exact=exact)
+                if not self.point.schemes[name].returns_scores:
+                    trace.keep_first(pooled=pooled[0], exact=exact)
                 traces[name] = trace
         return traces
 
@@ -148,10 +158,14 @@ class Simulator:
     ) -> tuple[Features, Readings]:
         """Run these rounds of one scheme, and return its pooled vectors and its readings.
 
-        The readings include the MSE, and its split by cause if the scenario asks for that.
+        The readings include the MSE, and its split by cause if the scenario asks for that. A scheme
+        that returns class scores has neither.
         """
         point, cell = self.point.for_scheme(name), self.cell(name)
         pooled, readings = self._carry(cell, name, numbers, features, acquisitions=acquisitions)
+        if point.schemes[name].returns_scores:
+            readings.columns["mse"] = np.full(len(pooled), np.nan)
+            return pooled, readings
         readings.columns["mse"] = _mse(pooled, exact)
         if point.output.error_budget and "missed" in readings.columns:
             steps = np.tile(readings.columns["mse"], (3, 1))

@@ -24,7 +24,7 @@ from airpool.simulation.running.cells import Cells
 from airpool.simulation.running.chunks import Chunk, ChunkResult, Outline
 from airpool.simulation.running.memory_needs import check_memory, worker_bytes
 from airpool.simulation.running.outlining import outline_of
-from airpool.simulation.running.scoring import score
+from airpool.simulation.running.scoring import counted
 from airpool.simulation.running.simulator import Simulator
 from airpool.simulation.scenario.loading import Scenario, checked_at_each_point
 from airpool.simulation.scenario.schema import Point
@@ -84,9 +84,9 @@ class Study:
             self._servers[path] = load_network(path)
         return self._servers[path]
 
-    def _file(self, path: Path, labels: Path | None, signed: bool) -> FeatureFile:
+    def _file(self, path: Path, labels: Path | None) -> FeatureFile:
         """Read a feature file, only once for all sweep points."""
-        if (key := (path, labels, signed)) not in self._files:
+        if (key := (path, labels)) not in self._files:
             self._files[key] = read_feature_file(*key)
         return self._files[key]
 
@@ -186,7 +186,7 @@ class Study:
             cells=self.cells(index),
             outline=self.outlines[index],
             stream_key=("round",),
-            score=score,
+            score=counted,
             kept=self._kept.get(index, lambda: Recent(2 * len(self.scheme_names))),
         )
 

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from airpool.simulation.scenario.schema import Point
+from airpool.simulation.scenario.schema import Point, transform_table
 
 
 def document_of(point: Point) -> dict[str, Any]:
     """Return the tables of a scenario file for one sweep point, with the keys that were stated."""
     document: dict[str, Any] = plain(point.model_dump(exclude_unset=True, exclude={"schemes"}))
     document["schemes"] = {
-        name: {"kind": scheme.kind} | plain(scheme.model_dump(exclude_unset=True))
+        name: {"kind": scheme.kind}
+        | plain(scheme.model_dump(exclude_unset=True) | transform_table(scheme, exclude_unset=True))
         for name, scheme in point.schemes.items()
     }
     return document

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from airpool.mac.scheme import Scheme
 from airpool.simulation.plugins.loading import load_installed_plugins
 from airpool.simulation.scenario.examples import example_path
 from airpool.simulation.scenario.schema import Point
@@ -288,6 +289,9 @@ def _resolved(point: Point, key: _Key, given: Any) -> Any:
     """
     value: Any = point
     for part in key:
+        if isinstance(value, Scheme) and part == "transform" and value.source_coding:
+            value = value.source_coding.kind if part == key[-1] else value.source_coding
+            continue
         value = value[part] if isinstance(value, dict) else getattr(value, part)
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return int(value)

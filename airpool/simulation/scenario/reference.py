@@ -8,7 +8,7 @@ from typing import Any
 
 from airpool.inference import sources
 from airpool.mac.frame.sounding import CsiSettings
-from airpool.mac.registry import BUILT_IN
+from airpool.mac.registry import BUILT_IN, BUILT_IN_TRANSFORMS
 from airpool.phy.channel.fading import MAX_DELAY_SAMPLES
 from airpool.phy.channel.stored import MAX_TAPS
 from airpool.simulation.scenario.loading import MAX_POINTS
@@ -104,6 +104,9 @@ def reference() -> str:
     for family, schemes in BUILT_IN.items():
         kinds = ", ".join(scheme.kind for scheme in schemes)
         sections.append(_section(f"[schemes.NAME]: {kinds}", family))
+    sections += [
+        _section(f"[schemes.NAME.transform]: {each.kind}", each) for each in BUILT_IN_TRANSFORMS
+    ]
     limits = {
         "scenario file": f"{MAX_FILE_BYTES // 2**20} MiB",
         "sweep points": f"{MAX_POINTS:,}",

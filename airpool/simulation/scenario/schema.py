@@ -109,7 +109,8 @@ class Point(Settings):
                 table["csi"] = own
             elif isinstance(scheme.csi, CsiSettings | None):
                 table.pop("csi", None)
-            tables[name] = {"kind": scheme.kind} | table
+            coding = transform_table(scheme, exclude_defaults=info.exclude_defaults)
+            tables[name] = {"kind": scheme.kind} | table | coding
         return tables
 
     def for_scheme(self, name: str) -> "Point":
@@ -121,8 +122,10 @@ class Point(Settings):
 
     @property
     def plugins(self) -> list[type]:
-        """Return the classes of this point's schemes and channel that are not airpool's own."""
-        classes = dict.fromkeys(type(each) for each in (*self.schemes.values(), self.channel))
+        """Return the classes of this point's schemes, transforms and channel that are not
+        airpool's own."""
+        transforms = filter(None, (each.source_coding for each in self.schemes.values()))
+        classes = dict.fromkeys(map(type, (*self.schemes.values(), *transforms, self.channel)))
         return [cls for cls in classes if not is_built_in(cls)]
 
     @property
@@ -131,6 +134,16 @@ class Point(Settings):
         describe."""
         alpha = self.hybrid_alpha if self.pooling == "hybrid" else 1.0
         return Pooling(self.pooling, alpha, self.weights if self.pooling == "weighted" else ())
+
+
+def transform_table(scheme: Scheme, **options: Any) -> dict[str, Any]:
+    """Return a scheme's key `transform` as a scenario has it, or nothing if it is not stated.
+
+    The `options` are those of pydantic's `model_dump`.
+    """
+    if (transform := scheme.source_coding) is None:
+        return {}
+    return {"transform": {"kind": transform.kind} | transform.model_dump(**options)}
 
 
 def _own_csi(scheme: Scheme) -> dict[str, Any]:

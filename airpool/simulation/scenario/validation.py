@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
+from airpool.mac.coding.transform import Transform
 from airpool.mac.frame.sounding import CsiSettings
-from airpool.mac.registry import SCHEMES
+from airpool.mac.registry import SCHEMES, TRANSFORMS
 from airpool.mac.scheme import Scheme
 from airpool.phy.channel.plugin import CHANNELS
 from airpool.phy.channel.settings import ChannelSettings
@@ -88,7 +89,27 @@ def validate_scheme(cls: type[Scheme], name: str, table: dict[str, Any], folder:
     keys = {key: value for key, value in table.items() if key != "kind"}
     if "csi" in keys and CsiSettings in leaves(cls.model_fields["csi"].annotation):
         keys["csi"] = _own_csi(name, keys["csi"], folder)
+    if "source_coding" in keys:
+        raise InputError(_unknown(("schemes", name), "source_coding", cls))
+    if "transform" in keys and "transform" not in cls.model_fields:
+        keys["source_coding"] = _transform(name, keys.pop("transform"), folder)
     return _validated(cls, keys, ("schemes", name), folder)
+
+
+def _transform(name: str, table: Any, folder: Path) -> Transform | None:
+    """Check the table [schemes.NAME.transform], and return it as an instance of the class that its
+    `kind` names. A word alone stands for that `kind`."""
+    if table is None:
+        return None
+    table, key = {"kind": table} if isinstance(table, str) else table, f"schemes.{name}.transform"
+    if not isinstance(table, dict):
+        raise InputError(f'{key} must be a table; write [{key}], and under it kind = "pca"')
+    kind = str(table.get("kind", "")).strip().lower()
+    if kind not in TRANSFORMS:
+        stated = f"= {shown(table['kind'])} is not known" if "kind" in table else "is missing"
+        raise InputError(f"{key}.kind {stated}; {_choices(kind, TRANSFORMS)}{plugin_hint()}")
+    keys = {key: value for key, value in table.items() if key != "kind"}
+    return _validated(TRANSFORMS[kind], keys, ("schemes", name, "transform"), folder)
 
 
 def _own_csi(name: str, table: Any, folder: Path) -> CsiSettings | None:
@@ -178,9 +199,9 @@ def _choices(given: str, words: Iterable[str]) -> str:
 def _unknown(prefix: tuple[str, ...], name: str, owner: type[Settings]) -> str:
     """Return the error message for an unknown key in a scenario. It suggests a similar key in the
     same or another table, or else lists this table's keys."""
-    keys = list(owner.model_fields)
-    if prefix[:-1] == ("schemes",):  # a scheme's table comes after its plain keys
-        keys = ["kind", *sorted(keys, key=lambda key: key == "csi")]
+    keys = ["transform" if key == "source_coding" else key for key in owner.model_fields]
+    if issubclass(owner, Scheme | Transform):  # A scheme's tables come after its plain keys.
+        keys = ["kind", *sorted(keys, key=lambda key: key in ("csi", "transform"))]
     here = {key: ".".join((*prefix, key)) for key in keys}
     anywhere = {
         key: f"{table}.{key}" for table, model in TABLES.items() for key in model.model_fields

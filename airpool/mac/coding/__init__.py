@@ -1,0 +1,1 @@
+"""Source coding: what is sent, apart from how a link sends it."""
