@@ -148,6 +148,34 @@ def test_fixed_blocks_round_trip_and_stand_alone(size, bits):
     )
 
 
+@given(size=st.integers(1, 3000), widest=st.integers(0, 32))
+def test_each_dimension_may_have_its_own_width(size, widest):
+    rng = np.random.default_rng(size)
+    widths = rng.integers(widest + 1, size=size)
+    levels, packer = rng.integers(2**widths, size=(2, 3, size)), FixedPacker(size, widths)
+    blocks = packer.pack(levels.astype(np.uint32))
+    assert blocks.shape[-1] <= MAX_BLOCK_BYTES
+    assert packer.block_bits <= widths.sum() / packer.blocks + max(widest, 1)
+    intact = rng.random((2, 3, packer.blocks)) < 0.7
+    blocks[~intact] ^= 0x5A
+    back, known = packer.unpack(blocks, intact)
+    assert (back[known] == levels[known]).all()
+    assert (known.all(axis=-1) == intact.all(axis=-1)).all()
+    assert (known.any(axis=-1) == intact.any(axis=-1)).all()
+
+
+def test_levels_are_packed_lowest_bit_first_with_no_gaps():
+    packer = FixedPacker(4, np.array([3, 0, 7, 1]))
+    assert packer.block_bits == 11
+    assert packer.pack(np.uint32([0b101, 0, 0b1100110, 1])).tolist() == [[0b00110101, 0b111]]
+
+
+@pytest.mark.parametrize("bits", [33, -1, 2.0, np.array([1, 2]), np.array([1, 2, 40])])
+def test_impossible_widths_are_refused(bits):
+    with pytest.raises(ValueError, match=r"whole number|from 0 to 32"):
+        FixedPacker(3, bits)
+
+
 @given(size=st.integers(1, 70000), bits=st.integers(1, 12), unlike_calibration=st.booleans())
 def test_entropy_coded_blocks_round_trip_and_stand_alone(size, bits, unlike_calibration):
     rng = np.random.default_rng(size)
@@ -204,5 +232,5 @@ def test_burst_jitter_beyond_the_prefix_gives_finite_results():
 )
 def test_a_closed_loop_sends_tracking_pilots_only_where_it_needs_them(keys, tracked):
     short = {"schemes.qam.bits": 1, "source.size": 512, "link.snr_db": 6, "rounds": 2}
-    plans = study(DIGITAL, short, keys).fitted(0, "qam").scheme._plans
+    plans = study(DIGITAL, short, keys).fitted(0, "qam").scheme._access.plans
     assert [plan.tracking.spacing > 0 for plan in plans] == [tracked] * 2

@@ -1,5 +1,6 @@
 """Packing quantiser levels into blocks of bytes, each of which can be read without the others."""
 
+import bisect
 import itertools
 import math
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from airpool.kernels import kernel
 from airpool.mac.digital.quantiser import Levels
 from airpool.phy.modem.crc import CRC_BYTES
 from airpool.phy.modem.ldpc import MAX_BITS
-from airpool.support.arraytypes import Bytes, Mask
+from airpool.support.arraytypes import Bytes, Indices, Mask
 
 MAX_BLOCK_BYTES = MAX_BITS // 8 - CRC_BYTES
 _CONTEXTS = 16
@@ -39,45 +40,93 @@ class Packer(Protocol):
 
 
 class FixedPacker:
-    """A packer that gives each of `size` quantiser levels `bits` bits, in blocks of equal
-    length."""
+    """A packer that gives each of `size` quantiser levels a fixed width, in blocks of equal length.
+
+    `bits` is one width for all, or an array [size] of widths from 0 to 32. The levels fill
+    `blocks` blocks, the longest of which holds `block_bits` bits. Any leading axes of the levels,
+    such as rounds and sensors, are kept.
+    """
 
     announce_bits = settings_count = 0
 
-    def __init__(self, size: int, bits: int) -> None:
-        self._size, self._bits = size, bits
-        self._blocks = math.ceil(size / (8 * MAX_BLOCK_BYTES // bits))
-        self._per_block = math.ceil(size / self._blocks)
+    def __init__(self, size: int, bits: int | Indices) -> None:
+        given = np.asarray(bits)
+        if given.dtype.kind not in "iu" or given.shape not in ((), (size,)):
+            raise ValueError(f"bits must be one whole number, or one for each of {size} levels")
+        if given.min() < 0 or given.max() > 32:
+            raise ValueError(
+                f"widths must be from 0 to 32 bits, not {given.min()} to {given.max()}"
+            )
+        self._widths = np.full(size, given, np.intp)
+        starts = np.concatenate([[0], self._widths.cumsum()])
+        self.blocks = len(_filled(starts, 8 * MAX_BLOCK_BYTES)) - 1
+        rooms = range(max(int(given.max()), 1), 8 * MAX_BLOCK_BYTES + 1)
+        enough = bisect.bisect_left(
+            rooms, True, key=lambda room: len(_filled(starts, room, self.blocks)) <= self.blocks + 1
+        )
+        self.block_bits = rooms[enough]
+        self._edges = np.array(_filled(starts, self.block_bits))
 
     def pack(self, levels: Levels) -> Bytes:
-        """Pack one sensor's quantiser levels [N] at a fixed width into bytes [blocks, bytes]."""
-        padded = np.zeros((self._blocks, self._per_block), np.uint32)
-        padded.reshape(-1)[: self._size] = levels
-        blocks = np.zeros((self._blocks, math.ceil(self._per_block * self._bits / 8)), np.uint8)
-        _regroup(padded, self._bits, blocks, 8)
-        return blocks
+        """Pack quantiser levels [..., N] into bytes [..., blocks, bytes], lowest bit first."""
+        rows = np.ascontiguousarray(levels, np.uint32).reshape(-1, len(self._widths))
+        blocks = np.zeros((len(rows), self.blocks, math.ceil(self.block_bits / 8)), np.uint8)
+        _pack(rows, self._widths, self._edges, blocks)
+        return blocks.reshape(*levels.shape[:-1], *blocks.shape[1:])
 
     def unpack(self, blocks: Bytes, intact: Mask) -> tuple[Levels, Mask]:
-        """Unpack blocks to quantiser levels [N], and a mask of those that `intact` blocks held."""
-        levels = np.zeros((self._blocks, self._per_block), np.uint32)
-        _regroup(np.ascontiguousarray(blocks), 8, levels, self._bits)
-        return levels.ravel()[: self._size], intact.repeat(self._per_block)[: self._size]
+        """Unpack blocks [..., blocks, bytes] to quantiser levels [..., N], and a mask of those that
+        `intact` blocks [..., blocks] held."""
+        rows = np.ascontiguousarray(blocks).reshape(-1, self.blocks, math.ceil(self.block_bits / 8))
+        levels = np.empty((len(rows), len(self._widths)), np.uint32)
+        _unpack(rows, self._widths, self._edges, levels)
+        known = intact.repeat(np.diff(self._edges), axis=-1)
+        return levels.reshape(known.shape), known
+
+
+def _filled(starts: Indices, room: int, most: float = math.inf) -> list[int]:
+    """Fill blocks of `room` bits in turn, and return the index of each block's first level,
+    followed by the number of levels.
+
+    `starts` [N + 1] is the number of bits before each level. It stops once there are more than
+    `most` blocks.
+    """
+    edges = [0]
+    while edges[-1] < len(starts) - 1 and len(edges) <= most + 1:
+        edges.append(int(starts.searchsorted(starts[edges[-1]] + room, "right")) - 1)
+    return edges
 
 
 @kernel
-def _regroup(source: Any, source_bits: int, target: Any, target_bits: int) -> None:
-    """Repack each row of `source`, in words of `source_bits` bits, into the words of `target_bits`
-    bits of `target`, lowest bit first."""
-    mask = (np.uint64(1) << np.uint64(target_bits)) - np.uint64(1)
-    for row in range(len(source)):
-        held, count, read = np.uint64(0), 0, 0
-        for written in range(target.shape[1]):
-            while count < target_bits and read < source.shape[1]:
-                held |= np.uint64(source[row, read]) << np.uint64(count)
-                count, read = count + source_bits, read + 1
-            target[row, written] = held & mask
-            held >>= np.uint64(target_bits)
-            count -= target_bits
+def _pack(levels: Any, widths: Any, edges: Any, blocks: Any) -> None:
+    """Write each row's levels from one of the `edges` to the next into a block of bytes."""
+    one, eight = np.uint64(1), np.uint64(8)
+    for row in range(len(levels)):
+        for block in range(len(edges) - 1):
+            target, held, count, written = blocks[row, block], np.uint64(0), 0, 0
+            for i in range(edges[block], edges[block + 1]):
+                level = np.uint64(levels[row, i]) & ((one << np.uint64(widths[i])) - one)
+                held, count = held | (level << np.uint64(count)), count + widths[i]
+                while count >= 8:
+                    target[written] = held & np.uint64(255)
+                    held, count, written = held >> eight, count - 8, written + 1
+            if count:
+                target[written] = held
+
+
+@kernel
+def _unpack(blocks: Any, widths: Any, edges: Any, levels: Any) -> None:
+    """Read each row's levels from one of the `edges` to the next out of a block of bytes."""
+    one = np.uint64(1)
+    for row in range(len(levels)):
+        for block in range(len(edges) - 1):
+            source, held, count, read = blocks[row, block], np.uint64(0), 0, 0
+            for i in range(edges[block], edges[block + 1]):
+                while count < widths[i]:
+                    held |= np.uint64(source[read]) << np.uint64(count)
+                    count, read = count + 8, read + 1
+                levels[row, i] = held & ((one << np.uint64(widths[i])) - one)
+                held, count = held >> np.uint64(widths[i]), count - widths[i]
 
 
 class EntropyPacker:
