@@ -43,9 +43,9 @@ class Scheme(Plugin):
         `frame.assume_latency`.
     centred : bool
         Set it to True to have `open_link` remove each vector's mean before a sum.
-    senders, select_by, csi
-        The keys that every scheme has: how many sensors send, how they are chosen, and the
-        scheme's own pilots and feedback.
+    senders, select_by, csi, lean_frame
+        The keys that every scheme has: how many sensors send, how they are chosen, the scheme's own
+        pilots and feedback, and whether its frame is lean. The simulator applies them.
 
     Examples
     --------
@@ -82,6 +82,9 @@ class Scheme(Plugin):
     )
     csi: CsiSettings | None = setting(
         None, "`[schemes.NAME.csi]`: keys of `[csi]` for this scheme alone, over the scenario's."
+    )
+    lean_frame: bool = setting(
+        False, "Open each round with a beacon of one symbol, and leave no idle time (frame.md)."
     )
 
     @classmethod

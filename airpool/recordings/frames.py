@@ -8,7 +8,7 @@ import numpy as np
 
 from airpool.phy.modem import preamble
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
-from airpool.phy.receiver import synchroniser
+from airpool.phy.receiver import short_beacons, synchroniser
 from airpool.recordings.levels import levelled, without_dc
 from airpool.recordings.recording import Recording
 from airpool.support.arraytypes import Floats, Samples
@@ -79,7 +79,10 @@ def _candidates(recording: Recording, wanted: str) -> dict[str, preamble.Preambl
 
 
 def _scan(name: str, known: preamble.Preamble, samples: Samples, rate_hz: float) -> Frames:
-    """Resample a recording to a preamble's sample rate, and return every frame found with it."""
+    """Resample a recording to a preamble's sample rate, and return every frame found with it.
+
+    Frames of airpool may also open with the lean frame's short beacon.
+    """
     # The nearest ratio of small numbers, which over the preamble's length is within half a sample.
     ratio = Fraction(known.ofdm.sample_rate_hz / rate_hz).limit_denominator(
         max(500, len(known.samples))
@@ -90,7 +93,15 @@ def _scan(name: str, known: preamble.Preamble, samples: Samples, rate_hz: float)
         samples = resample_poly(samples, ratio.numerator, ratio.denominator).astype(np.complex64)
     found, rate_hz = synchroniser.scan(samples, known), rate_hz * ratio
     metric = np.abs(synchroniser.timing_metric(samples[None], known)[0])
-    return Frames(name, found.start / float(ratio), found.frequency * rate_hz, metric, rate_hz)
+    start, frequency = found.start, found.frequency
+    if name == "airpool" and (short := preamble.short_beacon(known.ofdm, known.range_hz)):
+        lean = short_beacons.scan(samples, short)
+        if len(lean.start):
+            order = np.argsort(start := np.append(start, lean.start))
+            start, frequency = start[order], np.append(frequency, lean.frequency)[order]
+            own = np.abs(synchroniser.timing_metric(samples[None], short)[0])
+            metric = np.maximum(metric, own)
+    return Frames(name, start / float(ratio), frequency * rate_hz, metric, rate_hz)
 
 
 def _outcome(frames: Frames, known: preamble.Preamble, rate_hz: float) -> str:

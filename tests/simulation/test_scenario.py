@@ -72,7 +72,11 @@ def test_a_file_as_people_save_it_means_the_same(tmp_path, content):
         ("fft_size", "fftsize", "ofdm.fftsize is not a known key; did you mean ofdm.fft_size"),
         ("fft_size", "snr_db", "did you mean link.snr_db"),
         ("alpha = 3", "seed = 3", "seed, at the top of the file"),
-        ("alpha = 3", "bits = 3", "the keys here are kind, senders, select_by, design, alpha"),
+        (
+            "alpha = 3",
+            "bits = 3",
+            "the keys here are kind, senders, select_by, lean_frame, design, alpha",
+        ),
         ("[channel]", "[chanel]", "did you mean channel"),
         ("tdl-a", "ricean", 'channel.model = "ricean": choose from .*did you mean "rician"'),
         ('"analog"', '"analogue"', 'did you mean "analog"'),

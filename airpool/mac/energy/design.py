@@ -39,8 +39,12 @@ class Design:
 
 def needs_ranging(context: Context) -> str | None:
     """Return the reason why the sensors need ranging, or None if one beacon synchronises them."""
-    if context.link.acquisition.needs_ranging:
+    link = context.link
+    if link.acquisition.needs_ranging:
         return "their propagation delays differ by too much for the cyclic prefix"
+    # Where the lock is held, ranging takes none of the round's time and a whole beacon does.
+    if link.acquisition.kind == "short if ranged" and link.radios.sync.lock == "held":
+        return "a beacon of one symbol is too weak to lock by"
     rounds = int(np.clip(_BEACON_LINKS // context.sensors, 2, 64))
     locked = [
         context.rehearse_batch(range(first, first + 2)).synchronise(ranging=False).locked

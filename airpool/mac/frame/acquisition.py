@@ -3,21 +3,22 @@
 One beacon measures frequency too roughly for a whole round, and two far apart measure it finely
 but ambiguously. So beacons follow at gaps that grow by up to eight times (four at a low SNR),
 each resolving the next. The last one, at frame time 0, opens the round. A scheme that needs no
-phase can do with that one alone.
+phase can do with that one alone. In a lean frame it is one symbol, and the others stay whole.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from airpool.mac.frame.one_beacon import estimation_error_hz
 from airpool.mac.frame.ranging import Ranges, Ranging
 from airpool.phy.channel.fading import Profile
 from airpool.phy.modem import preamble
 from airpool.phy.radios import ClockCorrection, Medium, Radios
-from airpool.phy.receiver import synchroniser
+from airpool.phy.receiver import short_beacons, synchroniser
 from airpool.phy.receiver.weak_beacons import is_weak, weak_frequency
 from airpool.support.arraytypes import Floats, Indices, Mask, Samples
 from airpool.support.errors import InputError
@@ -28,6 +29,10 @@ _WEAK_SNR = 10.0  # of the downlink
 _ADVANCE_BITS = 24
 _BEACON_ANTENNAS = 4  # the most that send the beacon
 _CYCLIC_DELAY = 2  # samples from one of those antennas to the next
+# The short beacon's phase is read against noisy estimates of its own tones, which costs this much.
+_SHORT_INFORMATION = 2 / 3
+
+RoundBeacon = Literal["whole", "short if ranged", "short"]
 
 
 @dataclass(frozen=True)
@@ -72,11 +77,17 @@ class Acquisition:
     """The schedule of beacons and ranging slots, and the procedure that locks sensors by them.
 
     `times` are the beacons' frame times in samples, which end at 0. `needs_ranging` says whether,
-    without ranging, the sensors' signals would arrive too far apart for the cyclic prefix.
+    without ranging, the sensors' signals would arrive too far apart for the cyclic prefix. `short`
+    is the beacon of one symbol, if the `kind` of the round's beacon asks for it and the waveform
+    has enough subcarriers.
     """
 
-    def __init__(self, radios: Radios, profile: Profile, lead: int, signalling_bps: float) -> None:
-        self._radios, ofdm = radios, radios.ofdm
+    def __init__(
+        self, radios: Radios, profile: Profile, lead: int, signalling_bps: float, kind: RoundBeacon
+    ) -> None:
+        self._radios, self._profile, ofdm = radios, profile, radios.ofdm
+        self.kind = kind
+        self.short: preamble.ShortBeacon | None = None
         self.times, self.needs_ranging = np.zeros(1, np.intp), False
         if radios.sync.mode != "estimated":
             return
@@ -84,8 +95,11 @@ class Acquisition:
             self.beacon = preamble.beacon(ofdm, radios.largest_offset_hz)
         except ValueError as error:
             raise InputError(f"ofdm: {error}; use an even fft_size and more subcarriers") from None
-        self.sent, span = _from_antennas(self.beacon, radios)
-        self.length = self.sent.shape[1]
+        self._whole, span = _from_antennas(self.beacon.samples, radios)
+        if kind != "whole":
+            self.short = preamble.short_beacon(ofdm, radios.largest_offset_hz)
+        self._last = _from_antennas(self.short.samples, radios)[0] if self.short else self._whole
+        self._alone, whole = self.short if kind == "short" else None, self._whole.shape[1]
         self._ranging = Ranging(radios, profile, self.beacon, lead, span)
         last_path = math.ceil(profile.delays.max()) + span
         self._latest = radios.search_span + max(ofdm.prefix, 4, last_path + 2)
@@ -99,18 +113,33 @@ class Acquisition:
 
         turnaround = math.ceil(radios.sync.turnaround_us * 1e-6 * ofdm.sample_rate_hz)
         advances = radios.sensors * _ADVANCE_BITS / signalling_bps * ofdm.sample_rate_hz
-        ranging = self.length + 2 * turnaround + radios.sensors * slot + advances
-        baseline = max(radios.sync.baseline_ms * 1e-3 * ofdm.sample_rate_hz, ranging + self.length)
+        ranging = whole + 2 * turnaround + radios.sensors * slot + advances
+        baseline = max(radios.sync.baseline_ms * 1e-3 * ofdm.sample_rate_hz, ranging + whole)
         while True:  # ranging must fit in the last gap
             steps = math.ceil(math.log(baseline / ofdm.symbol_length, most))
             ratio = (baseline / ofdm.symbol_length) ** (1 / steps)
-            gaps = [max(ofdm.symbol_length * ratio**step, self.length) for step in range(1, steps)]
+            gaps = [max(ofdm.symbol_length * ratio**step, whole) for step in range(1, steps)]
             if baseline - max(gaps, default=0) >= ranging:
                 break
             baseline *= 1.02
         self.times = np.rint([0, *gaps, baseline]).astype(np.intp) - round(baseline)
-        first_slot = self.times[-2] + self.length + turnaround
+        first_slot = self.times[-2] + whole + turnaround
         self._slots: Indices = first_slot + slot * np.arange(radios.sensors)
+
+    def sent(self, ranging: bool) -> Samples:
+        """Return the round's own beacon [antennas, time], for a lock with or without ranging."""
+        return self._last if ranging or self._alone else self._whole
+
+    @property
+    def fallback(self) -> str | None:
+        """Return a note on where and why a lean frame keeps the whole beacon, if it does."""
+        if self.kind == "whole" or self._radios.sync.mode != "estimated":
+            return None
+        if not self.short:
+            return "The beacon stays whole, because one symbol has too few subcarriers."
+        if not self._alone:
+            return "A lock without ranging keeps the whole beacon, because more miss one symbol."
+        return None
 
     @property
     def frequency_bound_hz(self) -> float:
@@ -118,11 +147,25 @@ class Acquisition:
         standard deviation in hertz at unit channel gain. It is 0 if no beacons are sent."""
         if self._radios.sync.mode != "estimated":
             return 0.0
-        time = (self.times[:, None] + np.arange(self.length)).ravel()
-        power = np.tile(np.sum(np.abs(self.sent) ** 2, axis=0), len(self.times)).astype(float)
+        beacons = [self._whole] * (len(self.times) - 1) + [self._last]
+        time = np.concatenate(
+            [at + np.arange(own.shape[1]) for at, own in zip(self.times, beacons, strict=True)]
+        )
+        power = np.sum(np.abs(np.hstack(beacons)) ** 2, axis=0).astype(float)
+        if self.short:
+            power[-self.short.short_length :] *= _SHORT_INFORMATION
         information = 2 * power @ (time - np.average(time, weights=power)) ** 2
         deviation = math.sqrt(self._radios.noise / information)
         return deviation * self._radios.ofdm.sample_rate_hz / (2 * math.pi)
+
+    @property
+    def one_beacon_error_hz(self) -> float:
+        """Return the RMS error in hertz of the farthest sensor's frequency estimate from the
+        round's beacon alone, over its fades. It is 0 if no beacons are sent."""
+        if self._radios.sync.mode != "estimated":
+            return 0.0
+        antennas = int(self._whole.any(axis=1).sum())
+        return estimation_error_hz(self._radios, self._profile, self._alone, antennas)
 
     def _search(
         self, medium: Medium, rounds: int, time: int, trace: Trace | None
@@ -130,11 +173,17 @@ class Acquisition:
         """Send a beacon at this frame `time`, and let the newly woken sensors search for it. Return
         the samples that they recorded, and what they detected."""
         woken = np.zeros((rounds, self._radios.sensors), np.intp)
-        heard = medium.downlink(self.sent, time, woken, self._latest + self.length)
+        sent, short = (
+            (self._last, self._alone) if time == 0 and self._alone else (self._whole, None)
+        )
+        heard = medium.downlink(sent, time, woken, self._latest + sent.shape[1])
         if trace:
-            metric = synchroniser.timing_metric(heard[0, :16], self.beacon)
+            metric = synchroniser.timing_metric(heard[0, :16], short or self.beacon)
             trace.keep_first(timing_metric=np.abs(metric))
-        return heard, synchroniser.detect(heard.reshape(woken.size, -1), self.beacon, self._latest)
+        captures = heard.reshape(woken.size, -1)
+        if short:
+            return heard, short_beacons.detect(captures, short, self._latest)
+        return heard, synchroniser.detect(captures, self.beacon, self._latest)
 
     def _correction(self, start: Floats, frequency: Floats, time: Any) -> ClockCorrection:
         """Return the sensors' clock corrections, given the `frequency` offsets that they measured
@@ -157,7 +206,7 @@ class Acquisition:
     def acquire(self, medium: Medium, rounds: int, trace: Trace | None = None) -> Lock:
         """Synchronise the sensors by the whole sequence of beacons and by ranging, and return their
         clock corrections and which of them locked."""
-        shape, length, ranging = (rounds, self._radios.sensors), self.length, self._ranging
+        shape, ranging = (rounds, self._radios.sensors), self._ranging
         taken_from = np.zeros((len(self.times), *shape), np.intp)
         heard, first = self._search(medium, rounds, int(self.times[0]), trace)
         start, coarse = first.start.reshape(shape), first.frequency.reshape(shape)
@@ -166,7 +215,7 @@ class Acquisition:
         due = rough.origin + self.times[:, None, None] * (1 + rough.frequency_correction)
         taken_from[1:] = np.rint(due[1:])
         captures = [heard] + [
-            medium.downlink(self.sent, time, taken_from[index], length)
+            medium.downlink(self._whole, time, taken_from[index], self._whole.shape[1])
             for index, time in enumerate(self.times[1:-1].tolist(), 1)
         ]
         found = first.found.reshape(shape)
@@ -174,7 +223,7 @@ class Acquisition:
             ranging.probe, rough, found, self._slots, ranging.early, ranging.slot
         )
         ranges = ranging.measure(echoes)
-        captures.append(medium.downlink(self.sent, 0, taken_from[-1], length))
+        captures.append(medium.downlink(self._last, 0, taken_from[-1], self._last.shape[1]))
         flat = (len(due), start.size)
         fine = self._fine_frequency(
             [each.reshape(start.size, -1) for each in captures],
@@ -196,7 +245,8 @@ class Acquisition:
         """
         elapsed = (self.times - self.times[0]).astype(float)
         phases, energies = np.zeros((2, *due.shape))
-        for index, heard in enumerate(captures):
+        whole = len(captures) - bool(self.short)
+        for index, heard in enumerate(captures[:whole]):
             tones = synchroniser.beacon_tones(
                 heard, due[index], taken_from[index], coarse, self.beacon
             )
@@ -204,26 +254,32 @@ class Acquisition:
                 first = tones
             phases[index] = np.angle(np.vecdot(first[0], tones[0]) + np.vecdot(first[1], tones[1]))
             energies[index] = np.vecdot(tones[1], tones[1]).real
-        fine = synchroniser.frequency_from_phases(phases.T, elapsed)
-        if (weak := is_weak(energies, self._radios.noise, self.beacon)).any():
-            padded = np.zeros((len(due), weak.sum(), captures[0].shape[1]), np.complex64)
-            for room, heard in zip(padded, captures, strict=True):
+        spans = elapsed.copy()
+        if self.short:  # It is compared with the first beacon's second and third symbols.
+            last = short_beacons.response(captures[-1], due[-1], taken_from[-1], coarse, self.short)
+            phases[-1] = np.angle(np.vecdot(first[1], last))
+            spans[-1] -= 1.5 * self.short.short_length
+        fine = synchroniser.frequency_from_phases(phases.T, spans)
+        if (weak := is_weak(energies[:whole], self._radios.noise, self.beacon)).any():
+            padded = np.zeros((whole, weak.sum(), captures[0].shape[1]), np.complex64)
+            for room, heard in zip(padded, captures[:whole], strict=True):
                 room[:, : heard.shape[1]] = heard[weak]
-            own = padded, due[:, weak], taken_from[:, weak]
-            fine[weak] = weak_frequency(*own, coarse[weak], elapsed, self.beacon)
+            own = padded, due[:whole, weak], taken_from[:whole, weak]
+            short = (last[weak], due[-1, weak]) if self.short else None
+            fine[weak] = weak_frequency(*own, coarse[weak], elapsed, self.beacon, short)
         return fine
 
 
-def _from_antennas(beacon: preamble.Preamble, radios: Radios) -> tuple[Samples, int]:
-    """Return the beacon's samples [antennas, time] with cyclic delay diversity, and the largest
+def _from_antennas(beacon: Samples, radios: Radios) -> tuple[Samples, int]:
+    """Return a beacon's samples [antennas, time] with cyclic delay diversity, and the largest
     cyclic delay in samples.
 
     A few antennas far apart share its power, so that no single fade can hide it.
     """
     ofdm = radios.ofdm
     used = min(radios.antennas, _BEACON_ANTENNAS, 1 + ofdm.prefix // (4 * _CYCLIC_DELAY))
-    bodies = ofdm.bodies(beacon.samples[None]) * np.float32(math.sqrt(radios.downlink_power / used))
-    sent = np.zeros((radios.antennas, len(beacon.samples)), np.complex64)
+    bodies = ofdm.bodies(beacon[None]) * np.float32(math.sqrt(radios.downlink_power / used))
+    sent = np.zeros((radios.antennas, len(beacon)), np.complex64)
     for turn in range(used):
         delayed = np.roll(bodies, turn * _CYCLIC_DELAY, axis=-1)
         sent[turn * radios.antennas // used] = ofdm.with_prefix(delayed)[0]

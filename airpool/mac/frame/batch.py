@@ -170,9 +170,10 @@ class FrameBatch:
                 acquire = acquisition.acquire if ranging else acquisition.by_one_beacon
                 shared = self._acquired(ranging) if self._acquired else None
                 self.lock = shared or acquire(self._medium, self.rounds, self._trace)
+                beacon = acquisition.sent(ranging)
                 if self._trace:
-                    self._trace.keep_server(0, acquisition.sent)
-                self.clock.spend("beacon", acquisition.length)
+                    self._trace.keep_server(0, beacon)
+                self.clock.spend("beacon", beacon.shape[1])
                 self.clock.uplink = False
             else:
                 assert self._oracle is not None
@@ -387,8 +388,7 @@ class FrameBatch:
             common += answer
         if choice and not choice.is_announced and not uplink:
             common += choice.announce()
-        symbols = contacts.message_symbols(own, common, uplink)
-        self.clock.signal(symbols * self._ofdm.symbol_length, uplink)
+        self.clock.signal(contacts.message_symbols(own, common, uplink), uplink)
 
     def queue_exchange(self, report_bits: float, answer_bits: float) -> None:
         """Schedule a report from each sensor and the server's broadcast answer, before any payload.

@@ -12,6 +12,7 @@ from airpool.support.arraytypes import Floats, Indices
 from airpool.support.trace import Trace
 
 PARTS = ("beacon", "pilots", "feedback", "guard", "payload")
+_MOST_ROOM = 1 - 1e-9  # so that rounding never frees a whole symbol
 
 
 class Clock:
@@ -27,6 +28,7 @@ class Clock:
         self.uplink = True
         self.uplink_signalling = self.now
         self.acquisition = 0  # samples before time 0
+        self._room: Floats | float = 0.0  # the unused share of the last message's last symbol
 
     def spend(self, part: str, samples: Indices | int) -> None:
         """Advance the frame time by `samples`, and charge them to this one of the frame's
@@ -35,6 +37,7 @@ class Clock:
             self._trace.parts.append((part, int(self.now[0]), length))
         self.spent[part] = self.spent[part] + samples
         self.now = self.now + samples
+        self._room = 0.0
 
     def wait(self, microseconds: float, samples: int = 0) -> None:
         """Advance the frame time by a guard interval of `microseconds` plus `samples`."""
@@ -52,12 +55,26 @@ class Clock:
             self.wait(radios.sync.turnaround_us, round_trip)
             self.uplink = uplink
 
-    def signal(self, samples: Indices | int, uplink: bool) -> None:
-        """Spend the air time of a control message of `samples`, and any guard time before it."""
+    def signal(self, symbols: Floats, uplink: bool) -> None:
+        """Spend the air time of control messages that fill `symbols` [rounds], and any guard time
+        before them.
+
+        The time is rounded up to whole OFDM symbols. In a lean frame, a message that directly
+        follows another in the same direction begins in the rest of that one's last symbol.
+        """
+        link = self._link
         if self.uplink and not uplink:
-            self.wait(self._link.sounder.settings.feedback_delay_us)
+            if link.lean_frame:
+                self.wait(link.reply_guard_us)
+                self.uplink = False
+            else:
+                self.wait(link.sounder.settings.feedback_delay_us)
         self.turn(uplink)
+        needed = symbols - self._room
+        samples = np.ceil(needed).astype(np.intp) * link.radios.ofdm.symbol_length
         self.spend("feedback", samples)
+        if link.lean_frame:
+            self._room = np.minimum(np.ceil(needed) - needed, _MOST_ROOM)
         if uplink:
             self.uplink_signalling = self.uplink_signalling + samples
 
@@ -86,9 +103,7 @@ def sounding_symbols(link: Link, groups: Sequence[Group], feed_back: bool = True
         sizes = [(len(group.sensors), link.sounder.feedback_size(group)) for group in groups]
         seconds = sum(count * bits / link.signalling.usual_bps(bits, True) for count, bits in sizes)
         symbols += math.ceil(seconds / radios.ofdm.symbol_s)
-        symbols += (
-            (2 * radios.sync.turnaround_us + csi.feedback_delay_us) * 1e-6 / radios.ofdm.symbol_s
-        )
+        symbols += (radios.sync.turnaround_us + link.reply_guard_us) * 1e-6 / radios.ofdm.symbol_s
     return symbols
 
 

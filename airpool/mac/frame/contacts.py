@@ -49,10 +49,10 @@ class Contacts:
         few._gains, few._sounded = self._gains[part], np.asarray(self._sounded[chosen].all(axis=0))
         return few
 
-    def message_symbols(self, own: Floats, common: Floats, uplink: bool) -> Indices:
-        """Return the OFDM symbols [rounds] that control messages take, skipping absent sensors.
+    def message_symbols(self, own: Floats, common: Floats, uplink: bool) -> Floats:
+        """Return the OFDM symbols [rounds] that control messages fill, skipping absent sensors.
 
-        `own` and `common` are bits [rounds, sensors], as in `Signalling.symbols`.
+        `own` and `common` are bits [rounds, sensors], as in `Signalling.filled`.
         """
         own, common = own * self.present, common * self.present
-        return self._signalling.symbols(self._gains, self._sounded, own, common, uplink)
+        return self._signalling.filled(self._gains, self._sounded, own, common, uplink)

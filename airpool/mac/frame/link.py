@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from airpool.mac.frame.acquisition import Acquisition
+from airpool.mac.frame.acquisition import Acquisition, RoundBeacon
 from airpool.mac.frame.power import PowerControl, inversion_cost
 from airpool.mac.frame.signalling import Signalling
 from airpool.mac.frame.sounding import CsiSettings, Sounder
@@ -109,6 +109,10 @@ class Link:
     holds_each: bool  # whether the budget limits every sensor, and not only their mean
     window_lead: int  # samples by which the server's FFT window starts inside the prefix
 
+    def with_beacon(self, kind: RoundBeacon) -> "Link":
+        """Return this link replanned for rounds that open with this kind of beacon."""
+        return replace(self, **_plans(self.radios, self.profile, self.sounder.settings, kind))
+
     def preferring_csi(self, keys: Mapping[str, Any]) -> "Link":
         """Return this link with a scheme's preferred pilot and feedback settings, which apply where
         the scenario leaves them unset."""
@@ -120,13 +124,32 @@ class Link:
         distribution. The power budget and the noise stay the same."""
         radios = replace(self.radios, path_gains=path_gains)
         profile = replace(self.profile, distribution=distribution)
-        return replace(self, **_plans(radios, profile, self.sounder.settings))
+        kind = self.acquisition.kind
+        return replace(self, **_plans(radios, profile, self.sounder.settings, kind))
 
     @property
     def snr(self) -> float:
         """Return the linear SNR of the farthest sensor that sends, or infinity without noise."""
         noise = self.radios.noise
         return math.inf if noise == 0 else float(self.radios.path_gains.min()) / noise
+
+    @property
+    def one_beacon_cfo_hz(self) -> float:
+        """Return the RMS frequency offset to expect of the farthest sensor's uplink after
+        `synchronise(ranging=False)`. After a ranged lock it is `sounder.drift_hz`."""
+        return _drift_hz(self.radios, self.acquisition.one_beacon_error_hz)
+
+    @property
+    def lean_frame(self) -> bool:
+        """Say whether the frame is lean, with no idle time and a short beacon where it serves."""
+        return self.acquisition.kind != "whole"
+
+    @property
+    def reply_guard_us(self) -> float:
+        """Return the time from the end of an uplink burst to the server's reply. In a lean frame
+        the server processes the burst while its radio turns round."""
+        waits = self.sounder.settings.feedback_delay_us, self.radios.sync.turnaround_us
+        return max(waits) if self.lean_frame else sum(waits)
 
     @property
     def is_still(self) -> bool:
@@ -204,24 +227,30 @@ def plan_link(
         truncation=settings.truncation,
         power_dbm=settings.power_dbm,
         holds_each=settings.budget == "each",
-        **_plans(radios, profile, csi),
+        **_plans(radios, profile, csi, "whole"),
     )
 
 
-def _plans(radios: Radios, profile: Profile, csi: CsiSettings) -> dict[str, Any]:
-    """Return, by name, the fields of a `Link` that depend on which sensors take part."""
+def _drift_hz(radios: Radios, estimation_hz: float) -> float:
+    """Return the RMS frequency offset of an uplink, given the error of the sensor's estimate."""
+    # A sensor mistakes its direct path's Doppler shift for oscillator error, and so doubles it.
+    return math.hypot(
+        math.sqrt(2) * radios.doppler_hz,
+        radios.sync.residual_cfo_hz,
+        estimation_hz,
+        radios.largest_offset_hz / math.sqrt(3) * (radios.sync.mode == "none"),
+    )
+
+
+def _plans(radios: Radios, profile: Profile, csi: CsiSettings, kind: RoundBeacon) -> dict[str, Any]:
+    """Return, by name, the fields of a `Link` that depend on which sensors take part, and on
+    the `kind` of the round's beacon."""
     signalling = Signalling(
         radios, profile.distribution, csi.feedback_mbps and 1e6 * csi.feedback_mbps
     )
     lead = int(max(radios.ofdm.prefix - profile.delays.max(), 0) // 2)
-    acquisition = Acquisition(radios, profile, lead, signalling.usual_bps(24))
-    # A sensor mistakes its direct path's Doppler shift for oscillator error, and so doubles it.
-    drift_hz = math.hypot(
-        math.sqrt(2) * radios.doppler_hz,
-        radios.sync.residual_cfo_hz,
-        acquisition.frequency_bound_hz,
-        radios.largest_offset_hz / math.sqrt(3) * (radios.sync.mode == "none"),
-    )
+    acquisition = Acquisition(radios, profile, lead, signalling.usual_bps(24), kind)
+    drift_hz = _drift_hz(radios, acquisition.frequency_bound_hz)
     return {
         "radios": radios,
         "profile": profile,

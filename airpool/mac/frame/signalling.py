@@ -7,7 +7,7 @@ import numpy as np
 from airpool.phy.channel.gain_distribution import GainDistribution
 from airpool.phy.modem import mcs
 from airpool.phy.radios import Radios
-from airpool.support.arraytypes import Floats, Indices, Mask
+from airpool.support.arraytypes import Floats, Mask
 
 _LEAST_EFFICIENCY = 0.02  # bits per symbol
 _USUAL_BITS = 128.0
@@ -57,10 +57,10 @@ class Signalling:
         `gains` [..., some subcarriers]. At so low a rate only their mean matters."""
         return np.asarray(self._radios.antennas * gains.mean(axis=-1) >= self._least_gain)
 
-    def symbols(
+    def filled(
         self, gains: Floats, sounded: Mask, own: Floats, common: Floats, uplink: bool
-    ) -> Indices:
-        """Return the number of OFDM symbols [rounds] that a set of control messages takes.
+    ) -> Floats:
+        """Return the OFDM symbols [rounds] that a set of control messages fills, not rounded up.
 
         Each sensor has a message of its `own` bits, and one broadcast of `common` bits must reach
         every sensor for which that is not 0. Both are [rounds, sensors]; `sounded` is [sensors].
@@ -76,7 +76,7 @@ class Signalling:
                     rates = self._efficiencies(gains * factor, bits, uplink)
                     rates = np.maximum(rates, _LEAST_EFFICIENCY)
                     exact += together(bits / rates, axis=1) / ofdm.subcarriers
-        return np.asarray(np.ceil(exact), np.intp)
+        return np.asarray(exact)
 
     def usual_bps(self, message_bits: float = _USUAL_BITS, steered: bool = False) -> float:
         """Return the farthest sensor's typical downlink signalling rate in bit/s, averaged over its

@@ -1,9 +1,11 @@
-"""Preambles: a short periodic section for detection, then one long symbol sent twice."""
+"""Preambles: a short periodic section for detection, then one long symbol sent twice. A lean
+frame's beacon is one periodic symbol alone."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from airpool.kernels.symbol_fft import SymbolFft
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
 from airpool.support.arraytypes import Samples
 
@@ -11,6 +13,7 @@ from airpool.support.arraytypes import Samples
 _WIFI_SHORT = "+-+--+--++++"
 _WIFI_LONG = "++--++-+-++++++--++-+-+++++--++-+-+-----++--+-+-++++"
 _RANGE_MARGIN = 1.25
+_FEWEST_TONES = 20  # by which a short beacon can be told from noise
 
 
 @dataclass(frozen=True)
@@ -36,9 +39,68 @@ class Preamble:
         return self.ofdm.sample_rate_hz / (2 * self.short_period)
 
 
+class ShortBeacon:
+    """A beacon of one OFDM symbol, whose body is a few `periods` of `short_period` samples.
+
+    It has the power of a whole beacon. `tones` [subcarriers] holds its `values` at the `harmonics`
+    of that period, and zeros between them. A receiver searches for it within ±`range_hz`. It
+    compares two windows that start at the samples `ends`, clear of the channel's transients.
+    """
+
+    def __init__(self, ofdm: Ofdm, period: int, range_hz: float) -> None:
+        self.ofdm, self.range_hz, self.periods = ofdm, range_hz, ofdm.fft_size // period
+        self.short_period, self.short_length = period, ofdm.symbol_length
+        used = ofdm.bins % self.periods == 0
+        self.harmonics, count = ofdm.bins[used] // self.periods, int(used.sum())
+        self.values = _random_quadrants(count, 2)
+        self.tones = np.zeros(ofdm.subcarriers, np.complex64)
+        self.tones[used] = self.values * np.sqrt(ofdm.subcarriers / count)
+        self.samples = ofdm.modulate(self.tones[None, None])[0]
+        last = ofdm.symbol_length - ofdm.prefix // 8 - self.periods // 2 * period
+        self.ends = ofdm.prefix // 4, last
+        self._analysis = SymbolFft(period, np.arange(period), -self.harmonics)
+        self._delays = SymbolFft(2 * period, self.harmonics, np.arange(2 * period))
+
+    def impulse_response(self, windows: Samples, offset: int) -> Samples:
+        """Estimate the channel [finds, delays] at every half sample of one period, from `windows`
+        [finds, period] that begin `offset` samples into the beacon."""
+        turns = self.harmonics * (self.ofdm.prefix - offset) / self.short_period
+        known = (self.values.conj() * np.exp(2j * np.pi * turns)).astype(np.complex64)
+        return self._delays(self._analysis(windows, None, known))
+
+
 def chirp(length: int) -> Samples:
     """Return `length` subcarrier values of unit size and quadratic phase, which have a low PAPR."""
     return np.exp(1j * np.pi * np.arange(length) ** 2 / length).astype(np.complex64)
+
+
+def _random_quadrants(length: int, seed: int) -> Samples:
+    """Return `length` QPSK values of unit size, which are the same for the same `seed`.
+
+    Unlike a chirp's, their correlation does not mistake frequency for delay.
+    """
+    quadrants = np.asarray(np.random.PCG64(seed).random_raw(length)) % 4
+    return np.asarray(np.exp(0.5j * np.pi * (quadrants + 0.5)), np.complex64)
+
+
+def _periods(ofdm: Ofdm, tones: int) -> list[int]:
+    """List the periods, in ascending order, with which a symbol of at least this many `tones` can
+    repeat within its body."""
+    size = ofdm.fft_size
+    return [
+        period
+        for period in range(2, size // 2 + 1)
+        if size % period == 0 and np.count_nonzero(ofdm.bins % (size // period) == 0) >= tones
+    ]
+
+
+def short_beacon(ofdm: Ofdm, largest_offset_hz: float) -> ShortBeacon | None:
+    """Build a lean frame's beacon, or return None if one symbol would have too few tones.
+
+    Its body is two equal halves, or for an odd FFT size the fewest equal parts.
+    """
+    periods = _periods(ofdm, _FEWEST_TONES)
+    return ShortBeacon(ofdm, periods[-1], largest_offset_hz) if periods else None
 
 
 def beacon(ofdm: Ofdm, largest_offset_hz: float) -> Preamble:
@@ -48,12 +110,7 @@ def beacon(ofdm: Ofdm, largest_offset_hz: float) -> Preamble:
     FFT size, up to an eighth of it if there is one, that still covers the frequency offset and has
     two tones. If none covers it, it is the shortest.
     """
-    size = ofdm.fft_size
-    periods = [
-        period
-        for period in range(2, size // 2 + 1)
-        if size % period == 0 and np.count_nonzero(ofdm.bins % (size // period) == 0) >= 2
-    ]
+    size, periods = ofdm.fft_size, _periods(ofdm, 2)
     if not periods:
         raise ValueError("no beacon fits this FFT size and number of subcarriers")
     longest = min(size / 8, ofdm.sample_rate_hz / max(2 * _RANGE_MARGIN * largest_offset_hz, 1e-9))
@@ -61,11 +118,7 @@ def beacon(ofdm: Ofdm, largest_offset_hz: float) -> Preamble:
     used = ofdm.bins % (size // period) == 0
     short = np.zeros(ofdm.subcarriers, np.complex64)
     short[used] = chirp(int(used.sum())) * np.sqrt(ofdm.subcarriers / used.sum())
-    # Random quadrants, not a chirp, whose correlation would mistake frequency for delay.
-    quadrants = (
-        np.random.Generator(np.random.PCG64(1)).bit_generator.random_raw(ofdm.subcarriers) % 4
-    )
-    long = np.exp(0.5j * np.pi * (np.asarray(quadrants) + 0.5)).astype(np.complex64)
+    long = _random_quadrants(ofdm.subcarriers, 1)
     samples = ofdm.modulate(np.array([[short, long, long]]))[0]
     step = ofdm.symbol_length
     bodies = (ofdm.prefix, ofdm.prefix + step, ofdm.prefix + 2 * step)

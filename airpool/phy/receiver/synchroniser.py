@@ -17,7 +17,7 @@ from scipy.special import betaincinv
 
 from airpool.kernels import kernel, simd
 from airpool.kernels.elementary import energies, phasor
-from airpool.phy.modem.preamble import Preamble
+from airpool.phy.modem.preamble import Preamble, ShortBeacon
 from airpool.support.arraytypes import Features, Floats, Indices, Mask, Samples
 
 _FALSE_ALARM = 1e-9  # for each delay and frequency tried
@@ -43,7 +43,7 @@ class Detection:
     frequency: Floats
 
 
-def timing_metric(captures: Samples, preamble: Preamble) -> Samples:
+def timing_metric(captures: Samples, preamble: Preamble | ShortBeacon) -> Samples:
     """Return the normalised autocorrelation [captures, starts] that detects a periodic preamble.
 
     For each start it is Σ x*[n]·x[n + P] over the short section, of period P, divided by its
@@ -138,7 +138,7 @@ def _match(
     """
     length, zeros = len(preamble.samples), np.zeros(len(start), np.intp)
     starts = np.rint(start).astype(np.intp)[:, None] + np.arange(-_PATH_REACH, _PATH_REACH + 1)
-    heard = _windows(recording[None], zeros, starts, length, frequency, zeros).swapaxes(0, 1)
+    heard = cut_windows(recording[None], zeros, starts, length, frequency, zeros).swapaxes(0, 1)
     bodies = np.add.outer(preamble.bodies[1:], np.arange(preamble.ofdm.fft_size))
     pair = heard[:, _PATH_REACH, bodies].astype(complex)
     each = np.abs(np.vecdot(preamble.samples[bodies], pair))
@@ -150,7 +150,7 @@ def _match(
     return np.square(sizes[..., 0], dtype=float).sum(axis=1), valid
 
 
-def _windows(
+def cut_windows(
     captures: Samples,
     rows: Indices,
     starts: Indices,
@@ -222,7 +222,7 @@ def _refine(
     def long_symbols(start: Indices, frequency: Floats, at: Indices, summed: int) -> Samples:
         """Cut out the preamble's two long symbols, with the frequency offset removed."""
         starts = start[:, None] + np.array([first - early, second - early])
-        return _windows(captures, at, starts, size, frequency, np.zeros_like(at), summed)
+        return cut_windows(captures, at, starts, size, frequency, np.zeros_like(at), summed)
 
     def agreeing(start: Indices, frequency: Floats) -> Floats:
         """Return the frequency offset nearest this one at which the long symbols are in phase."""
@@ -258,23 +258,32 @@ def confirm(response: Samples, preamble: Preamble) -> tuple[Mask, Floats]:
     """Test whether each channel estimate holds a path above the noise, and find its delay.
 
     It returns the verdicts for `response` [finds, subcarriers], and the strongest path's delay in
-    samples. In noise, the share of the energy on any n of S resolvable delays is Beta(n, S − n)
-    distributed. One delay is tested, and so is the stretch of half a prefix around it.
+    samples. One delay is tested, and so is the stretch of half a prefix around it.
     """
     ofdm = preamble.ofdm
     profile = delay_profile(response, preamble, 2)
+    return confirm_profile(profile, ofdm.subcarriers, max(ofdm.prefix // 2, 1))
+
+
+def confirm_profile(profile: Features, tones: int, reach: int) -> tuple[Mask, Floats]:
+    """Test whether each power delay profile holds a path above the noise, and find its delay.
+
+    `profile` [finds, delays] is measured on this many `tones`, at every half sample. In noise, the
+    share of the energy on any n of S resolvable delays is Beta(n, S − n) distributed. The strongest
+    delay is tested alone, and together with the `reach` delays on either side.
+    """
+    period = profile.shape[1] // 2
+    occupancy = tones / period
     peak = profile.argmax(axis=1)
     total = profile.sum(axis=1)
-    reach = max(ofdm.prefix // 2, 1)
     near = np.take_along_axis(
         profile, (peak[:, None] + np.arange(-reach, reach + 1)) % profile.shape[1], 1
     )
-    tones = ofdm.subcarriers
-    spread = min(1 + reach * ofdm.occupancy, tones - 1)
-    found = near[:, reach] > _share_threshold(1, tones) * total * ofdm.occupancy / 2
+    spread = min(1 + reach * occupancy, tones - 1)
+    found = near[:, reach] > _share_threshold(1, tones) * total * occupancy / 2
     found |= near.sum(axis=1) > _share_threshold(spread, tones) * total
     delay = (peak + parabolic_peak(np.sqrt(near[:, reach - 1 : reach + 2]))) / 2
-    return found, (delay + ofdm.fft_size / 2) % ofdm.fft_size - ofdm.fft_size / 2
+    return found, (delay + period / 2) % period - period / 2
 
 
 @functools.cache
@@ -313,7 +322,7 @@ def beacon_tones(
     whole = np.rint(at).astype(np.intp)
     starts = whole[:, None] + np.array(preamble.bodies) - early
     rows = np.arange(len(at))
-    windows = _windows(
+    windows = cut_windows(
         captures, rows, starts - taken_from[:, None], ofdm.fft_size, frequency, taken_from, 2
     )
     short = ofdm.analysis(windows[0], None, (preamble.short_tones != 0).astype(np.complex64))

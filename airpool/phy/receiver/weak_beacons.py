@@ -35,20 +35,23 @@ def weak_frequency(
     coarse: Floats,
     elapsed: Floats,
     preamble: Preamble,
+    short: tuple[Samples, Floats] | None = None,
 ) -> Floats:
     """Estimate the residual frequency offset from weak beacons, using only the channel's delays.
 
     The result is what must be added to `coarse` [sensors], in cycles per sample. `captures`
     [beacons, sensors, time] begin at `taken_from`, and hold a beacon that starts at `at`
     [beacons, sensors], both on the sensor's sample counter. `elapsed` [beacons] are the beacons'
-    times.
+    times. If a `short` beacon follows the whole ones, it is given as its channel estimate
+    [sensors, subcarriers] and its start [sensors], and its time is the last of `elapsed`.
     """
     taps = _impulse_responses(captures, at, taken_from, coarse, preamble)
     # Python's sums add in one order, however many sensors there are.
     power = np.sum(sum(np.abs(taps[:, :, 1:]) ** 2), axis=1)
     floor = _OVER_NOISE * np.median(power, axis=1, keepdims=True)
     floor = np.minimum(floor, power.max(axis=1, keepdims=True) / 2)
-    taps *= np.sqrt(np.maximum(1 - floor / np.maximum(power, 1e-30), 0))[:, None]
+    weights = np.sqrt(np.maximum(1 - floor / np.maximum(power, 1e-30), 0))
+    taps *= weights[:, None]
 
     # First the phase step from symbol to symbol, which has no ambiguity; then that between beacons.
     near = np.sum(sum(np.vecdot(taps[:, :, :-1], taps[:, :, 1:])), axis=1)
@@ -62,6 +65,12 @@ def weak_frequency(
     times = np.rint(at)[..., None] + preamble.bodies
     whole = np.sum(taps * phasors(-2 * np.pi * rough[:, None] * times)[..., None], axis=2)
     phases = np.angle(np.vecdot(whole[0], whole)).astype(float)
+    if short:
+        last = preamble.ofdm.delay_transform(1)(short[0]) * weights
+        last *= phasors(-2 * np.pi * rough * (np.rint(short[1]) + preamble.bodies[0]))[:, None]
+        phases = np.vstack([phases, np.angle(np.vecdot(whole[0], last))])
+        # A whole beacon's phase is that of its middle symbol.
+        elapsed = np.append(elapsed[:-1], elapsed[-1] - preamble.ofdm.symbol_length)
     return np.asarray(rough + frequency_from_phases(phases.T, elapsed))
 
 

@@ -24,6 +24,7 @@ from airpool.pooling.correction import Correction
 from airpool.pooling.senders import senders_task
 from airpool.pooling.task import Task
 from airpool.simulation.running.acquisition_cache import AcquisitionCache, Kept, can_share
+from airpool.simulation.running.lean_frames import lean_link
 from airpool.simulation.running.readings import Readings, read_instruments
 from airpool.simulation.scenario.schema import Point
 from airpool.support.arraytypes import Features, Indices
@@ -101,12 +102,18 @@ class Cell:
         """Return the link as the scheme sees it, with only the sensors that send."""
         return self.selection.link if self.selection else self.link
 
+    def lean(self) -> "Cell":
+        """Return this cell of all sensors with a lean frame."""
+        return replace(self, link=lean_link(self.link, self.medium))
+
     def selecting(self, scheme: Scheme) -> "Cell":
-        """Return this cell with only as many senders as the scheme asks for.
+        """Return this cell with the frame and the number of senders that the scheme asks for.
 
         An analytical baseline has no channels to choose by, so its senders are always evenly
         spread.
         """
+        if scheme.lean_frame and not self.link.lean_frame:
+            return self.lean().selecting(scheme)
         count, radios = scheme.senders, self.link.radios
         if count is None or count >= radios.sensors:
             return self
@@ -219,6 +226,8 @@ class Cell:
             )
         if self.radios.antennas > 1 and not settings.on_air and is_built_in(type(settings)):
             context.note("The paper's equations are for one antenna, whatever the server has.")
+        if settings.on_air and (fallback := self.link.acquisition.fallback):
+            context.note(fallback)
         with calling(scheme, "fit"):
             scheme.fit(context)
             batch_rounds = max(int(scheme.batch_rounds), 1)

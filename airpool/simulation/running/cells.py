@@ -14,15 +14,16 @@ from airpool.support.streams import Streams
 class Cells:
     """The cells of one sweep point's schemes, which all meet the same fades.
 
-    `shared` has the scenario's [csi] and all sensors. A scheme's own cell may differ from it in
-    those two alone. Cells and acquisitions are stored in `kept`, beside those of other points.
+    `shared` has the scenario's [csi], the full frame and all sensors. A scheme's own cell may
+    differ from it in those alone. Cells and acquisitions are stored in `kept`, beside those of
+    other points.
     """
 
     def __init__(self, point: Point, sensors: int, fading: Fading | None, kept: Recent) -> None:
         self.shared, self._csi, self._kept = Cell.of(point, sensors, fading), point.csi, kept
 
     def of(self, point: Point, name: str) -> Cell:
-        """Return the cell with the named scheme's own [csi] keys and senders.
+        """Return the cell with the named scheme's own [csi] keys, frame and senders.
 
         `point` is this sweep point, or one that differs from it only in its schemes.
         """
@@ -30,10 +31,12 @@ class Cells:
         scheme = own.schemes[name]
         if own.csi != self._csi:
             cell = self._kept.get((self, own.csi), lambda: Cell.of(own, sensors, cell.fading))
+        if scheme.lean_frame:
+            cell = self._kept.get((self, own.csi, "lean"), cell.lean)
         if scheme.senders is None:
             return cell
         _check_senders(point, name, sensors)
-        key = self, own.csi, scheme.senders, scheme.select_by, scheme.on_air
+        key = self, own.csi, scheme.senders, scheme.select_by, scheme.on_air, scheme.lean_frame
         return self._kept.get(key, lambda: cell.selecting(scheme))
 
     def acquisitions(
@@ -41,10 +44,12 @@ class Cells:
     ) -> AcquisitionCache | None:
         """Return the acquisition cache that the named scheme shares with schemes like it.
 
-        An acquisition depends on who takes part, and of [csi] only on the rate of signalling.
+        An acquisition depends on who takes part and on the round's beacon, and of [csi] only on the
+        rate of signalling.
         """
         cell = self.of(point, name)
-        key = self, cell.acquired_sensors, cell.link.sounder.settings.feedback_mbps
+        link = cell.link
+        key = self, cell.acquired_sensors, link.sounder.settings.feedback_mbps, link.lean_frame
         return cell.acquisitions(coming, self._kept.get(key, dict))
 
 
