@@ -50,9 +50,9 @@ class Scheme(Fittable):
     returns_scores : bool
         Set it to True if `run` returns a score for each class in place of the pooled vector. The
         scheme then has an accuracy and an agreement, but no MSE.
-    senders, select_by, csi
-        The keys that every scheme has: which or how many sensors send, how they are chosen, and the
-        scheme's own pilots and feedback.
+    senders, select_by, csi, lean_frame
+        The keys that every scheme has: which sensors send, how they are chosen, the scheme's own
+        pilots and feedback, and whether its frame is lean. The simulator applies them.
 
     Examples
     --------
@@ -92,6 +92,9 @@ class Scheme(Fittable):
     )
     csi: CsiSettings | None = setting(
         None, "`[schemes.NAME.csi]`: keys of `[csi]` for this scheme alone, over the scenario's."
+    )
+    lean_frame: bool = setting(
+        False, "Open each round with a beacon of one symbol, and leave no idle time (frame.md)."
     )
     # Scenarios call this `transform`, a name that a plug-in may be using for something else.
     source_coding: Transform | None = Field(None, exclude=True)

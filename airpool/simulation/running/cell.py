@@ -24,6 +24,7 @@ from airpool.pooling.correction import Correction
 from airpool.pooling.senders import senders_task
 from airpool.pooling.task import Task
 from airpool.simulation.running.acquisition_cache import AcquisitionCache, Kept, can_share
+from airpool.simulation.running.lean_frames import lean_link
 from airpool.simulation.running.readings import Readings, read_instruments
 from airpool.simulation.scenario.schema import Point
 from airpool.support.arraytypes import Features, Indices
@@ -117,8 +118,14 @@ class Cell:
         """Return the link as the scheme sees it, with only the sensors that send."""
         return self.selection.link if self.selection else self.link
 
+    def lean(self) -> "Cell":
+        """Return this cell of all sensors with a lean frame."""
+        return replace(self, link=lean_link(self.link, self.medium))
+
     def selecting(self, scheme: Scheme) -> "Cell":
-        """Return this cell with only the senders that the scheme asks for."""
+        """Return this cell with the frame and the senders that the scheme asks for."""
+        if scheme.lean_frame and not self.link.lean_frame:
+            return self.lean().selecting(scheme)
         radios = self.link.radios
         if (chosen := scheme._fixed_senders(radios.sensors)) is None:
             assert isinstance(scheme.senders, int)
@@ -228,6 +235,8 @@ class Cell:
             )
         if self.radios.antennas > 1 and not settings.on_air and is_built_in(type(settings)):
             context.note("The paper's equations are for one antenna, whatever the server has.")
+        if settings.on_air and (fallback := self.link.acquisition.fallback):
+            context.note(fallback)
         chain, said = Chain(settings, context), (context.columns, context.notes, context.warnings)
         return Fitted(chain, context.plans_made, *said, completion)
 
