@@ -209,12 +209,35 @@ class Scheme(Fittable):
         fewer = sorted({-(-sensors * sixths // 6) for sixths in (2, 3, 4)} - {sensors})
         return {"senders": [*fewer, None]}
 
+    def _coding_space(self, kinds: Sequence[str]) -> SearchSpace:
+        """Return what a built-in scheme may try as its source coding: one of these `kinds` of
+        transform, or else `keep`.
+
+        Prediction does all that `keep` does, and more, so `keep` is searched only where no built-in
+        transform is. The paper's designs get none, and nor does a scheme that states `keep`.
+        """
+        is_open = self.on_air and self.source_coding is None and "keep" not in self.model_fields_set
+        is_open &= getattr(self, "design", None) != "paper" or "design" not in self.model_fields_set
+
+        def transforms(keys: Mapping[str, Any]) -> Sequence[str | None]:
+            return [*kinds, None] if is_open and keys.get("design") != "paper" else ()
+
+        def shares(keys: Mapping[str, Any]) -> Sequence[float]:
+            return () if is_open or keys["transform.kind"] in ("pca", "predict") else KEPT_SHARES
+
+        return {"transform.kind": transforms, "keep": shares}
+
+    def _first_guesses(self) -> list[dict[str, Any]]:
+        """Return a likely setting in each branch of the search space, for `compare` to try first."""
+        return []
+
     def _features_per_symbol(
         self, keys: Mapping[str, Any], subcarriers: int, signed: bool
     ) -> float | None:
         """Return how many features fill one OFDM symbol with these `keys`, if that is fixed.
 
-        `compare` then tries only such values of `keep` as fill whole symbols.
+        `compare` then tries only such values of `keep`, or of a built-in transform's `size`, as
+        fill whole symbols.
         """
         return None
 

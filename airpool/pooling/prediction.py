@@ -1,7 +1,7 @@
 """The server's linear prediction of the whole pooled vector from the few values that it gets."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from airpool.support.arraytypes import Features, Floats, Mask
 
 _RIDGES = 10.0 ** np.arange(-3, 3.1, 0.5)  # in units of an object's mean squared norm
 _MOST_GAIN = 3.0
+_TOWARDS_READOUT = (0, 0.5, 1)
 
 Readout = Callable[[Features], Features]
 
@@ -52,8 +53,11 @@ def fit_predictor(
     [objects, d].
 
     `readout` is a linear decoder that says something of the dimensions that are `covered` [N]. The
-    ridge, and the mix of regression and readout, give the least leave-one-out error. A prediction
-    shrinks towards the mean, which a gain undoes if that changes fewer of the classifier's classes.
+    ridge, and the mix of regression and readout, give the least leave-one-out error.
+
+    That estimate shrinks every object towards the calibration's. A classifier averages out noise,
+    but not that bias. So if there is one, the mix that changes the fewest classes is chosen from a
+    few that rely more on the readout, each with and without a gain that undoes the shrinkage.
     """
     centre, mean = (each.mean(axis=0, dtype=float).astype("f") for each in (received, wanted))
     x, y = received - centre, wanted - mean
@@ -63,19 +67,24 @@ def fit_predictor(
     direct = readout(x) / np.float32(unit)
     regressed, trust = _least_squares([left_out[:, covered], direct[:, covered]], y[:, covered])
     (elsewhere,) = _least_squares([left_out[:, ~covered]], y[:, ~covered])
-    shares = np.where(covered, regressed, elsewhere).astype(np.float32)
-    fitted = Predictor(centre, mean, left, right * (shares * np.float32(unit)), readout, trust)
-    if classifier is None:
-        return fitted
-    estimates = left_out * shares + np.float32(trust) * direct
-    gain = min(_dot(y, y) / max(_dot(estimates, y), NEAR_ZERO), _MOST_GAIN)
-    leads = Leads(np.asarray(classifier(wanted), float))
-    losses = {
-        each: leads.disagreement(classifier(mean + np.float32(each * unit) * estimates))
-        for each in (1.0, gain**0.5, gain)
-    }
-    best = min(losses, key=losses.__getitem__)
-    return replace(fitted, right=fitted.right * np.float32(best), trust=trust * best)
+    plain = _dot(y[:, covered], y[:, covered]) / max(_dot(direct, y), NEAR_ZERO)
+    options = []
+    for towards in _TOWARDS_READOUT if classifier else (0,):
+        shares = np.where(covered, (1 - towards) * regressed, elsewhere).astype(np.float32)
+        own = (1 - towards) * trust + towards * min(plain, _MOST_GAIN)
+        estimates = left_out * shares + np.float32(own) * direct
+        gain = min(_dot(y, y) / max(_dot(estimates, y), NEAR_ZERO), _MOST_GAIN)
+        options += [(each * shares, each * own) for each in ((1, gain) if classifier else (1,))]
+    if classifier:
+        leads = Leads(np.asarray(classifier(wanted), float))
+
+        def loss(option: tuple[Features, float]) -> float:
+            estimates = left_out * option[0] + np.float32(option[1]) * direct
+            return leads.disagreement(classifier(mean + np.float32(unit) * estimates))
+
+        options.sort(key=loss)
+    shares, trust = options[0]
+    return Predictor(centre, mean, left, right * (shares * np.float32(unit)), readout, trust)
 
 
 def _ridge(x: Floats, y: Features, least: float) -> tuple[Features, Features, Features]:

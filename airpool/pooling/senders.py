@@ -27,7 +27,7 @@ def senders_task(task: Task, usual: Indices) -> tuple[Task, Correction]:
     if pooling.kind == "weighted":
         pooling = replace(pooling, weights=tuple(pooling.weights[k] for k in usual[0]))
     trial = Trial(task, np.arange(task.size), TRIAL_VALUES)
-    groups = np.arange(task.size) % task.channels
+    groups = task.groups
     partial = pooling.exact(_of_senders(sample, usual))
     own, whole = partial - partial.mean(axis=0), trial.pooled - trial.pooled.mean(axis=0)
     shared, power = (np.einsum("on,on->", own, each, dtype=float) for each in (whole, own))
@@ -39,7 +39,7 @@ def senders_task(task: Task, usual: Indices) -> tuple[Task, Correction]:
     correction, _ = min(options, key=lambda pair: pair[1])
     calibration = _Senders(task.calibration, usual)
     corrected = classifier_after(correction, task.classifier)
-    own_task = _SendersTask(pooling, calibration, corrected, task.channels, is_draft=task.is_draft)
+    own_task = _SendersTask(pooling, calibration, corrected, task.groups, is_draft=task.is_draft)
     own_task.of_all, own_task.correction = task, correction
     return own_task, correction
 

@@ -31,7 +31,7 @@ def raised_task(task: Task) -> tuple[Task, Correction]:
     lowering = Correction(np.ones(task.size, np.float32), floor)
     raised = MappedObjects(task.calibration, lambda own: above_floor(own, lowering), task.size)
     classifier = classifier_after(lowering, task.classifier)
-    return Task(Pooling("max"), raised, classifier, task.channels, is_draft=task.is_draft), lowering
+    return Task(Pooling("max"), raised, classifier, task.groups, is_draft=task.is_draft), lowering
 
 
 def above_floor(features: Features, lowering: Correction) -> Features:

@@ -69,7 +69,8 @@ class Foldable(Protocol):
 class Task:
     """A pooling function and a classifier, with the statistics of the calibration features.
 
-    `calibration` is [objects, sensors, N], and feature n belongs to feature map n mod `channels`.
+    `calibration` is [objects, sensors, N], and feature n belongs to feature map n mod `channels`, or
+    to map `channels[n]` if that is an array. `groups` [N] has those maps' numbers.
     Ranges and means (`usual` [sensors, N]) use every calibration object. Fitting uses `sample`, an
     even selection of them that fits in memory. Features that are `normalised` are scaled afresh in
     every round, and their calibration may be a stand-in that has only their scale and sign. A fit
@@ -82,16 +83,19 @@ class Task:
         pooling: Pooling,
         calibration: ObjectArray,
         classifier: Classifier | None = None,
-        channels: int = 1,
+        channels: int | Indices = 1,
         normalised: bool = False,
         is_stand_in: bool = False,
         is_draft: bool = False,
         components: bool = False,
     ) -> None:
         self.normalised, self.is_stand_in, self.is_draft = normalised, is_stand_in, is_draft
-        self.pooling, self.classifier, self.channels = pooling, classifier, channels
+        self.pooling, self.classifier = pooling, classifier
         self.calibration, self.components = calibration, components
         objects, self.sensors, self.size = calibration.shape
+        self.groups: Indices = (
+            channels if isinstance(channels, np.ndarray) else np.arange(self.size) % channels
+        )
         if is_stand_in:
             self._take_stand_in(calibration[:])
             return

@@ -107,7 +107,7 @@ def tuned_codec(
     The clipping level, and α unless it is given, are chosen for the least `Trial.loss`.
     """
     trial = Trial(task, sent, TRIAL_VALUES)
-    terms, groups = task.pooling.terms(trial.features), sent % task.channels
+    terms, groups = task.pooling.terms(trial.features), task.groups[sent]
     levels, encoders = task.kept.get(
         ("encoders", sent.tobytes()), lambda: (ClipLevels(terms, groups), Recent(256))
     )

@@ -49,15 +49,16 @@ def choose_codec(
             slope, offset = search.calibrate_alpha(thinned(sample, _SEARCH_VALUES))
             alpha = min(max(slope * alpha + offset, 1.0), theory.MAX_ALPHA)
             notes.append(f"alpha is calibrated as {slope:.3g}·α* {offset:+.3g}.")
-    if settings.design == "tuned":
+    # Components need no clipping or curves, and fitting those to a few objects only adds error.
+    if settings.design == "tuned" and not task.components:
         return tuned_codec(task, sent, link, alpha, centred), notes
     if alpha is None:
         kept = task.kept.get(("alpha", sent.tobytes()), lambda: Recent(len(search.ALPHAS)))
         alpha = search.least_error_alpha(thinned(sample, _SEARCH_VALUES), link, kept)
     if alpha > 8 and link.noise < 1e-10:
         notes.append("At this alpha, rounding in 32-bit samples (near 130 dB) limits the error.")
-    # `open_link` meets the budget exactly only with an encoder that treats all dimensions alike.
-    allocates = task.components and not task.normalised
+    # Under `open_link`, the paper's design meets the budget by treating all dimensions alike.
+    allocates = task.components and not (task.normalised and settings.design == "paper")
     return paper_codec(sample, task.pooling, alpha, link.loads, allocates), notes
 
 

@@ -130,7 +130,7 @@ class Rehearsal:
     def _fit(self, encoder: Encoder, rounds: _Rounds, sums: Features) -> Regression:
         """Fit the decoder that estimates these rounds' pooled values from their received `sums`."""
         task, objects = self._context.task, len(np.unique(rounds.objects))
-        groups = rounds.sent % task.channels
+        groups = task.groups[rounds.sent]
         return fit_estimator(rounds, encoder, task.sensors, sums, groups, self._noise, objects)[0]
 
     def _candidate(self, codec: Codec, detector: Detector, sums: Features) -> _Candidate:

@@ -131,7 +131,7 @@ class Analog(_AnalogBase):
         if len(sent) == 0:
             return
         detector: Detector = "real"
-        if self.design == "tuned":
+        if self.design == "tuned" and not task.components:
             uncentred, _ = choose_codec(self, task, sent, snr, expected, centred=False)
             rehearsal = Rehearsal(context, self._uplink, sent, expected.noise)
             self._codec, detector = rehearsal.choose(self._codec, uncentred)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from airpool.mac.coding.linear import LinearTransform
+from airpool.mac.coding.linear import LinearTransform, Predict
 from airpool.mac.coding.transform import Transform
 from airpool.mac.context import Context
 from airpool.pooling.functions import Pooling
 from airpool.pooling.prediction import Predictor, fit_predictor
 from airpool.pooling.task import Classifier, Foldable, MappedObjects, Task
-from airpool.support.arraytypes import Features, Mask
+from airpool.support.arraytypes import Features, Indices, Mask
 from airpool.support.checks import finite_array, read_only
 from airpool.support.errors import InputError, located
 from airpool.support.plugins import calling, is_built_in, own_copy, seal
@@ -106,6 +106,13 @@ class Stage:
                 return folded
         return lambda pooled: classifier(self.decode(pooled))
 
+    def _groups(self, count: int) -> int | Indices:
+        """Say which of the `count` codes may share their statistics, as a task's `channels` does."""
+        transform, whole = self.transform, self._whole
+        if isinstance(transform, Predict):
+            return whole.groups[transform.covered]
+        return count if transform.components else whole.groups if count == whole.size else 1
+
     def _task_of_codes(self, whole: Task) -> Task:
         """Return the task of pooling the calibration's codes, with a classifier that decodes."""
         transform, count = self.transform, self._codes
@@ -117,7 +124,7 @@ class Stage:
             self.pooling,
             MappedObjects(whole.calibration, self.encode, count),
             classifier,
-            count if transform.components else whole.channels if count == whole.size else 1,
+            self._groups(count),
             is_draft=whole.is_draft,
             components=transform.components,
         )

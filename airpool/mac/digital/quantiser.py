@@ -18,7 +18,7 @@ from airpool.support.arraytypes import Features, Floats, Indices
 
 Levels = NDArray[np.uint32]
 
-_MOST_BITS = 16  # of one component
+_MOST_BITS = 32  # of one component
 _SPANS = np.geomspace(0.6, 12, 24)  # the outermost levels that are tried, in deviations
 _FITTED_VALUES = 2**10  # of each component
 
@@ -84,7 +84,7 @@ def allocated_bits(variances: Floats, total: int) -> Indices:
 
     Each bit goes to the component whose error is largest, and divides that error by four.
     """
-    errors = variances[:, None] / 4.0 ** np.arange(max(_MOST_BITS, -(-total // len(variances))))
+    errors = variances[:, None] / 4.0 ** np.arange(_MOST_BITS)
     best = np.argsort(-errors, axis=None, kind="stable")[:total]
     return np.bincount(best // errors.shape[1], minlength=len(variances))
 
@@ -116,7 +116,7 @@ def tuned_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
     """Fit a quantiser that clips at the quantile of least `Trial.loss` on calibration objects, and
     reconstructs each level as its conditional mean."""
     trial = Trial(task, sent, TRIAL_VALUES)
-    groups = sent % task.channels
+    groups = task.groups[sent]
     clip_levels = ClipLevels(trial.features, groups)
 
     def build(quantile: float) -> tuple[Quantiser, float]:

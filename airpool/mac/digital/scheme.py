@@ -9,7 +9,13 @@ from airpool.mac.context import Context
 from airpool.mac.digital.adaptation import MIN_EFFICIENCY, rough_efficiency
 from airpool.mac.digital.array_uplink import longest_burst
 from airpool.mac.digital.packets import EntropyPacker, FixedPacker, Packer
-from airpool.mac.digital.quantiser import Levels, paper_quantiser, tuned_quantiser, unit_quantiser
+from airpool.mac.digital.quantiser import (
+    Levels,
+    component_quantiser,
+    paper_quantiser,
+    tuned_quantiser,
+    unit_quantiser,
+)
 from airpool.mac.digital.scheduled import ScheduledAccess
 from airpool.mac.digital.settings import DigitalSettings
 from airpool.mac.frame.batch import FrameBatch
@@ -32,12 +38,14 @@ class _DigitalBase(DigitalSettings):
             context.require_calibration('design = "tuned"' if self.design == "tuned" else "keep")
         task = self._task = context.task
         self._link, self._sent = context.link, task.sent(self.keep)
-        self._own_ranges = context.normalised and self.design == "paper"
+        self._own_ranges = context.normalised and self.design == "paper" and not task.components
         context.report(features_sent=len(self._sent))
         if len(self._sent) == 0:
             return
         if self._own_ranges:
             self._quantiser = unit_quantiser(self.bits, context.signed)
+        elif task.components:
+            self._quantiser = component_quantiser(task, self._sent, self.bits)
         elif self.design == "paper":
             self._quantiser = paper_quantiser(task, self._sent, self.bits)
         else:
@@ -86,6 +94,21 @@ class _DigitalBase(DigitalSettings):
         own."""
         values = self._quantiser.values(levels)
         return values if ranges is None else values * ranges
+
+    def _quantised(self, features: Features) -> Features:
+        """Return features [..., sensors, N] as the server has them if no packet is lost."""
+        arrived = np.broadcast_to(self._task.usual, features.shape).copy()
+        if len(self._sent):
+            arrived[..., self._sent] = self._values(*self._quantise(features))
+        return arrived
+
+    def _pooled_without_loss(self, features: Features) -> Features:
+        """Return the server's result [rounds, N] for features [rounds, sensors, N], if no packet
+        is lost."""
+        if len(self._sent) == 0:
+            return np.tile(self._task.fill, (len(features), 1))
+        pooled = self._task.pooling.exact(self._values(*self._quantise(features)))
+        return self._task.complete(self._quantiser.corrected(pooled), self._sent)
 
     @abstractmethod
     def _delivered(self, features: Features, frames: FrameBatch) -> tuple[Features, Mask]:

@@ -73,7 +73,7 @@ class Designer:
             values = min(values, self._rounds * context.sensors * context.size)
         self._trial = Trial(self._task, sent, values)
         self._terms = self._task.pooling.terms(self._trial.features)
-        self._groups = sent % self._task.channels
+        self._groups = self._task.groups[sent]
 
     def _levelling(self, reference: float) -> Levelling:
         """Return the slow power control that levels the sensors to this `reference` gain.

@@ -168,7 +168,7 @@ def _fold(whole: Simulator, trial: Trial, number: int) -> Simulator:
     fitted_on = replace(objects, rows=objects.rows[rest])
     own_task = task.kept.get(
         ("fold", number),
-        lambda: Task(task.pooling, fitted_on, task.classifier, task.channels, is_draft=True),
+        lambda: Task(task.pooling, fitted_on, task.classifier, task.groups, is_draft=True),
     )
     outline, stream_key = replace(whole.outline, plans=1), whole.stream_key
     if trial.kind == "cross-validated":
@@ -211,7 +211,8 @@ def _error_free(point: Point) -> Point | None:
     if type(scheme) is not Digital or scheme.select_by == "channel":
         return None
     keys = scheme.model_dump(include={"design", "bits", "keep", "senders"})
-    return point.model_copy(update={"schemes": {name: DigitalPaper(**keys)}})
+    quantising = DigitalPaper(**keys, source_coding=scheme.source_coding)
+    return point.model_copy(update={"schemes": {name: quantising}})
 
 
 def _rounds(simulator: Simulator) -> _Rounds:

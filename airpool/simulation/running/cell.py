@@ -192,10 +192,11 @@ class Cell:
         return frames, air
 
     @property
-    def acquired_sensors(self) -> int:
-        """Count the sensors that must synchronise: all, if the senders are chosen by channel."""
-        spread = self.selection and not self.selection.by_channel
-        return (self.schemes_link if spread else self.link).radios.sensors
+    def acquired_sensors(self) -> tuple[int, ...]:
+        """List the sensors that must synchronise: all, if the senders are chosen by channel."""
+        if self.selection and not self.selection.by_channel:
+            return tuple(self.selection.usual[0].tolist())
+        return tuple(range(self.radios.sensors))
 
     def acquisitions(
         self, coming: Sequence[Streams] = (), kept: Kept | None = None
@@ -203,7 +204,7 @@ class Cell:
         """Return a cache through which rounds share their initial synchronisation, if they can."""
         if not can_share(self.radios):
             return None
-        whole = self.acquired_sensors == self.radios.sensors
+        whole = len(self.acquired_sensors) == self.radios.sensors
         cell = replace(self, selection=None) if whole else self
         return AcquisitionCache(self.radios, cell._acquire, coming, {} if kept is None else kept)
 
