@@ -38,6 +38,15 @@ def ldpc_base_graph(number: int) -> Indices:
     return np.array(edges, np.intp)
 
 
+@functools.cache
+def polar_sequence() -> Indices:
+    """Return the 1,024 inputs of 5G's longest polar code, from the least reliable to the most
+    (TS 38.212 table 5.3.1.2-1)."""
+    lines = _read("phy/fec/polar/codes/polar_5G.csv").split()
+    ranks, inputs = np.array([line.split(";") for line in lines], np.intp).T
+    return np.asarray(inputs[np.argsort(ranks)])
+
+
 @dataclass(frozen=True)
 class TdlProfile:
     """The delays and mean powers of the scattered paths of a 3GPP tapped delay line model."""

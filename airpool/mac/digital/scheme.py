@@ -8,6 +8,7 @@ import numpy as np
 from airpool.mac.context import Context
 from airpool.mac.digital.adaptation import MIN_EFFICIENCY, rough_efficiency
 from airpool.mac.digital.array_uplink import longest_burst
+from airpool.mac.digital.grant_free.access import GrantFreeAccess
 from airpool.mac.digital.packets import EntropyPacker, FixedPacker, Packer
 from airpool.mac.digital.quantiser import Levels, paper_quantiser, tuned_quantiser, unit_quantiser
 from airpool.mac.digital.scheduled import ScheduledAccess
@@ -49,9 +50,9 @@ class _DigitalBase(DigitalSettings):
 
     def _fitted_packer(self) -> Packer:
         """Return the packer of the quantiser's levels. The tuned design entropy codes them, unless
-        each dimension has a width of its own."""
+        each dimension has a width of its own or packets must have a fixed length."""
         bits = self._quantiser.bits
-        if self.design == "paper" or np.ndim(bits):
+        if self.design == "paper" or np.ndim(bits) or (self.on_air and self.access == "grant-free"):
             return FixedPacker(len(self._sent), bits)
         sample = select(thinned(self._task.sample, TRIAL_VALUES), self._sent)
         return EntropyPacker(self._quantiser.levels(sample), int(bits))
@@ -153,7 +154,8 @@ class DigitalPaper(_DigitalBase):
 
 
 class Digital(_DigitalBase):
-    """Coded QAM over OFDMA on the simulated link, with link adaptation and HARQ."""
+    """Coded QAM over OFDMA on the simulated link: scheduled with link adaptation and HARQ, or
+    grant-free."""
 
     kind = "digital"
 
@@ -162,9 +164,16 @@ class Digital(_DigitalBase):
         self._fit_quantiser(context)
         if len(self._sent) == 0:
             return
-        self._access = ScheduledAccess(
-            self, context, self._packer, lambda features: self._quantise(features)[0]
-        )
+        self._access: ScheduledAccess | GrantFreeAccess
+        if self.access == "grant-free":
+            assert isinstance(self._packer, FixedPacker)
+            self._access = GrantFreeAccess(self, context, self._packer)
+        else:
+            self._access = ScheduledAccess(
+                self, context, self._packer, lambda features: self._quantise(features)[0]
+            )
+            if self._is_changed("target_bler"):
+                context.note("Scheduled access repeats failed blocks, so it ignores target_bler.")
         numbers = 2 + len(np.unique(self._quantiser.step)) + self._packer.settings_count
         numbers += self._access.settings_count
         context.announce(setup_bits(self._task, len(self._sent), numbers))

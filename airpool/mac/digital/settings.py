@@ -26,6 +26,17 @@ class DigitalSettings(Scheme):
     )
     bits: int = setting(6, "Quantiser bits for each feature. At most 12 if tuned.", ge=1, le=32)
     keep: float = setting(1.0, "Share of dimensions sent, the most variable first.", gt=0, le=1)
+    access: Literal["scheduled", "grant-free"] = setting(
+        "scheduled",
+        "`grant-free` sends one burst on fixed resources, with no sounding, grant or HARQ "
+        "(grant-free.md).",
+    )
+    target_bler: float = setting(
+        0.01,
+        "Grant-free: the share of blocks that may fail, which sets the burst's length.",
+        ge=0.001,
+        le=0.5,
+    )
     retransmissions: int = setting(4, "Most further attempts after a CRC failure.", ge=0, le=32)
     power_control: Literal["truncated", "equalised"] | None = setting(
         None,
@@ -36,12 +47,12 @@ class DigitalSettings(Scheme):
         None, "Constellation size. Unset: chosen from the SINR."
     )
     code_rate: float | None = setting(
-        None, "Rate of the LDPC code. Unset: chosen from the SINR.", ge=0.05, le=0.93
+        None, "Rate of the channel code. Unset: chosen from the SINR.", ge=0.05, le=0.93
     )
     streams: int | None = setting(
         None,
         "With several antennas: the most sensors on one subcarrier; 1 is combining alone. Unset: "
-        "chosen in each round from the estimates.",
+        "chosen in each round from the estimates, or beforehand if grant-free.",
         ge=1,
     )
     cancellation: bool = setting(
@@ -54,6 +65,21 @@ class DigitalSettings(Scheme):
         if self.design == "tuned" and self.bits > _MAX_TUNED_BITS:
             raise ValueError(f'design = "tuned" takes at most {_MAX_TUNED_BITS} bits; lower bits')
         return self
+
+    @model_validator(mode="after")
+    def _unsounded(self) -> Self:
+        """Refuse a choice of senders by their channels where there is no sounding."""
+        by_channel = self.senders is not None and self.select_by == "channel"
+        if self.on_air and self.access == "grant-free" and by_channel:
+            raise ValueError(
+                'select_by = "channel" needs a sounding and a grant, which access = "grant-free" '
+                'does not have; use "spread"'
+            )
+        return self
+
+    def _is_changed(self, key: str) -> bool:
+        """Say whether a key has another value than its default."""
+        return bool(getattr(self, key) != type(self).model_fields[key].default)
 
     def search_space(self, sensors: int) -> SearchSpace:
         space: dict[str, Any] = {

@@ -38,6 +38,12 @@ def threshold_deviation_db(block_bits: float) -> float:
     return float(_SHORT_BLOCK_GAP_DB / 2.33 / np.sqrt(block_bits))
 
 
+def median_gap_db(needed_db: float) -> float:
+    """Return how far above `needed_db`, the SINR at which the modulation's capacity equals the
+    rate, half of the LDPC blocks fail."""
+    return _GAP_DB + _LOW_RATE_GAP_DB * min(max(-0.25 * needed_db, 0.0), 1.0)
+
+
 def supported(
     sinr: Floats,
     usable: Mask | None,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from airpool.kernels import inlined, kernel
-from airpool.support.arraytypes import Floats, Gains, Indices
+from airpool.support.arraytypes import Features, Floats, Gains, Indices, Mask, Samples
 
 SILENT = 1e-12  # the power of a stream that is not there
 
@@ -44,6 +44,79 @@ def mimo_groups_in_turn(
     gram = np.ascontiguousarray(gram, np.complex128)
     _mimo_groups(gram, members, edges, powers, demands, float(residue), ordered, sinrs)
     return ordered, sinrs
+
+
+def sinrs_in_turn(gram: Gains, cancels: bool) -> tuple[Indices, Floats]:
+    """Return the order [cases, streams] in which to decode streams of unit power, best first, and
+    in that order their SINRs [cases, streams, subcarriers].
+
+    `gram` is [cases, subcarriers, streams, streams]. If the receiver `cancels`, each stream is
+    subtracted once it is decoded.
+    """
+    sinrs = np.empty((len(gram), gram.shape[2], gram.shape[1]))
+    orders = np.empty(sinrs.shape[:2], np.intp)
+    _cases(np.array(gram, np.complex128, order="C"), float(not cancels), orders, sinrs)
+    return orders, sinrs
+
+
+@kernel
+def separated(
+    heard: Samples,
+    channels: Samples,
+    symbols: Samples,
+    known: Mask,
+    wanted: Mask,
+    points: Samples,
+    precision: Features,
+) -> None:
+    """Subtract the `known` blocks' `symbols` from what was `heard`, and write the `wanted` blocks'
+    unbiased LMMSE estimates to `points`, with their SINRs in `precision`.
+
+    `heard` is [rounds, elements, antennas] and `channels` is [rounds, elements, streams, antennas],
+    in noise of unit variance. The masks are [rounds, streams, blocks], and the other arrays
+    [rounds, streams, blocks, symbols]. Blocks follow each other on the elements.
+    """
+    streams, antennas, length = channels.shape[2], channels.shape[3], points.shape[3]
+    errors = np.empty((streams, streams), np.complex128)
+    rest, matched = np.empty(antennas, np.complex128), np.empty(streams, np.complex128)
+    for row in range(len(heard)):
+        for block in range(points.shape[2]):
+            if not wanted[row, :, block].any():
+                continue
+            for symbol in range(length):
+                at = block * length + symbol
+                for a in range(antennas):
+                    rest[a] = heard[row, at, a]
+                    for i in range(streams):
+                        if known[row, i, block]:
+                            rest[a] -= channels[row, at, i, a] * symbols[row, i, block, symbol]
+                for i in range(streams):
+                    matched[i] = 0
+                    for j in range(i, streams):
+                        total = 0j
+                        if not (known[row, i, block] or known[row, j, block]):
+                            for a in range(antennas):
+                                own = np.complex128(channels[row, at, i, a])
+                                total += own.conjugate() * channels[row, at, j, a]
+                        errors[i, j], errors[j, i] = total, total.conjugate()
+                    for a in range(antennas):
+                        matched[i] += channels[row, at, i, a].conjugate() * rest[a]
+                _invert_with_unit_prior(errors)
+                for i in range(streams):
+                    if wanted[row, i, block]:
+                        total, error = 0j, min(max(errors[i, i].real, 1e-30), 1.0)
+                        for j in range(streams):
+                            total += errors[i, j] * matched[j]
+                        points[row, i, block, symbol] = total * (1 / max(1 - error, 1e-12))
+                        precision[row, i, block, symbol] = 1 / error - 1
+
+
+@kernel
+def _cases(grams: Any, residue: float, orders: Any, sinrs: Any) -> None:
+    """Fill in each case's decoding order and its SINRs. The `grams` are overwritten."""
+    streams, demands = np.arange(grams.shape[2]), np.ones(grams.shape[2])
+    for case in range(len(grams)):
+        _successive(grams[case], streams, demands, residue, orders[case], sinrs[case])
 
 
 @kernel

@@ -84,6 +84,8 @@ def _extra_gains(point: Point) -> tuple[float, float]:
     (scheme,) = point.schemes.values()
     if not isinstance(scheme, Digital):
         return (_CLEAR_GAIN, _CLEAR_GAIN) if scheme.kind == "analog" else (1, 1)
+    if scheme.access == "grant-free":
+        return _CLEAR_GAIN, 1
     control = scheme.power_control or ("truncated" if scheme.design == "paper" else None)
     return _CLEAR_GAIN, _CLEAR_GAIN if control == "truncated" and point.server.antennas == 1 else 1
 
@@ -111,12 +113,13 @@ def simpler_cells(point: Point, cell: Cell) -> list[Cell]:
 def disturbed_rounds(point: Point, readings: Readings) -> list[slice]:
     """Return the rounds whose error may be partly due to the channel, as slices.
 
-    A digital round in which all values arrived has only its quantiser's error.
+    A digital round in which all values arrived, and none was wrong, has only its quantiser's error.
     """
     (scheme,) = point.schemes.values()
     if not isinstance(scheme, Digital) or "lost" not in readings.columns:
         return [slice(None)]
-    return [slice(row, row + 1) for row, lost in enumerate(readings.columns["lost"]) if lost]
+    harmed = readings.columns["lost"] + readings.columns.get("undetected", 0)
+    return [slice(row, row + 1) for row, share in enumerate(harmed) if share]
 
 
 def diagnose(point: Point, cell: Cell, mse: float, mse_in: Callable[[Cell], float]) -> str | None:

@@ -1,0 +1,1 @@
+"""Grant-free digital access: one burst on fixed resources, with its pilots inside it."""
