@@ -21,7 +21,7 @@ from airpool.support.settings import setting
 
 # The values that a comparison tries.
 KEPT_SHARES = tuple(float(f"{2 ** (step / 4):.2g}") for step in range(-16, 1))
-TARGET_BLERS = (0.3, 0.1, 0.03, 0.01, 0.001)
+TARGET_BLERS = (0.5, 0.3, 0.1, 0.01, 0.001)
 PILOT_SYMBOLS, FEEDBACK_BITS, REPEATS = (1, 2, None, 8), (4, 6, None), (1, 2, 3, 4, 8)
 
 _BUILT_IN_KINDS = ("analog", "analog-paper", "digital", "digital-paper", "energy")
@@ -228,7 +228,7 @@ class Scheme(Fittable):
         return {"transform.kind": transforms, "keep": shares}
 
     def _first_guesses(self) -> list[dict[str, Any]]:
-        """Return a likely setting in each branch of the search space, for `compare` to try first."""
+        """Return a likely setting in each branch of the search space, for `compare` to start."""
         return []
 
     def _features_per_symbol(

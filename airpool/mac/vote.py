@@ -15,7 +15,7 @@ from airpool.mac.context import Context
 from airpool.mac.digital.scheme import Digital
 from airpool.mac.energy.scheme import Energy
 from airpool.mac.frame.batch import FrameBatch
-from airpool.mac.scheme import TARGET_BLERS, Scheme
+from airpool.mac.scheme import FEEDBACK_BITS, PILOT_SYMBOLS, TARGET_BLERS, Scheme
 from airpool.pooling.disagreement import as_logits
 from airpool.pooling.functions import Pooling
 from airpool.pooling.precision import NEAR_ZERO
@@ -45,7 +45,7 @@ class Vote(Scheme):
     )
     bits: int = setting(3, "Digital `scores`: quantiser bits for each class.", ge=1, le=16)
     access: Literal["scheduled", "grant-free"] = setting("grant-free", "Digital: as for that kind.")
-    target_bler: float = setting(0.01, "Grant-free: as for the digital kind.", gt=0, lt=1)
+    target_bler: float = setting(0.01, "Grant-free: as for the digital kind.", ge=0.001, le=0.5)
     repeats: int | None = setting(
         None,
         "Over the air: times that each class is sent. Unset: as often as fits one OFDM symbol.",
@@ -70,8 +70,14 @@ class Vote(Scheme):
             "fusion": ["majority", "scores"],
             "bits": functools.partial(if_digital, [2, 3, 4], fusion="scores"),
             "target_bler": functools.partial(if_digital, TARGET_BLERS, access="grant-free"),
+            "csi.pilot_symbols": lambda keys: PILOT_SYMBOLS * (keys["link"] == "analog"),
+            "csi.feedback_bits": lambda keys: FEEDBACK_BITS * (keys["link"] == "analog"),
             "repeats": lambda keys: () if keys["link"] == "digital" else [None, 32, 64],
         } | super().search_space(sensors)
+
+    def _first_guesses(self) -> list[dict[str, Any]]:
+        lean = {"fusion": "scores", "csi.pilot_symbols": 1, "csi.feedback_bits": 4}
+        return [lean | {"link": link} for link in ("energy", "digital", "analog")]
 
     def fit(self, context: Context) -> None:
         """Fit the map that makes a view look like a pooled vector, and the link for the ballots.
@@ -110,8 +116,11 @@ class Vote(Scheme):
         """Return the scheme that averages the sensors' ballots of so many `classes`."""
         keys = self.model_dump(include={"senders", "select_by"})
         if self.link == "digital":
-            keys |= {"access": self.access, "power_control": "equalised", "bits": self.bits}
-            keys |= {"target_bler": self.target_bler} if self.access == "grant-free" else {}
+            keys |= {"access": self.access, "bits": self.bits}
+            is_granted = self.access == "scheduled"
+            keys |= (
+                {"power_control": "equalised"} if is_granted else {"target_bler": self.target_bler}
+            )
             if self.fusion == "majority":
                 keys |= {"bits": 1, "source_coding": _ClassNumber(classes=classes)}
             return Digital(**keys)

@@ -50,6 +50,11 @@ class _SendersTask(Task):
     of_all: Task
     correction: Correction
 
+    @property
+    def for_statistics(self) -> Task:
+        """Return the task of all sensors, which has more views, unless the sensors differ."""
+        return self if self.pooling.sensors_differ else self.of_all
+
     def wanted(self, rows: Indices) -> Features:
         """Return the vectors [rows, N] that the correction would take to those of all sensors."""
         gain, offset = self.correction.gain, self.correction.offset

@@ -69,7 +69,7 @@ class Foldable(Protocol):
 class Task:
     """A pooling function and a classifier, with the statistics of the calibration features.
 
-    `calibration` is [objects, sensors, N], and feature n belongs to feature map n mod `channels`, or
+    `calibration` is [objects, sensors, N]. Feature n belongs to feature map n mod `channels`, or
     to map `channels[n]` if that is an array. `groups` [N] has those maps' numbers.
     Ranges and means (`usual` [sensors, N]) use every calibration object. Fitting uses `sample`, an
     even selection of them that fits in memory. Features that are `normalised` are scaled afresh in
@@ -148,6 +148,11 @@ class Task:
         """Return the cache for fits that depend on this task alone, which sweep points can
         share."""
         return Recent(32)
+
+    @property
+    def for_statistics(self) -> "Task":
+        """Return the task whose views show best how this one's vary, which is usually itself."""
+        return self
 
     def wanted(self, rows: Indices) -> Features:
         """Return the vectors [rows, N] that the server should end with for these calibration

@@ -7,7 +7,6 @@ from pydantic import Field
 
 from airpool.mac.scheme import (
     FEEDBACK_BITS,
-    KEPT_SHARES,
     PILOT_SYMBOLS,
     REPEATS,
     Scheme,
@@ -59,11 +58,18 @@ class AnalogSettings(Scheme):
             "design": ["paper", "tuned"],
             **({"packing": ["iq", "real"]} if self.on_air else {}),
             "repeats": REPEATS,
-            "keep": KEPT_SHARES,
+            **self._coding_space(["pca", "predict"]),
             "csi.pilot_symbols": PILOT_SYMBOLS,
             "csi.feedback_bits": FEEDBACK_BITS,
         }
         return space | super().search_space(sensors)
+
+    def _first_guesses(self) -> list[dict[str, Any]]:
+        lean = {"design": "tuned", "packing": "iq", "csi.pilot_symbols": 1, "csi.feedback_bits": 4}
+        return [
+            lean | {"transform.kind": "predict", "transform.size": 768},
+            lean | {"transform.kind": "pca", "transform.size": 96, "repeats": 4},
+        ]
 
     def _features_per_symbol(
         self, keys: Mapping[str, Any], subcarriers: int, signed: bool

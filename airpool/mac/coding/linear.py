@@ -13,7 +13,7 @@ from airpool.support.arraytypes import Features, Mask
 from airpool.support.plugins import SearchSpace
 from airpool.support.settings import setting
 
-_COMPONENTS = tuple(round(2 ** (step / 3)) for step in range(6, 25))  # from 4 to 256
+_COMPONENTS = tuple(round(2 ** (step / 3)) for step in range(6, 28))  # from 4 to 512
 _FEATURES = tuple(round(3 * 2 ** (step / 3)) for step in range(12, 61))  # from 48 to 3 million
 
 
@@ -57,6 +57,8 @@ class Pca(LinearTransform):
         self._basis = principal_components(context.task, self.size, self._is_weighted(context))
         if (count := len(self._basis.variances)) < self.size:
             context.note(f"The calibration's views vary in only {count} components.")
+        # Components that never vary are not sent, but a digital link shares out their bits.
+        self._basis = self._basis.padded(min(self.size, context.size))
         weights = count * len(context.task.varying)
         context.deploy(parameters=weights + count, multiplications=weights)
 

@@ -107,7 +107,7 @@ class Stage:
         return lambda pooled: classifier(self.decode(pooled))
 
     def _groups(self, count: int) -> int | Indices:
-        """Say which of the `count` codes may share their statistics, as a task's `channels` does."""
+        """Say which of the `count` codes share their statistics, as a task's `channels` does."""
         transform, whole = self.transform, self._whole
         if isinstance(transform, Predict):
             return whole.groups[transform.covered]

@@ -93,11 +93,12 @@ def component_quantiser(task: Task, sent: Indices, bits: int) -> Quantiser:
     """Fit a uniform quantiser to each of a task's components, with a mean of `bits` bits.
 
     Each is centred on its component's mean, and has the step of least squared error in the
-    calibration. A component that gets no bit is taken to be its mean.
+    calibration. A component that gets no bit is taken to be its mean, and one that never varies
+    leaves its bits to the others.
     """
     values = select(task.sample, sent).reshape(-1, len(sent)).astype(float)
     mean, deviation = values.mean(axis=0), values.std(axis=0)
-    widths = allocated_bits(deviation**2, bits * len(sent))
+    widths = allocated_bits(deviation**2, bits * (len(sent) + task.size - len(task.varying)))
     top = 2.0**widths - 1
     unit = ((values - mean) / np.maximum(deviation, 1e-300))[:: -(-len(values) // _FITTED_VALUES)]
 

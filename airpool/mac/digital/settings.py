@@ -1,15 +1,15 @@
 """The keys of the digital schemes."""
 
-import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from airpool.mac.scheme import KEPT_SHARES, PILOT_SYMBOLS, Scheme, SearchSpace
+from airpool.mac.scheme import PILOT_SYMBOLS, TARGET_BLERS, Scheme, SearchSpace
 from airpool.support.settings import setting
 
 _MAX_TUNED_BITS = 12
+_BITS = (1, 2, 3, 4, 5, 6, 8, 12)  # that a comparison tries
 
 
 def _whole(value: Any) -> Any:
@@ -82,27 +82,49 @@ class DigitalSettings(Scheme):
         return bool(getattr(self, key) != type(self).model_fields[key].default)
 
     def search_space(self, sensors: int) -> SearchSpace:
-        space: dict[str, Any] = {
-            "design": ["tuned", "paper"],
-            "bits": [1, 2, 3, 4, 5, 6, 8, 12],
-            "keep": KEPT_SHARES,
-            **({"power_control": ["equalised", None]} if self.on_air else {}),
-            "csi.pilot_symbols": PILOT_SYMBOLS,
-        } | super().search_space(sensors)
-        only_paper = "design" in self.model_fields_set
+        only_paper = self.design == "paper" and "design" in self.model_fields_set
+        senders = super().search_space(sensors)["senders"]
 
-        def values(key: str, keys: Mapping[str, Any]) -> Sequence[Any]:
-            """Return the values of a key that are worth trying with the candidate's design.
+        def is_coarse(keys: Mapping[str, Any]) -> bool:
+            """Say whether the candidate may have few bits or few senders.
 
-            The tuned design chooses its pilots and power control by rehearsal. It is also far ahead
-            where values are coarse or dropped, so the paper's is tried there only if it is stated.
+            The tuned design is far ahead there, so the paper's is tried only if it is stated.
             """
-            offered: Sequence[Any] = space[key]
-            if keys["design"] == "tuned":
-                return () if key in ("power_control", "csi.pilot_symbols") else offered
-            if only_paper:
-                return offered
-            return {"bits": offered[3:], "keep": [1.0], "senders": [None]}.get(key, ())
+            return only_paper or keys["design"] == "tuned"
 
-        conditional: SearchSpace = {key: functools.partial(values, key) for key in space}
-        return conditional | {"design": space["design"]}
+        def bits(keys: Mapping[str, Any]) -> Sequence[int]:
+            if keys["transform.kind"] == "pca":  # Only their total matters, and `size` sets that.
+                return (
+                    _BITS if "size" in getattr(self.source_coding, "model_fields_set", ()) else [2]
+                )
+            return _BITS if is_coarse(keys) else _BITS[3:]
+
+        def access(keys: Mapping[str, Any]) -> Sequence[str]:
+            is_open = keys["design"] == "tuned" and keys["select_by"] == "spread"
+            return ("grant-free", "scheduled") if is_open else ()
+
+        def if_paper(values: Sequence[Any]) -> Callable[[Mapping[str, Any]], Sequence[Any]]:
+            """Offer values to the paper's design alone, since the tuned one rehearses them."""
+            return lambda keys: values if only_paper and keys["access"] == "scheduled" else ()
+
+        coding: dict[str, Any] = self._coding_space(["pca", "predict"])
+        space: SearchSpace = {
+            "design": ["tuned", "paper"],
+            "transform.kind": coding["transform.kind"],
+            "bits": bits,
+            "keep": lambda keys: coding["keep"](keys) if is_coarse(keys) else (),
+        }
+        if self.on_air:
+            space["access"] = access
+            space["target_bler"] = lambda keys: TARGET_BLERS * (keys["access"] == "grant-free")
+            space["power_control"] = if_paper(["equalised", None])
+        space["csi.pilot_symbols"] = if_paper(PILOT_SYMBOLS)
+        return space | {"senders": lambda keys: senders if is_coarse(keys) else ()}
+
+    def _first_guesses(self) -> list[dict[str, Any]]:
+        pca = {"design": "tuned", "transform.kind": "pca", "transform.size": 40, "bits": 2}
+        return [
+            pca | {"access": "grant-free", "target_bler": 0.1},
+            pca | {"access": "scheduled", "transform.size": 128},
+            pca | {"transform.kind": "predict", "transform.size": 1024, "bits": 1},
+        ]

@@ -11,7 +11,7 @@ from airpool.mac.energy.design import Designer, needs_ranging
 from airpool.mac.energy.receiver import EnergyReceiver
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link
-from airpool.mac.scheme import KEPT_SHARES, REPEATS, Scheme, SearchSpace, setup_bits
+from airpool.mac.scheme import REPEATS, Scheme, SearchSpace, setup_bits
 from airpool.pooling import theory
 from airpool.pooling.energy import energy_full_scale
 from airpool.pooling.task import select
@@ -41,7 +41,14 @@ class Energy(Scheme):
     )
 
     def search_space(self, sensors: int) -> SearchSpace:
-        return {"repeats": REPEATS, "keep": KEPT_SHARES, **super().search_space(sensors)}
+        coding = self._coding_space(["pca", "predict"])
+        return {"repeats": REPEATS} | coding | super().search_space(sensors)
+
+    def _first_guesses(self) -> list[dict[str, Any]]:
+        return [
+            {"transform.kind": "predict", "transform.size": 576},
+            {"transform.kind": "pca", "transform.size": 24, "repeats": 8},
+        ]
 
     def _features_per_symbol(
         self, keys: Mapping[str, Any], subcarriers: int, signed: bool

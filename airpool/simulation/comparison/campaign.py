@@ -45,7 +45,9 @@ def plan_searches(study: Study, target: Target) -> list[Search]:
                     raise InputError(
                         "it returns class scores and so has no MSE; remove it, or give an agreement"
                     )
-                spaces = functools.partial(Space.of, point, name, task.sensors, len(task.varying))
+                signed = task.pooling.is_signed and task.pooling.kind != "max"
+                shape = task.sensors, len(task.varying), signed
+                spaces = functools.partial(Space.of, point, name, *shape)
                 searches.append(Search(index, name, target.for_task(task), spaces))
     return searches
 

@@ -41,25 +41,27 @@ class Search:
         )
 
     def steps(self, candidates: int) -> Steps:
-        """Try the scheme as it was written, and then the most promising other settings.
+        """Try the scheme as it was written, then its first guesses, then the most promising others.
 
         Which views an object needs differs from object to object, so a small calibration can make
         fewer senders look better than they are. Every second setting therefore has all senders.
         """
-        numbers, model = [self.space.start], Surrogate(self.space.coordinates)
+        numbers, model = [self.space.start], Surrogate(self.space.axes)
         while numbers:
             options = {"air_rounds": _AIR_ROUNDS, "vital": not self.tried}
             found = yield [self.trial(number, "cross-validated", **options) for number in numbers]
             self.tried.update(zip(numbers, found, strict=True))
             if self.space.grows_if_sounding and any(each.sounds for each in found):
                 self._add_sounding_keys()
-                model = Surrogate(self.space.coordinates)
+                model = Surrogate(self.space.axes)
             size = len(self.space.settings)
             parts = [np.ones(size, bool), self.space.with_all_senders][
                 : candidates - len(self.tried)
             ]
             least_saving = _LEAST_SAVING / candidates * (candidates < size)
-            numbers = model.next_settings(self.seen, parts, least_saving)
+            numbers = [number for number in self.space.guesses if number not in self.tried]
+            numbers = numbers[: candidates - len(self.tried)]
+            numbers = numbers or model.next_settings(self.seen, parts, least_saving)
         self.was_cut_short = candidates < min(CANDIDATES, len(self.space.settings))
 
     def _add_sounding_keys(self) -> None:

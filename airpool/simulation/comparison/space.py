@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,22 +12,19 @@ import numpy as np
 
 from airpool.mac.frame.sounding import CsiSettings
 from airpool.mac.scheme import FEEDBACK_BITS, PILOT_SYMBOLS, Scheme, SearchSpace
+from airpool.simulation.comparison.coding_keys import Ladder, Payload, transform_space
+from airpool.simulation.comparison.surrogate import Axes
 from airpool.simulation.scenario.documents import document_of, plain
-from airpool.simulation.scenario.schema import Point
+from airpool.simulation.scenario.schema import Point, transform_table
 from airpool.simulation.scenario.validation import shown, validate_scheme
-from airpool.support.arraytypes import Floats, Mask
+from airpool.support.arraytypes import Mask
 from airpool.support.errors import InputError
 from airpool.support.plugins import calling, is_built_in
 
 MOST_SETTINGS = 100_000
 _SOUNDING = {"csi.pilot_symbols": PILOT_SYMBOLS, "csi.feedback_bits": FEEDBACK_BITS}
-_BY_VALUE, _ONE_STEP = (
-    ("keep", "bits", "senders"),
-    1.5,
-)  # This factor counts as one step of another key.
 
 Keys = dict[str, Any]  # dotted, under [schemes.NAME]
-Ladder = Callable[[Mapping[str, Any]], Sequence[Any]]  # a key's values, given the keys before it
 
 
 @dataclass(frozen=True)
@@ -35,45 +32,59 @@ class Space:
     """Every setting that a search may try, each known by its number.
 
     `settings` holds each one's values of the open `keys`, where None leaves a key unset.
-    `coordinates` [settings, keys] rise from a key's cheapest value to its most faithful, and are
-    NaN where a key does not apply. Setting number `start` is nearest to the scheme as it was
-    written. The keys that the scenario has `stated` are not searched. A plug-in's space
-    `grows_if_sounding`, by the keys for its pilots and feedback.
+    The `axes` place the settings for the search's model. Setting number `start` is nearest to the scheme as it was
+    written, and the `guesses` are likely settings in the space's other branches. The keys that the
+    scenario has `stated` are not searched. A plug-in's space `grows_if_sounding`, by the keys for
+    its pilots and feedback.
     """
 
     keys: tuple[str, ...]
     settings: list[tuple[Any, ...]]
-    coordinates: Floats
+    axes: Axes
     start: int
     stated: tuple[str, ...] = ()
     grows_if_sounding: bool = False
+    guesses: tuple[int, ...] = ()
 
     @classmethod
     def of(
-        cls, point: Point, name: str, sensors: int, features: int, sounds: bool = False
+        cls,
+        point: Point,
+        name: str,
+        sensors: int,
+        features: int,
+        signed: bool,
+        sounds: bool = False,
     ) -> "Space":
         """List the settings of a scheme whose `sensors` each have so many `features` that vary.
 
-        A plug-in that `sounds` the channel gets its pilots and feedback searched too.
+        They may be `signed`. A plug-in that `sounds` the channel gets its pilots and feedback searched too.
         """
         scheme, own = point.schemes[name], document_of(point)["schemes"][name]
         stated_csi = (*own.get("csi", ()), *point.csi.model_fields_set)
         taken = {*own, *(f"csi.{key}" for key in stated_csi)}
+        if coding := transform_table(scheme, exclude_unset=True):
+            taken |= {f"transform.{key}" for key in coding["transform"]}
         estimates = scheme.on_air and point.for_scheme(name).csi.mode == "estimated"
         written = {key: plain(getattr(scheme, key)) for key in type(scheme).model_fields}
+        written = {key: value for key, value in written.items() if key != "source_coding"}
+        written["transform.kind"] = scheme.source_coding and scheme.source_coding.kind
         with calling(scheme, "search_space"):
             offered: SearchSpace = dict(scheme.search_space(sensors))
             added = [key for key in _SOUNDING if sounds and key not in {*offered, *taken}]
+            if scheme.on_air and (estimates or point.sync.mode == "estimated"):
+                offered.setdefault("lean_frame", _frames)
+            offered |= transform_space(scheme, offered, sensors)
             offered |= {
                 key: each for key, each in _SOUNDING.items() if sounds and key not in offered
             }
             offered = {k: v for k, v in offered.items() if estimates or not k.startswith("csi.")}
             ladders = {k: _ladder(scheme, k, v) for k, v in offered.items() if k not in taken}
-            if "keep" in ladders:
-                ladders["keep"] = _in_whole_symbols(ladders["keep"], scheme, point, features)
+            payload = Payload(scheme, point.ofdm.subcarriers, features, signed)
+            ladders |= payload.in_whole_symbols(ladders)
             most = MOST_SETTINGS * (math.prod(map(len, _SOUNDING.values())) if sounds else 1)
             rows = list(itertools.islice(_walk(list(ladders.items()), written), most + 1))
-            start = _nearest(ladders, written)
+            starts = [_nearest(ladders, written, each) for each in ({}, *scheme._first_guesses())]
         if len(rows) > most:
             raise InputError(f"search_space has over {MOST_SETTINGS:,} settings; offer fewer")
         if len(rows) > MOST_SETTINGS:  # Only a sample of the settings gets the added keys.
@@ -81,16 +92,13 @@ class Space:
             pairs = zip(rows, kept, strict=True)
             rows = [row for row, keeps in pairs if keeps or not any(row[0][-len(added) :])]
         settings = [values for values, _ in rows]
-        coordinates = np.array([rungs for _, rungs in rows], float)
-        # These keys' values differ between branches of the space, so a position says little.
-        for key in _BY_VALUE if is_built_in(type(scheme)) else ():
-            if key in ladders:
-                at = list(ladders).index(key)
-                values = [each[at] or sensors for each in settings]  # Only `senders` can be unset.
-                coordinates[:, at] = np.log(values) / math.log(_ONE_STEP)
+        axes = Axes.rising(np.array([rungs for _, rungs in rows], float))
+        if is_built_in(type(scheme)) and not scheme.returns_scores:
+            axes = payload.axes(list(ladders), settings, axes, written, sensors)
+        start, *guessed = dict.fromkeys(settings.index(each) for each in starts if each in settings)
         stated = tuple(key for key in offered if key in taken)
         grows = estimates and not sounds and _takes_sounding_keys(scheme)
-        return cls(tuple(ladders), settings, coordinates, settings.index(start), stated, grows)
+        return cls(tuple(ladders), settings, axes, start, stated, grows, tuple(guessed))
 
     @functools.cached_property
     def with_all_senders(self) -> Mask:
@@ -103,6 +111,12 @@ class Space:
         return dict(plain(dict(zip(self.keys, self.settings[number], strict=True))))
 
 
+def _frames(keys: Mapping[str, Any]) -> Sequence[bool]:
+    """Return the values of `lean_frame` to try. Only a long payload gains by a whole beacon."""
+    is_short = keys["transform.kind"] in ("pca", "predict") or "fusion" in keys
+    return (True,) if is_short else (True, False)
+
+
 def _takes_sounding_keys(scheme: Scheme) -> bool:
     """Say whether a scheme is a plug-in whose `csi` key is airpool's table, and not its own."""
     field = type(scheme).model_fields["csi"]
@@ -111,7 +125,7 @@ def _takes_sounding_keys(scheme: Scheme) -> bool:
 
 def _ladder(scheme: Scheme, key: str, values: Sequence[Any] | Ladder) -> Ladder:
     """Check one entry of a scheme's search space, and return it as a function of earlier keys."""
-    if key.partition(".")[0] not in type(scheme).model_fields:
+    if key.partition(".")[0] not in {*type(scheme).model_fields, "transform"}:
         raise InputError(f"search_space names {key}, which is none of the scheme's keys")
     if callable(values):
         return lambda keys: _distinct(values(keys))
@@ -124,26 +138,6 @@ def _distinct(values: Sequence[Any]) -> list[Any]:
     """Return a key's values in the types that a scenario file has, each only once."""
     listed = [plain(each) for each in values]
     return [value for at, value in enumerate(listed) if value not in listed[:at]]
-
-
-def _in_whole_symbols(shares: Ladder, scheme: Scheme, point: Point, features: int) -> Ladder:
-    """Move each value of `keep` to the nearest that fills whole OFDM symbols, where that is known.
-
-    A part of a symbol takes as long as a whole one.
-    """
-    subcarriers, signed = point.ofdm.subcarriers, point.pooling_function.is_signed
-
-    def filling(keys: Mapping[str, Any]) -> Sequence[Any]:
-        per_symbol = scheme._features_per_symbol(keys, subcarriers, signed)
-        if per_symbol is None:
-            return shares(keys)
-        symbols = {max(round(share * features / per_symbol), 1) for share in shares(keys)}
-        counts = {math.floor(each * per_symbol) for each in symbols} - {0}
-        scale = 10 ** len(str(features))  # Shares are rounded down by less than one feature.
-        fewer = (count * scale // features / scale for count in counts if count < features)
-        return [*sorted(fewer), 1.0]
-
-    return filling
 
 
 def _walk(
@@ -164,13 +158,23 @@ def _walk(
             yield (value, *values), (rung, *rungs)
 
 
-def _nearest(ladders: Mapping[str, Ladder], written: Mapping[str, Any]) -> tuple[Any, ...]:
-    """Return each key's value as it is `written`, or its middle value if that is not offered."""
+def _nearest(
+    ladders: Mapping[str, Ladder], written: Mapping[str, Any], guess: Mapping[str, Any]
+) -> tuple[Any, ...]:
+    """Return each key's value as it is in the `guess`, or else as it is `written`.
+
+    A guessed number that is not offered gives the nearest that is. Any other value that is not
+    offered gives the middle one.
+    """
     keys, chosen = dict(written), []
     for key, ladder in ladders.items():
-        values = ladder(keys) or [None]
-        chosen.append(written.get(key) if written.get(key) in values else values[len(values) // 2])
-        keys |= {} if chosen[-1] is None else {key: chosen[-1]}
+        values, wanted = ladder(keys) or [None], guess.get(key, written.get(key))
+        if wanted not in values:
+            numbers = [each for each in values if isinstance(each, int | float) and key in guess]
+            ratios = {abs(math.log(each / wanted)): each for each in numbers}
+            wanted = ratios[min(ratios)] if ratios else values[len(values) // 2]
+        chosen.append(wanted)
+        keys |= {} if wanted is None else {key: wanted}
     return tuple(chosen)
 
 

@@ -16,6 +16,7 @@ from airpool.support.arraytypes import Floats, Mask
 
 _STEPS_ALIKE = 3.0  # the distance over which a key's effect stays correlated
 _NOT_APPLYING = 1e3  # the coordinate of a key that does not apply, far from all others
+_LEVEL_VARIANCE = 100.0  # of a logarithm's unknown constant
 _LOSS_RANGE = (0.05, 30.0)  # times the allowed loss; beyond this, only the side matters
 # The frontier is sought at these multiples of the allowed loss, with these weights.
 _LEVELS = np.log([0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8])
@@ -43,15 +44,66 @@ _COST, _LOSS = _Prior(0.2, 0.15, 0.15, 0.1, 0.02), _Prior(-0.25, 0.15, 0.3, 0.2,
 _USABLE = _Prior(0.0, 0.5, 0.5, 0.3, 0.1)  # of 1 for a setting that can be chosen, and −1 otherwise
 
 
-class Surrogate:
-    """A model of all settings of one scheme, from their `coordinates` [settings, keys]."""
+class Axes(NamedTuple):
+    """Where a scheme's settings lie for the model.
 
-    def __init__(self, coordinates: Floats) -> None:
+    `coordinates` [settings, axes] are NaN where a key does not apply. An axis that `is_ranked`
+    runs from the cheapest value to the most faithful. One that is not `is_priced` is known to
+    leave the cost as it is.
+    """
+
+    coordinates: Floats
+    is_ranked: Mask
+    is_priced: Mask
+
+    @classmethod
+    def rising(cls, coordinates: Floats) -> "Axes":
+        """Return axes that all rise from a key's cheapest value to its most faithful."""
+        return cls(coordinates, *np.ones((2, coordinates.shape[1]), bool))
+
+
+class _Process:
+    """A Gaussian process over all settings, along those of the `axes` that are `used`."""
+
+    def __init__(self, axes: Axes, used: Mask, prior: _Prior) -> None:
+        coordinates = axes.coordinates[:, used]
         applies = ~np.isnan(coordinates)
         means = np.nansum(coordinates, axis=0) / np.maximum(applies.sum(axis=0), 1)
         self._centred = np.where(applies, coordinates - means, 0)
         self._scaled = np.where(applies, coordinates, _NOT_APPLYING) / _STEPS_ALIKE
-        self._likeness: dict[int, Floats] = {}
+        self._trend = prior.step * (self._centred @ axes.is_ranked[used])
+        self._prior, self._shared = prior, dict[int, Floats]()
+
+    def __call__(self, known: list[int], values: list[float]) -> tuple[Floats, Floats]:
+        """Return the mean and the deviation at all settings, given the `values` at some."""
+        prior, centred, trend = self._prior, self._centred, self._trend
+        shared = np.array([self._covariance(each) for each in known]).reshape(-1, len(trend))
+        weights = np.linalg.inv(shared[:, known] + prior.noise**2 * np.eye(len(known))) @ shared
+        whole = prior.own**2 * centred.shape[1] + prior.joint**2 + _LEVEL_VARIANCE
+        variance = whole + prior.slope**2 * np.vecdot(centred, centred) - (weights * shared).sum(0)
+        return trend + (values - trend[known]) @ weights, np.sqrt(np.maximum(variance, 1e-6))
+
+    def _covariance(self, number: int) -> Floats:
+        """Return one setting's covariance with all: that of the keys' separate effects, their joint
+        effect, their slopes and an unknown constant."""
+        if number not in self._shared:
+            prior, apart = self._prior, np.abs(self._scaled - self._scaled[number])
+            self._shared[number] = (
+                prior.own**2 * np.exp(-apart).sum(axis=1)
+                + prior.joint**2 * np.exp(-apart.sum(axis=1))
+                + prior.slope**2 * (self._centred @ self._centred[number])
+                + _LEVEL_VARIANCE
+            )
+        return self._shared[number]
+
+
+class Surrogate:
+    """A model of the cost and the loss of all settings of one scheme."""
+
+    def __init__(self, axes: Axes) -> None:
+        every, self._size = np.ones_like(axes.is_priced), len(axes.coordinates)
+        self._cost, self._loss = _Process(axes, axes.is_priced, _COST), _Process(axes, every, _LOSS)
+        self._usable = _Process(axes, every, _USABLE)
 
     def next_settings(self, tried: Tried, parts: Sequence[Mask], least_saving: float) -> list[int]:
         """Return the most promising untried setting in each of these `parts` of the space.
@@ -65,7 +117,7 @@ class Surrogate:
         log_usable, chosen = self._log_usable(tried), list[int]()
         floor = math.log(least_saving * _WEIGHTS.sum()) if least_saving else -math.inf
         for part in parts:
-            cost, loss = self._predicted(known, costs, _COST), self._predicted(known, losses, _LOSS)
+            cost, loss = self._cost(known, costs), self._loss(known, losses)
             for among in (part, np.ones_like(part)):
                 to_beat = _costs_to_beat(np.array(costs), np.where(among[known], losses, np.inf))
                 worth = np.where(among, log_usable + _log_saving(to_beat, *cost, *loss), -np.inf)
@@ -94,46 +146,17 @@ class Surrogate:
         known, costs, losses = _logarithms(tried)
         logs = {n: math.log(max(cost, 1e-12)) for n, cost in other_costs.items()}
         logs |= zip(known, costs, strict=True)
-        cost = np.exp(self._predicted(list(logs), list(logs.values()), _COST)[0])
-        loss, spread = self._predicted(known, losses, _LOSS)
+        cost = np.exp(self._cost(list(logs), list(logs.values()))[0])
+        loss, spread = self._loss(known, losses)
         allowed = among & (least_cost < cost) & (cost < most_cost) & (self._log_usable(tried) > -1)
         return int(np.where(allowed, loss + spread, np.inf).argmin()) if allowed.any() else None
 
     def _log_usable(self, tried: Tried) -> Floats:
         """Return the log of each setting's chance of being neither refused nor over budget."""
         if all(tried.values()):
-            return np.zeros(len(self._centred))
+            return np.zeros(self._size)
         signs = [1.0 if found else -1.0 for found in tried.values()]
-        return np.asarray(log_ndtr(np.divide(*self._predicted(list(tried), signs, _USABLE))))
-
-    def _predicted(
-        self, known: list[int], values: list[float], prior: _Prior
-    ) -> tuple[Floats, Floats]:
-        """Return a Gaussian process's mean and deviation at all settings, given some `values`."""
-        centred, level = self._centred, 100.0  # `level` is the variance of an unknown constant.
-        trend, variances = (
-            prior.step * centred.sum(axis=1),
-            np.square([prior.own, prior.joint, prior.slope]),
-        )
-        shared = np.array([variances @ self._likeness_to(each) + level for each in known])
-        shared = shared.reshape(len(known), len(centred))
-        weights = np.linalg.inv(shared[:, known] + prior.noise**2 * np.eye(len(known))) @ shared
-        whole = (
-            variances[0] * centred.shape[1]
-            + variances[1]
-            + variances[2] * np.sum(centred**2, axis=1)
-        )
-        variance = whole + level - np.sum(weights * shared, axis=0)
-        return trend + (values - trend[known]) @ weights, np.sqrt(np.maximum(variance, 1e-6))
-
-    def _likeness_to(self, number: int) -> Floats:
-        """Return the kernel's terms [3, settings] between one setting and all: the keys' separate
-        effects, their joint effect, and their slopes."""
-        if number not in self._likeness:
-            apart = np.abs(self._scaled - self._scaled[number])
-            terms = np.exp(-apart).sum(axis=1), np.exp(-apart.sum(axis=1))
-            self._likeness[number] = np.array([*terms, self._centred @ self._centred[number]])
-        return self._likeness[number]
+        return np.asarray(log_ndtr(np.divide(*self._usable(list(tried), signs))))
 
 
 def _log_saving(

@@ -175,7 +175,7 @@ class Survey:
         among[list(self.scored)] = False
         most = min(max(_DISTINCT * gap.aim, _WIDE_GAP * gap.low), high / _DISTINCT)
         limits = [most, high / _DISTINCT] if gap.is_vital else [most]
-        model = Surrogate(search.space.coordinates)
+        model = Surrogate(search.space.axes)
         known = {number: own.cost for number, own in self.usable.items()}
         least = low * _DISTINCT
         guesses = (model.best_between(search.seen, known, among, least, each) for each in limits)
