@@ -111,6 +111,16 @@ def test_one_symbol_locks_sensors_within_the_prefix_and_as_finely_as_the_link_ex
     assert rms(cfo_hz) == pytest.approx(cell.link.one_beacon_cfo_hz, rel=0.25)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("ppm", [20, 200])
+def test_a_sensor_that_barely_finds_one_symbol_is_still_within_the_prefix(ppm):
+    cell = lean_cell({"link.snr_db": -10, "sync.oscillator_ppm": ppm})
+    locked, cfo_hz, late = locks(replace(cell, link=cell.link.with_beacon("short")), 200, False)
+    assert 0.3 < locked.mean() < 0.9
+    assert abs(late).max() < 16
+    assert abs(cfo_hz).max() < cell.radios.ofdm.spacing_hz / 2
+
+
 def test_the_link_also_knows_the_error_after_one_whole_beacon():
     cell = lean_cell({"schemes.air.lean_frame": False, "channel.model": "awgn"})
     cfo_hz = locks(cell, 100, False)[1]
@@ -210,7 +220,7 @@ def test_the_error_budget_and_the_diagnosis_keep_it():
     [("held", 1, "ranged, because a beacon of one symbol"), ("cold", 3, "keeps the whole beacon")],
 )
 def test_energy_takes_the_faster_way_out_where_sensors_would_miss_one_symbol(lock, symbols, said):
-    keys = {"schemes.air.kind": "energy", "sync.lock": lock, "rounds": 100}
+    keys = {"schemes.air.kind": "energy", "sync.lock": lock, "rounds": 100, "link.snr_db": 5}
     results = airpool.run(scenario(SMALL, waveform(125, 100, 16), keys, LEAN), workers=1)
     result = results.table.iloc[0]
     assert any(said in note for note in results.notes)
@@ -245,8 +255,19 @@ def test_a_plug_in_gets_it_without_knowing():
             frame.synchronise(ranging=False)
             return abs(frame.send(np.ones((12, 1, 192)))[0, 0, :96])
 
-    result = row(SMALL, LEAN, {"schemes.air.kind": "lean-shout"})
+    result = row(SMALL, {"schemes": {"air": {"kind": "lean-shout", "lean_frame": True}}})
     assert result.latency_ms == pytest.approx((2 * SYMBOL + TURN + ROUND_TRIP) / RATE_HZ * 1e3)
+
+
+@pytest.mark.slow
+def test_check_and_compare_take_it(tmp_path):
+    path = tmp_path / "lean.toml"
+    path.write_text('[source]\nkind = "gaussian"\nsize = 96\n[schemes.air]\nkind = "energy"\n')
+    status, printed = command("check", path, "--set", "schemes.air.lean_frame=true")
+    assert status == 0, printed
+    lean = scenario(SMALL, {"schemes.air.kind": "energy"}, LEAN)
+    compared = airpool.compare(lean, mse=0.2, candidates=8, workers=1)
+    assert list(compared.results.table.beacon_ms) == pytest.approx([0.0216])
 
 
 @pytest.mark.slow

@@ -25,6 +25,7 @@ from airpool.support.arraytypes import Floats, Indices, Mask, Samples
 
 _STRONG = 5.0  # times the timing metric's RMS in noise
 _OVER_NOISE = 3.0  # a delay counts if its power is this many times the median
+_FFT_STEP = 32  # FFTs are fastest with many factors of two
 _SCAN_SAMPLES = 2**17  # of the candidates that are refined at once
 
 
@@ -63,7 +64,7 @@ def scan(recording: Samples, beacon: ShortBeacon) -> Detection:
         rows = np.zeros_like(tried)
         coarse = _coarse_frequency(recording[None], rows, tried, metric[tried], beacon)
         timed = _matched_start(recording[None], rows, tried - length, coarse, beacon, 2 * length)
-        found, *estimates = _refine(recording[None], rows, timed, coarse, beacon)
+        found, *estimates = _refine(recording[None], rows, timed, coarse, beacon, True)
         batches.append(np.array(estimates)[:, found])
     table = np.concatenate(batches, axis=1)
     start, frequency = table[:, np.argsort(table[0], kind="stable")]
@@ -94,19 +95,18 @@ def _coarse_frequency(
     body = _folded(captures, rows, rough + ofdm.prefix // 2, beacon.periods, fraction, period)
     known = np.zeros(period, np.complex64)
     known[beacon.harmonics] = beacon.values
-    heard, sent = (
-        scipy.fft.fft(tones * np.roll(tones, 1, axis=-1).conj())
-        for tones in (scipy.fft.fft(body), known)
-    )
+    heard, sent = (own * np.roll(own, 1, axis=-1).conj() for own in (scipy.fft.fft(body), known))
     reach = min(math.ceil(beacon.range_hz / ofdm.sample_rate_hz * period + 0.5), period // 2)
     shifts = np.arange(-reach, reach + 1)
-    fit = np.abs(scipy.fft.ifft(heard * sent.conj())[:, shifts])
+    fit = np.abs(scipy.fft.ifft(scipy.fft.fft(heard) * scipy.fft.fft(sent).conj())[:, shifts])
     return np.asarray((fraction + shifts[fit.argmax(axis=1)] / period + 0.5) % 1 - 0.5)
 
 
 def _matched_filter(beacon: ShortBeacon, latest: int) -> Samples:
     """Return the spectrum of the beacon's matched filter, for starts up to `latest`."""
-    size = scipy.fft.next_fast_len(latest + beacon.short_length, True)
+    size = _FFT_STEP * scipy.fft.next_fast_len(
+        -(-(latest + beacon.short_length) // _FFT_STEP), True
+    )
     return np.asarray(scipy.fft.fft(beacon.samples, size).conj())
 
 
@@ -146,12 +146,18 @@ def _search(captures: Samples, beacon: ShortBeacon, latest: int) -> tuple[Indice
 
 
 def _refine(
-    captures: Samples, rows: Indices, start: Indices, frequency: Floats, beacon: ShortBeacon
+    captures: Samples,
+    rows: Indices,
+    start: Indices,
+    frequency: Floats,
+    beacon: ShortBeacon,
+    among_others: bool = False,
 ) -> tuple[Mask, Floats, Floats]:
     """Return whether each candidate is a beacon, with its exact start and frequency offset.
 
     Only the delays that stand above the noise measure the frequency, so that a weak beacon does not
-    multiply noise by noise.
+    multiply noise by noise. The difference between the symbol's ends is a further sample of the
+    noise, unless the beacon is `among_others`: signals that may repeat as it does.
     """
     period, prefix = beacon.short_period, beacon.ofdm.prefix
     early, late = (
@@ -161,13 +167,14 @@ def _refine(
         for offset in beacon.ends
     )
     power = energies(early) + energies(late)
-    floor = _OVER_NOISE * np.median(power[:, ::4], axis=1, keepdims=True)
+    floor = _OVER_NOISE * np.sort(power[:, ::4])[:, period // 4, None]
     floor = np.minimum(floor, power.max(axis=1, keepdims=True) / 2)
     weights = np.maximum(1 - floor / np.maximum(power, 1e-30), 0)
     turn = np.angle(np.vecdot(early, late * weights))
-    profile = energies(early + late * np.exp(-1j * turn)[:, None])
+    late *= np.exp(-1j * turn)[:, None]
+    noise = None if among_others else energies(early - late).sum(axis=1)
     reach = min(max(prefix // 2, 1), period // 4)
-    found, delay = confirm_profile(profile, len(beacon.harmonics), reach)
+    found, delay = confirm_profile(energies(early + late), len(beacon.harmonics), reach, noise)
     lag = beacon.ends[1] - beacon.ends[0]
     return found, start + delay, frequency + turn.astype(float) / (2 * np.pi * lag)
 

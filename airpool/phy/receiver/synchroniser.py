@@ -265,17 +265,22 @@ def confirm(response: Samples, preamble: Preamble) -> tuple[Mask, Floats]:
     return confirm_profile(profile, ofdm.subcarriers, max(ofdm.prefix // 2, 1))
 
 
-def confirm_profile(profile: Features, tones: int, reach: int) -> tuple[Mask, Floats]:
+def confirm_profile(
+    profile: Features, tones: int, reach: int, noise: Features | None = None
+) -> tuple[Mask, Floats]:
     """Test whether each power delay profile holds a path above the noise, and find its delay.
 
     `profile` [finds, delays] is measured on this many `tones`, at every half sample. In noise, the
     share of the energy on any n of S resolvable delays is Beta(n, S − n) distributed. The strongest
-    delay is tested alone, and together with the `reach` delays on either side.
+    delay is tested alone, and together with the `reach` delays on either side. `noise` [finds] is
+    the energy of a second such profile that holds no signal, which doubles S.
     """
     period = profile.shape[1] // 2
     occupancy = tones / period
     peak = profile.argmax(axis=1)
     total = profile.sum(axis=1)
+    if noise is not None:
+        total, tones = total + noise, 2 * tones
     near = np.take_along_axis(
         profile, (peak[:, None] + np.arange(-reach, reach + 1)) % profile.shape[1], 1
     )
