@@ -104,7 +104,7 @@ EDGES = [
 @pytest.mark.parametrize("keys", EDGES, ids=str)
 def test_one_symbol_locks_sensors_within_the_prefix_and_as_finely_as_the_link_expects(keys):
     cell = lean_cell(keys)
-    assert cell.link.acquisition.sent(False).shape[1] == cell.radios.ofdm.symbol_length
+    assert cell.link.acquisition.round_beacon(False).shape[1] == cell.radios.ofdm.symbol_length
     locked, cfo_hz, late = locks(cell, 100, False)
     assert locked.mean() > 0.97
     assert abs(late).max() < cell.radios.ofdm.prefix / 2

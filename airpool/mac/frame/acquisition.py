@@ -98,7 +98,7 @@ class Acquisition:
         self._whole, span = _from_antennas(self.beacon.samples, radios)
         if kind != "whole":
             self.short = preamble.short_beacon(ofdm, radios.largest_offset_hz)
-        self._last = _from_antennas(self.short.samples, radios)[0] if self.short else self._whole
+        self.sent = _from_antennas(self.short.samples, radios)[0] if self.short else self._whole
         self._alone, whole = self.short if kind == "short" else None, self._whole.shape[1]
         self._ranging = Ranging(radios, profile, self.beacon, lead, span)
         last_path = math.ceil(profile.delays.max()) + span
@@ -126,9 +126,9 @@ class Acquisition:
         first_slot = self.times[-2] + whole + turnaround
         self._slots: Indices = first_slot + slot * np.arange(radios.sensors)
 
-    def sent(self, ranging: bool) -> Samples:
+    def round_beacon(self, ranging: bool) -> Samples:
         """Return the round's own beacon [antennas, time], for a lock with or without ranging."""
-        return self._last if ranging or self._alone else self._whole
+        return self.sent if ranging or self._alone else self._whole
 
     @property
     def fallback(self) -> str | None:
@@ -147,7 +147,7 @@ class Acquisition:
         standard deviation in hertz at unit channel gain. It is 0 if no beacons are sent."""
         if self._radios.sync.mode != "estimated":
             return 0.0
-        beacons = [self._whole] * (len(self.times) - 1) + [self._last]
+        beacons = [self._whole] * (len(self.times) - 1) + [self.sent]
         time = np.concatenate(
             [at + np.arange(own.shape[1]) for at, own in zip(self.times, beacons, strict=True)]
         )
@@ -173,9 +173,7 @@ class Acquisition:
         """Send a beacon at this frame `time`, and let the newly woken sensors search for it. Return
         the samples that they recorded, and what they detected."""
         woken = np.zeros((rounds, self._radios.sensors), np.intp)
-        sent, short = (
-            (self._last, self._alone) if time == 0 and self._alone else (self._whole, None)
-        )
+        sent, short = (self.sent, self._alone) if time == 0 and self._alone else (self._whole, None)
         heard = medium.downlink(sent, time, woken, self._latest + sent.shape[1])
         if trace:
             metric = synchroniser.timing_metric(heard[0, :16], short or self.beacon)
@@ -223,7 +221,7 @@ class Acquisition:
             ranging.probe, rough, found, self._slots, ranging.early, ranging.slot
         )
         ranges = ranging.measure(echoes)
-        captures.append(medium.downlink(self._last, 0, taken_from[-1], self._last.shape[1]))
+        captures.append(medium.downlink(self.sent, 0, taken_from[-1], self.sent.shape[1]))
         flat = (len(due), start.size)
         fine = self._fine_frequency(
             [each.reshape(start.size, -1) for each in captures],

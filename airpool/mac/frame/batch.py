@@ -170,7 +170,7 @@ class FrameBatch:
                 acquire = acquisition.acquire if ranging else acquisition.by_one_beacon
                 shared = self._acquired(ranging) if self._acquired else None
                 self.lock = shared or acquire(self._medium, self.rounds, self._trace)
-                beacon = acquisition.sent(ranging)
+                beacon = acquisition.round_beacon(ranging)
                 if self._trace:
                     self._trace.keep_server(0, beacon)
                 self.clock.spend("beacon", beacon.shape[1])
