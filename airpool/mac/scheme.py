@@ -28,7 +28,8 @@ _BUILT_IN_KINDS = ("analog", "analog-paper", "digital", "digital-paper", "energy
 
 SCHEMES: dict[str, type["Scheme"]] = {}
 
-_Count, _Number = Annotated[int, Field(ge=1)], Annotated[int, Field(ge=0)]
+_Count = Annotated[int, Field(ge=1)]
+_Number = Annotated[int, Field(ge=0)]
 
 
 class Scheme(Fittable):

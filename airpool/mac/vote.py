@@ -65,7 +65,7 @@ class Vote(Scheme):
             applies = all(keys[key] == value for key, value in (more | {"link": "digital"}).items())
             return values if applies else ()
 
-        return {
+        space: SearchSpace = {
             "link": ["energy", "digital", "analog"],
             "fusion": ["majority", "scores"],
             "bits": functools.partial(if_digital, [2, 3, 4], fusion="scores"),
@@ -73,7 +73,8 @@ class Vote(Scheme):
             "csi.pilot_symbols": lambda keys: PILOT_SYMBOLS * (keys["link"] == "analog"),
             "csi.feedback_bits": lambda keys: FEEDBACK_BITS * (keys["link"] == "analog"),
             "repeats": lambda keys: () if keys["link"] == "digital" else [None, 32, 64],
-        } | super().search_space(sensors)
+        }
+        return space | super().search_space(sensors)
 
     def _first_guesses(self) -> list[dict[str, Any]]:
         lean = {"fusion": "scores", "csi.pilot_symbols": 1, "csi.feedback_bits": 4}
@@ -136,7 +137,7 @@ class Vote(Scheme):
         scores = np.asarray(task.classifier((views + task.fill).reshape(-1, task.size)), float)
         scores = scores.reshape(*features.shape[:2], -1)
         if self.fusion == "majority":
-            return np.equal.outer(scores.argmax(axis=2), range(scores.shape[2])).astype(np.float32)
+            return np.asarray(np.equal.outer(scores.argmax(axis=2), range(scores.shape[2])), "f")
         return np.asarray(softmax(as_logits(scores), axis=2), np.float32)
 
     @property
@@ -152,7 +153,8 @@ class Vote(Scheme):
         """Send the sensors' ballots, and return their mean [rounds, classes] as it reached the
         server. Ties are broken at random."""
         shares = self._chain.run(self._ballots(features), frames, rngs)
-        return shares + _TIE_BREAK * np.array([rng.random(shares.shape[1], "f") for rng in rngs])
+        ties = np.array([rng.random(shares.shape[1], "f") for rng in rngs])
+        return np.asarray(shares + _TIE_BREAK * ties)
 
 
 class _ClassNumber(Transform):

@@ -38,7 +38,8 @@ class Predictor:
 
     def deviations(self, centred: Features) -> Features:
         """Return the estimates' deviations [..., N] from their mean, for centred values."""
-        return centred @ self.left @ self.right + np.float32(self.trust) * self.readout(centred)
+        direct = np.float32(self.trust) * self.readout(centred)
+        return np.asarray(centred @ self.left @ self.right + direct)
 
 
 def fit_predictor(

@@ -176,7 +176,7 @@ def _with_margin(link: Link, rehearsed: _Rehearsed, load: Load) -> UplinkPlan:
     blocks = len(link.sounder.groups[0].sensors) * load.bits / load.block_bits
     turn = 1.0
     if link.sounder.settings.mode != "perfect":
-        waits_us = 2 * radios.sync.turnaround_us + link.sounder.settings.feedback_delay_us
+        waits_us = radios.sync.turnaround_us + link.reply_guard_us
         turn += 1 + 1e-6 * waits_us / radios.ofdm.symbol_s
     failing = ndtr(-_USUAL_DEVIATIONS - _MARGINS_DB / mcs.threshold_deviation_db(load.block_bits))
     costs = (lowered - payload) * _MARGINS_DB + payload * failing * attempt_share(1)

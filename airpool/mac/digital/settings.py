@@ -83,7 +83,7 @@ class DigitalSettings(Scheme):
 
     def search_space(self, sensors: int) -> SearchSpace:
         only_paper = self.design == "paper" and "design" in self.model_fields_set
-        senders = super().search_space(sensors)["senders"]
+        senders: Any = super().search_space(sensors)["senders"]
 
         def is_coarse(keys: Mapping[str, Any]) -> bool:
             """Say whether the candidate may have few bits or few senders.

@@ -12,6 +12,7 @@ import numpy as np
 
 from airpool.mac.frame.sounding import CsiSettings
 from airpool.mac.scheme import FEEDBACK_BITS, PILOT_SYMBOLS, Scheme, SearchSpace
+from airpool.mac.vote import Vote
 from airpool.simulation.comparison.coding_keys import Ladder, Payload, transform_space
 from airpool.simulation.comparison.surrogate import Axes
 from airpool.simulation.scenario.documents import document_of, plain
@@ -32,10 +33,10 @@ class Space:
     """Every setting that a search may try, each known by its number.
 
     `settings` holds each one's values of the open `keys`, where None leaves a key unset.
-    The `axes` place the settings for the search's model. Setting number `start` is nearest to the scheme as it was
-    written, and the `guesses` are likely settings in the space's other branches. The keys that the
-    scenario has `stated` are not searched. A plug-in's space `grows_if_sounding`, by the keys for
-    its pilots and feedback.
+    The `axes` place the settings for the search's model. Setting number `start` is nearest to the
+    scheme as it was written, and the `guesses` are likely settings in the space's other branches.
+    The keys that the scenario has `stated` are not searched. A plug-in's space `grows_if_sounding`,
+    by the keys for its pilots and feedback.
     """
 
     keys: tuple[str, ...]
@@ -58,7 +59,8 @@ class Space:
     ) -> "Space":
         """List the settings of a scheme whose `sensors` each have so many `features` that vary.
 
-        They may be `signed`. A plug-in that `sounds` the channel gets its pilots and feedback searched too.
+        They may be `signed`. A plug-in that `sounds` the channel gets its pilots and feedback
+        searched too.
         """
         scheme, own = point.schemes[name], document_of(point)["schemes"][name]
         stated_csi = (*own.get("csi", ()), *point.csi.model_fields_set)
@@ -73,7 +75,7 @@ class Space:
             offered: SearchSpace = dict(scheme.search_space(sensors))
             added = [key for key in _SOUNDING if sounds and key not in {*offered, *taken}]
             if scheme.on_air and (estimates or point.sync.mode == "estimated"):
-                offered.setdefault("lean_frame", _frames)
+                offered.setdefault("lean_frame", functools.partial(_frames, scheme))
             offered |= transform_space(scheme, offered, sensors)
             offered |= {
                 key: each for key, each in _SOUNDING.items() if sounds and key not in offered
@@ -111,9 +113,9 @@ class Space:
         return dict(plain(dict(zip(self.keys, self.settings[number], strict=True))))
 
 
-def _frames(keys: Mapping[str, Any]) -> Sequence[bool]:
+def _frames(scheme: Scheme, keys: Mapping[str, Any]) -> Sequence[bool]:
     """Return the values of `lean_frame` to try. Only a long payload gains by a whole beacon."""
-    is_short = keys["transform.kind"] in ("pca", "predict") or "fusion" in keys
+    is_short = keys["transform.kind"] in ("pca", "predict") or isinstance(scheme, Vote)
     return (True,) if is_short else (True, False)
 
 
