@@ -10,7 +10,7 @@ from airpool.pooling.precision import NEAR_ZERO
 from airpool.pooling.task import Classifier
 from airpool.support.arraytypes import Features, Floats, Mask
 
-_RIDGES = 10.0 ** np.arange(-3, 3.1, 0.5)  # in units of an object's mean squared norm
+_RIDGES = 10.0 ** np.arange(-4, 3.1, 0.5)  # in units of an object's mean squared norm
 _MOST_GAIN = 3.0
 _TOWARDS_READOUT = (0, 0.5, 1)
 

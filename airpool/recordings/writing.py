@@ -67,7 +67,8 @@ def _server_keys(trace: Trace, samples: Samples) -> dict[str, Any]:
         keys["core:num_channels"] = keys["airpool:antennas"] = len(samples)
     if trace.is_cut:
         keys["airpool:round_samples"] = trace.round_samples
-    if trace.receiver:
+    # A transform's decoder is not stored, and its codes must not pass for the pooled features.
+    if trace.receiver and "of_codes" not in trace.receiver:
         bursts = (samples[:, at : at + n] for part, at, n in trace.parts if part == "payload")
         keys["airpool:receiver"] = trace.receiver
         keys["airpool:payload_sha256"] = payload_digest(trace.receiver, bursts)

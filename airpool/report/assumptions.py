@@ -30,18 +30,18 @@ def _array_and_senders(results: Results) -> dict[str, str]:
             f"{server['antennas']} antennas{line * (point['channel']['model'] != 'file')}; the "
             "SNR and the sensors' power are those for one"
         )
-    if chosen := [
-        f"{name}: {scheme['senders']} of {sensors}, "
-        + (
-            "chosen by channel"
-            if scheme["select_by"] == "channel" and name in on_air
-            else "evenly spread"
-        )
-        for name, scheme in point["schemes"].items()
-        if (scheme.get("senders") or sensors) < sensors
-    ]:
-        lines["Senders"] = "; ".join(chosen)
-    return lines
+    senders, transforms = [], []
+    for name, scheme in point["schemes"].items():
+        if isinstance(chosen := scheme.get("senders") or sensors, list):
+            senders.append(f"{name}: sensors {', '.join(map(str, chosen))}")
+        elif chosen < sensors:
+            by_channel = scheme["select_by"] == "channel" and name in on_air
+            rule = "chosen by channel" if by_channel else "evenly spread"
+            senders.append(f"{name}: {chosen} of {sensors}, {rule}")
+        if isinstance(table := scheme.get("transform"), dict) and "kind" in table:
+            transforms.append(f"{name}: {', '.join(f'{k} = {v}' for k, v in table.items())}")
+    listed = {"Senders": senders, "Transforms": transforms}
+    return lines | {heading: "; ".join(each) for heading, each in listed.items() if each}
 
 
 def assumptions(results: Results) -> dict[str, str]:

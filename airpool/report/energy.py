@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import gammaincc
 
+from airpool.mac.analog.receiver import restored
 from airpool.mac.energy.receiver import PART, EnergyReceiver
 from airpool.report.signals import MOST_POINTS, traced
 from airpool.report.style import COLOURS, axes_or_new
@@ -20,6 +21,11 @@ def has_energies(trace: Trace) -> bool:
     return not trace.is_cut and (trace.receiver or {}).get("part") == PART
 
 
+def has_curve(trace: Trace) -> bool:
+    """Say whether a traced round's energies are those of the features themselves."""
+    return has_energies(trace) and "of_codes" not in (trace.receiver or {})
+
+
 def _heard(results: Results, scheme: str) -> tuple[Trace, EnergyReceiver, Samples]:
     """Demodulate the payload of an energy scheme's traced round.
 
@@ -30,7 +36,7 @@ def _heard(results: Results, scheme: str) -> tuple[Trace, EnergyReceiver, Sample
     if trace.receiver is None or not has_energies(trace):
         raise InputError(f'{scheme!r} is not of kind "energy", or its round was too long to keep')
     receiver = EnergyReceiver.from_json(
-        {key: part for key, part in trace.receiver.items() if key != "completion"}
+        {key: part for key, part in trace.receiver.items() if key not in ("completion", "of_codes")}
     )
     ((start, length),) = (each[1:] for each in trace.parts if each[0] == "payload")
     grid = ofdm.demodulate(trace.server_waveform()[:, start : start + length], receiver.window_lead)
@@ -120,10 +126,14 @@ def plot_energy_curve(results: Results, scheme: str, *, ax: Axes | None = None) 
     ['error-free', 'recovered']
     """
     (trace, receiver, grid), ax = _heard(results, scheme), axes_or_new(ax)
+    if not has_curve(trace):
+        raise InputError(f"{scheme!r} sends codes or votes, so its energies are not the features'")
+    last = restored((trace.receiver or {}).get("completion"))
     sums, meter = receiver.meter.symbol_sum(grid), receiver.meter
     shown = slice(None, None, 1 + len(sums) // MOST_POINTS)
     for name, label, colour in (("exact", "error-free", 0), ("pooled", "recovered", 1)):
-        values = trace.arrays[name][receiver.sent] / receiver.decode.encoder.scale
+        values = (trace.arrays[name] - last.offset) / last.gain if last else trace.arrays[name]
+        values = values[receiver.sent] / receiver.decode.encoder.scale
         ax.scatter(
             sums[shown],
             values[shown],

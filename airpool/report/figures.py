@@ -157,8 +157,13 @@ def round_figures(results: Results, name: str) -> Iterator[Plan]:
         ("pattern", _pattern_caption(results, name), array.plot_pattern, array.has_pattern(trace)),
         ("streams", _STREAMS_CAPTION, array.plot_streams, has("team")),
         ("energies", "Energies at the server", energy.plot_energies, energies),
-        ("energy-curve", "From energy to feature", energy.plot_energy_curve, energies),
-        ("recovery", "Recovered against true features", signals.plot_recovery, True),
+        (
+            "energy-curve",
+            "From energy to feature",
+            energy.plot_energy_curve,
+            energy.has_curve(trace),
+        ),
+        ("recovery", "Recovered against true features", signals.plot_recovery, has("exact")),
     )
     sizes: dict[str, Callable[[], tuple[float, float]]] = {
         "pattern": lambda: array.pattern_inches(results, name),

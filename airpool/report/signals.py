@@ -301,6 +301,8 @@ def plot_recovery(results: Results, scheme: str, *, ax: Axes | None = None) -> A
     64
     """
     (trace, _), ax = traced(results, scheme), axes_or_new(ax)
+    if "exact" not in trace.arrays:
+        raise InputError(f"{scheme!r} returns class scores, so it recovers no features")
     step = 1 + len(trace.arrays["exact"]) // MOST_POINTS
     ax.scatter(
         trace.arrays["exact"][::step], trace.arrays["pooled"][::step], color=COLOURS[0], **DOTS

@@ -10,6 +10,7 @@ import airpool
 from airpool.simulation.comparison.search import Search
 from airpool.simulation.comparison.smooth_loss import smoothed_changes
 from airpool.simulation.comparison.space import Space, with_keys
+from airpool.simulation.comparison.surrogate import Axes
 from airpool.simulation.comparison.target import Target
 from airpool.simulation.comparison.trials import Measurement
 from airpool.simulation.running.cell import Cell
@@ -23,7 +24,7 @@ def measured(cost, loss, flaw=""):
 def searched(shape, outcome_of, candidates):
     """Search a grid from its dearest corner, for a loss of 1. Returns it and the chosen place."""
     grid, keys = list(itertools.product(*map(range, shape))), tuple("abcde"[: len(shape)])
-    space = Space(keys, grid, np.array(grid, float), len(grid) - 1)
+    space = Space(keys, grid, Axes.rising(np.array(grid, float)), len(grid) - 1)
     search = Search(0, "it", Target("mse", 1.0, "latency"), lambda sounds: space)
     steps, outcomes = search.steps(candidates), None
     try:
@@ -128,9 +129,8 @@ def test_a_key_can_apply_only_to_some_values_of_another():
     ],
 )
 def test_keep_fills_whole_symbols_and_one_more_feature_would_not_fit(keys, size):
-    prepared = study(
-        PERFECT, {"source.size": size, "sensors": 2, "schemes.it": keys | {"senders": 2}}
-    )
+    fixed = {"senders": 2, "transform": "none"}
+    prepared = study(PERFECT, {"source.size": size, "sensors": 2, "schemes.it": keys | fixed})
     point, task = prepared.scenario.points[0], prepared.task(0)
     task.is_draft, space = True, Space.of(point, "it", 2, size)
 

@@ -108,8 +108,8 @@ def spoiled(value):
     ("arrays", "message"),
     [
         (
-            {"features": spoiled(-0.5)},
-            r"features\[7, 2, 5\] \(object 7, sensor 2, feature 5\) is negative",
+            {"features": spoiled(-1e16)},
+            r"features\[7, 2, 5\] \(object 7, sensor 2, feature 5\) is -1e\+16",
         ),
         ({"features": spoiled(np.nan)}, r"features\[7, 2, 5\].* is NaN"),
         (

@@ -96,7 +96,7 @@ class Bench:
 
 def save_measurement(path: Path, found: Measurement) -> None:
     """Write a trial's measurement to an .npz file, atomically."""
-    about = {"format_version": FORMAT_VERSION, "flaw": found.flaw, "sounds": found.sounds}
+    about = {"format_version": FORMAT_VERSION, "flaw": found.flaw, "air_use": found.air_use}
     text = np.frombuffer(json.dumps(about | {"scored": found.scored}).encode(), np.uint8)
     with replacing(path) as partial:
         np.savez(partial, costs=found.costs, losses=found.losses, counts=found.counts, about=text)

@@ -22,15 +22,15 @@ _RESAMPLES = 200
 class Search:
     """The search of the scheme `name` at a sweep `point`. It never sees a scored object.
 
-    `list_space` lists the scheme's settings, and is told whether it is a plug-in that has turned
-    out to sound the channel. `tried` holds the cross-validated settings, by their numbers.
+    `list_space` lists the scheme's settings, and is told a plug-in's use of the air, as
+    `Space.of` is. `tried` holds the cross-validated settings, by their numbers.
     """
 
     def __init__(
-        self, point: int, name: str, target: Target, list_space: Callable[[bool], Space]
+        self, point: int, name: str, target: Target, list_space: Callable[[int], Space]
     ) -> None:
         self.point, self.name, self.target, self._list_space = point, name, target, list_space
-        self.space = list_space(False)
+        self.space, self._air_use = list_space(0), 0
         self.tried: dict[int, Measurement] = {}
         self.was_cut_short = False
 
@@ -51,8 +51,8 @@ class Search:
             options = {"air_rounds": _AIR_ROUNDS, "vital": not self.tried}
             found = yield [self.trial(number, "cross-validated", **options) for number in numbers]
             self.tried.update(zip(numbers, found, strict=True))
-            if self.space.grows_if_sounding and any(each.sounds for each in found):
-                self._add_sounding_keys()
+            if self.space.grows and (use := max(each.air_use for each in found)) > self._air_use:
+                self._add_frame_keys(use)
                 model = Surrogate(self.space.axes)
             size = len(self.space.settings)
             parts = [np.ones(size, bool), self.space.with_all_senders][
@@ -64,12 +64,13 @@ class Search:
             numbers = numbers or model.next_settings(self.seen, parts, least_saving)
         self.was_cut_short = candidates < min(CANDIDATES, len(self.space.settings))
 
-    def _add_sounding_keys(self) -> None:
-        """Widen a plug-in's space by its pilots and feedback, and renumber what has been tried."""
-        before, self.space = self.space, self._list_space(True)
+    def _add_frame_keys(self, air_use: int) -> None:
+        """Widen a plug-in's space by the keys of its frame, and renumber what has been tried."""
+        before, self.space, self._air_use = self.space, self._list_space(air_use), air_use
         unset = (None,) * (len(self.space.keys) - len(before.keys))
-        number_of = self.space.settings.index
-        self.tried = {number_of(before.settings[n] + unset): own for n, own in self.tried.items()}
+        wanted = {before.settings[number] + unset: own for number, own in self.tried.items()}
+        numbers = {values: number for number, values in enumerate(self.space.settings)}
+        self.tried = {numbers[values]: own for values, own in wanted.items() if values in numbers}
 
     @property
     def seen(self) -> Tried:

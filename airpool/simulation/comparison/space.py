@@ -35,8 +35,8 @@ class Space:
     `settings` holds each one's values of the open `keys`, where None leaves a key unset.
     The `axes` place the settings for the search's model. Setting number `start` is nearest to the
     scheme as it was written, and the `guesses` are likely settings in the space's other branches.
-    The keys that the scenario has `stated` are not searched. A plug-in's space `grows_if_sounding`,
-    by the keys for its pilots and feedback.
+    The keys that the scenario has `stated` are not searched. A plug-in's space `grows` by the keys
+    of its frame, once a candidate has shown that they matter.
     """
 
     keys: tuple[str, ...]
@@ -44,7 +44,7 @@ class Space:
     axes: Axes
     start: int
     stated: tuple[str, ...] = ()
-    grows_if_sounding: bool = False
+    grows: bool = False
     guesses: tuple[int, ...] = ()
 
     @classmethod
@@ -54,12 +54,13 @@ class Space:
         name: str,
         sensors: int,
         features: int,
-        signed: bool,
-        sounds: bool = False,
+        signed: bool = False,
+        air_use: int = 0,
     ) -> "Space":
         """List the settings of a scheme whose `sensors` each have so many `features` that vary.
 
-        They may be `signed`. A plug-in that `sounds` the channel gets its pilots and feedback
+        They may be `signed`. A plug-in's `air_use` is 1 if it has used the air, and then its frame
+        may be lean. It is 2 if it has sounded the channel, and then its pilots and feedback are
         searched too.
         """
         scheme, own = point.schemes[name], document_of(point)["schemes"][name]
@@ -70,13 +71,16 @@ class Space:
         estimates = scheme.on_air and point.for_scheme(name).csi.mode == "estimated"
         written = {key: plain(getattr(scheme, key)) for key in type(scheme).model_fields}
         written = {key: value for key, value in written.items() if key != "source_coding"}
+        written["lean_frame"] = scheme.lean_frame or None
         written["transform.kind"] = scheme.source_coding and scheme.source_coding.kind
+        is_ours, sounds = is_built_in(type(scheme)), air_use > 1 and _takes_sounding_keys(scheme)
+        has_frame = scheme.on_air and (estimates or point.sync.mode == "estimated")
         with calling(scheme, "search_space"):
             offered: SearchSpace = dict(scheme.search_space(sensors))
-            added = [key for key in _SOUNDING if sounds and key not in {*offered, *taken}]
-            if scheme.on_air and (estimates or point.sync.mode == "estimated"):
-                offered.setdefault("lean_frame", functools.partial(_frames, scheme))
             offered |= transform_space(scheme, offered, sensors)
+            own_keys = set(offered)
+            if has_frame and (air_use or (is_ours and own.get("design") != "paper")):
+                offered.setdefault("lean_frame", functools.partial(_frames, scheme))
             offered |= {
                 key: each for key, each in _SOUNDING.items() if sounds and key not in offered
             }
@@ -84,22 +88,23 @@ class Space:
             ladders = {k: _ladder(scheme, k, v) for k, v in offered.items() if k not in taken}
             payload = Payload(scheme, point.ofdm.subcarriers, features, signed)
             ladders |= payload.in_whole_symbols(ladders)
-            most = MOST_SETTINGS * (math.prod(map(len, _SOUNDING.values())) if sounds else 1)
+            most = MOST_SETTINGS * (2 * math.prod(map(len, _SOUNDING.values())) if air_use else 1)
             rows = list(itertools.islice(_walk(list(ladders.items()), written), most + 1))
             starts = [_nearest(ladders, written, each) for each in ({}, *scheme._first_guesses())]
         if len(rows) > most:
             raise InputError(f"search_space has over {MOST_SETTINGS:,} settings; offer fewer")
         if len(rows) > MOST_SETTINGS:  # Only a sample of the settings gets the added keys.
+            added = [at for at, key in enumerate(ladders) if key not in own_keys]
             kept = np.random.default_rng(0).random(len(rows)) < MOST_SETTINGS / len(rows)
             pairs = zip(rows, kept, strict=True)
-            rows = [row for row, keeps in pairs if keeps or not any(row[0][-len(added) :])]
+            rows = [row for row, keeps in pairs if keeps or not any(row[0][at] for at in added)]
         settings = [values for values, _ in rows]
         axes = Axes.rising(np.array([rungs for _, rungs in rows], float))
-        if is_built_in(type(scheme)) and not scheme.returns_scores:
+        if is_ours and not scheme.returns_scores:
             axes = payload.axes(list(ladders), settings, axes, written, sensors)
         start, *guessed = dict.fromkeys(settings.index(each) for each in starts if each in settings)
         stated = tuple(key for key in offered if key in taken)
-        grows = estimates and not sounds and _takes_sounding_keys(scheme)
+        grows = has_frame and not is_ours
         return cls(tuple(ladders), settings, axes, start, stated, grows, tuple(guessed))
 
     @functools.cached_property
@@ -113,16 +118,15 @@ class Space:
         return dict(plain(dict(zip(self.keys, self.settings[number], strict=True))))
 
 
-def _frames(scheme: Scheme, keys: Mapping[str, Any]) -> Sequence[bool]:
+def _frames(scheme: Scheme, keys: Mapping[str, Any]) -> Sequence[bool | None]:
     """Return the values of `lean_frame` to try. Only a long payload gains by a whole beacon."""
     is_short = keys["transform.kind"] in ("pca", "predict") or isinstance(scheme, Vote)
-    return (True,) if is_short else (True, False)
+    return (True,) if is_short and is_built_in(type(scheme)) else (True, None)
 
 
 def _takes_sounding_keys(scheme: Scheme) -> bool:
-    """Say whether a scheme is a plug-in whose `csi` key is airpool's table, and not its own."""
-    field = type(scheme).model_fields["csi"]
-    return not is_built_in(type(scheme)) and field.annotation == CsiSettings | None
+    """Say whether a scheme is one whose `csi` key is airpool's table, and not its own."""
+    return bool(type(scheme).model_fields["csi"].annotation == CsiSettings | None)
 
 
 def _ladder(scheme: Scheme, key: str, values: Sequence[Any] | Ladder) -> Ladder:

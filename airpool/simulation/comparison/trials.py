@@ -68,13 +68,13 @@ class Measurement:
     A loss is an MSE or a smoothed change of class, fold after fold. A scored trial also has the
     plain `counts`, which are each round's loss by the target's own measure, and its `scored`
     columns with their intervals, as results.csv would. `flaw` says why the setting cannot be used,
-    if it cannot, and `sounds` whether it sent pilots.
+    if it cannot, and `air_use` is 1 if it used the air, or 2 if it also sounded the channel.
     """
 
     costs: Floats
     losses: Floats
     flaw: str = ""
-    sounds: bool = False
+    air_use: int = 0
     counts: Floats = field(default_factory=lambda: np.zeros(0))
     scored: dict[str, float] = field(default_factory=dict)
 
@@ -143,13 +143,18 @@ def _measured(study: Study, trial: Trial) -> Measurement:
         np.concatenate([each.column(target.column) for each in on_air]),
         smoothed_changes(scores, target.expected_loss) if scores else counts,
         OVER_BUDGET * air.is_over_budget(0, point.link.budget == "each"),
-        any(each.column("pilots_ms").any() for each in on_air),
+        max(_air_use(each) for each in on_air),
     )
     if trial.kind != "scored":
         return found
     scored = with_ends(target.measure, _tally(whole, judged).estimate(0, target.measure))
     scored |= with_ends(target.column, air.estimate(0, target.column))
     return replace(found, counts=counts, scored=scored)
+
+
+def _air_use(rounds: _Rounds) -> int:
+    """Return 2 if any of these rounds sent pilots, or else 1 if any sent a beacon, or else 0."""
+    return 2 if rounds.column("pilots_ms").any() else int(rounds.column("beacon_ms").any())
 
 
 def with_ends(name: str, estimate: tuple[float, float, float]) -> dict[str, float]:

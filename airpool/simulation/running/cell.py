@@ -62,9 +62,9 @@ class Fitted:
 
     def describe_receiver(self, trace: Trace) -> None:
         """Add to a traced receiver the server's last correction, so that its recording decodes to
-        the same pooled vector. A transform's decoder is not stored, so no receiver is then."""
-        if self.chain.stage or self.scheme.returns_scores:
-            trace.receiver = {}
+        the same pooled vector, or else mark it as one that receives codes."""
+        if trace.receiver and (self.chain.stage or self.scheme.returns_scores):
+            trace.receiver["of_codes"] = True
         last, lowering = self.completion, self.chain.lowering
         if lowering:
             last = replace(last, offset=last(lowering.offset)) if last else lowering

@@ -272,6 +272,8 @@ def _assign(document: dict[str, Any], key: _Key, value: Any) -> None:
             raise InputError(
                 f"{'.'.join(key)}: there is no scheme {part}; the schemes are {', '.join(table)}"
             )
+        if part == "transform" and isinstance(table.get(part), str):  # A word stands for its kind.
+            table[part] = {"kind": table[part]}
         table = table.setdefault(part, {})
         if not isinstance(table, dict):
             raise InputError(
