@@ -187,7 +187,7 @@ class Analog(_AnalogBase):
                 total * self._uplink.layout.signs, payload.wanted[number]
             )
             evm.append(decibels(error / max(energy, 1e-30)))
-            if self._task.normalised and (silent := np.sum(~frames.transmitted[number])):
+            if self._task.normalised and (silent := np.sum(~frames.counted[number])):
                 # Silence would count as the usual value, and `open_link` needs it to count as zero.
                 encoder = self._codec.encoder
                 total = total - np.float32(silent) * encoder.mean_eta / encoder.nu

@@ -7,14 +7,18 @@ phase can do with that one alone. In a lean frame it is one symbol, and the othe
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
+from airpool.mac.frame.control.downlink import Messages
+from airpool.mac.frame.control.formats import SEARCHED_CHECK_BITS
+from airpool.mac.frame.control.plan import ControlPlan
 from airpool.mac.frame.one_beacon import estimation_error_hz
 from airpool.mac.frame.ranging import Ranges, Ranging
+from airpool.mac.frame.signalling import Signalling
 from airpool.phy.channel.fading import Profile
 from airpool.phy.modem import preamble
 from airpool.phy.radios import ClockCorrection, Medium, Radios
@@ -26,7 +30,7 @@ from airpool.support.trace import Trace
 
 _GAP_RATIO, _WEAK_GAP_RATIO = 8, 4
 _WEAK_SNR = 10.0  # of the downlink
-_ADVANCE_BITS = 24
+_ADVANCE_BITS, _ADVANCE_MARGIN = 24, 0.7
 _BEACON_ANTENNAS = 4  # the most that send the beacon
 _CYCLIC_DELAY = 2  # samples from one of those antennas to the next
 # The short beacon's phase is read against noisy estimates of its own tones, which costs this much.
@@ -40,37 +44,35 @@ class Lock:
     """The outcome of synchronising the sensors to the server. Arrays are [rounds, sensors].
 
     It has each sensor's clock `correction`, whether it is `locked` (which only that sensor knows),
-    and the server's `ranges` if it has measured any.
+    and the server's `ranges` if it has measured any. Where control is a waveform, a sensor finds
+    the downlink's frame time on its `listening` clock, which has no timing advance, and `advised`
+    says who decoded the timing advances.
     """
 
     correction: ClockCorrection
     locked: Mask
     ranges: Ranges | None = None
+    listening: ClockCorrection | None = None
+    advised: Mask | None = None
 
     def __getitem__(self, part: Any) -> "Lock":
         """Return the lock of some rounds and sensors, for an index that keeps both axes."""
-        ranges = self.ranges
-        return Lock(
-            ClockCorrection(
-                self.correction.origin[part], self.correction.frequency_correction[part]
-            ),
-            self.locked[part],
-            ranges and Ranges(ranges.present[part], ranges.advance[part], ranges.gain[part]),
-        )
+        return Lock(*[_combined([own], lambda each: each[0][part]) for own in vars(self).values()])
 
     @classmethod
     def joined(cls, locks: Sequence["Lock"]) -> "Lock":
         """Concatenate several synchronisation outcomes along their axis of rounds. Either all of
         them have ranges, or none."""
+        joined: Lock = _combined(locks, np.concatenate)
+        return joined
 
-        def fields(parts: list[Any]) -> Iterator[Any]:
-            return map(np.concatenate, zip(*(vars(each).values() for each in parts), strict=True))
 
-        return cls(
-            ClockCorrection(*fields([each.correction for each in locks])),
-            np.concatenate([each.locked for each in locks]),
-            locks[0].ranges and Ranges(*fields([each.ranges for each in locks])),
-        )
+def _combined(alike: Sequence[Any], combine: Callable[[Sequence[Any]], Any]) -> Any:
+    """Combine several records of arrays into one of the same class, array by array."""
+    if alike[0] is None or isinstance(alike[0], np.ndarray):
+        return None if alike[0] is None else combine(alike)
+    fields = zip(*[vars(each).values() for each in alike], strict=True)
+    return type(alike[0])(*[_combined(each, combine) for each in fields])
 
 
 class Acquisition:
@@ -79,14 +81,22 @@ class Acquisition:
     `times` are the beacons' frame times in samples, which end at 0. `needs_ranging` says whether,
     without ranging, the sensors' signals would arrive too far apart for the cyclic prefix. `short`
     is the beacon of one symbol, if the `kind` of the round's beacon asks for it and the waveform
-    has enough subcarriers.
+    has enough subcarriers. With `waveform`, `control` holds the formats of control bursts, and one
+    of those carries the timing advances.
     """
 
     def __init__(
-        self, radios: Radios, profile: Profile, lead: int, signalling_bps: float, kind: RoundBeacon
+        self,
+        radios: Radios,
+        profile: Profile,
+        lead: int,
+        signalling: Signalling,
+        kind: RoundBeacon,
+        waveform: bool = False,
     ) -> None:
         self._radios, self._profile, ofdm = radios, profile, radios.ofdm
         self.kind = kind
+        self.control: ControlPlan | None = None
         self.short: preamble.ShortBeacon | None = None
         self.times, self.needs_ranging = np.zeros(1, np.intp), False
         if radios.sync.mode != "estimated":
@@ -112,7 +122,15 @@ class Acquisition:
         most = _WEAK_GAP_RATIO if weak else _GAP_RATIO
 
         turnaround = math.ceil(radios.sync.turnaround_us * 1e-6 * ofdm.sample_rate_hz)
-        advances = radios.sensors * _ADVANCE_BITS / signalling_bps * ofdm.sample_rate_hz
+        advances = radios.sensors * _ADVANCE_BITS / signalling.usual_bps(_ADVANCE_BITS)
+        advances *= ofdm.sample_rate_hz
+        if waveform:
+            delays = _cyclic_delays(radios)
+            self.control = ControlPlan(radios, profile, signalling.fixed_bps, delays, self.drift_hz)
+            burst, bits = self.control.downlink(ranged=False), self._advances_bits
+            gain = signalling.unmeasured_gains.min(keepdims=True) * _ADVANCE_MARGIN
+            elements = int(burst.usual_elements(bits + SEARCHED_CHECK_BITS, gain))
+            advances = int(burst.symbols_for(elements)) * ofdm.symbol_length
         ranging = whole + 2 * turnaround + radios.sensors * slot + advances
         baseline = max(radios.sync.baseline_ms * 1e-3 * ofdm.sample_rate_hz, ranging + whole)
         while True:  # ranging must fit in the last gap
@@ -125,6 +143,24 @@ class Acquisition:
         self.times = np.rint([0, *gaps, baseline]).astype(np.intp) - round(baseline)
         first_slot = self.times[-2] + whole + turnaround
         self._slots: Indices = first_slot + slot * np.arange(radios.sensors)
+        self._advances_at = int(self._slots[-1]) + slot + turnaround
+
+    @property
+    def _advances_bits(self) -> int:
+        """Return the length of the broadcast that has each sensor's timing advance or absence."""
+        return self._radios.sensors * self._ranging.advance_bits
+
+    def drift_hz(self, ranged: bool) -> float:
+        """Return the RMS frequency offset of a sensor's uplink, after a lock with or without
+        ranging."""
+        radios = self._radios
+        # A sensor mistakes its direct path's Doppler shift for oscillator error, and so doubles it.
+        return math.hypot(
+            math.sqrt(2) * radios.doppler_hz,
+            radios.sync.residual_cfo_hz,
+            self.frequency_bound_hz if ranged else self.one_beacon_error_hz,
+            radios.largest_offset_hz / math.sqrt(3) * (radios.sync.mode == "none"),
+        )
 
     def round_beacon(self, ranging: bool) -> Samples:
         """Return the round's own beacon [antennas, time], for a lock with or without ranging."""
@@ -199,7 +235,8 @@ class Acquisition:
         _, found = self._search(medium, rounds, 0, trace)
         start, frequency = found.start.reshape(rounds, -1), found.frequency.reshape(rounds, -1)
         correction = self._correction(start, frequency, self._common_advance)
-        return Lock(correction, found.found.reshape(rounds, -1))
+        listening = self._correction(start, frequency, 0) if self.control else None
+        return Lock(correction, found.found.reshape(rounds, -1), None, listening)
 
     def acquire(self, medium: Medium, rounds: int, trace: Trace | None = None) -> Lock:
         """Synchronise the sensors by the whole sequence of beacons and by ranging, and return their
@@ -221,6 +258,7 @@ class Acquisition:
             ranging.probe, rough, found, self._slots, ranging.early, ranging.slot
         )
         ranges = ranging.measure(echoes)
+        advised = self._advise(medium, rough, found, ranges) if self.control else None
         captures.append(medium.downlink(self.sent, 0, taken_from[-1], self.sent.shape[1]))
         flat = (len(due), start.size)
         fine = self._fine_frequency(
@@ -231,7 +269,28 @@ class Acquisition:
         )
         frequency = coarse + fine.reshape(shape)
         corrected = self._correction(start, frequency, self.times[0] + ranges.advance)
-        return Lock(corrected, found & ranges.present, ranges)
+        if advised is None:
+            return Lock(corrected, found & ranges.present, ranges)
+        listening = self._correction(start, frequency, self.times[0])
+        return Lock(corrected, advised, ranges, listening, advised)
+
+    def _advise(self, medium: Medium, clocks: ClockCorrection, found: Mask, ranges: Ranges) -> Mask:
+        """Broadcast the timing advances in the time before the round's beacon, and return which of
+        the sensors that are present decoded them [rounds, sensors]."""
+        assert self.control is not None
+        each = np.ones(len(found), np.intp)
+        gains = ranges.gain[..., None] * (_ADVANCE_MARGIN * self.control.ranged_share)
+        own = np.zeros(found.shape, np.intp)
+        return self.control.downlink(ranged=False).send(
+            Messages(own, self._advances_bits * each, ranges.present, gains),
+            medium,
+            clocks,
+            found,
+            np.arange(found.shape[1]),
+            self._advances_at * each,
+            None,
+            -self._advances_at // self._radios.ofdm.symbol_length,
+        )[0]
 
     def _fine_frequency(
         self, captures: list[Samples], due: Floats, taken_from: Indices, coarse: Floats
@@ -274,11 +333,15 @@ def _from_antennas(beacon: Samples, radios: Radios) -> tuple[Samples, int]:
 
     A few antennas far apart share its power, so that no single fade can hide it.
     """
-    ofdm = radios.ofdm
-    used = min(radios.antennas, _BEACON_ANTENNAS, 1 + ofdm.prefix // (4 * _CYCLIC_DELAY))
-    bodies = ofdm.bodies(beacon[None]) * np.float32(math.sqrt(radios.downlink_power / used))
+    ofdm, delays = radios.ofdm, _cyclic_delays(radios)
+    bodies = ofdm.bodies(beacon[None]) * np.float32(math.sqrt(radios.downlink_power / len(delays)))
     sent = np.zeros((radios.antennas, len(beacon)), np.complex64)
-    for turn in range(used):
-        delayed = np.roll(bodies, turn * _CYCLIC_DELAY, axis=-1)
-        sent[turn * radios.antennas // used] = ofdm.with_prefix(delayed)[0]
-    return sent, (used - 1) * _CYCLIC_DELAY
+    for antenna, delay in delays.items():
+        sent[antenna] = ofdm.with_prefix(np.roll(bodies, delay, axis=-1))[0]
+    return sent, max(delays.values())
+
+
+def _cyclic_delays(radios: Radios) -> dict[int, int]:
+    """Return the cyclic delay in samples of each antenna that sends beacons and control bursts."""
+    used = min(radios.antennas, _BEACON_ANTENNAS, 1 + radios.ofdm.prefix // (4 * _CYCLIC_DELAY))
+    return {turn * radios.antennas // used: turn * _CYCLIC_DELAY for turn in range(used)}

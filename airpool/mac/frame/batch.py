@@ -13,6 +13,7 @@ from airpool.mac.frame.acquisition import Lock
 from airpool.mac.frame.checks import checked_grids, chosen_sensors
 from airpool.mac.frame.clock import Clock
 from airpool.mac.frame.contacts import Contacts
+from airpool.mac.frame.control.exchange import Exchange
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.selection import ChannelChoice, strongest
 from airpool.mac.frame.sounding import Csi, Group, Sounding
@@ -75,6 +76,7 @@ class FrameBatch:
         self._medium, self._oracle, self._trace = medium, oracle, trace
         self._ofdm = link.radios.ofdm
         self.clock, self._contacts = Clock(link, rounds, trace), Contacts(link, rounds)
+        self.exchange = Exchange(medium, self.clock, trace) if link.control else None
         self.lock: Lock | None = None
         self.columns: dict[str, Floats] = {}
         self.assumed_ms: Floats | None = None
@@ -91,10 +93,16 @@ class FrameBatch:
 
     def _number(self, senders: Indices) -> None:
         """Record which sensors [rounds, n] are the senders, and reset their flags of having
-        transmitted and been delivered."""
+        transmitted and been delivered.
+
+        A sensor is `uninformed` once it has lost a message that the server takes as received, and
+        muted if it then may not send for the rest of the round.
+        """
         self.senders = senders
         self.delivered: Mask = np.ones(senders.shape, bool)
         self.transmitted: Mask = np.zeros(senders.shape, bool)
+        self.uninformed: Mask = np.zeros(senders.shape, bool)
+        self._muted: Mask = np.zeros(senders.shape, bool)
 
     def narrow(self, chosen: Indices, link: Link) -> None:
         """Restrict the rest of these rounds to the `chosen` sensors [rounds, n].
@@ -183,6 +191,9 @@ class FrameBatch:
             if self.lock.ranges:
                 self.clock.acquisition = -int(acquisition.times[0])
                 self._contacts.take_ranges(self.lock.ranges)
+                if self.exchange and self.lock.advised is not None:
+                    self.exchange.count(self.lock.ranges.present, self.lock.advised)
+                    self.uninformed = self.lock.ranges.present & ~self.lock.advised
         return self.lock
 
     @property
@@ -190,6 +201,12 @@ class FrameBatch:
         """Return a mask [rounds, sensors] of the sensors that the server knows it can reach."""
         self.synchronise()
         return self._contacts.present.copy()
+
+    @property
+    def counted(self) -> Mask:
+        """Return a mask [rounds, sensors] of the sensors that the server takes to have sent a
+        payload. It cannot tell which of them have lost a message and stayed silent."""
+        return self.transmitted | (self.uninformed & self._contacts.present)
 
     def sound(self, sensors: Any = None) -> Gains:
         """Send uplink pilots and feedback, and return the channels as the sensors then know them.
@@ -202,7 +219,7 @@ class FrameBatch:
         Returns
         -------
         ndarray of complex, [rounds, sensors, antennas, subcarriers]
-            The channel estimates after quantised feedback.
+            The channel estimates after quantised feedback, or 0 where that was lost.
         """
         return self.estimate(sensors).fed_back
 
@@ -220,7 +237,8 @@ class FrameBatch:
         -------
         Csi
             The `estimated` and `fed_back` channels [rounds, sensors, antennas, subcarriers], and
-            the expected variance of each sensor's estimation `error` [sensors].
+            the expected variance of each sensor's estimation `error` [sensors]. After feedback,
+            `informed` [rounds, sensors] says who received it.
         """
         sensors, sounder = chosen_sensors(sensors, self._sensors), self.link.sounder
         if len(sensors) == 0:
@@ -234,10 +252,14 @@ class FrameBatch:
             first = np.isin(sensors, sounder.groups[sounder.group_of[sensors].min()].sensors)
             shown = np.flatnonzero(first)[np.argsort(sensors[first])]
             self._trace.keep_estimate(sensors[shown], csi.fed_back[0, shown])
-        if feed_back and sounder.settings.mode != "perfect":
-            self.signal(sizes, sensors)
-            self._correct_frequency(sensors, csi.estimated, csi.fed_back)
-        return csi
+        if not feed_back:
+            return csi
+        informed, offered = self._contacts.present[:, sensors], csi.fed_back
+        if sounder.settings.mode != "perfect":
+            informed = self.signal(sizes, sensors)
+            self._correct_frequency(sensors, informed, csi.estimated, offered)
+        fed_back = offered * informed[..., None, None] if self.exchange else offered
+        return Csi(csi.estimated, fed_back, csi.error, informed, offered)
 
     def _measure(self, sensors: Indices, feed_back: bool) -> Csi:
         """Estimate these sensors' channels from new pilots, or get them exactly in `perfect`
@@ -302,7 +324,8 @@ class FrameBatch:
         Returns
         -------
         ndarray of complex, [rounds, sensors, subcarriers]
-            The channels as the sensors know them, after compression and quantisation.
+            The channels as the sensors know them, after compression and quantisation. A sensor
+            that has lost its feedback has 0.
         """
         sensors, sounder = chosen_sensors(sensors, self._sensors), self.link.sounder
         size = self._ofdm.subcarriers
@@ -326,12 +349,14 @@ class FrameBatch:
         known[~self._contacts.present[:, sensors]] = 0
         if self._trace:
             self._trace.keep_fed_back(sensors, known[0])
-        self.signal(sizes, sensors)
-        self._correct_frequency(sensors, known[:, :, None])
+        informed = self.signal(sizes, sensors)
+        self._correct_frequency(sensors, informed, known[:, :, None])
+        if self.exchange:
+            known[~informed] = 0
         return known
 
-    def _correct_frequency(self, sensors: Indices, *channels: Gains) -> None:
-        """Retune the sensors' oscillators by the frequency offsets that were fed back, if any were.
+    def _correct_frequency(self, sensors: Indices, informed: Mask, *channels: Gains) -> None:
+        """Retune the `informed` sensors' oscillators by any frequency offsets that were fed back.
 
         Their phase is counted from frame time 0, so retuning also rotates their `channels`
         [rounds, sensors, antennas, subcarriers], which are changed in place.
@@ -339,7 +364,8 @@ class FrameBatch:
         if not self.link.sounder.settings.feedback_frequency:
             return
         lock, time = self.synchronise(), self._latest.time[:, sensors]
-        frequency_hz = self._latest.frequency_hz[:, sensors] * self._contacts.present[:, sensors]
+        informed = informed if self.exchange else self._contacts.present[:, sensors]
+        frequency_hz = self._latest.frequency_hz[:, sensors] * informed
         self._latest.frequency_hz[:, sensors] = 0
         origin = lock.correction.origin.copy()
         frequency_correction = lock.correction.frequency_correction.copy()
@@ -351,8 +377,8 @@ class FrameBatch:
         for each in channels:
             each *= turn[..., None, None]
 
-    def signal(self, bits: Any, sensors: Any = None, *, uplink: bool = False) -> None:
-        """Spend the air time of error-free control messages from the server, or to it.
+    def signal(self, bits: Any, sensors: Any = None, *, uplink: bool = False) -> Mask:
+        """Send control messages from the server, or to it, and return which of them arrived.
 
         Parameters
         ----------
@@ -363,6 +389,12 @@ class FrameBatch:
             The sensors that receive or send the messages.
         uplink : bool, optional
             If True, the messages go to the server.
+
+        Returns
+        -------
+        ndarray of bool, [rounds, sensors]
+            Whose message arrived. Only the receiving end knows that. Under ideal signalling it is
+            every sensor that is locked and `present`.
         """
         sensors = chosen_sensors(sensors, self._sensors)
         sizes = shaped_array("bits", bits, {"...": None}).astype(float)
@@ -372,12 +404,21 @@ class FrameBatch:
             raise ValueError(f"a message must have 0 or more bits, not {sizes.min()}")
         own, common = np.zeros((2, self.rounds, self._sensors))
         (own if sizes.ndim or uplink else common)[:, sensors] = sizes
-        self.synchronise()
-        if self.link.sounder.settings.mode == "perfect":
-            return
+        lock = self.synchronise()
+        if self.exchange:
+            arrived = self.report_up(own) if uplink else self._signal_down(own, common, sensors)
+            return arrived[:, sensors]
+        if self.link.sounder.settings.mode != "perfect":
+            self._signal_ideally(own, common, sizes, len(sensors), uplink)
+        return np.asarray((self._contacts.present & lock.locked)[:, sensors])
+
+    def _signal_ideally(
+        self, own: Floats, common: Floats, sizes: Floats, count: int, uplink: bool
+    ) -> None:
+        """Spend the air time of error-free messages of `count` sensors, and of any that wait."""
         contacts, choice = self._contacts, self._choice
         if choice and not choice.is_announced and uplink:
-            if sizes.ndim or len(sensors) < self._sensors:
+            if sizes.ndim or count < self._sensors:
                 self.signal(0)
             else:  # No sensor knows yet whether it is a sender, so all of them send this message.
                 contacts, own = choice.candidates, np.full(choice.candidates.present.shape, sizes)
@@ -389,6 +430,51 @@ class FrameBatch:
         if choice and not choice.is_announced and not uplink:
             common += choice.announce()
         self.clock.signal(contacts.message_symbols(own, common, uplink), uplink)
+
+    def report_up(self, bits: Floats, caution: int = 0) -> Mask:
+        """Send each sensor's `bits` [rounds, sensors] to the server as a waveform, and return which
+        arrived. Each step of `caution` makes the code twice as long."""
+        lock = self.synchronise()
+        assert self.exchange is not None
+        if self._choice and not self._choice.is_announced:
+            self.signal(0)
+
+        def transmit(sensors: Indices, grids: Pilots, symbols: int, asked: Mask) -> Samples:
+            return self._transmit(sensors, [grids] * self.rounds, symbols, None, "feedback", asked)
+
+        return self.exchange.up(
+            self.link, lock, bits, lock.locked & ~self._muted, transmit, caution
+        )
+
+    def _signal_down(self, own: Floats, common: Floats, sensors: Indices) -> Mask:
+        """Send the server's messages as a waveform, and return who decoded theirs.
+
+        An announcement of the senders, and an answer that is queued, join the broadcast. A sensor
+        that loses either does not know whether or how to send, and is muted.
+        """
+        assert self.exchange is not None
+        vital, has_message = 0.0, own + common > 0
+        if self._queued:
+            (reports, vital), self._queued = self._queued, None
+            if reports:
+                self.dismiss(~self.signal(reports, uplink=True))
+            vital += self._sensors  # a bit for each sensor, which says whether it was heard
+        if self._choice and not self._choice.is_announced:
+            vital += self._choice.announce()
+        to, lock = np.arange(self._sensors) if vital else sensors, self.synchronise()
+        broadcast, whole = self.exchange.down(
+            self.link, lock, self._contacts, own, common + vital, to
+        )
+        if vital:
+            self._muted = self._muted | ~broadcast
+        self.uninformed = self.uninformed | (has_message & ~whole) | self._muted
+        return whole | (~has_message & self._contacts.present & lock.locked)
+
+    def dismiss(self, sensors: Mask) -> None:
+        """Leave these sensors [rounds, sensors] out of the rest of the round, as the server's next
+        answer will tell them."""
+        self._contacts.dismiss(sensors)
+        self._muted = self._muted | sensors
 
     def queue_exchange(self, report_bits: float, answer_bits: float) -> None:
         """Schedule a report from each sensor and the server's broadcast answer, before any payload.
@@ -437,7 +523,9 @@ class FrameBatch:
         self._choice = None  # Its estimates are too old for any later burst.
         heard = self._transmit(sensors, grids, symbols, precoder, "payload")
         asked = True if precoder is None else precoder.any(axis=2)
-        self.transmitted[:, sensors] |= self.synchronise().locked[:, sensors] & asked
+        self.transmitted[:, sensors] |= (self.synchronise().locked & ~self._muted)[
+            :, sensors
+        ] & asked
         if self._trace:
             self._trace.keep_grid(heard[0, 0])
         return heard
@@ -452,10 +540,10 @@ class FrameBatch:
         asked: Mask | bool = True,
     ) -> Samples:
         """Send an uplink burst, charge its time to this `part` of the frame, and return the grids
-        that the server demodulates. A sensor that is not locked, or not `asked`, stays silent."""
+        that the server demodulates. A sensor that is unlocked, muted or not `asked` is silent."""
         lock, lead = self.synchronise(), self.link.window_lead
         self.clock.turn(uplink=True)
-        active = lock.locked[:, sensors] & asked
+        active = (lock.locked & ~self._muted)[:, sensors] & asked
         sent = Transmission(sensors, grids, symbols, precoder, active, self.clock.now, part)
         heard = self._medium.uplink(sent, lock.correction, lead)
         if self._trace:

@@ -55,6 +55,16 @@ class Clock:
             self.wait(radios.sync.turnaround_us, round_trip)
             self.uplink = uplink
 
+    def make_way(self, uplink: bool) -> None:
+        """Spend the guard time before a control message, with the server's time to process."""
+        if self.uplink and not uplink:
+            if self._link.lean_frame:
+                self.wait(self._link.reply_guard_us)
+                self.uplink = False
+            else:
+                self.wait(self._link.sounder.settings.feedback_delay_us)
+        self.turn(uplink)
+
     def signal(self, symbols: Floats, uplink: bool) -> None:
         """Spend the air time of control messages that fill `symbols` [rounds], and any guard time
         before them.
@@ -63,13 +73,7 @@ class Clock:
         follows another in the same direction begins in the rest of that one's last symbol.
         """
         link = self._link
-        if self.uplink and not uplink:
-            if link.lean_frame:
-                self.wait(link.reply_guard_us)
-                self.uplink = False
-            else:
-                self.wait(link.sounder.settings.feedback_delay_us)
-        self.turn(uplink)
+        self.make_way(uplink)
         needed = symbols - self._room
         samples = np.ceil(needed).astype(np.intp) * link.radios.ofdm.symbol_length
         self.spend("feedback", samples)
@@ -103,6 +107,8 @@ def sounding_symbols(link: Link, groups: Sequence[Group], feed_back: bool = True
         sizes = [(len(group.sensors), link.sounder.feedback_size(group)) for group in groups]
         seconds = sum(count * bits / link.signalling.usual_bps(bits, True) for count, bits in sizes)
         symbols += math.ceil(seconds / radios.ofdm.symbol_s)
+        if link.control:
+            symbols += link.control.overhead_symbols(sum(count for count, _ in sizes))
         symbols += (radios.sync.turnaround_us + link.reply_guard_us) * 1e-6 / radios.ofdm.symbol_s
     return symbols
 

@@ -12,18 +12,21 @@ from airpool.support.arraytypes import Floats, Indices, Mask
 
 class Contacts:
     """The server's record of which sensors are `present` [rounds, sensors], and of the channel
-    gains that set the rate of their control messages."""
+    `gains` that set the rate of their control messages."""
 
     def __init__(self, link: Link, rounds: int) -> None:
         self._signalling, sensors = link.signalling, link.radios.sensors
         self.present = self._ranged = np.ones((rounds, sensors), bool)
         self._sounded: Mask = np.zeros(sensors, bool)
         judged = len(link.radios.ofdm.bins[link.signalling.judged])
-        self._gains = np.tile(link.signalling.unmeasured_gains[:, None], (rounds, 1, judged))
+        self._control, usual = link.control, (link.control or link.signalling).unmeasured_gains
+        self.gains: Floats = np.tile(usual[:, None], (rounds, 1, judged))
 
     def take_ranges(self, ranges: Ranges) -> None:
         """Record which sensors ranging found, and the channel gains that it measured."""
-        self._gains[...] = ranges.gain[..., None]
+        self.gains[...] = ranges.gain[..., None] * (
+            self._control.ranged_share if self._control else 1
+        )
         self.present = self._ranged = ranges.present
 
     def take_estimates(self, sensors: Indices, csi: Csi, sounder: Sounder) -> None:
@@ -35,18 +38,24 @@ class Contacts:
         sizes = np.abs(csi.estimated[..., self._signalling.judged]).astype(float)
         gains = np.mean(sizes**2, axis=2)
         audible = gains.mean(axis=2) > sounder.noise_only_gains[sensors]
+        if self._control:
+            gains = self._control.gains(csi.estimated, self._signalling.judged)
         if sounder.settings.estimator == "ls":  # which keeps all of the noise
             gains = np.maximum(gains - csi.error[:, None], 0)
-        self._gains[:, sensors], self._sounded[sensors] = gains, True
-        reached = audible & self._signalling.reaches(gains)
+        self.gains[:, sensors], self._sounded[sensors] = gains, True
+        reached = audible & (self._control or self._signalling).reaches(gains)
         self.present = self.present.copy()
         self.present[:, sensors] = self._ranged[:, sensors] & reached
+
+    def dismiss(self, sensors: Mask) -> None:
+        """Take these sensors [rounds, sensors] as absent for the rest of the round."""
+        self.present, self._ranged = self.present & ~sensors, self._ranged & ~sensors
 
     def narrowed(self, chosen: Indices) -> "Contacts":
         """Return a copy of this record of reachable sensors for the `chosen` [rounds, n] alone."""
         few, part = copy.copy(self), (np.arange(len(chosen))[:, None], chosen)
         few.present, few._ranged = self.present[part], self._ranged[part]
-        few._gains, few._sounded = self._gains[part], np.asarray(self._sounded[chosen].all(axis=0))
+        few.gains, few._sounded = self.gains[part], np.asarray(self._sounded[chosen].all(axis=0))
         return few
 
     def message_symbols(self, own: Floats, common: Floats, uplink: bool) -> Floats:
@@ -55,4 +64,4 @@ class Contacts:
         `own` and `common` are bits [rounds, sensors], as in `Signalling.filled`.
         """
         own, common = own * self.present, common * self.present
-        return self._signalling.filled(self._gains, self._sounded, own, common, uplink)
+        return self._signalling.filled(self.gains, self._sounded, own, common, uplink)

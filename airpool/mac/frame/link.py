@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from airpool.mac.frame.acquisition import Acquisition, RoundBeacon
+from airpool.mac.frame.control.plan import ControlPlan
 from airpool.mac.frame.power import PowerControl, inversion_cost
 from airpool.mac.frame.signalling import Signalling
 from airpool.mac.frame.sounding import CsiSettings, Sounder
@@ -109,6 +110,11 @@ class Link:
     holds_each: bool  # whether the budget limits every sensor, and not only their mean
     window_lead: int  # samples by which the server's FFT window starts inside the prefix
 
+    @property
+    def control(self) -> ControlPlan | None:
+        """Return the formats of control bursts, or None if signalling is ideal."""
+        return self.acquisition.control
+
     def with_beacon(self, kind: RoundBeacon) -> "Link":
         """Return this link replanned for rounds that open with this kind of beacon."""
         return replace(self, **_plans(self.radios, self.profile, self.sounder.settings, kind))
@@ -137,7 +143,7 @@ class Link:
     def one_beacon_cfo_hz(self) -> float:
         """Return the RMS frequency offset to expect of the farthest sensor's uplink after
         `synchronise(ranging=False)`. After a ranged lock it is `sounder.drift_hz`."""
-        return _drift_hz(self.radios, self.acquisition.one_beacon_error_hz)
+        return self.acquisition.drift_hz(ranged=False)
 
     @property
     def lean_frame(self) -> bool:
@@ -187,6 +193,12 @@ def plan_link(
             "link.truncation = 0 needs infinite power under fading, since E|h|⁻² diverges; "
             "use a small threshold such as 0.001"
         )
+    for key, mode in (("csi.mode", csi.mode), ("sync.mode", sync.mode)):
+        if csi.signalling == "waveform" and mode != "estimated":
+            raise InputError(
+                f'csi.signalling = "waveform" needs {key} = "estimated", since "{mode}" stands in '
+                "for the receivers that it would use"
+            )
     distances, path_gains = sites.distances_m, sites.path_gains
     if path_gains.max() > 1e10:
         raise InputError(
@@ -231,17 +243,6 @@ def plan_link(
     )
 
 
-def _drift_hz(radios: Radios, estimation_hz: float) -> float:
-    """Return the RMS frequency offset of an uplink, given the error of the sensor's estimate."""
-    # A sensor mistakes its direct path's Doppler shift for oscillator error, and so doubles it.
-    return math.hypot(
-        math.sqrt(2) * radios.doppler_hz,
-        radios.sync.residual_cfo_hz,
-        estimation_hz,
-        radios.largest_offset_hz / math.sqrt(3) * (radios.sync.mode == "none"),
-    )
-
-
 def _plans(radios: Radios, profile: Profile, csi: CsiSettings, kind: RoundBeacon) -> dict[str, Any]:
     """Return, by name, the fields of a `Link` that depend on which sensors take part, and on
     the `kind` of the round's beacon."""
@@ -249,14 +250,13 @@ def _plans(radios: Radios, profile: Profile, csi: CsiSettings, kind: RoundBeacon
         radios, profile.distribution, csi.feedback_mbps and 1e6 * csi.feedback_mbps
     )
     lead = int(max(radios.ofdm.prefix - profile.delays.max(), 0) // 2)
-    acquisition = Acquisition(radios, profile, lead, signalling.usual_bps(24), kind)
-    drift_hz = _drift_hz(radios, acquisition.frequency_bound_hz)
+    acquisition = Acquisition(radios, profile, lead, signalling, kind, csi.signalling == "waveform")
     return {
         "radios": radios,
         "profile": profile,
         "power": PowerControl(profile.distribution, radios.path_gains, radios.budget),
         "acquisition": acquisition,
-        "sounder": Sounder(csi, radios, profile, drift_hz),
+        "sounder": Sounder(csi, radios, profile, acquisition.drift_hz(ranged=True)),
         "signalling": signalling,
         "window_lead": lead,
     }

@@ -49,6 +49,7 @@ class Ranging:
         # A sensor times itself by its strongest path, so that path's delay counts twice.
         latest = math.ceil(2 * radios.longest_propagation_delay) + 2 * self._span + beacon_span
         self.slot = len(self.probe) + latest + 2 * self.early
+        self.advance_bits = math.ceil(math.log2((latest + 2 * self.early) / _ADVANCE_STEP + 2))
         self._transform = scipy.fft.next_fast_len(self.slot)
         self._matched = scipy.fft.fft(self.probe, self._transform).conj()
 

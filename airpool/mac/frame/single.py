@@ -109,7 +109,7 @@ class Frame:
         Returns
         -------
         ndarray of complex, [sensors, antennas, subcarriers]
-            The channel estimates after quantised feedback.
+            The channel estimates after quantised feedback, or 0 where that was lost.
         """
         return self.estimate(sensors).fed_back
 
@@ -127,10 +127,14 @@ class Frame:
         -------
         Csi
             The `estimated` and `fed_back` channels [sensors, antennas, subcarriers], and the
-            expected variance of each sensor's estimation `error` [sensors].
+            expected variance of each sensor's estimation `error` [sensors]. After feedback,
+            `informed` [sensors] says who received it.
         """
         csi = self._batch.estimate(sensors, feed_back=feed_back)
-        return Csi(csi.estimated[0], csi.fed_back[0], csi.error)
+        told = (
+            () if csi.informed is None or csi.offered is None else (csi.informed[0], csi.offered[0])
+        )
+        return Csi(csi.estimated[0], csi.fed_back[0], csi.error, *told)
 
     def feed_back(self, channels: Any, sensors: Any = None, *, bands: int = 1) -> Gains:
         """Feed back one channel of the server's choosing to each sensor that has sent pilots.
@@ -149,7 +153,8 @@ class Frame:
         Returns
         -------
         ndarray of complex, [sensors, subcarriers]
-            The channels as the sensors know them, after compression and quantisation.
+            The channels as the sensors know them, after compression and quantisation. A sensor
+            that has lost its feedback has 0.
         """
         return np.asarray(
             self._batch.feed_back(np.asarray(channels)[None], sensors, bands=bands)[0]
@@ -219,10 +224,11 @@ class Frame:
             precoder = finite_array("precoder", precoder, axes)[None]
         return np.asarray(self._batch.send_checked(sensors, grids, symbols, precoder)[0])
 
-    def signal(self, bits: Any, sensors: Any = None, *, uplink: bool = False) -> None:
-        """Spend the air time of error-free control messages from the server, or to it.
+    def signal(self, bits: Any, sensors: Any = None, *, uplink: bool = False) -> Mask:
+        """Send control messages from the server, or to it, and return which of them arrived.
 
-        Each goes at the rate that its sensor's channel allows.
+        Each goes at the rate that its sensor's channel allows. With `csi.signalling = "waveform"`
+        it can be lost.
 
         Parameters
         ----------
@@ -233,8 +239,14 @@ class Frame:
             The sensors that receive or send the messages.
         uplink : bool, optional
             If True, the messages go to the server.
+
+        Returns
+        -------
+        ndarray of bool, [sensors]
+            Whose message arrived. Only the receiving end knows that. Under ideal signalling it is
+            every sensor that is locked and `present`.
         """
-        self._batch.signal(bits, sensors, uplink=uplink)
+        return np.asarray(self._batch.signal(bits, sensors, uplink=uplink)[0])
 
     def report(self, **columns: float) -> None:
         """Record this round's value of some result columns, which the table averages over rounds.

@@ -12,7 +12,7 @@ from airpool.mac.frame.feedback import SCALE_BITS, band_edges, quantised
 from airpool.phy.channel.fading import Profile
 from airpool.phy.radios import Pilots, Radios
 from airpool.phy.receiver.estimation import ChannelEstimator, Estimate, pilot_grid
-from airpool.support.arraytypes import Floats, Gains, Indices, Samples
+from airpool.support.arraytypes import Floats, Gains, Indices, Mask, Samples
 from airpool.support.errors import InputError
 from airpool.support.settings import Settings, setting
 
@@ -53,9 +53,15 @@ class CsiSettings(Settings):
         "Also feed back each sensor's frequency offset, for it to correct. Unset: no; tuned "
         "analog chooses.",
     )
+    signalling: Literal["ideal", "waveform"] = setting(
+        "ideal",
+        "`ideal` control messages take air time and never fail. `waveform` ones are coded, sent "
+        "and decoded, and can be lost (control.md).",
+    )
     feedback_mbps: float | None = setting(
         None,
-        "Rate of error-free signalling. Unset: what the code reaches on each sensor's channel.",
+        "Rate of signalling, which fixes its MCS. Unset: what the code reaches on each sensor's "
+        "channel.",
         ge=1e-3,
         le=1e6,
     )
@@ -75,11 +81,16 @@ class Csi:
 
     It has the channels [..., sensors, antennas, subcarriers] as the server `estimated` them and as
     they were `fed_back` to the sensors, and the expected variance of the `error` [sensors].
+
+    After feedback, `informed` [..., sensors] says who received it. The others have a `fed_back` of
+    0. The server does not know who they are, and knows only what it `offered` to all.
     """
 
     estimated: Gains
     fed_back: Gains
     error: Floats
+    informed: Mask | None = None
+    offered: Gains | None = None
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import copy
 import threading
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +55,8 @@ class Aggregate:
     latency_ms : float
         The round's air time, with all overhead.
     heard : ndarray of bool, [sensors]
-        Whose vectors reached the server.
+        Whose vectors reached the server. Where control can be lost, the server of an analog or
+        energy link does not know this, and also counts a sensor that a lost message has silenced.
     columns : dict
         The round's other readings, named as in results.csv.
     """
@@ -201,9 +202,12 @@ class OpenLink:
             own_weights = np.ones(len(senders)) if apart else weights[senders]
             normaliser = Normaliser.of(point, sent, own_weights, present)
             scheme, unsent = self._schemes.fitted(sensors, size, bool(normaliser.shift))
+            if scheme.on_air and frames.exchange:
+                normaliser = self._gather_reports(frames, normaliser, len(unsent) > 0)
+                scheme, unsent = self._schemes.fitted(sensors, size, bool(normaliser.shift))
             with located(f"scheme {self._name}, round {self._rounds}"):
                 normalised = normaliser.normalise(scheme)
-                if scheme.on_air:
+                if scheme.on_air and not frames.exchange:
                     self._signal(frames, normaliser.shift, reports_rms=len(unsent) > 0)
                 values, axis = normalised.features[None], {"N": sent.values.shape[1]}
                 if apart:
@@ -212,13 +216,16 @@ class OpenLink:
                     (arrived,) = run_checked(scheme, values, frames, scheme_rngs(streams), axis)
                 readings = read_instruments(frames, air, None)
                 heard = readings.heard[0]
-                heard[senders] &= present
-                pooling, counted = self._point.pooling_function, (weights * heard)[senders]
+                heard[senders] &= normaliser.present
+                # The server cannot tell that a sensor has lost a message, unless it decodes each.
+                unaware = frames.uninformed[0] & frames.counted[0] & frames.delivered[0]
+                trusted = heard[senders] | (unaware & normaliser.present)
+                pooling, counted = self._point.pooling_function, weights[senders] * trusted
                 if stage and apart:
                     each = arrived * normalised.scale + normalised.offsets[:, None]
                     value = pooled_after_decoding(stage, each, pooling, counted)
                 else:
-                    value = normaliser.restore(normalised, arrived, heard[senders], unsent)
+                    value = normaliser.restore(normalised, arrived, trusted, unsent)
                     if stage:
                         value = decoded_after_pooling(stage, value, pooling, counted)
             self._rounds += 1
@@ -278,6 +285,29 @@ class OpenLink:
             frames.signal(NUMBER_BITS)
             numbers = 1
         frames.queue_exchange((numbers + reports_rms) * NUMBER_BITS, NUMBER_BITS)
+
+    def _gather_reports(
+        self, frames: FrameBatch, normaliser: Normaliser, reports_rms: bool
+    ) -> Normaliser:
+        """Send the reports of `_signal` as waveforms, and return the normaliser of the sensors
+        whose reports arrived. The server's answer tells the others to stay silent."""
+
+        def reported(numbers: int, sensors: Mask | None = None) -> Mask:
+            arrived = np.zeros(len(normaliser.present), bool)
+            rows = slice(None) if sensors is None else sensors
+            arrived[rows] = frames.signal(numbers * NUMBER_BITS, sensors, uplink=True)[0]
+            frames.dismiss(~arrived[None])
+            return np.asarray(frames.present[0])
+
+        point = self._schemes.of_codes
+        numbers = 2 if normaliser.shift is None or point.pooling == "max" else 1
+        present = reported(numbers + (reports_rms and not normaliser.shift))
+        normaliser = Normaliser.of(point, normaliser.vectors, normaliser.weights, present)
+        if normaliser.shift:  # A sensor that loses the shift cannot report its scale.
+            told = frames.signal(NUMBER_BITS)[0]
+            normaliser = replace(normaliser, present=reported(1 + reports_rms, told))
+        frames.queue_exchange(0, NUMBER_BITS)
+        return normaliser
 
     def _warn_if_empty(self, heard: Mask, weights: Floats) -> None:
         """Warn that a round's result is all zeros, if the server heard no sensor that has a

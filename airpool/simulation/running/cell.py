@@ -14,6 +14,7 @@ from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link, plan_link, propagation_delay_samples
 from airpool.mac.frame.selection import Selection, strongest
 from airpool.mac.scheme import Scheme
+from airpool.phy.air.listening import ListeningAir
 from airpool.phy.air.medium import Air, SimulatedMedium
 from airpool.phy.channel.fading import Fading
 from airpool.phy.channel.gain_distribution import distribution_of, sampled_distribution
@@ -173,7 +174,7 @@ class Cell:
 
         A traced round must be opened alone. `senders` [rounds, n] replaces a choice by channel.
         """
-        air = self.medium.open(streams, trace)
+        air = (ListeningAir if self.link.control else Air)(self.medium, streams, trace)
         closed_loop = self.radios.sync.mode == self.link.sounder.settings.mode == "estimated"
         oracle = None if closed_loop else air
         acquired = (
@@ -286,6 +287,8 @@ class Cell:
             pooled = fitted.completion(pooled)
         if trace:
             fitted.describe_receiver(trace)
+        if frames.exchange:
+            frames.columns["control_lost"] = frames.exchange.lost_share
         return pooled, read_instruments(frames, air, trace)
 
 

@@ -45,11 +45,11 @@ class Cells:
         """Return the acquisition cache that the named scheme shares with schemes like it.
 
         An acquisition depends on who takes part and on the round's beacon, and of [csi] only on the
-        rate of signalling.
+        kind and the rate of signalling.
         """
         cell = self.of(point, name)
-        link = cell.link
-        key = self, cell.acquired_sensors, link.sounder.settings.feedback_mbps, link.lean_frame
+        link, csi = cell.link, cell.link.sounder.settings
+        key = self, cell.acquired_sensors, csi.signalling, csi.feedback_mbps, link.lean_frame
         return cell.acquisitions(coming, self._kept.get(key, dict))
 
 

@@ -18,6 +18,7 @@ DIAGNOSED_ROUNDS = 16
 _FAR_WORSE = 2.5
 _CLEAR_GAIN = 100.0
 _MOTION = "the channel's motion"
+_CONTROL = "lost control messages (see control_lost)"
 
 _Keys = dict[str, Any]
 
@@ -32,6 +33,12 @@ def _flaws(point: Point, cell: Cell) -> dict[str, _Keys]:
         flaws["channel estimation (see csi.pilot_symbols)"] = estimated
         if csi.feedback_bits:
             flaws["csi.feedback_bits"] = estimated | {"csi.feedback_bits": csi.feedback_bits}
+    if csi.signalling == "waveform":
+        flaws[_CONTROL] = {
+            "csi.mode": csi.mode,
+            "sync.mode": sync.mode,
+            "csi.signalling": "waveform",
+        }
     # These act between a sounding and its payload, so they need the time that feedback takes.
     ageing = {"csi.mode": csi.mode}
     if cell.radios.doppler_hz:
@@ -52,6 +59,7 @@ def ideal_cell(point: Point, cell: Cell, kept: _Keys | None = None, moving: bool
     keys: _Keys = {
         "csi.mode": "perfect",
         "csi.feedback_bits": None,
+        "csi.signalling": "ideal",
         "sync.mode": "perfect",
         "sync.residual_cfo_hz": 0.0,
         "sync.jitter_ns": 0.0,
@@ -141,6 +149,8 @@ def diagnose(point: Point, cell: Cell, mse: float, mse_in: Callable[[Cell], floa
     for name in flaws:
         if estimation and name != estimation and "csi.mode" in flaws[name]:
             alone[name] -= alone[estimation]
+    if _CONTROL in flaws:  # It needs real synchronisation too.
+        alone[_CONTROL] -= alone[next(iter(flaws))]
     most = max(alone.values())
     if most < (mse - ideal) / (2 * len(flaws)):
         causes = f"{', '.join(flaws)}, acting together"

@@ -1,0 +1,1 @@
+"""Control messages as coded OFDM bursts, which can be lost."""
