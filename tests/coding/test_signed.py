@@ -51,7 +51,7 @@ def test_a_recording_of_a_signed_maximum_decodes_to_the_runs_result(tmp_path):
 
 
 def test_negative_values_that_no_link_could_take_are_refused(tmp_path):
-    with pytest.raises(InputError, match='negative value .* "hybrid" is not defined'):
+    with pytest.raises(InputError, match=r'negative value .* "hybrid" is not defined'):
         table(source(tmp_path, signed=True), pooling("hybrid"), {"schemes.it": EXACT})
     np.savez(tmp_path / "f.npz", features=views(3, 4, signed=True), calibration=views(4, 4))
     with pytest.raises(InputError, match="no calibration object has any"):

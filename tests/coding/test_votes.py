@@ -102,7 +102,7 @@ def test_what_needs_a_pooled_vector_or_a_classifier_says_so(tmp_path):
         airpool.compare(scenario(keys), mse=1, classifier=by_sign)
     with pytest.raises(InputError, match="a link pools vectors"):
         airpool.open_link(scenario(keys))
-    with pytest.raises(InputError, match='stop.metric = "mse" is not measured'):
+    with pytest.raises(InputError, match=r'stop\.metric = "mse" is not measured'):
         table(keys, {"stop.half_width": 0.1}, classifier=by_sign)
     with pytest.raises(InputError, match="takes no transform"):
         scenario(keys, {"schemes.it.transform": "pca"})

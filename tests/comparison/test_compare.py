@@ -394,7 +394,9 @@ def test_a_plug_in_that_sounds_gets_its_pilots_and_feedback_searched(tmp_path, s
     found = compared(*keys, mse=1)
     assert found.frontier.setting.str.contains("csi.pilot_symbols").any() == bool(sounds)
     assert found.frontier.setting.is_unique
-    usual = airpool.run(scenario(*keys, {"schemes.it.coherent": bool(sounds)}), workers=1)
+    assert "lean_frame = true" in found.chosen.setting[0]
+    lean = {"schemes.it.coherent": bool(sounds), "schemes.it.lean_frame": True}
+    usual = airpool.run(scenario(*keys, lean), workers=1)
     assert (found.chosen.latency_ms_at_target[0] < 0.99 * usual.table.latency_ms[0]) == bool(sounds)
 
 
