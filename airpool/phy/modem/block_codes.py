@@ -12,8 +12,8 @@ from airpool.kernels import kernel
 from airpool.phy.modem import mcs, qam
 from airpool.phy.modem.crc import CRC_BYTES, append_crc, passes_crc
 from airpool.phy.modem.ldpc import LdpcCode, base_graph_for, ldpc_code
-from airpool.phy.modem.polar import CRC_BITS, polar_code
-from airpool.support.arraytypes import Bytes, Features, Floats, Mask, Samples
+from airpool.phy.modem.polar import CRC_BITS, LIST_SIZE, polar_code
+from airpool.support.arraytypes import Bytes, Features, Floats, Indices, Mask, Samples
 
 MOST_POLAR_BITS = 360
 _SCRAMBLER_PERIOD = 2**16
@@ -59,25 +59,30 @@ class BlockCode:
         checked = checked_bits(self.bits)
         return ldpc_code(checked, base_graph_for(checked, self.rate))
 
-    def modulate(self, blocks: Bytes, seeds: Any) -> Samples:
+    def modulate(self, blocks: Bytes, seeds: Indices) -> Samples:
         """Encode and scramble `blocks` [n, bytes], and return their QAM symbols [n, symbols]."""
         length = self.order * self.symbols
         if self.is_polar:
             bits = np.unpackbits(blocks, axis=1, count=self.bits, bitorder="little")
-            coded = polar_code(self.bits, length).encode(bits) ^ _scrambler(length)(seeds)
+            coded = polar_code(self.bits, length).encode(bits) ^ _scrambler(seeds, length)
             return qam.modulate(coded.reshape(-1, self.symbols, self.order).swapaxes(1, 2))
         coded = self._ldpc.encode(np.unpackbits(append_crc(blocks), axis=1), length)
-        scrambled = coded ^ _scrambler(length)(seeds)
+        scrambled = coded ^ _scrambler(seeds, length)
         return qam.modulate(scrambled.reshape(-1, self.order, self.symbols))
 
-    def decode(self, points: Samples, precision: Features, seeds: Any) -> tuple[Bytes, Mask]:
+    def decode(
+        self, points: Samples, precision: Features, seeds: Indices, thorough: bool = True
+    ) -> tuple[Bytes, Mask]:
         """Decode equalised QAM `points` [n, symbols], whose noise variances are 1/`precision`.
-        Return the blocks [n, bytes], and a mask of those that passed their CRC."""
+        Return the blocks [n, bytes], and a mask of those that passed their CRC.
+
+        The polar decoder keeps a list only if `thorough`.
+        """
         length, llrs = self.order * self.symbols, qam.demodulate(points, precision, self.order)
         llrs = (llrs.swapaxes(1, 2) if self.is_polar else llrs).reshape(-1, length)
-        llrs = llrs * (1 - 2 * _scrambler(length)(seeds).view(np.int8))
+        llrs = llrs * (1 - 2 * _scrambler(seeds, length).view(np.int8))
         if self.is_polar:
-            bits, passed = polar_code(self.bits, length).decode(llrs)
+            bits, passed = polar_code(self.bits, length).decode(llrs, LIST_SIZE if thorough else 1)
             return np.packbits(bits, axis=1, bitorder="little"), passed
         blocks = np.packbits(self._ldpc.decode(llrs), axis=1)
         return blocks[:, :-CRC_BYTES], passes_crc(blocks)
@@ -110,12 +115,16 @@ class BlockCode:
 
 
 @functools.lru_cache(64)
-def _scrambler(length: int) -> Any:
-    """Return a function that takes seeds [n] to pseudo-random bits [n, length]."""
+def _sequences(length: int) -> Bytes:
+    """Return overlapping windows [starts, length] of one pseudo-random sequence of bits."""
     words = np.random.PCG64(11).random_raw((_SCRAMBLER_PERIOD + length) // 64 + 1)
     bits = np.unpackbits(np.asarray(words).astype("<u8").view(np.uint8))
-    windows = np.lib.stride_tricks.sliding_window_view(bits, length)
-    return lambda seeds: windows[np.asarray(seeds) % _SCRAMBLER_PERIOD]
+    return np.lib.stride_tricks.sliding_window_view(bits, length)
+
+
+def _scrambler(seeds: Indices, length: int) -> Bytes:
+    """Return the pseudo-random bits [n, length] that belong to these `seeds` [n]."""
+    return _sequences(length)[seeds % _SCRAMBLER_PERIOD]
 
 
 @kernel

@@ -151,7 +151,7 @@ def _decode(
             channel[i] = unsent[i]
         for i in range(len(sources)):
             channel[sources[i]] += llrs[block, i] / largest
-        paths = np.intp(1)
+        paths: Any = np.intp(1)
         while True:
             passed[block] = _list_decode(channel, frozen, remainders, paths, bits[block])
             if passed[block] or paths >= list_size:
@@ -187,16 +187,17 @@ def _list_decode(channel: Any, frozen: Any, remainders: Any, most: int, bits: An
             top += 1
         for path in range(alive):
             for stage in range(top, -1, -1):
-                half = 1 << stage
-                above, out = soft[rows[path, 0, stage + 1], 2 * half :], soft[path, half:]
+                half, above = np.uintp(1 << stage), np.uintp(rows[path, 0, stage + 1])
                 if (leaf >> stage) & 1:
-                    left = sums[rows[path, 1, stage], half:]
-                    for i in range(half):
-                        out[i] = above[half + i] + (-above[i] if left[i] else above[i])
+                    left = np.uintp(rows[path, 1, stage])
+                    for at in range(half, half + half):
+                        first, second = soft[above, half + at], soft[above, half + half + at]
+                        soft[path, at] = second + (-first if sums[left, at] else first)
                 else:
-                    for i in range(half):
-                        least = min(abs(above[i]), abs(above[half + i]))
-                        out[i] = -least if (above[i] < 0) != (above[half + i] < 0) else least
+                    for at in range(half, half + half):
+                        first, second = soft[above, half + at], soft[above, half + half + at]
+                        least = min(abs(first), abs(second))
+                        soft[path, at] = -least if (first < 0) != (second < 0) else least
                 rows[path, 0, stage] = path
         if frozen[leaf]:
             for path in range(alive):
@@ -224,17 +225,16 @@ def _list_decode(channel: Any, frozen: Any, remainders: Any, most: int, bits: An
             end = 2 << done
             sums[path, end - 1] = 0 if frozen[leaf] else kept[decided - 1, path] & 1
             for stage in range(done):
-                half, row = 1 << stage, rows[path, 1, stage]
-                for i in range(half):
-                    sums[path, end - 2 * half + i] = (
-                        sums[row, half + i] ^ sums[path, end - half + i]
-                    )
+                half, left = np.uintp(1 << stage), np.uintp(rows[path, 1, stage])
+                start = np.uintp(end - (2 << stage))
+                for at in range(half):
+                    sums[path, start + at] = sums[left, half + at] ^ sums[path, start + half + at]
             rows[path, 1, done] = path
     best, found = 0, False
     for path in range(alive):
-        crc, at = 0, path
+        crc, parent = 0, path
         for i in range(decided - 1, -1, -1):
-            crc, at = crc ^ remainders[i] * (kept[i, at] & 1), kept[i, at] >> 1
+            crc, parent = crc ^ remainders[i] * (kept[i, parent] & 1), kept[i, parent] >> 1
         if (crc == 0 and not found) or ((crc == 0) == found and costs[path] < costs[best]):
             best, found = path, crc == 0
     for i in range(decided - 1, -1, -1):

@@ -46,7 +46,7 @@ def mimo_groups_in_turn(
     return ordered, sinrs
 
 
-def sinrs_in_turn(gram: Gains, cancels: bool) -> tuple[Indices, Floats]:
+def sinrs_in_turn(gram: Gains | Samples, cancels: bool) -> tuple[Indices, Floats]:
     """Return the order [cases, streams] in which to decode streams of unit power, best first, and
     in that order their SINRs [cases, streams, subcarriers].
 

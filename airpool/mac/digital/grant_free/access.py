@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -139,15 +138,12 @@ class GrantFreeAccess:
         tiling, shares, demand = checked.plan.tiling, checked.plan.shares, self._demand
         elements = self._burst.symbols * context.subcarriers
         context.report(pilot_share=context.sensors * tiling.pilots_each / elements)
-        codes: Counter[int] = Counter()
-        for share in shares:
-            codes[share.code.order] += len(share.sensors)
-        names = " or ".join("QPSK" if each == 2 else f"{2**each}-QAM" for each in sorted(codes))
-        rates = sorted({f"{share.code.rate:.2f}" for share in shares})
+        orders, rates = zip(*((own.code.order, own.code.rate) for own in shares), strict=True)
+        names = ["QPSK" if each == 2 else f"{2**each}-QAM" for each in (min(orders), max(orders))]
         context.note(
             f"The burst has {self._burst.symbols} OFDM symbol{'s' * (self._burst.symbols > 1)} of "
-            f"{names}, with the {'polar' if shares[0].code.is_polar else 'LDPC'} code at rate "
-            f"{' to '.join(dict.fromkeys([rates[0], rates[-1]]))}."
+            f"{_range(*names)}, with the {'polar' if shares[0].code.is_polar else 'LDPC'} code at "
+            f"rate {_range(f'{min(rates):.2f}', f'{max(rates):.2f}')}."
         )
         csi = context.link.sounder.settings
         idle = [f"csi.{key}" for key in csi.model_dump(exclude_defaults=True) if key != "mode"]
@@ -161,7 +157,8 @@ class GrantFreeAccess:
         idle += ["power_control"] * (keys.power_control == "truncated")
         if idle:
             context.note(
-                f"Grant-free access has no sounding, feedback or HARQ, so it ignores {', '.join(idle)}."
+                "Grant-free access has no sounding, feedback or HARQ, so it ignores "
+                f"{', '.join(idle)}."
             )
         if csi.mode == "perfect" and not demand.exact_csi:
             context.note("The burst has pilots, since perfect CSI does not show its own errors.")
@@ -200,3 +197,8 @@ class GrantFreeAccess:
             sizes = np.array([len(share.sensors) for share in self._burst.plan.shares])
             frames.report(streams=[sizes @ sizes / sizes.sum()] * frames.rounds)
         return packer.unpack(blocks, passed)
+
+
+def _range(least: str, most: str) -> str:
+    """Describe a range of values, or the one value if its ends are the same."""
+    return least if least == most else f"{least} to {most}"

@@ -16,9 +16,9 @@ from airpool.support.arraytypes import Bytes, Features, Floats, Indices, Mask, S
 from airpool.support.trace import Stream
 
 _SAMPLES_AT_ONCE, _MOST_AT_ONCE = 2**21, 32
-_ACQUISITION_SYMBOLS = 16  # about what a sensor records of the beacons
+_ACQUISITION_SYMBOLS, _RANGING_SYMBOLS = 16, 3  # about what is recorded for each sensor
 _SHOWN_FILTERS = 32
-_SEED_STEPS = 25033, 4099, 1061  # of the scrambler, by round, sensor and block
+_ROUND_STEP, _SENSOR_STEP, _BLOCK_STEP = 25033, 4099, 1061  # of the scrambler's seed
 
 
 def has_exact_csi(link: Link) -> bool:
@@ -73,7 +73,8 @@ class Burst:
             passed = np.zeros(len(groups), np.intp)
             for symbols, places in laid_out(plan.tiling, self._ofdm.subcarriers, members, counts):
                 parts = [
-                    self._part(survey, *own) for own in zip(groups, places, passed, strict=True)
+                    self._part(survey, *own)
+                    for own in zip(groups, places, passed.tolist(), strict=True)
                 ]
                 self._segments.append((turn, symbols, parts))
                 passed += [len(own.data) for own in places]
@@ -82,9 +83,11 @@ class Burst:
             for group in range(len(plan.shares))
         ]
         self.symbols = len(survey.turns) * plan.tiling.symbols
-        samples = max(plan.tiling.symbols, _ACQUISITION_SYMBOLS) * self._ofdm.symbol_length
-        samples += 2 * int(radios.longest_propagation_delay)
-        largest = radios.sensors * radios.antennas * samples
+        symbols = max(plan.tiling.symbols * radios.antennas, _ACQUISITION_SYMBOLS)
+        samples = symbols * self._ofdm.symbol_length + 2 * int(radios.longest_propagation_delay)
+        if self.ranging:  # Each sensor's probe is recorded at every antenna.
+            samples += radios.antennas * _RANGING_SYMBOLS * self._ofdm.symbol_length
+        largest = radios.sensors * samples
         self.batch_rounds = min(max(_SAMPLES_AT_ONCE // largest, 1), _MOST_AT_ONCE)
 
     def _part(self, survey: Survey, group: int, places: Places, passed: int) -> _Part:
@@ -124,9 +127,9 @@ class Burst:
     def carry(self, blocks: Bytes, frames: FrameBatch) -> Outcome:
         """Send the sensors' `blocks` [rounds, sensors, blocks, bytes], and decode them."""
         frames.synchronise(ranging=self.ranging)
-        counted = np.ix_(*map(np.arange, blocks.shape[:3]))
-        seeds = sum(step * each for step, each in zip(_SEED_STEPS, counted, strict=True))
-        seeds += _SEED_STEPS[0] * frames.first_round
+        rounds, sensors, numbers = np.indices(blocks.shape[:3])
+        seeds = _ROUND_STEP * (frames.first_round + rounds) + _SENSOR_STEP * sensors
+        seeds += _BLOCK_STEP * numbers
         sent = [
             share.code.modulate(
                 blocks[:, share.sensors].reshape(-1, blocks.shape[3]),
@@ -204,16 +207,26 @@ class Burst:
         passed, tries = np.zeros(seeds.shape, bool), np.zeros(seeds.shape, np.intp)
         points, precision = np.zeros(shape, np.complex64), np.zeros(shape, np.float32)
         cancelled, due = np.zeros(shape, np.complex64), ~passed
+        # Each path of a list is a chance of an undetected error, so where cancellation may yet help
+        # a block, the list is tried only once plain decoding has stalled.
+        cancels = self._demand.cancels and seeds.shape[1] > 1
+        is_staged = cancels and code.is_polar
+        thorough: Mask = np.full((len(seeds), 1, seeds.shape[2]), not is_staged)
         while due.any():
             separated(heard, channels, cancelled, passed, due, points, precision)
             if heard.shape[2] > 1:
                 precision[due] /= 1 + precision[due] * floors[due]
-            blocks[due], passed[due] = code.decode(points[due], precision[due], seeds[due])
+            for effort, own in ((False, due & ~thorough), (True, due & thorough)):
+                if own.any():
+                    blocks[own], passed[own] = code.decode(
+                        points[own], precision[own], seeds[own], effort
+                    )
             tries += due
             fresh = due & passed
-            due = ~passed & fresh.any(axis=1, keepdims=True) & self._demand.cancels
-            if due.any():
-                fresh &= due.any(axis=1, keepdims=True)
+            helped = fresh.any(axis=1, keepdims=True) & cancels
+            due = due & ~passed & (helped | ~thorough)
+            thorough = ~helped | (not is_staged)
+            if (fresh := fresh & due.any(axis=1, keepdims=True)).any():
                 cancelled[fresh] = code.modulate(blocks[fresh], seeds[fresh])
         flat = *seeds.shape[:2], -1
         return blocks, passed, points.reshape(flat), precision.reshape(flat), tries
@@ -245,7 +258,7 @@ class Burst:
         for member in np.argsort(tries[:, 0], kind="stable").tolist():
             others = shown[:, tries[:, 0] >= tries[member, 0]].astype(complex)
             covariance = others.swapaxes(1, 2) @ others.conj() + np.eye(heard.shape[1])
-            filters = np.linalg.solve(covariance, shown[:, member, :, None])[..., 0]
+            filters = np.asarray(np.linalg.solve(covariance, shown[:, member, :, None])[..., 0])
             own = sent[member], points[member], precision[member]
             team.append(Stream(share.sensors[member], share.code.order, *own, filters))
         frames.show(team=team)

@@ -22,12 +22,16 @@ _SEGMENT_SYMBOLS, _MOST_PILOTS = (1, 2, 4, 8, 16, 32, 64), 64
 _BOOSTS, _MOST_BOOST = np.array([1, 1.4, 2, 2.8, 4, 5.6, 8]), 4  # the latter for each stream
 _STREAMS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _HIGHEST_RATE, _LOWEST_WORTH_TRYING = 0.9, 0.3
+_FEWEST_JUDGED = 8  # subcarriers on which a block is judged
 _DIVERSE_BANDS = 16  # More bands than the survey has tones would show no gain.
 # Tilings are ranked at this share of the SINR, and this multiple of the usual squared offsets.
 _FADE, _BAD_OFFSET = 0.3, 2.0
 _MOST_LEVELS_APART, _LEAKED_SHARE = 1e3, 0.25
 _NOISE_FLOOR = 1e-7  # of the float32 sample path
 _NEAR_THE_FLOOR = 1.25
+# Bursts need this much more SINR than is predicted: the codes lose more in deep fades than on AWGN,
+# and a few pilots' errors do not average out as noise does.
+_EXACT_CSI_MARGIN_DB, _MARGIN_DB = 0.2, 0.5
 _EFFICIENCIES = np.geomspace(1e-3, 40, 200)
 
 
@@ -81,7 +85,8 @@ class Planner:
     """
 
     def __init__(self, link: Link, survey: Survey, demand: Demand, margin_db: float = 0) -> None:
-        self._survey, self._demand, self._margin_db = survey, demand, margin_db
+        self._survey, self._demand = survey, demand
+        self._margin_db = margin_db + (_EXACT_CSI_MARGIN_DB if demand.exact_csi else _MARGIN_DB)
         radios, self._size = link.radios, link.radios.ofdm.subcarriers
         self._errors = survey.kept.get("errors", lambda: ErrorModel(survey, self._size))
         self._checked, self._fullest = checked_bits(demand.bits), max(map(len, survey.turns))
@@ -254,40 +259,42 @@ class Planner:
         return codes[:1] + [code for code in codes[1:] if code.rate >= _LOWEST_WORTH_TRYING]
 
     def _predicted(self, tiling: Tiling, groups: list[list[Indices]], streams: int) -> Plan:
-        """Share out a burst with this tiling, give each group its best code, and predict the block
-        errors."""
-        survey, whole, shares, failed = self._survey, tiling.symbols * self._size, [], 0.0
-        tones = survey.channels.shape[2]
-        spots = min(tiling.bands * math.ceil(8 / tiling.bands), tones)
+        """Share out a burst with this tiling among the groups, and predict its block errors."""
+        survey, shares, failed = self._survey, [], 0.0
         grams = iter(survey.kept.get(("grams", streams), functools.partial(_grams, survey, groups)))
         for turn, own in enumerate(groups):
-            room = whole - len(survey.turns[turn]) * tiling.pilots_each
+            room = tiling.symbols * self._size - len(survey.turns[turn]) * tiling.pilots_each
             counts = self._split(own, room)
             for sensors, count, end in zip(own, counts.tolist(), counts.cumsum(), strict=True):
-                codes, gains = self._codes(count), survey.gains[sensors]
-                sent = self._demand.blocks * codes[0].symbols + tiling.boost * tiling.pilots_each
-                powers = self._powers[sensors] * whole / sent
-                noise = self._noise_at(turn, float(powers @ gains))
-                pilot_snr = tiling.boost * powers * gains / noise
-                error, *common = self._errors(tiling, count / room, len(sensors), pilot_snr)
-                # A sensor's offsets turn its own symbols, and leak into its partners' as noise.
-                leaked = np.sum(powers * gains * (error - sum(common) / len(sensors)))
-                scales = powers * (1 - error) / (noise + leaked)
-                floors = np.sum(survey.offsets[:, :, sensors] * np.array(common)[:, None], axis=0)
-                floors += survey.leakage * (1 - 1 / self._antennas)
-                # The survey's tones that are nearest to evenly spaced ones of the group's own.
-                band, within = np.divmod((np.arange(spots) + 0.5) * tiling.bands / spots, 1)
-                places = (band + (end - count * (1 - within)) / room) / tiling.bands
-                gram = next(grams)[:, (places * tones).astype(np.intp)]
-                sinr_db = self._sinrs_db(gram, scales, floors)
-                # A stream that waits for a failed one to be cancelled fails with it.
-                rates = [
-                    np.maximum.accumulate(code.error_rates(sinr_db), axis=1).mean()
-                    for code in codes
-                ]
-                failed += float(min(rates)) * len(sensors)
-                shares.append(Share(turn, sensors, count, codes[np.argmin(rates)], powers, noise))
+                gram = _at_tiles(next(grams), tiling.bands, (end - count) / room, end / room)
+                share, bler = self._share(tiling, turn, sensors, count, count / room, gram)
+                shares.append(share)
+                failed += bler * len(sensors)
         return Plan(tiling, shares, failed / len(survey.gains))
+
+    def _share(
+        self, tiling: Tiling, turn: int, sensors: Indices, count: int, width: float, gram: Samples
+    ) -> tuple[Share, float]:
+        """Give a group its powers and its best code, and predict its block errors.
+
+        It has `count` elements for data, on the share `width` of the band. `gram` holds the Gram
+        matrices of its surveyed channels there.
+        """
+        survey, codes = self._survey, self._codes(count)
+        sent = self._demand.blocks * codes[0].symbols + tiling.boost * tiling.pilots_each
+        powers = self._powers[sensors] * tiling.symbols * self._size / sent
+        arrivals = powers * survey.gains[sensors]
+        noise = self._noise_at(turn, float(arrivals.sum()))
+        error, *common = self._errors(tiling, width, len(sensors), tiling.boost * arrivals / noise)
+        # A sensor's offsets turn its own symbols, and leak into its partners' as noise.
+        leaked = arrivals @ (error - sum(common) / len(sensors))
+        floors = np.sum(survey.offsets[:, :, sensors] * np.array(common)[:, None], axis=0)
+        floors += survey.leakage * (1 - 1 / self._antennas)
+        sinr_db = self._sinrs_db(gram, powers * (1 - error) / (noise + leaked), floors)
+        # A stream that waits for a failed one to be cancelled fails with it.
+        rates = [np.maximum.accumulate(own.error_rates(sinr_db), axis=1).mean() for own in codes]
+        best = int(np.argmin(rates))
+        return Share(turn, sensors, count, codes[best], powers, noise), float(rates[best])
 
     def _sinrs_db(self, gram: Samples, scales: Floats, floors: Floats) -> Features:
         """Return a group's SINRs [draws, members, tones] in decoding order, less the margin.
@@ -312,6 +319,15 @@ def _grams(survey: Survey, groups: list[list[Indices]]) -> list[Samples]:
     channels."""
     channels = [survey.channels[:, own].swapaxes(1, 2) for own in itertools.chain(*groups)]
     return [np.vecdot(own[:, :, :, None], own[:, :, None]) for own in channels]
+
+
+def _at_tiles(gram: Samples, bands: int, low: float, high: float) -> Samples:
+    """Keep the surveyed tones of `gram` [draws, tones, ...] that are nearest to evenly spaced ones
+    of a group, whose tiles lie from the share `low` to the share `high` of each band."""
+    spots = min(bands * math.ceil(_FEWEST_JUDGED / bands), gram.shape[1])
+    band, within = np.divmod((np.arange(spots) + 0.5) * bands / spots, 1)
+    places = (band + low + (high - low) * within) / bands
+    return gram[:, (places * gram.shape[1]).astype(np.intp)]
 
 
 def _backoffs(link: Link, survey: Survey) -> Floats:

@@ -160,7 +160,7 @@ class Survey:
         values = self._by_lag[np.abs(lags)]
         values = np.where(lags < 0, values.conj(), values)
         if self._bands is None:
-            return values
+            return np.asarray(values)
         own, other = (self._bands[np.rint(each).astype(np.intp)] for each in (tones, others))
         return np.asarray(values * (own[:, None] == other))
 

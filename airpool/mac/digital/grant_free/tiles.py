@@ -123,7 +123,7 @@ def lmmse_filter(
     correlation = survey.in_time(times, times[:count]) * survey.in_frequency(tones, tones[:count])
     among, across = correlation[:count], correlation[count:]
     weights = np.linalg.solve(among.T + np.eye(count) / min(snr, _MOST_PILOT_SNR), across.T)
-    return weights, np.clip(1 - np.sum(weights * across.T.conj(), axis=0).real, 0, 1)
+    return np.asarray(weights), np.clip(1 - np.sum(weights * across.T.conj(), axis=0).real, 0, 1)
 
 
 def ageing_errors(survey: Survey, times: Indices) -> Floats:
