@@ -1,5 +1,5 @@
 """The SNR at which 1 % of short blocks fail, for the polar code and for LDPC with a CRC-32, against
-the normal approximation. QPSK on AWGN, with one information bit in each symbol."""
+the normal approximation. QPSK on AWGN, with three coded bits for each information bit."""
 
 from collections.abc import Callable
 
@@ -14,6 +14,7 @@ from airpool.phy.modem.polar import polar_code
 from airpool.support.arraytypes import Bytes, Features, Mask
 
 BITS, BLOCKS, TARGET, STEP_DB = (32, 64, 96, 128, 200), 20000, 0.01, 0.25
+STRETCH = 3
 
 Channel = Callable[[Bytes], Features]
 Path = Callable[[Bytes, int, Channel], tuple[Bytes, Mask]]
@@ -48,14 +49,17 @@ def ldpc(bits: Bytes, length: int, channel: Channel) -> tuple[Bytes, Mask]:
 
 def errors(path: Path, size: int, snr_db: float, blocks: int) -> tuple[int, int]:
     """Count the blocks that fail, and those of them that pass the CRC."""
-    rng, snr = np.random.default_rng([size, round(100 * snr_db)]), np.float32(10 ** (snr_db / 10))
+    rng, snr = (
+        np.random.default_rng([size, abs(round(100 * snr_db))]),
+        np.float32(10 ** (snr_db / 10)),
+    )
 
     def channel(coded: Bytes) -> Features:
         noise = rng.standard_normal(coded.shape, np.float32)
         return 2 * snr * (1 - 2 * coded.astype(np.float32)) + 2 * np.sqrt(snr) * noise
 
     bits = rng.integers(0, 2, (blocks, size), np.uint8)
-    decoded, passed = path(bits, 2 * size, channel)
+    decoded, passed = path(bits, STRETCH * size, channel)
     wrong = (decoded != bits).any(axis=1)
     return int((wrong | ~passed).sum()), int((wrong & passed).sum())
 
@@ -76,7 +80,7 @@ def crossing(path: Path, size: int, snr_db: float) -> tuple[float, str]:
 
 
 def measure(size: int) -> list[str]:
-    bound_db, cells = normal_approximation_db(size, 2 * size), []
+    bound_db, cells = normal_approximation_db(size, STRETCH * size), []
     for path in (polar, ldpc):
         snr_db, undetected = crossing(path, size, bound_db)
         cells += [f"{snr_db:.2f} (+{snr_db - bound_db:.2f})", undetected]

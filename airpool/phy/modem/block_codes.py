@@ -32,6 +32,14 @@ def checked_bits(bits: int) -> int:
     return bits + CRC_BITS if bits <= MOST_POLAR_BITS else 8 * (math.ceil(bits / 8) + CRC_BYTES)
 
 
+def highest_rate(bits: int) -> float:
+    """Return the highest code rate that is worth choosing for a block of `bits` information bits.
+
+    The LDPC code of a small block punctures too many of its few checks to go as high as the others.
+    """
+    return 0.8 if bits > MOST_POLAR_BITS and checked_bits(bits) <= 500 else 0.9
+
+
 @dataclass(frozen=True)
 class BlockCode:
     """The coding of a block of `bits` information bits into `symbols` QAM symbols of `order` bits.

@@ -13,7 +13,7 @@ from airpool.mac.digital.grant_free.survey import Survey
 from airpool.mac.digital.grant_free.tiles import ErrorModel, Tiling
 from airpool.mac.frame.link import Link
 from airpool.phy.modem import qam
-from airpool.phy.modem.block_codes import BlockCode, checked_bits
+from airpool.phy.modem.block_codes import BlockCode, checked_bits, highest_rate
 from airpool.phy.receiver.separation import sinrs_in_turn
 from airpool.support.arraytypes import Features, Floats, Indices, Samples
 
@@ -21,7 +21,7 @@ _BANDS, _PILOTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48), (1, 2, 4, 8)
 _SEGMENT_SYMBOLS, _MOST_PILOTS = (1, 2, 4, 8, 16, 32, 64), 64
 _BOOSTS, _MOST_BOOST = np.array([1, 1.4, 2, 2.8, 4, 5.6, 8]), 4  # the latter for each stream
 _STREAMS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-_HIGHEST_RATE, _LOWEST_WORTH_TRYING = 0.9, 0.3
+_LOWEST_WORTH_TRYING = 0.3  # as the code rate of any but the lowest order that fits
 _FEWEST_JUDGED = 8  # subcarriers on which a block is judged
 _DIVERSE_BANDS = 16  # More bands than the survey has tones would show no gain.
 # Tilings are ranked at this share of the SINR, and this multiple of the usual squared offsets.
@@ -91,7 +91,7 @@ class Planner:
         self._errors = survey.kept.get("errors", lambda: ErrorModel(survey, self._size))
         self._checked, self._fullest = checked_bits(demand.bits), max(map(len, survey.turns))
         self._orders = qam.ORDERS if demand.order is None else (demand.order,)
-        self._top_rate = demand.rate or _HIGHEST_RATE
+        self._top_rate = demand.rate or highest_rate(demand.bits)
         self._fewest = demand.blocks * self._symbols_at(self._orders[-1], self._top_rate)
         self._antennas, self._noise = radios.antennas, radios.noise
         # Each sensor's mean power over the band, while it has its turn.
