@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 
 import airpool
 from airpool.mac.digital.grant_free import planning
+from airpool.mac.digital.grant_free.budget import BudgetPacker, packer_within_budget
 from airpool.mac.digital.grant_free.tiles import Tiling, laid_out
+from airpool.mac.digital.packets import MAX_BLOCK_BYTES, FixedPacker
 from airpool.phy.modem.block_codes import BlockCode
 from airpool.support.errors import InputError
 from tests.support import AWGN, DIGITAL, PERFECT, SIGMAS, row, scenario, simulated, study, table
@@ -125,7 +127,6 @@ def test_far_sensors_get_more_of_the_burst():
         {"pooling": "average"},
         {"pooling": "hybrid", "hybrid_alpha": 3},
         {"pooling": "weighted", "weights": list(range(-3, 9))},
-        {"schemes.qam.design": "tuned", "schemes.formula.design": "tuned"},
         {"schemes.qam.senders": 5, "schemes.formula.senders": 5},
     ],
 )
@@ -197,6 +198,15 @@ def test_keys_that_cannot_apply_are_noted_or_refused():
 
 
 @pytest.mark.slow
+def test_concatenation_is_exact_on_a_clean_link():
+    keys = {"source.kind": "paper-synthetic", "pooling": "concatenation", "rounds": 30}
+    keys |= {"schemes.qam": {"kind": "digital", "access": "grant-free", "bits": 16}}
+    result = airpool.run(airpool.load_scenario(keys | AWGN), workers=1).table.iloc[0]
+    assert result.mse < 1e-3
+    assert result.agreement == 1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("pooling", ["average", "max"])
 def test_open_link_pools_the_sensors_that_it_heard(pooling):
     scheme = {"kind": "digital", "access": "grant-free", "bits": 12, "target_bler": 0.2}
@@ -238,3 +248,44 @@ def test_pilots_and_data_use_every_element_once(symbols, bands, pilots, members)
         assert np.sort(used).tolist() == list(range(length * 201))
         assert [own.pilots.shape for own in places] == [(n, bands * pilots) for n in members]
     assert (np.sum([[len(own.data) for own in each] for _, each in segments], 0) == counts).all()
+
+
+@given(size=st.integers(1, 12000), bits=st.integers(1, 12), unlike_calibration=st.booleans())
+def test_a_budgeted_packet_gives_back_every_level_that_it_holds(size, bits, unlike_calibration):
+    rng = np.random.default_rng(size)
+    levels = np.minimum(rng.geometric(0.6, (9, 2, size)) - 1, 2**bits - 1).astype(np.uint32)
+    sent = rng.integers(2**bits, size=levels.shape, dtype="u4") if unlike_calibration else levels
+    packer = BudgetPacker(levels, bits, 0.02)
+    blocks, intact = packer.pack(sent), np.ones((9, 2, packer.blocks), bool)
+    assert blocks.shape[-1] <= MAX_BLOCK_BYTES
+    back, known = packer.unpack(blocks, intact)
+    assert (back[known] == sent[known]).all()
+    assert unlike_calibration or known.mean() > 0.8
+    assert not packer.unpack(blocks, ~intact)[1].any()
+    assert (
+        packer.unpack(rng.integers(256, size=blocks.shape, dtype="u1"), intact)[0].max() < 2**bits
+    )
+
+
+def test_a_budget_is_near_the_entropy_and_is_used_only_where_it_pays():
+    draws = np.random.default_rng(0).random((400, 1000))
+    sparse, even = (draws < 0.05).astype(np.uint32), (draws < 0.5).astype(np.uint32)
+    packer = packer_within_budget(sparse[:200], 1, 0.01)
+    entropy = -1000 * (0.05 * np.log2(0.05) + 0.95 * np.log2(0.95))
+    assert entropy < packer.block_bits < 1.2 * entropy
+    _, known = packer.unpack(packer.pack(sparse[200:]), np.ones((200, 1), bool))
+    assert 0.003 < 1 - known.mean() < 0.02
+    assert isinstance(packer_within_budget(even, 1, 0.01), FixedPacker)
+
+
+@pytest.mark.slow
+def test_the_tuned_design_codes_sparse_levels_and_counts_what_did_not_fit_as_lost():
+    keys = {"source.size": 400}
+    for name in ("qam", "formula"):
+        keys |= {f"schemes.{name}.design": "tuned", f"schemes.{name}.bits": 1}
+    seen = simulated(study(FREE, REFERENCE, keys, {"schemes.qam.target_bler": 0.003}), 0, 64)
+    assert seen["bits_per_feature"][0, 0] < 0.8
+    whole = (seen["lost"] + seen["undetected"])[:, 0] == 0
+    assert whole.any()
+    np.testing.assert_array_equal(*seen["mse"][whole].T)
+    assert (seen["lost"] > seen["bler"]).any()

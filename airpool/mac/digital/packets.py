@@ -12,7 +12,7 @@ from airpool.kernels import kernel
 from airpool.mac.digital.quantiser import Levels
 from airpool.phy.modem.crc import CRC_BYTES
 from airpool.phy.modem.ldpc import MAX_BITS
-from airpool.support.arraytypes import Bytes, Indices, Mask
+from airpool.support.arraytypes import Bytes, Floats, Indices, Mask
 
 MAX_BLOCK_BYTES = MAX_BITS // 8 - CRC_BYTES
 _CONTEXTS = 16
@@ -129,6 +129,31 @@ def _unpack(blocks: Any, widths: Any, edges: Any, levels: Any) -> None:
                 held, count = held >> np.uint64(widths[i]), count - widths[i]
 
 
+def fitted_tables(calibration: Levels, bits: int) -> tuple[Indices, Indices, Floats, int]:
+    """Fit an entropy coder's probabilities to calibration levels [objects, ..., N].
+
+    It returns the dimensions sorted by their mean level, the edges of the coding contexts in that
+    order, each context's table [contexts, levels], and how many numbers describe all this.
+    """
+    size = calibration.shape[-1]
+    # One half sorts and the other counts. Doing both on the same objects would mistake chance
+    # for a difference between contexts.
+    order = np.argsort(calibration[::2].reshape(-1, size).mean(axis=0), kind="stable")
+    rows = calibration[min(1, len(calibration) - 1) :: 2].reshape(-1, size)
+    contexts = int(np.clip(rows.size // (200 * 2**bits), 1, min(_CONTEXTS, size)))
+    edges = np.arange(contexts + 1) * size // contexts
+    counts = 0.5 + np.array(
+        [
+            np.bincount(rows[:, order[start:stop]].ravel(), minlength=2**bits)
+            for start, stop in itertools.pairwise(edges)
+        ]
+    )
+    # The coder works to 24 bits; the floor keeps its code lengths close to those computed here.
+    tables = np.maximum(counts / counts.sum(axis=1, keepdims=True), 2.0**-18)
+    tables /= tables.sum(axis=1, keepdims=True)
+    return order, edges, tables, tables.size + math.ceil(size * math.log2(contexts) / 16)
+
+
 class EntropyPacker:
     """A packer that range codes quantiser levels, with probability tables that are fitted to
     calibration levels [objects, ..., N].
@@ -142,22 +167,8 @@ class EntropyPacker:
 
         self._coding: Any = constriction.stream
         size = calibration.shape[-1]
-        # One half sorts and the other counts. Doing both on the same objects would mistake chance
-        # for a difference between contexts.
-        self._order = np.argsort(calibration[::2].reshape(-1, size).mean(axis=0), kind="stable")
-        self._ranks = np.argsort(self._order)
-        rows = calibration[min(1, len(calibration) - 1) :: 2].reshape(-1, size)
-        contexts = int(np.clip(rows.size // (200 * 2**bits), 1, min(_CONTEXTS, size)))
-        edges = np.arange(contexts + 1) * size // contexts
-        counts = 0.5 + np.array(
-            [
-                np.bincount(rows[:, self._order[start:stop]].ravel(), minlength=2**bits)
-                for start, stop in itertools.pairwise(edges)
-            ]
-        )
-        # The coder works to 24 bits; the floor keeps its code lengths close to those computed here.
-        tables = np.maximum(counts / counts.sum(axis=1, keepdims=True), 2.0**-18)
-        tables /= tables.sum(axis=1, keepdims=True)
+        self._order, edges, tables, self.settings_count = fitted_tables(calibration, bits)
+        self._ranks, contexts = np.argsort(self._order), len(tables)
         self._contexts = [
             (low, high, self._coding.model.Categorical(table, perfect=False))
             for (low, high), table in zip(itertools.pairwise(edges.tolist()), tables, strict=True)
@@ -170,7 +181,6 @@ class EntropyPacker:
         # A block's length in the coder's 32-bit words, and the number of blocks.
         self.announce_bits = (MAX_BLOCK_BYTES // 4).bit_length()
         self.announce_bits += math.ceil(longest / self._room).bit_length()
-        self.settings_count = tables.size + math.ceil(size * math.log2(contexts) / 16)
 
     def _runs(self, start: int, stop: int) -> Iterator[tuple[int, int, Any]]:
         """Yield the start, stop and probability model of each coding context's part of the sorted

@@ -9,6 +9,7 @@ from airpool.mac.context import Context
 from airpool.mac.digital.adaptation import MIN_EFFICIENCY, rough_efficiency
 from airpool.mac.digital.array_uplink import longest_burst
 from airpool.mac.digital.grant_free.access import GrantFreeAccess
+from airpool.mac.digital.grant_free.budget import BudgetPacker, packer_within_budget
 from airpool.mac.digital.packets import EntropyPacker, FixedPacker, Packer
 from airpool.mac.digital.quantiser import Levels, paper_quantiser, tuned_quantiser, unit_quantiser
 from airpool.mac.digital.scheduled import ScheduledAccess
@@ -50,11 +51,17 @@ class _DigitalBase(DigitalSettings):
 
     def _fitted_packer(self) -> Packer:
         """Return the packer of the quantiser's levels. The tuned design entropy codes them, unless
-        each dimension has a width of its own or packets must have a fixed length."""
-        bits = self._quantiser.bits
-        if self.design == "paper" or np.ndim(bits) or (self.on_air and self.access == "grant-free"):
+        each dimension has a width of its own.
+
+        A grant-free packet has a fixed length. Under `open_link` the values may be unlike their
+        examples and would then not fit, so there they keep a fixed width.
+        """
+        bits, is_free = self._quantiser.bits, self.on_air and self.access == "grant-free"
+        if self.design == "paper" or np.ndim(bits) or (is_free and self._task.normalised):
             return FixedPacker(len(self._sent), bits)
         sample = select(thinned(self._task.sample, TRIAL_VALUES), self._sent)
+        if is_free:
+            return packer_within_budget(self._quantiser.levels(sample), int(bits), self.target_bler)
         return EntropyPacker(self._quantiser.levels(sample), int(bits))
 
     def full_scale(self, vectors: Features) -> Floats:
@@ -166,7 +173,7 @@ class Digital(_DigitalBase):
             return
         self._access: ScheduledAccess | GrantFreeAccess
         if self.access == "grant-free":
-            assert isinstance(self._packer, FixedPacker)
+            assert isinstance(self._packer, FixedPacker | BudgetPacker)
             self._access = GrantFreeAccess(self, context, self._packer)
         else:
             self._access = ScheduledAccess(

@@ -76,8 +76,8 @@ class PolarCode:
         their bits [blocks, bits] with a mask of the blocks that passed the CRC.
 
         Successive cancellation is tried first, and the list only if that fails the CRC. The
-        likeliest path that passes is taken, so about `list_size`/2¹¹ of the blocks that cannot be
-        decoded pass with wrong bits. A block whose LLRs are all zero fails.
+        likeliest path that passes is taken, so noise alone passes for about `list_size`/2¹¹ of
+        the blocks. A block whose LLRs are all zero fails.
         """
         if llrs.shape[1] != self.length:
             raise ValueError(f"blocks have {llrs.shape[1]} coded bits, not {self.length}")

@@ -8,6 +8,7 @@ import numpy as np
 
 from airpool.mac.columns import decibels
 from airpool.mac.context import Context
+from airpool.mac.digital.grant_free.budget import BudgetPacker
 from airpool.mac.digital.grant_free.burst import Burst, has_exact_csi
 from airpool.mac.digital.grant_free.planning import Demand, Plan, Planner
 from airpool.mac.digital.grant_free.survey import Survey, survey_of
@@ -41,7 +42,9 @@ class GrantFreeAccess:
     `settings_count` is how many numbers the server must tell the sensors for that.
     """
 
-    def __init__(self, keys: DigitalSettings, context: Context, packer: FixedPacker) -> None:
+    def __init__(
+        self, keys: DigitalSettings, context: Context, packer: FixedPacker | BudgetPacker
+    ) -> None:
         link, self._packer = context.link, packer
         self._demand = demand = Demand(
             packer.blocks,
@@ -166,9 +169,9 @@ class GrantFreeAccess:
             if keys._is_changed("target_bler"):
                 context.note("qam and code_rate fix the burst's length, so target_bler does not.")
         elif checked.bler > demand.target:
-            cause = "a longer burst would hardly help"
+            cause = "no length down to the lowest code rate does much better"
             if survey.missed > checked.bler / 2:
-                cause = f"{100 * survey.missed:.2g} % of the sensors fail to synchronise"
+                cause = f"{100 * survey.missed:.3g} % of the sensors fail to synchronise"
             context.warn(
                 f"about {100 * checked.bler:.3g} % of its blocks fail, which is above "
                 f"target_bler = {demand.target:g}; {cause}."
