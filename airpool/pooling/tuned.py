@@ -73,11 +73,13 @@ def descend(
     build: Callable[..., tuple[_Design, float]],
     axes: Sequence[Sequence[float]],
     start: Sequence[float],
+    is_draft: bool = False,
 ) -> _Design:
     """Search a grid of parameters by local descent, and return the design of least loss found.
 
     `axes` lists each parameter's values, and `build` takes one of each to a design and its loss.
-    From `start`, the search moves to the best neighbouring point until none is better.
+    From `start`, the search moves to the best neighbouring point until none is better. If it
+    `is_draft`, it changes only one parameter in a step.
     """
     losses: dict[tuple[int, ...], float] = {}
     best = tuple(
@@ -90,7 +92,8 @@ def descend(
         ]
         centre = best
         for point in itertools.product(*steps):
-            if point not in losses:
+            is_diagonal = sum(i != at for i, at in zip(point, centre, strict=True)) > 1
+            if point not in losses and not (is_draft and is_diagonal):
                 values = (axis[i] for axis, i in zip(axes, point, strict=True))
                 design, losses[point] = build(*values)
                 if len(losses) == 1 or losses[point] < losses[best]:
@@ -126,4 +129,4 @@ def tuned_codec(
         return Codec(encoder, decode, count), loss
 
     axes = (TUNED_ALPHAS if alpha is None else (alpha,), CLIP_QUANTILES)
-    return descend(build, axes, (3.0, USUAL_QUANTILE))
+    return descend(build, axes, (3.0, USUAL_QUANTILE), task.is_draft)

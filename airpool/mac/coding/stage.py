@@ -1,5 +1,7 @@
 """A fitted transform, with checks on all that it returns, and the task that its codes make."""
 
+import copy
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -16,10 +18,12 @@ from airpool.support.arraytypes import Features, Indices, Mask
 from airpool.support.checks import finite_array, read_only
 from airpool.support.errors import InputError, located
 from airpool.support.plugins import calling, is_built_in, own_copy, seal
+from airpool.support.recent import Recent
 
 _MOST_OBJECTS, _MOST_VALUES = 512, 2**24  # on which a prediction is fitted
-_MOST_FOLDED_WEIGHTS = 2**22
+_MOST_FOLDED_WEIGHTS, _MOST_KEPT_CODES = 2**22, 2**20
 _RIDGE_FOR_UNKNOWN_NOISE = 0.1
+_STAGES_KEPT = 3
 
 
 def code_pooling(transform: Transform, pooling: Pooling, is_separate: bool) -> Pooling:
@@ -65,10 +69,20 @@ class Stage:
             )
         self._codes = self.encode(context.task.sample[:1]).shape[-1]
         self.pooling = code_pooling(settings, context.task.pooling, self.is_separate)
-        if not self.is_separate:
-            self.fit_prediction(self.pooling.exact, has_met_link=False)
-        self.task = self._task_of_codes(context.task)
+        if isinstance(settings, LinearTransform):  # It does not depend on the link.
+            kept = context.task.kept.get("stages", lambda: Recent(_STAGES_KEPT))
+            self._predict, self.task = kept.get((settings, self.is_separate), self._before_the_link)
+        else:
+            self.task = self._task_of_codes(context.task)
         self._is_signed = any_sign or bool(self.task.lowest.min() < 0)
+
+    def _before_the_link(self) -> tuple[Predictor | None, Task]:
+        """Return a built-in transform's first prediction, and the task for which its link is
+        designed. They belong to a copy of this stage, which no later fit changes."""
+        first = copy.copy(self)
+        if not self.is_separate:
+            first.fit_prediction(self.pooling.exact, has_met_link=False)
+        return first._predict, first._task_of_codes(self._whole)
 
     def fit_prediction(
         self, carry: Callable[[Features], Features], has_met_link: bool = True
@@ -120,9 +134,10 @@ class Stage:
         classifier: Classifier | None = None
         if whole.classifier is not None and not self.is_separate:
             classifier = self._classifier_of_codes(whole.classifier, count)
+        codes = MappedObjects(whole.calibration, self.encode, count)
         task = Task(
             self.pooling,
-            MappedObjects(whole.calibration, self.encode, count),
+            codes[:] if math.prod(codes.shape) <= _MOST_KEPT_CODES else codes,
             classifier,
             self._groups(count),
             is_draft=whole.is_draft,

@@ -161,7 +161,8 @@ class Designer:
 
         references = reference_gains(self._gains)
         axes = (self._alphas, CLIP_QUANTILES, references)
-        encoder, at = descend(build, axes, (_FIRST_ALPHA, _FIRST_QUANTILE, references[0]))
+        first = _FIRST_ALPHA, _FIRST_QUANTILE, references[0]
+        encoder, at = descend(build, axes, first, task.is_draft)
         every = task.pooling.terms(select(task.sample, self._sent))
         encoder, usual = self._encoder(every, encoder.alpha, encoder.scale, at), None
         if task.pooling.sensors_differ:

@@ -19,7 +19,7 @@ from airpool.simulation.comparison.trials import FOLDS, Measurement, Trial
 USUAL_TRIALS = 9
 # The settings nearest to these multiples of the allowed loss are scored: on the frontier of all
 # settings, and on that of the settings with all senders.
-_LEVELS = {False: (2.8, 1.6), True: (1.3, 0.8, 0.35)}
+_LEVELS = {False: (2.8, 1.6), True: (1.2, 0.6)}
 _MOST_REFINEMENTS, _CANDIDATES_FOR_A_GUESS = 10, 3
 _FINE_REFINEMENTS = 3  # The rest are only for gaps that leave the cost at the target unknown.
 _ROUGH_REPLICATES, _NEGLIGIBLE_CHANCE = 400, 0.01
