@@ -55,6 +55,8 @@ def test_12_sensors_send_64_bits_in_three_symbols_after_one_beacon():
         (LONGER | AWGN | {"link.snr_db": -5}, 0.03),
         (LONGER | TDL, 0.03),
         (LONGER | NEAR_FAR, 0.03),
+        ({"link.distance_m": [3000] + [30] * 11}, 0.01),
+        (NEAR_FAR | {"rf.backoff_db": 8, "sync.jitter_ns": 10, "ofdm.subchannels": 4}, 0.03),
         (LONGER | ARRAY, 0.03),
         (LONGER | ARRAY | TDL, 0.03),
         (LONGER | ARRAY | NEAR_FAR, 0.03),

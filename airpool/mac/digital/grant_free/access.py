@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ _LONG_BURST_SYMBOLS, _WORTH_RANGING = 16, 0.95
 _EXPECTED_ERRORS, _CHECKED_PACKETS, _CHECKED_ELEMENTS = 6, (256, 1024), 2**17
 _MARGINS_DB = (1.5, 3.0, 6.0)
 _CHECK_SIGMAS, _CLEARLY_FEWER = 3, 0.7
+_WORTH_A_TRY, _CLEAR_SIGMAS = 10, 2  # times the target, and standard deviations under it
 
 
 class _Checked(NamedTuple):
@@ -102,9 +104,22 @@ class GrantFreeAccess:
 
     def _checked(self, context: Context, survey: Survey) -> _Checked:
         """Plan the burst and rehearse it. If clearly more blocks fail than were predicted, plan it
-        again with a margin, for as long as that helps."""
+        again with a margin, for as long as that helps.
+
+        The prediction is cautious where streams share tiles. So a short burst loses one more
+        symbol if rehearsals show that it then clearly meets the target.
+        """
         link, demand = context.link, self._demand
-        best = self._rehearsed(context, survey, Planner(link, survey, demand).shortest())
+        planner = Planner(link, survey, demand)
+        plan = planner.shortest()
+        if 1 < plan.tiling.symbols <= _LONG_BURST_SYMBOLS and link.radios.antennas > 1:
+            bold = planner.best(plan.tiling.symbols - 1, 0)
+            if bold and bold.bler < _WORTH_A_TRY * demand.target:
+                failed, packets = self._failures(context, survey, bold, _CHECKED_PACKETS[1])
+                expected = demand.target * packets
+                if failed <= expected - _CLEAR_SIGMAS * math.sqrt(expected):
+                    return _Checked(replace(bold, bler=min(bold.bler, demand.target)), None)
+        best = self._rehearsed(context, survey, plan)
         for margin_db in () if self._is_stated else _MARGINS_DB:
             if best.excessive is None:
                 break
@@ -119,9 +134,20 @@ class GrantFreeAccess:
 
         So few rounds show only a rate that is some times too high.
         """
+        allowed = max(plan.bler, self._demand.target)
+        wanted = np.clip(_EXPECTED_ERRORS / allowed, *_CHECKED_PACKETS)
+        failed, packets = self._failures(context, survey, plan, wanted)
+        expected = allowed * packets
+        is_excessive = failed > expected + _CHECK_SIGMAS * math.sqrt(expected) + 1
+        return _Checked(plan, failed / packets if is_excessive else None)
+
+    def _failures(
+        self, context: Context, survey: Survey, plan: Plan, wanted: float
+    ) -> tuple[float, int]:
+        """Rehearse about `wanted` packets by this plan, or fewer if they are long. Return how many
+        failed, and how many were sent."""
         demand, sensors = self._demand, context.sensors
-        burst, allowed = Burst(context.link, survey, demand, plan), max(plan.bler, demand.target)
-        rounds = math.ceil(np.clip(_EXPECTED_ERRORS / allowed, *_CHECKED_PACKETS) / sensors)
+        burst, rounds = Burst(context.link, survey, demand, plan), math.ceil(wanted / sensors)
         rounds = min(rounds, max(_CHECKED_ELEMENTS // (burst.symbols * context.subcarriers), 2))
         failed = 0.0  # packets; the blocks of one fade together
         for first in range(0, rounds, burst.batch_rounds):
@@ -130,9 +156,7 @@ class GrantFreeAccess:
             frames = context.rehearse_batch(numbers)
             frames.first_round = first  # which varies the scrambling
             failed += float((~burst.carry(np.zeros(shape, np.uint8), frames).passed).mean(2).sum())
-        expected = allowed * rounds * sensors
-        is_excessive = failed > expected + _CHECK_SIGMAS * math.sqrt(expected) + 1
-        return _Checked(plan, failed / (rounds * sensors) if is_excessive else None)
+        return failed, rounds * sensors
 
     def _tell(
         self, keys: DigitalSettings, context: Context, survey: Survey, checked: _Checked

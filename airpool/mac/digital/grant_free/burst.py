@@ -127,9 +127,9 @@ class Burst:
     def carry(self, blocks: Bytes, frames: FrameBatch) -> Outcome:
         """Send the sensors' `blocks` [rounds, sensors, blocks, bytes], and decode them."""
         frames.synchronise(ranging=self.ranging)
-        rounds, sensors, numbers = np.indices(blocks.shape[:3])
-        seeds = _ROUND_STEP * (frames.first_round + rounds) + _SENSOR_STEP * sensors
-        seeds += _BLOCK_STEP * numbers
+        rounds, sensors, numbers = np.ix_(*map(np.arange, blocks.shape[:3]))
+        seeds: Indices = _ROUND_STEP * (frames.first_round + rounds) + _SENSOR_STEP * sensors
+        seeds = seeds + _BLOCK_STEP * numbers
         sent = [
             share.code.modulate(
                 blocks[:, share.sensors].reshape(-1, blocks.shape[3]),
@@ -225,7 +225,7 @@ class Burst:
             fresh = due & passed
             helped = fresh.any(axis=1, keepdims=True) & cancels
             due = due & ~passed & (helped | ~thorough)
-            thorough = ~helped | (not is_staged)
+            thorough = np.logical_or(~helped, not is_staged)
             if (fresh := fresh & due.any(axis=1, keepdims=True)).any():
                 cancelled[fresh] = code.modulate(blocks[fresh], seeds[fresh])
         flat = *seeds.shape[:2], -1

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from airpool.mac.digital.adaptation import MIN_EFFICIENCY
 from airpool.mac.digital.grant_free.survey import Survey
@@ -30,8 +31,8 @@ _MOST_LEVELS_APART, _LEAKED_SHARE = 1e3, 0.25
 _NOISE_FLOOR = 1e-7  # of the float32 sample path
 _NEAR_THE_FLOOR = 1.25
 # Bursts need this much more SINR than is predicted: the codes lose more in deep fades than on AWGN,
-# and a few pilots' errors do not average out as noise does.
-_EXACT_CSI_MARGIN_DB, _MARGIN_DB = 0.2, 0.5
+# and real tiles are less regular than the modelled ones.
+_EXACT_CSI_MARGIN_DB, _MARGIN_DB = 0.2, 0.4
 _EFFICIENCIES = np.geomspace(1e-3, 40, 200)
 
 
@@ -118,7 +119,7 @@ class Planner:
         low = (math.ceil(self._fullest / streams) * self._fewest - 1) // self._size
         longest = self._fullest * demand.blocks * self._checked / MIN_EFFICIENCY / self._size
         high, before = low + 1, math.inf
-        while (best := self._best(high, goal)) is None or best.bler > goal:
+        while (best := self.best(high, goal)) is None or best.bler > goal:
             if best and (high >= longest or 0.8 * before < best.bler < 0.5):
                 goal, low = _NEAR_THE_FLOOR * min(best.bler, before), 0
             else:
@@ -128,13 +129,13 @@ class Planner:
                 high //= 2
         while high - low > 1:
             middle = (low + high) // 2
-            plan = self._best(middle, goal)
+            plan = self.best(middle, goal)
             low, high = (low, middle) if plan and plan.bler <= goal else (middle, high)
-        plan = self._best(high, min(goal, demand.target) / 10)
+        plan = self.best(high, min(goal, demand.target) / 10)
         assert plan is not None
         return plan
 
-    def _best(self, symbols: int, enough: float) -> Plan | None:
+    def best(self, symbols: int, enough: float) -> Plan | None:
         """Return the plan of this length with the fewest errors, or None if the packets do not fit.
 
         More streams are not tried once the errors are few `enough`.
@@ -291,6 +292,10 @@ class Planner:
         floors = np.sum(survey.offsets[:, :, sensors] * np.array(common)[:, None], axis=0)
         floors += survey.leakage * (1 - 1 / self._antennas)
         sinr_db = self._sinrs_db(gram, powers * (1 - error) / (noise + leaked), floors)
+        if tiling.pilots:  # The errors of a few pilots do not average out as noise does.
+            luck = _mean_exponentials(tiling.bands * tiling.pilots * self._antennas, len(sinr_db))
+            worse = (noise + leaked * luck) / (noise + leaked)
+            sinr_db -= 10 * np.log10(worse, dtype=np.float32)[:, None, None]
         # A stream that waits for a failed one to be cancelled fails with it.
         rates = [np.maximum.accumulate(own.error_rates(sinr_db), axis=1).mean() for own in codes]
         best = int(np.argmin(rates))
@@ -328,6 +333,12 @@ def _at_tiles(gram: Samples, bands: int, low: float, high: float) -> Samples:
     band, within = np.divmod((np.arange(spots) + 0.5) * bands / spots, 1)
     places = (band + low + (high - low) * within) / bands
     return gram[:, (places * gram.shape[1]).astype(np.intp)]
+
+
+@functools.lru_cache(64)
+def _mean_exponentials(terms: int, count: int) -> Floats:
+    """Return `count` evenly spaced quantiles of the mean of this many unit exponential `terms`."""
+    return np.asarray(gammaincinv(terms, (np.arange(count) + 0.5) / count) / terms)
 
 
 def _backoffs(link: Link, survey: Survey) -> Floats:

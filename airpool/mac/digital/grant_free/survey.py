@@ -17,6 +17,7 @@ _FIRST_REHEARSAL = 10**6
 _SAMPLES_AT_ONCE, _MOST_AT_ONCE = 2**21, 64
 _KEPT_TONES = 16
 _CLEAR_SNR = 1e4  # at which a linear transmitter is surveyed, in place of a long average
+_NEAR_THE_BUDGET = 1.25
 _LAG_STEPS = 4  # in each subcarrier spacing
 _MOST_PHASE_VARIANCE = 0.05  # of a draw whose frequency and timing are believed
 
@@ -59,7 +60,7 @@ class Survey:
         self._linewidth_hz = radios.rf.linewidth_hz
         self.turns: list[Indices] = [group.sensors for group in link.sounder.groups]
         # All sensors arrive alike, the weakest at its budget unless more power distorts nothing.
-        level = radios.budget * self.gains.min()
+        level = len(self.turns) * radios.budget * self.gains.min()
         if radios.rf.backoff_db is None:
             level = max(level, _CLEAR_SNR * radios.noise)
         draws = _DRAWS if radios.antennas == 1 else _ARRAY_DRAWS
@@ -77,8 +78,12 @@ class Survey:
         power = np.maximum(seen["power"], 1e-30)
         clean = np.sqrt(np.maximum(1 - noise / (3 * power), 0)) * locked
         self.channels: Samples = seen["channels"] * clean[..., None, None].astype(np.float32)
-        excess = np.mean(seen["error"] / self.gains - seen["noise"])
-        self.leakage = max(float(excess / np.mean(power / self.gains)), 0.0)
+        excess = np.mean(seen["error"] / self.gains - seen["noise"], axis=0)
+        heard = np.mean(power / self.gains, axis=0)
+        self.leakage = max(float(excess.sum() / heard.sum()), 0.0)
+        if radios.rf.backoff_db is not None:  # Any sensor may come to drive it as the weakest did.
+            driven = self.gains < _NEAR_THE_BUDGET * self.gains.min()
+            self.leakage = max(float(excess[driven].sum() / heard[driven].sum()), self.leakage)
         variance = np.maximum(seen["error"], noise) / (power * seen["samples"])
         trusted = locked & (variance < _MOST_PHASE_VARIANCE)
         turn = _spread(seen["turn"][trusted], variance[trusted] / 4)
@@ -93,7 +98,10 @@ class Survey:
         if radios.sync.mode != "perfect" or radios.jitter:
             slopes = np.sum(seen["slope"] * trusted, axis=0) / np.maximum(trusted.sum(axis=0), 1)
             scatter = _spread((seen["slope"] - slopes)[trusted], 1.25 * variance[trusted])
-            self.delays, timing_spread = -slopes * per_radian, scatter * per_radian
+            self.delays, timing_spread = (
+                -slopes * per_radian,
+                max(scatter * per_radian, radios.jitter),
+            )
             self.offsets[0, trusted] = _relative_squares((seen["slope"] - slopes)[trusted])
         self.timing_share = timing_spread**2 / max(timing_spread**2 + profile.rms_delay**2, 1e-30)
         lags = np.arange(_LAG_STEPS * (radios.ofdm.subcarriers + 1)) / _LAG_STEPS / per_radian
@@ -180,12 +188,14 @@ def known_symbols(shape: tuple[int, ...], seed: int) -> Samples:
 def _spread(values: Floats, variances: Floats) -> float:
     """Return the RMS of noisy `values`, without their noise of these `variances`.
 
-    The largest 0.2 % are left out, since a false lock says nothing of the others.
+    The largest 0.2 % are left out, since a false lock says nothing of the others. The noise is only
+    roughly known and too small a spread does most harm, so at least half of the RMS is kept.
     """
     if len(values) == 0:
         return 0.0
     usual = np.abs(values) <= np.quantile(np.abs(values), 0.998)
-    return math.sqrt(max(float(np.mean(values[usual] ** 2 - variances[usual])), 0.0))
+    square = float(np.mean(values[usual] ** 2))
+    return math.sqrt(max(square - float(variances[usual].mean()), square / 4))
 
 
 def _relative_squares(values: Floats) -> Floats:

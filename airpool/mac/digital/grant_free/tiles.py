@@ -146,10 +146,12 @@ class ErrorModel:
                 len(snr), ageing_errors(self._survey, np.arange(tiling.longest)).mean()
             )
             return Errors(ageing, 0 * ageing, ageing)
-        # Pilots lie off a tile's middle, as whole subcarriers do and other members' pilots make
-        # them. That acts as a wider tile.
+        # Pilots lie off a tile's middle, as whole subcarriers and other members' pilots make them,
+        # and they leave the data its outer elements. All that acts as a wider tile.
         width = share * self._subcarriers / tiling.bands
-        width = round((width**2 + 2 + (members**2 - 1) / tiling.longest) ** 0.5 * 2) / 2
+        taken = min(members * tiling.pilots / (width * tiling.longest), 1)
+        square = width**2 * (1 + taken + taken**2) + 2 + (members**2 - 1) / tiling.longest
+        width = round(4 * square**0.5) / 4
         band, time = (
             self._of_band(tiling.bands, width),
             self._of_time(tiling.longest, tiling.pilots),
