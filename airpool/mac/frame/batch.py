@@ -191,6 +191,7 @@ class FrameBatch:
             if self.lock.ranges:
                 self.clock.acquisition = -int(acquisition.times[0])
                 self._contacts.take_ranges(self.lock.ranges)
+                self._contacts.measured_at[...] = -self.clock.acquisition
                 if self.exchange and self.lock.advised is not None:
                     self.exchange.count(self.lock.ranges.present, self.lock.advised)
                     self.uninformed = self.lock.ranges.present & ~self.lock.advised
@@ -276,6 +277,7 @@ class FrameBatch:
                 self.signal(0)
             csi = self._send_pilots(sensors, feed_back)
             self._contacts.take_estimates(sensors, csi, sounder)
+            self._contacts.measured_at[:, sensors] = self._latest.time[:, sensors]
         if not (there := self._contacts.present[:, sensors]).all():
             csi.estimated[~there] = csi.fed_back[~there] = 0
         return csi

@@ -17,6 +17,7 @@ class Contacts:
     def __init__(self, link: Link, rounds: int) -> None:
         self._signalling, sensors = link.signalling, link.radios.sensors
         self.present = self._ranged = np.ones((rounds, sensors), bool)
+        self.measured_at: Floats = np.zeros((rounds, sensors))  # frame times of the gains
         self._sounded: Mask = np.zeros(sensors, bool)
         judged = len(link.radios.ofdm.bins[link.signalling.judged])
         self._control, usual = link.control, (link.control or link.signalling).unmeasured_gains
@@ -56,6 +57,7 @@ class Contacts:
         few, part = copy.copy(self), (np.arange(len(chosen))[:, None], chosen)
         few.present, few._ranged = self.present[part], self._ranged[part]
         few.gains, few._sounded = self.gains[part], np.asarray(self._sounded[chosen].all(axis=0))
+        few.measured_at = self.measured_at[part]
         return few
 
     def message_symbols(self, own: Floats, common: Floats, uplink: bool) -> Floats:

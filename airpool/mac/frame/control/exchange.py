@@ -53,8 +53,9 @@ class Exchange:
         for group in sounder.groups:
             listed += len(group.sensors) * own[:, group.sensors].any(axis=1)
         shared = np.ceil(common.max(axis=1) + LENGTH_BITS * listed).astype(np.intp)
-        messages = Messages(np.ceil(own).astype(np.intp), shared, addressed, contacts.gains)
         self._clock.make_way(uplink=False)
+        gains = link.control.aged(contacts.gains, self._clock.now[:, None] - contacts.measured_at)
+        messages = Messages(np.ceil(own).astype(np.intp), shared, addressed, gains)
         broadcast, whole, symbols = link.control.downlink(lock.ranges is not None).send(
             messages, self._medium, lock.listening, lock.locked, to, self._clock.now, self._trace
         )

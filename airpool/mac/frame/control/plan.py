@@ -78,6 +78,15 @@ class ControlPlan:
         summed = np.sum(channels[..., judged] * self._weights[:, judged], axis=-2)
         return np.asarray(np.abs(summed).astype(float) ** 2)
 
+    def aged(self, gains: Floats, age: Floats) -> Floats:
+        """Return the power `gains` [rounds, sensors, subcarriers] to count on, `age` samples
+        [rounds, sensors] after they were measured. Motion turns them into the unmeasured ones."""
+        if not self._radios.doppler_hz:
+            return gains
+        turn = 2 * np.pi * self._radios.doppler_hz / self._radios.ofdm.sample_rate_hz * age
+        trust, deep = np.exp(-turn)[..., None], np.minimum(self.unmeasured_gains[:, None], gains)
+        return np.asarray(trust * gains + (1 - trust) * deep)
+
     def reaches(self, gains: Floats) -> Mask:
         """Say for each sensor whether the most robust code reaches it, given its power `gains`
         [..., some subcarriers]. With a fixed rate the server tries them all."""

@@ -17,6 +17,8 @@ from airpool.support.arraytypes import Floats, Indices, Mask, Samples
 from airpool.support.recent import Recent
 
 _DRAWS, _LOSS = 1024, 0.003
+_NARROW = 128  # A comb of n tones needs the pilots of a whole band at n/_NARROW of its SNR.
+_MARGIN = 0.8  # for errors of the estimate that a whole message shares
 _MOST_TONES = 16  # at which a drawn channel is judged
 
 Transmit = Callable[[Pilots, int], Samples]
@@ -55,7 +57,7 @@ class Reports:
         self._snr = np.minimum(path_gains * self._power / max(radios.noise, 1e-30), 1e6)
         weakest = float(self._snr.min())
         self._run, distortion = formats.pilot_spacing(radios, profile, drift_hz, weakest)
-        self._repeats = formats.pilot_repeats(weakest / 4)
+        self._repeats = formats.pilot_repeats(weakest * width / _NARROW)
         centres = np.array([0, profile.delays[profile.powers.argmax()]])
         snr = min(float(self._snr.max()), 1e3) * self._repeats
         self._smoothers = [
@@ -78,7 +80,7 @@ class Reports:
         """Return the shortest code that loses few messages over the fades of a sensor with this
         mean `snr`. Each step of `caution` doubles its length."""
         ladder = formats.ladder(bits + formats.CHECK_BITS, self._fixed)
-        faded = snr * self._fades / (1 + self._spilt)
+        faded = _MARGIN * snr * self._fades / (1 + self._spilt)
         mean = faded.mean(axis=1, keepdims=True) + 1e-9
         error = self._smoothers[0].error_share(mean * self._repeats) / self._repeats
         known = self._radios.antennas * faded * np.maximum(1 - error / mean, 0.05)
@@ -126,7 +128,7 @@ class Reports:
                 channels[:, :, burst.data // period],
                 noise[:, :, burst.data // period],
             )
-            noise = noise.mean(axis=1, keepdims=True) * np.float32(self._repeats)
+            noise = noise.mean(axis=(1, 2), keepdims=True) * np.float32(self._repeats)
             sums = [own[:, :, burst.data] * channels.conj() / noise, energies(channels) / noise]
             matched, precision = (_folded(each.sum(axis=1), code.elements) for each in sums)
             points = matched / (precision + np.float32(1e-30))
