@@ -114,7 +114,31 @@ class AnalogPaper(_AnalogBase):
 
 
 class Analog(_AnalogBase):
-    """Coherent analog pooling over the simulated link, with sounding and channel inversion."""
+    """Coherent analog pooling over the simulated link, with sounding and channel inversion.
+
+    Its keys are in docs/scenario.md. Subclass it, or any other built-in scheme, to change a part of
+    what it does.
+
+    Examples
+    --------
+    This server never returns more than the calibration's largest value:
+
+    >>> import airpool, numpy as np
+    >>> class Limited(airpool.Analog):
+    ...     kind = "limited"
+    ...
+    ...     def fit(self, context):
+    ...         super().fit(context)
+    ...         self._most = context.calibration.max()
+    ...
+    ...     def run(self, features, frame, rng):
+    ...         return np.minimum(super().run(features, frame, rng), self._most)
+    >>> schemes = {"plain": {"kind": "analog"}, "mine": {"kind": "limited"}}
+    >>> keys = {"source": {"kind": "uniform", "size": 192}, "schemes": schemes, "rounds": 2}
+    >>> plain, mine = airpool.run(airpool.load_scenario(keys)).table.mse
+    >>> mine < plain
+    True
+    """
 
     kind = "analog"
 
