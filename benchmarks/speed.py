@@ -5,9 +5,10 @@ is the least of its repeats, since other load on the machine only ever adds. A r
 round lasts a few seconds on either side.
 """
 
+import argparse
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -25,10 +26,13 @@ from common import (
     timed_rounds,
 )
 
+import airpool
 from airpool import phy
 
 SENSORS, SIZE, TAPS, REPEATS = 12, 17911, 8, 3
 SIONNA_ROUNDS = 256  # in a repeat
+MOVING = "closed-loop analog, TDL-C at 3 m/s, 8 dB of back-off"
+SATURATION, OVERSAMPLING = 0.75 * 10**0.8, 4
 ROUND = {"source.kind": "gaussian", "channel.delay_spread_ns": 80}  # which has eight taps
 OFDM, RNG = phy.Ofdm(), np.random.default_rng(1)
 USED = 128 + np.rint(OFDM.frequencies_hz * 256 / OFDM.sample_rate_hz).astype(int)  # Sionna's bins
@@ -87,6 +91,7 @@ def analog() -> list[list[str]]:
     theirs = {antennas: sionna_round(antennas) for antennas in (1, 8)}
     with tempfile.TemporaryDirectory() as folder:
         runs = {name: keys for name, keys in timed_rounds(Path(folder)).items() if "analog" in name}
+        del runs[MOVING]
         runs["ideal analog, 8 antennas"] = runs["ideal analog"] | {"server.antennas": 8}
         runs["ideal analog, 8 antennas"]["rounds"] //= 4
         measures = theirs | {name: partial(seconds_per_round, keys) for name, keys in runs.items()}
@@ -96,6 +101,81 @@ def analog() -> list[list[str]]:
         compared(name, best[keys.get("server.antennas", 1)], best[name])
         for name, keys in runs.items()
     ]
+
+
+def rapp(samples: Any) -> Any:
+    """The amplifier in TensorFlow: interpolate by FFT, compress, and cut back to the band."""
+    size, half = samples.shape[-1], samples.shape[-1] // 2
+    spectrum = tf.signal.fft(samples)
+    gap = tf.zeros((*samples.shape[:-1], (OVERSAMPLING - 1) * size), tf.complex64)
+    fine = tf.signal.ifft(tf.concat([spectrum[..., :half], gap, spectrum[..., half:]], -1))
+    drive = (tf.math.real(fine) ** 2 + tf.math.imag(fine) ** 2) * (OVERSAMPLING**2 / SATURATION)
+    gain = tf.math.rsqrt(tf.sqrt(1 + drive**2))
+    wide = tf.signal.fft(tf.complex(tf.math.real(fine) * gain, tf.math.imag(fine) * gain))
+    return tf.signal.ifft(tf.concat([wide[..., :half], wide[..., -half:]], -1))
+
+
+def sionna_moving_round() -> Callable[[], float]:
+    """Seconds for a payload through Rapp's amplifier and TDL-C at 3 m/s, at the best batch size.
+
+    Sionna draws its taps once a symbol and holds them, which is far faster than its usual draw for
+    every sample. It is spared beacons, pilots and all work on the features.
+    """
+    symbols, length, rate = -(-SIZE // OFDM.subcarriers), 288, OFDM.sample_rate_hz
+    model = sionna.channel.tr38901.TDL("C", 80e-9, 3.5e9, min_speed=3.0, max_speed=3.0)
+    first, last = sionna.channel.time_lag_discrete_time_channel(rate, float(model.delays[-1]))
+    first, last = int(first), int(last)
+    modulate = sionna.ofdm.OFDMModulator(32)
+    demodulate = sionna.ofdm.OFDMDemodulator(256, first, 32)
+    channel = sionna.channel.ApplyTimeChannel(symbols * length, last - first + 1)
+
+    def air(grid: Any, variance: Any) -> Any:
+        rounds, steps = grid.shape[0], symbols + 1
+        gains, delays = model(rounds * SENSORS, steps, rate / length)
+        taps = sionna.channel.cir_to_time_channel(rate, gains, delays, first, last)
+        taps = tf.reshape(taps, (rounds, 1, 1, SENSORS, 1, steps, -1))
+        held = tf.repeat(taps, length, axis=5)[..., : symbols * length + last - first, :]
+        return demodulate(channel(rapp(modulate(grid)), held, variance))
+
+    grid = np.zeros((2, SENSORS, 1, symbols, 256), "F")
+    grid[..., USED] = noise(2, SENSORS, 1, symbols, 192)
+    burst = OFDM.modulate(grid[0, :, 0][..., USED]).ravel()[None]
+    amplified = rapp(burst).numpy()
+    wanted = burst * np.vdot(burst, amplified) / np.vdot(burst, burst)
+    evm_db = 20 * np.log10(np.linalg.norm(amplified - wanted) / np.linalg.norm(wanted))
+    gaussian = {"source.kind": "gaussian", "channel.model": "awgn", "pooling": "average"}
+    keys = gaussian | PERFECT | {"schemes.air.kind": "analog", "rf.backoff_db": 8, "rounds": 4}
+    assert abs(table(keys | {"source.size": SIZE}).tx_evm_db[0] - evm_db) < 0.5
+    sionna.config.seed = 1
+    batches = {n: compiled(air, grid[:n], np.float32(0.1)) for n in (1, 2)}
+    return lambda: min(sum(seconds(run) for _ in range(8 // n)) / 8 for n, run in batches.items())
+
+
+def moving() -> list[list[str]]:
+    theirs = sionna_moving_round()
+    with tempfile.TemporaryDirectory() as folder:
+        keys = timed_rounds(Path(folder))[MOVING] | {"rounds": 780}
+        times = np.min([[theirs(), seconds_per_round(keys)] for _ in range(REPEATS)], axis=0)
+    return [compared(MOVING, *times)]
+
+
+def emissions() -> None:
+    """What measuring the emissions adds to a whole run, on one worker and with no files."""
+
+    def cpu_s(keys: dict[str, Any]) -> float:
+        scenario, before = airpool.load_scenario(keys), sum(os.times()[:4])
+        airpool.run(scenario, workers=1)
+        return sum(os.times()[:4]) - before
+
+    def rows(folder: Path) -> Iterator[list[str]]:
+        for work, keys in timed_rounds(folder).items():
+            keys = keys | {"rounds": max(keys["rounds"] // 5, 200), "output.figures": False}
+            both = keys | {"output.emission_rounds": 0}, keys
+            off, on = np.min([[cpu_s(each) for each in both] for _ in range(REPEATS + 1)], axis=0)
+            yield [work, str(keys["rounds"]), f"{off:.2f} s", f"{100 * (on / off - 1):+.1f} %"]
+
+    with tempfile.TemporaryDirectory() as folder:
+        print_table(["work", "rounds", "without emissions", "with them"], rows(Path(folder)))
 
 
 def compared(work: str, theirs_s: float, ours_s: float) -> list[str]:
@@ -193,8 +273,13 @@ def digital() -> list[list[str]]:
 
 
 if __name__ == "__main__":
+    parts = {part.__name__: part for part in (analog, moving, decoding, digital)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=[*parts, "emissions"], action="append")
+    chosen = parser.parse_args().only or [*parts, "emissions"]
     print(hardware())
-    print_table(
-        ["work", "Sionna", "airpool", "ratio"],
-        (row for part in (analog, decoding, digital) for row in part()),
-    )
+    if beside_sionna := [parts[name] for name in chosen if name in parts]:
+        headings = ["work", "Sionna", "airpool", "ratio"]
+        print_table(headings, (row for part in beside_sionna for row in part()))
+    if "emissions" in chosen:
+        emissions()

@@ -45,6 +45,9 @@ class Radios:
 
     Powers are per subcarrier, in units of the level to which the weakest sensor can invert its
     channel. `path_gains` [sensors] is 1 for that sensor. Propagation delays are in samples.
+
+    `drive` is the share of the scenario's power budget at which the sensors send. The units follow
+    it, so a lower drive leaves `budget` as it is and raises `noise`.
     """
 
     ofdm: Ofdm
@@ -58,6 +61,15 @@ class Radios:
     longest_propagation_delay: float
     antennas: int = 1
     shortest_propagation_delay: float = 0.0
+    drive: float = 1.0
+
+    def driven(self, drive: float, clip_db: float | None) -> "Radios":
+        """Return these radios with the sensors at this share of their power budget, and clipping at
+        `clip_db` if they have an ACLR limit to meet."""
+        rf = self.rf
+        if rf.aclr_limit_db is not None and rf.backoff_db is not None:
+            rf = rf.model_copy(update={"clip_db": clip_db})
+        return replace(self, rf=rf, noise=self.noise * self.drive / drive, drive=drive)
 
     @property
     def sensors(self) -> int:
@@ -78,8 +90,13 @@ class Radios:
         return self.sync.jitter_ns * 1e-9 * self.ofdm.sample_rate_hz
 
     @property
+    def clean_prefix(self) -> int:
+        """Return the samples of the cyclic prefix that the transmit window leaves unchanged."""
+        return self.ofdm.prefix - self.rf.window_samples
+
+    @property
     def downlink_power(self) -> float:
-        return float(self.budget * 10 ** (self.sync.downlink_gain_db / 10))
+        return float(self.budget / self.drive * 10 ** (self.sync.downlink_gain_db / 10))
 
     @property
     def bytes_per_sample(self) -> int:
@@ -142,7 +159,7 @@ class Pilots:
     """
 
     grids: Samples
-    radiated: dict[Hashable, tuple[Samples, Features]] = field(default_factory=dict)
+    radiated: dict[Hashable, tuple[Any, Features]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,11 @@ from airpool.kernels.elementary import normal, phasors
 from airpool.support.arraytypes import Features, Floats, Indices, Samples
 from airpool.support.settings import Settings, setting
 
+_SHAPING_KEYS = {
+    *("smoothness", "oversampling", "am_pm_deg", "aclr_limit_db"),  # of the amplifier
+    *("pll_bandwidth_hz", "headroom_db"),
+}
+
 
 class RfSettings(Settings):
     """Radio hardware. All is ideal by default; the server's transmitter and oscillator always
@@ -22,6 +27,32 @@ class RfSettings(Settings):
     )
     smoothness: float = setting(2.0, "Rapp's p: higher is closer to a limiter.", ge=0.5, le=100)
     oversampling: int = setting(4, "Rate factor at which the amplifier runs.", ge=1, le=16)
+    am_pm_deg: float = setting(
+        0.0, "The amplifier's phase shift when its input is at the saturation power.", ge=-90, le=90
+    )
+    aclr_limit_db: float | None = setting(
+        None,
+        "Every scheme lowers its drive until each burst has this ACLR (transmitter.md). Unset: no "
+        "limit.",
+        gt=0,
+        le=80,
+    )
+    clip_db: float | None = setting(
+        None,
+        "Clip and filter each payload burst at this level over its mean power. Unset: never, or "
+        "under `aclr_limit_db` where it pays.",
+        ge=0,
+        le=40,
+    )
+    window_samples: int = setting(
+        0, "Samples of the cyclic prefix over which a symbol fades into the next.", ge=0
+    )
+    carrier_leakage_db: float | None = setting(
+        None,
+        "Each sensor's unmodulated carrier, over its power budget. Unset: none.",
+        ge=-200,
+        le=0,
+    )
     linewidth_hz: float = setting(
         0.0, "Free-running (Wiener) phase noise: full 3 dB linewidth.", ge=0, le=1e7
     )
@@ -45,16 +76,17 @@ class RfSettings(Settings):
     @property
     def flaws(self) -> dict[str, float]:
         """Return the impairments that are switched on, without the keys that only shape them."""
-        shaping = ("smoothness", "oversampling", "pll_bandwidth_hz", "headroom_db")
         stated = self.model_dump(exclude_defaults=True)
-        return {key: value for key, value in stated.items() if key not in shaping}
+        return {key: value for key, value in stated.items() if key not in _SHAPING_KEYS}
 
     @property
     def bytes_per_sample(self) -> int:
         """Estimate the memory that each sample of a burst takes while it is sent and received."""
         amplifier = (64 + 8 * self.oversampling) * (self.backoff_db is not None)
         flawed = self.dac_bits or self.iq_gain_db or self.iq_phase_deg or self.has_phase_noise
-        return 32 + max(amplifier, 32 * bool(flawed), 24 * bool(self.adc_bits))
+        flawed = flawed or self.window_samples or self.carrier_leakage_db is not None
+        clipper = 64 * (self.clip_db is not None)
+        return 32 + max(amplifier, clipper, 32 * bool(flawed), 24 * bool(self.adc_bits))
 
     @property
     def has_phase_noise(self) -> bool:

@@ -10,17 +10,17 @@ from airpool.recordings.recovery import recover_pooled
 from airpool.report.array import plot_pattern, plot_streams
 from airpool.report.bars import plot_air_time, plot_error_budget
 from airpool.report.channels import plot_channel, plot_estimate
-from airpool.report.constellations import plot_constellation
+from airpool.report.constellations import plot_constellation, plot_evm
 from airpool.report.energy import plot_energies, plot_energy_curve
 from airpool.report.frontiers import plot_curves, plot_frontier
+from airpool.report.papr import plot_papr
 from airpool.report.signals import (
     plot_grid,
     plot_offsets,
-    plot_papr,
     plot_recovery,
-    plot_spectrum,
     plot_timing,
 )
+from airpool.report.spectra import plot_spectrogram, plot_spectrum
 from airpool.report.sweeps import (
     plot_heatmap,
     plot_metric,
@@ -38,6 +38,7 @@ __all__ = [
     "plot_energy_curve",
     "plot_error_budget",
     "plot_estimate",
+    "plot_evm",
     "plot_frontier",
     "plot_grid",
     "plot_heatmap",
@@ -47,6 +48,7 @@ __all__ = [
     "plot_papr",
     "plot_pattern",
     "plot_recovery",
+    "plot_spectrogram",
     "plot_spectrum",
     "plot_streams",
     "plot_timing",

@@ -63,7 +63,8 @@ def assumptions(results: Results) -> dict[str, str]:
         )
         fading += f", {spread}, {channel['speed_mps']:g} m/s"
     rf = RfSettings(**point["rf"])
-    stated = rf.flaws | ({} if rf.headroom_db is None else {"headroom_db": rf.headroom_db})
+    notable = {"headroom_db", "am_pm_deg", "aclr_limit_db"}
+    stated = rf.flaws | rf.model_dump(include=notable, exclude_defaults=True)
     flaws = [f"{key} = {value:g}" for key, value in stated.items()]
     own_csi = [
         f"{name}: {', '.join(f'{key} = {value}' for key, value in changed.items())}"
@@ -71,13 +72,14 @@ def assumptions(results: Results) -> dict[str, str]:
         if (changed := _own_csi(scheme, point["csi"]))
     ]
     extras = [f", {key} = {sync[key]:g}" for key in ("residual_cfo_hz", "jitter_ns") if sync[key]]
+    preset = f" ({ofdm['preset']})" if ofdm.get("preset") else ""
     return {
         "Task": f"{point['pooling']} pooling of {record['size']:,} features from "
         f"{record['sensors']} sensors",
         "Source": Path(source["path"]).name
         if source["kind"] == "features"
         else f"{source['kind']} (synthetic)",
-        "Link": f"{snr_db:.1f} dB SNR, {ofdm['bandwidth_hz'] / 1e6:g} MHz at "
+        "Link": f"{snr_db:.1f} dB SNR, {ofdm['bandwidth_hz'] / 1e6:g} MHz{preset} at "
         f"{channel['carrier_hz'] / 1e9:g} GHz, truncation at {point['link']['truncation']:g}",
         **_array_and_senders(results),
         "Channel": fading,

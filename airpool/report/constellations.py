@@ -1,28 +1,46 @@
-"""Constellations of the traced round: QAM symbols, and analog sums."""
+"""Constellations of the traced round: QAM symbols, analog sums, and their EVM."""
 
 import math
+from typing import Any
 
 import numpy as np
+import scipy.ndimage
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
+from airpool.report.modulation import Reception, evm_by_subcarrier_db, has_evm, receptions
 from airpool.report.signals import DOTS, MOST_POINTS, at_once, payload_grid, traced
-from airpool.report.style import COLOURS, axes_or_new
+from airpool.report.style import ABOVE_AXES, COLOURS, axes_or_new
 from airpool.simulation.results.table import Results
 from airpool.support.arraytypes import Features, Samples
+from airpool.support.errors import InputError
+from airpool.support.trace import Trace
 
+_DENSITY_COLOURS = LinearSegmentedColormap.from_list(
+    "", ["#A6D4F2", COLOURS[5], COLOURS[0], "black"]
+)
+_CELLS = 96  # across the plot, in which dots are counted
+_SPARSEST = 0.01
 _THIN = 4.0  # If I spans this many times as much as Q, each axis gets its own scale.
 _SPARSE = 20.0  # If the largest sum is this many times the median, the I axis is logarithmic.
 
 
 def plot_constellation(
-    results: Results, scheme: str, *, equalised: bool = True, ax: Axes | None = None
+    results: Results,
+    scheme: str,
+    *,
+    equalised: bool = True,
+    sensor: int | None = None,
+    symbol: int | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Plot the symbols that the server received in a scheme's traced round, in the IQ plane.
 
-    A digital scheme shows one sensor's QAM symbols. An analog scheme shows the received sums, with
-    the band of the noise, and the phase error that would explain the rest of their quadrature
-    component. With an array, the sums are those after the combiner, and symbols before the
-    equaliser are those of the whole MU-MIMO group at the first antenna.
+    A digital scheme shows one sensor's QAM symbols over the ideal points, with their order, code
+    rate, EVM and block errors. An analog scheme shows the received sums, with the band of the
+    noise, and the phase error that would explain the rest of their quadrature component. Dots are
+    coloured by their density. With an array, the sums are those after the combiner, and symbols
+    before the equaliser are those of the whole MU-MIMO group at the first antenna.
 
     Parameters
     ----------
@@ -32,6 +50,12 @@ def plot_constellation(
         The scheme's name in the scenario.
     equalised : bool
         Whether to show the symbols after the equaliser, or before it.
+    sensor : int, optional
+        The number of the sensor whose equalised QAM symbols to show. The default is the first that
+        was decoded.
+    symbol : int, optional
+        One OFDM symbol to show them of, counted from 0 at the start of the payload. The default is
+        all symbols of the sensor's first transmission.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new pyplot figure.
 
@@ -55,6 +79,9 @@ def plot_constellation(
     grid, which = payload_grid(trace)
     points = trace.arrays.get(name, grid).ravel()[:MOST_POINTS]
     ax.set(xlabel="in-phase", ylabel="quadrature")
+    if (equalised and receptions(trace)) or sensor is not None or symbol is not None:
+        _draw_qam(ax, _chosen(trace, equalised, sensor, symbol), symbol)
+        return ax
     if equalised and "sums" in trace.arrays:
         _draw_sums(ax, points, trace.arrays["sums"][: len(points)], float(trace.arrays["noise"]))
         ax.set_title(which)
@@ -65,7 +92,7 @@ def plot_constellation(
     elif name in trace.arrays:
         which = ""
     ax.set_title(which)
-    ax.scatter(points.real, points.imag, color=COLOURS[0], **DOTS)
+    _scatter(ax, points)
     if equalised and "ideal_points" in trace.arrays:
         ideal = trace.arrays["ideal_points"]
         ax.plot(ideal.real, ideal.imag, "+", color=COLOURS[1], markersize=3, markeredgewidth=0.6)
@@ -76,6 +103,107 @@ def plot_constellation(
     else:
         reach = max(across, up)
         ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    return ax
+
+
+def _chosen(trace: Trace, equalised: bool, sensor: int | None, symbol: int | None) -> Reception:
+    """Return the first of a trace's attempts that is this sensor's and holds this OFDM symbol."""
+    if not (equalised and (found := receptions(trace))):
+        raise InputError("a sensor or a symbol can be chosen only of equalised QAM symbols")
+    for each in found:
+        if sensor in (None, each.sensor) and (symbol is None or symbol in each.symbols):
+            return each if symbol is None else each.in_symbol(symbol)
+    raise InputError(
+        f"no QAM symbols were kept of sensor={sensor} in symbol={symbol}; the trace has sensors "
+        f"{sorted({each.sensor for each in found})} and symbols up to "
+        f"{max(each.symbols.max() for each in found)}"
+    )
+
+
+def _draw_qam(ax: Axes, shown: Reception, symbol: int | None) -> None:
+    """Draw equalised QAM symbols over their ideal points, under a title that gives the readings."""
+    points, ideal = shown.points[:MOST_POINTS], shown.ideal
+    _scatter(ax, points)
+    size = 5 if shown.bits < 8 else 3.5
+    ax.plot(ideal.real, ideal.imag, "+", color=COLOURS[1], markersize=size, markeredgewidth=0.6)
+    reach = max(1.35, float(np.quantile(np.maximum(abs(points.real), abs(points.imag)), 0.98)))
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    ax.grid(False)
+    where = "" if symbol is None else f", symbol {symbol}"
+    ax.set_title(f"sensor {shown.sensor}{where}: {shown.coding}\n{shown.quality}")
+
+
+def _scatter(ax: Axes, points: Samples) -> None:
+    """Draw points in the IQ plane. If they are many, each is coloured by how many lie near it."""
+    x, y = points.real, points.imag
+    if len(points) < 200:
+        ax.scatter(x, y, color=COLOURS[0], zorder=2, s=14, linewidths=0)
+        return
+    cells = tuple(
+        np.clip((own / _reach(own) + 1) * _CELLS / 2, -1, _CELLS).astype(int) + 1
+        for own in (ax.xaxis.get_transform().transform(x), y)
+    )
+    counts = np.zeros((_CELLS + 2, _CELLS + 2))
+    np.add.at(counts, cells, 1)
+    density = scipy.ndimage.gaussian_filter(counts, 1.0)[cells]
+    style: Any = DOTS | {
+        "alpha": 1,
+        "cmap": _DENSITY_COLOURS,
+        "norm": LogNorm(_SPARSEST, 1, True),
+        "zorder": 2,
+    }
+    dots = ax.scatter(x, y, c=density / density.max(), **style)
+    label = "density of points, over the highest"
+    ax.figure.colorbar(dots, ax=ax, label=label, aspect=30, format="{x:g}")
+
+
+def plot_evm(
+    results: Results, scheme: str, *, sensor: int | None = None, ax: Axes | None = None
+) -> Axes:
+    """Plot the RMS error vector magnitude (EVM) on each subcarrier of the traced round, in dB.
+
+    A digital scheme shows that of its equalised QAM symbols, for all traced sensors together and
+    for one of them. An analog scheme shows that of the received sums.
+
+    Parameters
+    ----------
+    results : Results
+        A finished run, from `airpool.run` or `airpool.load_results`.
+    scheme : str
+        The scheme's name in the scenario.
+    sensor : int, optional
+        The number of the digital link's one sensor. The default is the first that was decoded.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import airpool
+    >>> from matplotlib.figure import Figure
+    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
+    >>> keys = {"schemes.qam.kind": "digital"}
+    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
+    >>> ax = airpool.report.plot_evm(results, "qam", sensor=1, ax=Figure().subplots())
+    >>> ax.get_legend_handles_labels()[1]
+    ['sensor 1', 'all traced sensors']
+    """
+    (trace, ofdm), ax = traced(results, scheme), axes_or_new(ax)
+    if not has_evm(trace):
+        raise InputError(f"the traced round of {scheme!r} has no QAM symbols and no analog sums")
+    is_digital = "sums" not in trace.arrays
+    if is_digital or sensor is not None:
+        sensor = _chosen(trace, True, sensor, None).sensor
+        own = evm_by_subcarrier_db(trace, ofdm.subcarriers, sensor)
+        ax.plot(ofdm.bins, own, ".", color=COLOURS[1], markersize=3, label=f"sensor {sensor}")
+    whole = evm_by_subcarrier_db(trace, ofdm.subcarriers)
+    label = "all traced sensors" if is_digital else "the sum of all sensors"
+    ax.plot(ofdm.bins, whole, ".-", color=COLOURS[0], markersize=2, linewidth=0.9, label=label)
+    ax.set(xlabel="subcarrier", ylabel="EVM (dB)")
+    ax.legend(**ABOVE_AXES)
     return ax
 
 
@@ -97,7 +225,6 @@ def _draw_sums(ax: Axes, heard: Samples, sent: Samples, noise: float) -> None:
     if np.iscomplexobj(sent):
         heard, sent = heard * (sent.conj() / abs(sent)), abs(sent)
         ax.set_xlabel("in phase with the sent sum")
-    ax.scatter(heard.real, heard.imag, color=COLOURS[0], zorder=2, **DOTS)
     if len(heard) == 0:
         return
     deviation, quadrature = math.sqrt(noise / 2), heard.imag.astype(float)
@@ -119,5 +246,6 @@ def _draw_sums(ax: Axes, heard: Samples, sent: Samples, noise: float) -> None:
         edge = 2 * np.hypot(deviation, sine * x)
         label = f"with a phase error of {math.degrees(math.asin(sine)):.2g}° RMS"
         ax.plot(x, edge, x, -edge, color=COLOURS[1], linewidth=1)[0].set_label(label)
+    _scatter(ax, heard)
     ax.set(xlim=x[[0, -1]], ylim=(-up, up), ylabel="quadrature (on a scale of its own)")
     ax.legend(loc="upper center", ncols=2, columnspacing=1, handlelength=1.2)

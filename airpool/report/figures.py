@@ -13,11 +13,14 @@ from airpool.report import (
     constellations,
     energy,
     frontiers,
+    papr,
     signals,
+    spectra,
     sweeps,
     waveforms,
     winners,
 )
+from airpool.report.modulation import has_evm
 from airpool.report.saving import Plan
 from airpool.report.style import PANEL_INCHES
 from airpool.simulation.comparison.outcome import Comparison
@@ -27,9 +30,14 @@ from airpool.support.trace import Trace
 
 MOST_TRACED = 8
 _STEMS = {"accuracy_loss": "accuracy-loss", "tx_power_max_db": "loudest-sensor"}
+_STEMS |= {"aclr_db": "aclr", "peak_db": "peak"}
 _STREAMS_CAPTION = (
     "Each stream of the first MU-MIMO group, in decoding order. EVM weighs symbols as the "
     "decoder does."
+)
+_SPECTRUM_CAPTION = (
+    "Spectrum, with the sensor's power in its channel and in both neighbours. The server's is "
+    "without the path loss."
 )
 # The arrays that these figures read from a single-antenna trace. Schemes often have equal ones.
 _READS = {
@@ -63,6 +71,8 @@ def sweep_figures(results: Results) -> Iterator[Plan]:
         "latency_ms": "Latency",
         "energy_ms": "Energy that a sensor radiates in a round",
         "tx_power_max_db": "The loudest sensor's mean power",
+        "aclr_db": "Power in the channel over that in the worse neighbour",
+        "peak_db": "The peak power that 1 % of bursts exceed",
         "streams": "Sensors that share a subcarrier",
     }
     for column, caption in captions.items():
@@ -90,7 +100,7 @@ def sweep_figures(results: Results) -> Iterator[Plan]:
         draw = partial(sweeps.plot_heatmap, results, name, quality)
         yield Plan(f"heatmap-{file_stem(name, number)}", f"{name}: {quality} over two keys", draw)
     if any(trace.sensors for trace in results.traces.values()):
-        yield Plan("papr", "Peak power in the traced round", partial(signals.plot_papr, results))
+        yield Plan("papr", "Peak power of the sensors' symbols", partial(papr.plot_papr, results))
 
 
 def _pattern_caption(results: Results, name: str) -> str:
@@ -126,7 +136,8 @@ def round_figures(results: Results, name: str) -> Iterator[Plan]:
     figures: tuple[tuple[str, str, Callable[..., Axes], bool], ...] = (
         ("waveforms", "Envelopes at the sensors and the server", waveforms.plot_waveforms, True),
         ("iq", "I and Q of the payload's first symbol", waveforms.plot_iq, True),
-        ("spectrum", "Spectrum", signals.plot_spectrum, True),
+        ("spectrum", _SPECTRUM_CAPTION, spectra.plot_spectrum, True),
+        ("spectrogram", "Spectrogram of the whole round", spectra.plot_spectrogram, True),
         ("grid", "Resource grid at the server", signals.plot_grid, True),
         ("channel", "Channel gains", channels.plot_channel, has("known_channel")),
         (
@@ -154,6 +165,7 @@ def round_figures(results: Results, name: str) -> Iterator[Plan]:
             constellations.plot_constellation,
             not energies,
         ),
+        ("evm", "EVM by subcarrier", constellations.plot_evm, has_evm(trace)),
         ("pattern", _pattern_caption(results, name), array.plot_pattern, array.has_pattern(trace)),
         ("streams", _STREAMS_CAPTION, array.plot_streams, has("team")),
         ("energies", "Energies at the server", energy.plot_energies, energies),

@@ -9,7 +9,7 @@ from airpool.recordings.frames import Search
 from airpool.recordings.levels import levelled
 from airpool.recordings.recording import Recording
 from airpool.report.saving import save_figure
-from airpool.report.signals import draw_spectrum
+from airpool.report.spectra import draw_spectrum
 from airpool.report.style import COLOURS
 from airpool.support.arraytypes import Features
 from airpool.support.errors import InputError

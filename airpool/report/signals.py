@@ -1,20 +1,19 @@
-"""Figures of the traced round's signals: spectrum, resource grid, synchronisation and PAPR."""
+"""Figures of the traced round's signals: resource grid, synchronisation and recovery."""
 
 from typing import Any
 
 import numpy as np
-import scipy.fft
 from matplotlib.axes import Axes
 
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
-from airpool.phy.rf import interpolated
-from airpool.report.style import COLOURS, axes_or_new, literal
+from airpool.report.style import COLOURS, axes_or_new
 from airpool.simulation.results.table import Results
 from airpool.support.arraytypes import Floats, Samples
 from airpool.support.errors import InputError
 from airpool.support.trace import Trace
 
 MOST_POINTS = 4000  # in a scatter plot
+_UNDER_NOISE_DB, _WIDEST_DB = 6.0, 80.0
 DOTS: dict[str, Any] = {"s": 3, "linewidths": 0, "alpha": 0.6, "rasterized": True}
 
 
@@ -34,7 +33,7 @@ def traced(results: Results, scheme: str, *needed: str) -> tuple[Trace, Ofdm]:
     return trace, Ofdm(OfdmSettings(**results.record["scenario"]["ofdm"]))
 
 
-def _payload_starts(trace: Trace) -> set[int]:
+def payload_starts(trace: Trace) -> set[int]:
     """Return the sample times at which the payload bursts of a traced round start."""
     return {start for part, start, _ in trace.parts if part == "payload"}
 
@@ -65,72 +64,13 @@ def payload_grid(trace: Trace) -> tuple[Samples, str]:
     return trace.arrays["grid"], first_antenna(trace)
 
 
-def draw_spectrum(ax: Axes, samples: Samples, sample_rate_hz: float, **style: Any) -> None:
-    """Draw the power spectral density of these samples, in dB over its upper quartile.
-
-    It is Welch's estimate, with a Hann window. `style` is passed to `ax.plot`.
-    """
-    size = min(512, len(samples))
-    pieces = np.lib.stride_tricks.sliding_window_view(samples, size)
-    pieces = pieces[:: max(size // 2, len(pieces) // 2000, 1)]
-    power = np.mean(np.abs(scipy.fft.fft(pieces * np.hanning(size))) ** 2, axis=0)
-    frequency_mhz = scipy.fft.fftshift(scipy.fft.fftfreq(size, 1e6 / sample_rate_hz))
-    level = decibels(scipy.fft.fftshift(power) / (np.quantile(power, 0.75) or 1), 1e-8)
-    ax.plot(frequency_mhz, level, linewidth=0.9, **style)
-    ax.set(xlabel="frequency from the carrier (MHz)", ylabel="relative power density (dB)")
-
-
-def plot_spectrum(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
-    """Plot the power spectral density of the traced round's payload, as one sensor radiates it and
-    as the server's first antenna receives it.
-
-    Each curve is in dB over its own upper quartile.
-
-    Parameters
-    ----------
-    results : Results
-        A finished run, from `airpool.run` or `airpool.load_results`.
-    scheme : str
-        The scheme's name in the scenario.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. The default is a new pyplot figure.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-
-    Examples
-    --------
-    >>> import airpool
-    >>> from matplotlib.figure import Figure
-    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
-    >>> keys = {"schemes.air.kind": "analog"}
-    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
-    >>> ax = airpool.report.plot_spectrum(results, "air", ax=Figure().subplots())
-    >>> ax.get_legend_handles_labels()[1]
-    ['sensor 0', 'server']
-    """
-    (trace, ofdm), ax = traced(results, scheme), axes_or_new(ax)
-    starts = _payload_starts(trace)
-    own = [(sensor, samples) for sensor, start, samples in trace.sensors if start in starts]
-    if own:
-        samples = np.concatenate([samples for sensor, samples in own if sensor == own[0][0]])
-        draw_spectrum(
-            ax, samples, ofdm.sample_rate_hz, color=COLOURS[1], label=f"sensor {own[0][0]}"
-        )
-    if heard := [samples[0] for start, samples in trace.server if start in starts]:
-        name = f"server, {first_antenna(trace)}".removesuffix(", ")
-        draw_spectrum(ax, np.concatenate(heard), ofdm.sample_rate_hz, color=COLOURS[0], label=name)
-        ax.legend(loc="lower center")
-    return ax
-
-
 def plot_grid(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
     """Plot the received power of each resource element of the traced round's payload, in dB, as a
     heat map over OFDM symbols and subcarriers.
 
     The first 128 symbols are shown. With an array, the grid is that after an analog scheme's
-    combiner, or else the first antenna's.
+    combiner, or else the first antenna's. The colours reach from under the noise to the strongest
+    signal.
 
     Parameters
     ----------
@@ -160,22 +100,27 @@ def plot_grid(results: Results, scheme: str, *, ax: Axes | None = None) -> Axes:
     grid, which = payload_grid(trace)
     level = decibels(np.abs(grid[:128].T) ** 2)
     extent = (-0.5, level.shape[1] - 0.5, ofdm.bins[0] - 0.5, ofdm.bins[-1] + 0.5)
-    top = float(np.quantile(level, 0.999))
+    top, noise = float(np.quantile(level, 0.999)), trace.arrays.get("noise")
+    noise_db = float(np.quantile(level, 0.1) if noise is None else decibels(noise))
+    bottom = max(min(noise_db - _UNDER_NOISE_DB, top - 15), top - _WIDEST_DB)
     image = ax.imshow(
         level,
         origin="lower",
         aspect="auto",
         cmap="cividis",
         extent=extent,
-        vmin=top - 30,
+        vmin=bottom,
         vmax=top,
         interpolation="nearest",
     )
     ax.grid(False)
     ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel="OFDM symbol", ylabel="subcarrier", title=which)
+    ax.set(xlabel="OFDM symbol of the payload", ylabel="subcarrier", title=which)
     unit = "that of the stated SNR" if which else "one inverted sensor's"
-    ax.figure.colorbar(image, ax=ax, label=f"power over {unit} (dB)")
+    bar = ax.figure.colorbar(image, ax=ax, label=f"power over {unit} (dB)").ax
+    if noise is not None and bottom < noise_db < top and "combined_grid" not in trace.arrays:
+        bar.axhline(noise_db, color="white", linewidth=1)
+        bar.text(0.5, noise_db + 0.5, "noise", color="white", size=6, rotation=90, ha="center")
     return ax
 
 
@@ -307,59 +252,4 @@ def plot_recovery(results: Results, scheme: str, *, ax: Axes | None = None) -> A
     )
     ax.axline((0, 0), slope=1, color="black", linewidth=0.7)
     ax.set(xlabel="error-free pooled feature", ylabel="recovered feature")
-    return ax
-
-
-def plot_papr(results: Results, scheme: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Plot the complementary distribution (CCDF) of the peak-to-average power ratio of the sensors'
-    payload symbols in the traced round.
-
-    Each OFDM symbol's peak is taken at four times the sample rate, and is in dB over its sensor's
-    mean power in that burst.
-
-    Parameters
-    ----------
-    results : Results
-        A finished run, from `airpool.run` or `airpool.load_results`.
-    scheme : str, optional
-        The scheme's name in the scenario. The default is a curve for each traced scheme.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. The default is a new pyplot figure.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-
-    Examples
-    --------
-    >>> import airpool
-    >>> from matplotlib.figure import Figure
-    >>> tiny = {"source": {"kind": "gaussian", "size": 64}, "sensors": 3, "rounds": 2}
-    >>> keys = {"schemes.air.kind": "analog"}
-    >>> results = airpool.run(airpool.load_scenario(tiny, keys), workers=1)
-    >>> ax = airpool.report.plot_papr(results, ax=Figure().subplots())
-    >>> ax.get_legend_handles_labels()[1], ax.get_xlabel()
-    (['air'], 'symbol peak over mean power (dB)')
-    """
-    ax = axes_or_new(ax)
-    for name in [scheme] if scheme else results.traces:
-        trace, ofdm = traced(results, name)
-        starts, ratios = _payload_starts(trace), [np.zeros(0)]
-        for _, start, samples in trace.sensors:
-            symbols = len(samples) // ofdm.symbol_length
-            if start in starts and symbols and samples.any():
-                fine = interpolated(ofdm.bodies(samples[: symbols * ofdm.symbol_length]), 4)
-                ratios.append(np.max(np.abs(fine) ** 2, axis=1) / np.mean(np.abs(samples) ** 2))
-        level = np.sort(decibels(np.concatenate(ratios)))
-        number = list(results.record["scenario"]["schemes"]).index(name)
-        share = 1 - np.arange(len(level)) / max(len(level), 1)
-        ax.step(level, share, color=COLOURS[number % len(COLOURS)], label=literal(name))
-    ax.set(
-        xlabel="symbol peak over mean power (dB)",
-        ylabel="share of symbols above",
-        xlim=(0, None),
-        ylim=(1e-3, 1.2),
-        yscale="log",
-    )
-    ax.legend()
     return ax

@@ -17,6 +17,14 @@ PART_COLOURS = {
     "payload": "#0072B2",
 }
 PANEL_INCHES = (4.6, 3.3)
+ABOVE_AXES: Any = {  # for a legend of one row
+    "loc": "lower center",
+    "bbox_to_anchor": (0.5, 1),
+    "ncols": 5,
+    "frameon": False,
+    "columnspacing": 0.8,
+    "handlelength": 1,
+}
 
 STYLE: Any = {
     "font.size": 9,
@@ -59,6 +67,8 @@ _NAMES = {
     "ideal_accuracy": "error-free accuracy",
     "accuracy_loss": "accuracy loss (points)",
     "energy_ms": "energy (ms at the power budget)",
+    "aclr_db": "ACLR (dB)",
+    "peak_db": "peak over the budget (dB)",
     "tx_power_max_db": "loudest sensor over the budget (dB)",
 }
 
@@ -76,6 +86,11 @@ def literal(text: Any) -> str:
     """Escape text so that matplotlib neither reads it as mathematics nor leaves it out of a
     legend."""
     return re.sub("^_", " _", str(text).replace("$", r"\$"))
+
+
+def signed(value: float) -> str:
+    """Return a level as text, with one decimal and a true minus sign."""
+    return f"{value:z.1f}".replace("-", "−")
 
 
 def axis_label(key: str) -> str:

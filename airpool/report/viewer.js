@@ -1,222 +1,158 @@
-// Zooming into a traced round, from the whole of it to single samples. Times are in samples of the
-// frame, and only the axis is in microseconds. A lane is one sensor's or antenna's waveform,
-// as viewer.py encodes it.
-(() => {
-  "use strict";
-  const BUCKETS = 600; // across the plot; one that holds several samples is drawn by its extremes
-  const MOST_MARKERS = 160, MOST_PREFIXES = 48, FEWEST_SAMPLES = 4;
-  const THIN = 4; // if I spans this many times as much as Q, each axis gets its own scale
-  const FONT = { family: "system-ui, sans-serif", size: 12 };
-  const CONFIG = { responsive: true, displaylogo: false, doubleClick: false, showTips: false, modeBarButtons: [["toImage"]] };
+// The viewer's controls: what is shown, and how buttons, keys and the pointer change it. The page
+// puts this after viewer_plots.js, in one module.
+const FEWEST_SAMPLES = 4, ZOOM = 3, PAN = 0.25, LEAST_DRAG = 6; // the last in pixels
+const CONFIG = { responsive: true, displaylogo: false, doubleClick: false, showTips: false, modeBarButtons: [["toImage"]] };
+const PANELS = { sent: sentPlot, heard: heardPlot, evm: evmPlot, spectrum: spectrumPlot, spectrogram: spectrogramPlot };
 
-  const rounds = JSON.parse(document.getElementById("rounds").textContent);
-  const form = document.getElementById("controls"), fields = form.elements;
-  const plot = document.getElementById("waveforms");
-  let round, view, symbol;
+const rounds = JSON.parse(document.getElementById("rounds").textContent);
+const form = document.getElementById("controls"), fields = form.elements;
+const plot = document.getElementById("waveforms"), selection = document.getElementById("selection");
+// What the reader has asked for. It outlives a scheme that lacks it, and a visit to another page.
+const wanted = { scheme: 0, sensor: 0, antenna: 0, part: "payload", number: 0, ...history.state };
+const shown = {};
 
-  function integers(text) {
-    const binary = atob(text), bytes = new Uint8Array(binary.length);
-    for (let i = 0; i < bytes.length; i++) bytes[i] = binary.charCodeAt(i);
-    return new Int16Array(bytes.buffer);
-  }
+const clamp = (value, least, most) => Math.min(Math.max(value, least), most);
+const wholeRound = () => [shown.antenna.start, shown.round.parts.at(-1)[1] + shown.round.parts.at(-1)[2]];
 
-  // Return the decoded lanes of the chosen sensor (undefined if none sent) and the chosen antenna.
-  function lanes() {
-    const both = [round.sensors[fields.sensor.selectedIndex], round.antennas[fields.antenna.selectedIndex]];
-    for (const lane of both) {
-      if (lane && !lane.iq) [lane.iq, lane.extremes] = [integers(lane.samples), integers(lane.outline)];
-    }
-    return both;
-  }
+function fill(select, names, chosen) {
+  select.replaceChildren(...names.map((name) => new Option(name)));
+  select.selectedIndex = chosen;
+  select.disabled = names.length < 2;
+}
 
-  const microseconds = (time) => (1e6 * time) / round.rateHz;
-  const samples = (timeUs) => 1e-6 * timeUs * round.rateHz;
-  const symbolLength = () => round.fftSize + round.prefix;
-  const wholeRound = () => [round.antennas[0].start, round.parts.at(-1)[1] + round.parts.at(-1)[2]];
-  const laneNames = () => [
-    round.sensors.length ? `sensor ${fields.sensor.value}` : "no sensor sent",
-    round.antennas.length > 1 ? `sum at antenna ${fields.antenna.value}` : "sum at the server",
-  ];
+// Choose a lane by its number, or else the first, and decode it.
+function lane(select, lanes, number) {
+  const index = Math.max(lanes.findIndex((each) => each.number === number), 0), chosen = lanes[index];
+  fill(select, lanes.map((each) => each.number), index);
+  if (chosen && !chosen.iq) [chosen.iq, chosen.extremes] = [integers(chosen.samples), integers(chosen.outline)];
+  return chosen;
+}
 
-  // Return the points to draw for I (part 0) or Q (part 1) of a lane within the view.
-  function curve(lane, part) {
-    const x = [], y = [];
-    const add = (index, value) => {
-      x.push(microseconds(index + lane.start));
-      y.push(value * lane.step);
-    };
-    const first = Math.max(Math.floor(view[0]) - lane.start, 0);
-    const last = Math.min(Math.ceil(view[1]) + 1 - lane.start, lane.length);
-    const width = view[1] - view[0] > 4 * BUCKETS ? Math.ceil((view[1] - view[0]) / BUCKETS) : 1;
-    for (let at = first; at < Math.min(last, lane.exact); at += width) {
-      let least = at, greatest = at;
-      for (let n = at + 1; n < Math.min(at + width, lane.exact); n++) {
-        if (lane.iq[2 * n + part] < lane.iq[2 * least + part]) least = n;
-        if (lane.iq[2 * n + part] > lane.iq[2 * greatest + part]) greatest = n;
-      }
-      for (const n of new Set([Math.min(least, greatest), Math.max(least, greatest)])) add(n, lane.iq[2 * n + part]);
-    }
-    const blockAt = (index) => Math.max((index - lane.exact) / lane.block, 0);
-    for (let block = Math.floor(blockAt(first)); block < blockAt(last); block++) {
-      const middle = lane.exact + (block + 0.5) * lane.block;
-      add(middle, lane.extremes[4 * block + part]);
-      add(middle, lane.extremes[4 * block + 2 + part]);
-    }
-    return { x, y };
-  }
+// Choose the wanted symbol, or the nearest. As in the resource grid, each part counts its own from 0.
+function pickedSymbol({ symbols }) {
+  const parts = [...new Set(symbols.map(([part]) => part))], part = parts.includes(wanted.part) ? wanted.part : "payload";
+  const own = symbols.filter(([name]) => name === part), number = clamp(wanted.number, 0, own.length - 1);
+  fill(fields.part, parts, parts.indexOf(part));
+  Object.assign(fields.symbol, { max: own.length - 1, value: number });
+  return { part, number, start: own[number][1], index: symbols.indexOf(own[number]) };
+}
 
-  function band(name, from, to, colour, opacity, [y0, y1]) {
-    return { name, type: "rect", layer: "below", yref: "paper", x0: microseconds(from), x1: microseconds(to), y0, y1, fillcolor: colour, opacity, line: { width: 0 } };
-  }
-
-  function marks() {
-    const shows = (from, length) => from < view[1] && from + length > view[0];
-    const parts = round.parts.filter(([, start, length]) => shows(start, length));
-    const shapes = parts.map(([part, start, length, colour]) => band(part, start, start + length, colour, 0.55, [0.955, 1]));
-    const visible = round.symbols.filter(([, start]) => shows(start, symbolLength()));
-    if (visible.length <= MOST_PREFIXES) {
-      for (const [, start] of visible) shapes.push(band("prefix", start, start + round.prefix, "#000", 0.12, [0, 0.94]));
-    }
-    const picked = round.symbols[symbol][1];
-    shapes.push(band("picked", picked, picked + symbolLength(), "#000", 0.8, [0.94, 0.95]));
-    const annotations = parts.flatMap(([part, start, length]) => {
-      const from = Math.max(start, view[0]), to = Math.min(start + length, view[1]);
-      const fits = ((to - from) / (view[1] - view[0])) * (plot.clientWidth - 60) > 7 * part.length;
-      return fits ? [{ text: part, x: microseconds((from + to) / 2), y: 0.977, yref: "paper", yanchor: "middle", showarrow: false }] : [];
-    });
-    return { shapes, annotations };
-  }
-
-  function drawWaveforms() {
-    const mode = view[1] - view[0] <= MOST_MARKERS ? "lines+markers" : "lines";
-    const traces = lanes().flatMap((lane, row) =>
-      ["I", "Q"].map((name, part) => ({
-        ...(lane ? curve(lane, part) : { x: [], y: [] }),
-        name, mode, yaxis: row ? "y" : "y2", legendgroup: name, showlegend: row === 1, opacity: 0.85,
-        line: { width: 1, color: round.colours[part] }, marker: { size: 5 },
-        hovertemplate: `%{x:.3f} µs<br>${name} = %{y:.4g}<extra></extra>`,
-      })));
-    const [sensor, server] = laneNames();
-    const lane = (text, domain) => ({ title: { text, standoff: 4 }, domain, fixedrange: true, zeroline: false });
-    return Plotly.react(plot, traces, {
-      ...marks(), font: FONT, margin: { l: 52, r: 8, t: 34, b: 42 }, dragmode: "zoom",
-      legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
-      xaxis: { title: { text: "time (µs)", standoff: 4 }, range: view.map(microseconds), zeroline: false, exponentformat: "none" },
-      yaxis: lane(server, [0, 0.45]), yaxis2: lane(sensor, [0.48, 0.93]),
-    }, CONFIG);
-  }
-
-  // Demodulate one OFDM symbol of a lane, or return null if the page lacks its samples. The server's
-  // FFT window starts early inside the prefix, by as much as its lane does.
-  function subcarriers(lane, start) {
-    const size = round.fftSize, first = start + round.prefix;
-    if (!lane || (first + size > lane.exact && (lane.cut || lane.exact < lane.length))) return null;
-    const angles = Float64Array.from({ length: size }, (_, n) => (2 * Math.PI * n) / size);
-    const cosines = angles.map(Math.cos), sines = angles.map(Math.sin), x = [], y = [];
-    for (const bin of round.bins) {
-      let real = 0, imaginary = 0;
-      for (let n = 0; n < Math.min(size, lane.exact - first); n++) {
-        const i = lane.iq[2 * (first + n)], q = lane.iq[2 * (first + n) + 1];
-        const turn = (((bin * (n + lane.start)) % size) + size) % size;
-        real += i * cosines[turn] + q * sines[turn];
-        imaginary += q * cosines[turn] - i * sines[turn];
-      }
-      x.push((real * lane.step) / Math.sqrt(size));
-      y.push((imaginary * lane.step) / Math.sqrt(size));
-    }
-    return { x, y };
-  }
-
-  function drawSymbol() {
-    const [part, start] = round.symbols[symbol];
-    lanes().forEach((lane, row) => {
-      const points = subcarriers(lane, start);
-      const title = `${laneNames()[row]}, symbol ${symbol} (${part})${points ? "" : "<br>is not in this page"}`;
-      const reach = (values) => Math.max(...values.map(Math.abs));
-      const thin = points && reach(points.x) > THIN * reach(points.y) && reach(points.y) > 0;
-      const yaxis = { title: { text: thin ? "quadrature (stretched)" : "quadrature", standoff: 4 }, scaleanchor: thin ? false : "x" };
-      Plotly.react(row ? "heard" : "sent", [{
-        ...(points || { x: [], y: [] }), mode: "markers", marker: { size: 5, color: round.colours[0] }, customdata: round.bins,
-        hovertemplate: "subcarrier %{customdata}<br>%{x:.3g}, %{y:.3g}<extra></extra>",
-      }], {
-        font: FONT, title: { text: title, font: { size: 13 }, y: 0.9 }, margin: { l: 52, r: 8, t: 56, b: 42 }, dragmode: false,
-        xaxis: { title: { text: "in-phase", standoff: 4 } }, yaxis,
-      }, CONFIG);
-    });
-  }
-
-  function sayLimits() {
-    const said = lanes().flatMap((lane, row) => {
-      if (!lane) return [];
-      const until = (count) => `${(microseconds(count) / 1e3).toPrecision(3)} ms`, name = laneNames()[row];
-      return [
-        lane.exact < lane.length && `After ${until(lane.exact)}, this page has only the outline of the ${name}.`,
-        lane.cut && `Nothing of the ${name} was kept after ${until(lane.length)}.`,
-      ];
-    });
-    said.push(!round.knowsLead && "This folder does not say how early the server records, so its lane is a little late.");
-    document.getElementById("limits").textContent = said.filter(Boolean).join(" ");
-  }
-
-  function show(from, to) {
-    const [first, last] = wholeRound(), span = Math.min(Math.max(to - from, FEWEST_SAMPLES), last - first);
-    const start = Math.min(Math.max((from + to - span) / 2, first), last - span);
-    view = [start, start + span];
-    return drawWaveforms();
-  }
-
-  function zoom(factor) {
-    const middle = (view[0] + view[1]) / 2, reach = (view[1] - view[0]) / (2 * factor);
-    show(middle - reach, middle + reach);
-  }
-
-  function pick(number) {
-    symbol = fields.symbol.value = Math.min(Math.max(Math.round(number) || 0, 0), round.symbols.length - 1);
-    drawSymbol();
-  }
-
-  function goTo(number) {
-    pick(number);
-    const start = round.symbols[symbol][1], margin = symbolLength() / 8;
-    show(start - margin, start + symbolLength() + margin);
-  }
-
-  function fill(select, names) {
-    select.replaceChildren(...names.map((name) => new Option(name)));
-    select.disabled = names.length < 2;
-  }
-
-  function openRound() {
-    round = rounds[fields.scheme.selectedIndex];
-    fill(fields.sensor, round.sensors.map((lane) => lane.number));
-    fill(fields.antenna, round.antennas.map((lane) => lane.number));
-    fields.symbol.max = round.symbols.length - 1;
-    pick(round.symbols.findIndex(([part]) => part === "payload"));
-    sayLimits();
-    return show(...wholeRound());
-  }
-
-  fill(fields.scheme, rounds.map((each) => each.name));
-  form.onsubmit = (event) => event.preventDefault();
-  fields.scheme.onchange = openRound;
-  fields.sensor.onchange = fields.antenna.onchange = () => {
-    sayLimits();
-    drawSymbol();
-    drawWaveforms();
-  };
-  fields.symbol.onchange = () => goTo(Number(fields.symbol.value));
-  fields.previous.onclick = () => goTo(symbol - 1);
-  fields.next.onclick = () => goTo(symbol + 1);
-  fields.whole.onclick = () => show(...wholeRound());
-  fields.in.onclick = () => zoom(3);
-  fields.out.onclick = () => zoom(1 / 3);
-  openRound().then(() => {
-    plot.on("plotly_relayout", (change) => {
-      if (Object.keys(change).some((key) => key.startsWith("xaxis.range"))) show(...plot.layout.xaxis.range.map(samples));
-    });
-    plot.on("plotly_click", ({ points: [point] }) => {
-      pick(round.symbols.findLastIndex(([, start]) => start <= samples(point.x) + 0.5));
-      drawWaveforms();
-    });
+function sayLimits() {
+  const said = [[shown.sensor, sensorName(shown)], [shown.antenna, `the sum at ${serverName(shown)}`]].flatMap(([lane, name]) => {
+    if (!lane) return [];
+    const until = (count) => `${(microseconds(shown.round, count) / 1e3).toPrecision(3)} ms`;
+    return [
+      lane.exact < lane.length && `After ${until(lane.exact)}, this page has only the outline of ${name}.`,
+      lane.cut && `Nothing of ${name} was kept after ${until(lane.length)}.`,
+    ];
   });
-})();
+  said.push(!shown.round.knowsLead && "This folder does not say how early the server records, so its lane is a little late.");
+  document.getElementById("limits").textContent = said.filter(Boolean).join(" ");
+}
+
+// Apply a change to what is wanted, and bring the controls and every plot in line with it.
+function choose(change) {
+  history.replaceState(Object.assign(wanted, change), "");
+  const round = rounds[wanted.scheme] ?? rounds[0], isNew = round !== shown.round;
+  fill(fields.scheme, rounds.map((each) => each.name), rounds.indexOf(round));
+  Object.assign(shown, {
+    round, symbol: pickedSymbol(round),
+    sensor: lane(fields.sensor, round.sensors, wanted.sensor), antenna: lane(fields.antenna, round.antennas, wanted.antenna),
+  });
+  sayLimits();
+  document.getElementById("evm").hidden = !round.evm;
+  for (const [id, figure] of Object.entries(PANELS)) {
+    const panel = document.getElementById(id);
+    if (!panel.hidden) Plotly.react(panel, ...figure(shown, panel.clientWidth), CONFIG);
+  }
+  show(...(isNew ? wholeRound() : shown.view));
+}
+
+function show(from, to) {
+  const [first, last] = wholeRound(), span = clamp(to - from, FEWEST_SAMPLES, last - first);
+  const start = clamp((from + to - span) / 2, first, last - span);
+  shown.view = [start, start + span];
+  Plotly.react(plot, ...waveformPlot(shown, plot.clientWidth, [0, 1].map((part) => plot.data?.[part].visible ?? true)), CONFIG);
+}
+
+// Zoom towards the picked symbol, unless the reader has moved away from it or into it.
+function zoom(factor) {
+  const [from, to] = shown.view, { start } = shown.symbol, end = start + symbolLength(shown.round);
+  const towards = factor > 1 && start < to && end > from, reach = (to - from) / (2 * factor);
+  const [least, most] = [Math.min(start + reach, (start + end) / 2), Math.max(end - reach, (start + end) / 2)];
+  const middle = towards ? clamp((from + to) / 2, least, most) : (from + to) / 2;
+  show(middle - reach, middle + reach);
+}
+
+function pan(share) {
+  const [from, to] = shown.view;
+  show(from + share * (to - from), to + share * (to - from));
+}
+
+// Pick the symbol that has this place among all of the round's.
+function pick(index) {
+  const { symbols } = shown.round, before = symbols.slice(0, clamp(index, 0, symbols.length - 1) + 1), [part] = before.at(-1);
+  choose({ part, number: before.filter(([name]) => name === part).length - 1 });
+}
+
+function frameSymbol() {
+  const length = symbolLength(shown.round);
+  show(shown.symbol.start - length / 8, shown.symbol.start + length + length / 8);
+}
+
+function step(count) {
+  pick(shown.symbol.index + count);
+  frameSymbol();
+}
+
+// A click picks a symbol and a drag zooms. plotly's own dragging would keep a phone from scrolling.
+function followPointer() {
+  let pressed = null;
+  const across = (event) => clamp(event.clientX - plot.getBoundingClientRect().left, MARGIN.l, plot.clientWidth - MARGIN.r);
+  const timeAt = (x) => shown.view[0] + ((x - MARGIN.l) / (plot.clientWidth - MARGIN.l - MARGIN.r)) * (shown.view[1] - shown.view[0]);
+  const ends = (event) => [pressed, across(event)].sort((a, b) => a - b);
+  const release = () => ([pressed, selection.hidden] = [null, true]);
+  plot.addEventListener("pointerdown", (event) => {
+    if (event.button === 0 && !event.target.closest(".legend, .modebar")) pressed = across(event);
+  }, true);
+  addEventListener("pointermove", (event) => {
+    if (pressed === null) return;
+    const [left, right] = ends(event);
+    selection.hidden = right - left < LEAST_DRAG;
+    Object.assign(selection.style, { left: `${left}px`, width: `${right - left}px` });
+  });
+  addEventListener("pointerup", (event) => {
+    if (pressed === null) return;
+    const [left, right] = ends(event);
+    release();
+    plot.focus({ preventScroll: true });
+    if (right - left >= LEAST_DRAG) return show(timeAt(left), timeAt(right));
+    const away = shown.round.symbols.map(([, start]) => Math.abs(start + symbolLength(shown.round) / 2 - 0.5 - timeAt(left)));
+    pick(away.reduce((best, each, index) => (each < away[best] ? index : best), 0));
+  });
+  addEventListener("pointercancel", release);
+}
+
+const ACTIONS = {
+  previous: () => step(-1), next: () => step(1), whole: () => show(...wholeRound()),
+  out: () => zoom(1 / ZOOM), in: () => zoom(ZOOM), earlier: () => pan(-PAN), later: () => pan(PAN),
+};
+const KEYS = { ArrowLeft: "earlier", ArrowRight: "later", "+": "in", "=": "in", "-": "out", 0: "whole" };
+for (const [name, action] of Object.entries(ACTIONS)) fields[name].onclick = action;
+form.onkeydown = plot.onkeydown = (event) => {
+  if (!(event.key in KEYS) || event.target.matches("input, select") || event.altKey || event.ctrlKey || event.metaKey) return;
+  event.preventDefault();
+  ACTIONS[KEYS[event.key]]();
+};
+form.onsubmit = (event) => event.preventDefault();
+fields.scheme.onchange = () => choose({ scheme: fields.scheme.selectedIndex });
+fields.sensor.onchange = () => choose({ sensor: Number(fields.sensor.value) });
+fields.antenna.onchange = () => choose({ antenna: Number(fields.antenna.value) });
+fields.part.onchange = fields.symbol.onchange = ({ target }) => {
+  choose({ part: fields.part.value, number: target === fields.symbol ? Math.round(target.value) || 0 : 0 });
+  frameSymbol();
+};
+followPointer();
+choose({});
+let pageWidth = innerWidth;
+addEventListener("resize", () => pageWidth !== (pageWidth = innerWidth) && choose({})); // Titles wrap anew.

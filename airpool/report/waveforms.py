@@ -1,18 +1,20 @@
 """The traced round against time: its envelopes, and I and Q sample by sample."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from airpool.phy.modem.ofdm import Ofdm
 from airpool.report.signals import first_antenna, traced
-from airpool.report.style import COLOURS, PART_COLOURS, axes_or_new
+from airpool.report.style import ABOVE_AXES, COLOURS, PART_COLOURS, axes_or_new
 from airpool.report.timeline import Timeline
 from airpool.simulation.results.table import Results
-from airpool.support.arraytypes import Samples
+from airpool.support.arraytypes import Features, Samples
 from airpool.support.errors import InputError
-from airpool.support.trace import MAX_SENSOR_SAMPLES
+from airpool.support.trace import MAX_SENSOR_SAMPLES, Trace
 
 _ENVELOPE_POINTS = 700
 _SENSORS_SHOWN = 3
@@ -23,7 +25,8 @@ def plot_waveforms(results: Results, scheme: str, *, ax: Axes | None = None) -> 
     over the whole traced round.
 
     Time is in ms, and the parts of the frame are shaded. Up to 16 sensors and the first 65,536
-    samples are shown. The sensors share a scale, and the server has its own.
+    samples are shown. The sensors share the amplitude scale beside the first, and the server has
+    its own.
 
     Parameters
     ----------
@@ -52,12 +55,13 @@ def plot_waveforms(results: Results, scheme: str, *, ax: Axes | None = None) -> 
     (trace, ofdm), ax = traced(results, scheme), axes_or_new(ax)
     server = trace.server_waveform(slice(1))[0, :MAX_SENSOR_SAMPLES]
     lanes = {f"sensor {k}": samples for k, samples in trace.sensor_waveforms().items()}
-    sensor_peak = max((np.abs(samples).max() for samples in lanes.values()), default=1)
+    sensor_peak = max((_top(np.abs(samples)) for samples in lanes.values()), default=1)
+    server_peak = _top(np.abs(server))
     step, per_sample_ms = 1 + len(server) // _ENVELOPE_POINTS, 1e3 / ofdm.sample_rate_hz
     centres = [*range(len(lanes)), len(lanes) + 1]
     for centre, (name, samples) in zip(centres, (lanes | {"server": server}).items(), strict=True):
         size = np.pad(np.abs(samples), (0, -len(samples) % step)).reshape(-1, step).max(axis=1)
-        size *= 1.4 / max(size.max(), 1e-30) if name == "server" else 0.6 / max(sensor_peak, 1e-30)
+        size *= 1.4 / server_peak if name == "server" else 0.6 / sensor_peak
         time_ms = (np.arange(len(size)) + 0.5) * step * per_sample_ms
         ax.fill_between(
             time_ms, centre - size, centre + size, color="#222222", linewidth=0, zorder=2
@@ -79,14 +83,8 @@ def plot_waveforms(results: Results, scheme: str, *, ax: Axes | None = None) -> 
     ax.set_yticks(centres, [*lanes, f"server\n{first_antenna(trace)}".strip()], fontsize=7)
     ax.set(xlabel="time (ms)", xlim=(0, len(server) * per_sample_ms), ylim=(len(lanes) + 2.6, -1))
     ax.grid(False)
-    ax.legend(
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
-        ncols=5,
-        frameon=False,
-        columnspacing=0.8,
-        handlelength=1,
-    )
+    ax.legend(**ABOVE_AXES)
+    _amplitude_axis(ax, trace, ofdm, [(centres[-1], -1.4, server_peak), (0, -0.6, sensor_peak)])
     return ax
 
 
@@ -103,8 +101,8 @@ def plot_iq(
     """Plot the I and Q samples of a few sensors, and of the sum of all that the server receives,
     over some OFDM symbols of the traced round's payload.
 
-    Time is in µs, and cyclic prefixes are shaded. The sensors share a scale, and the server has its
-    own.
+    Time is in µs, and cyclic prefixes are shaded. The sensors share an amplitude scale, and the
+    server has its own.
 
     Parameters
     ----------
@@ -162,7 +160,7 @@ def plot_iq(
     for row, samples in enumerate(shown):
         for part, name, colour in ((samples.real, "I", 0), (samples.imag, "Q", 1)):
             style: Any = {"color": COLOURS[colour], "label": None if row else name}
-            ax.plot(time_us[: len(part)], 0.48 * part - row, linewidth=0.6, **style)
+            ax.plot(time_us[: len(part)], 0.4 * part - row, linewidth=0.6, **style)
     prefixes = [(at * per_sample_us, prefix * per_sample_us) for _, at in line.symbols]
     prefixes = [each for each in prefixes if time_us[0] <= each[0] < time_us[-1]]
     ax.broken_barh(prefixes, (0.5 - len(shown), len(shown)), color="#D9D9D9", label="cyclic prefix")
@@ -170,10 +168,37 @@ def plot_iq(
     ax.set_yticks(-np.arange(len(shown)), [*(f"sensor {k}" for k in sensors), f"sum at\n{where}"])
     ax.set(xlabel="time (µs)", xlim=time_us[[0, -1]], ylim=(0.5 - len(shown), 0.5))
     ax.grid(False)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    ax.legend(**ABOVE_AXES)
+    peaks = [*[own_peak] * len(sensors), _peak(server)]
+    _amplitude_axis(ax, line.trace, line.ofdm, [(-row, 0.4, top) for row, top in enumerate(peaks)])
     return ax
 
 
+def _amplitude_axis(
+    ax: Axes, trace: Trace, ofdm: Ofdm, lanes: list[tuple[float, float, float]]
+) -> None:
+    """Put an amplitude scale to the right of some lanes, in the units of the recordings.
+
+    Each lane is given by its centre, its half height, and the amplitude which that stands for.
+    """
+    ticks = {
+        centre + sign * height: f"{sign * top:.3g}".replace("-", "−")
+        for centre, height, top in lanes
+        for sign in (-1, 0, 1)
+    }
+    axis, budget = ax.secondary_yaxis("right"), trace.arrays.get("budget")
+    axis.set_ticks(list(ticks), list(ticks.values()), fontsize=6.5)
+    rms = "" if budget is None else f" (the budget's RMS is {(budget * ofdm.occupancy) ** 0.5:.3g})"
+    axis.set_ylabel(f"amplitude{rms}", fontsize=8)
+
+
+def _top(sizes: Features) -> float:
+    """Return the largest of these sizes, rounded up to two digits, and never quite zero."""
+    largest = float(sizes.max(initial=1e-30))
+    step = 10.0 ** (math.floor(math.log10(largest)) - 1)
+    return math.ceil(largest / step) * step
+
+
 def _peak(samples: Samples) -> float:
-    """Return the largest absolute value of I or Q in these samples, which is never quite zero."""
-    return float(np.abs(samples.view(np.float32)).max(initial=1e-30))
+    """Return a round number that no I or Q of these samples exceeds in size."""
+    return _top(np.abs(samples.view(np.float32)))

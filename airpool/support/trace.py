@@ -14,6 +14,7 @@ TRACED_SENSORS = 16
 MAX_SENSOR_SAMPLES = 2**16
 MAX_SERVER_SAMPLES = 2**24  # over all antennas
 _GRID_SYMBOLS, _POINTS, _STREAM_POINTS = 256, 4096, 2048
+_QAM_POINTS = 2**17
 _SHOWN = ("raw_points", "equalised_points", "ideal_points", "truncated")
 HEARD_PARTS = ("beacon", "pilots", "payload")
 
@@ -33,6 +34,34 @@ class Stream(NamedTuple):
     filters: Gains
 
 
+class QamBurst(NamedTuple):
+    """One sensor's data symbols in a digital payload burst: the latest, or `bursts_ago` before it.
+
+    They lie on its resource `elements`, which are numbered symbol·subcarriers + subcarrier.
+    `points` are the server's equalised estimates of those that were `sent`.
+    """
+
+    sensor: int
+    elements: Indices
+    sent: Samples
+    points: Samples
+    bursts_ago: int = 0
+
+
+class Attempt(NamedTuple):
+    """One transmission of a sensor's code blocks, which is all its `QamBurst`s since the last.
+
+    Its symbols have `bits` bits each. `rate` is the information over all coded bits so far. Of the
+    `blocks` that it held, so many `failed`.
+    """
+
+    sensor: int
+    bits: int
+    rate: float
+    blocks: int
+    failed: int
+
+
 @dataclass
 class Trace:
     """The waveforms, channels and constellations of one round, kept for figures and recordings.
@@ -45,9 +74,11 @@ class Trace:
     parts: list[tuple[str, int, int]] = field(default_factory=list)  # name, start, length
     server: list[tuple[int, Samples]] = field(default_factory=list)  # start, [antennas, time]
     sensors: list[tuple[int, int, Samples]] = field(default_factory=list)  # sensor, start, samples
+    amplifier_inputs: list[tuple[int, int, Samples]] = field(default_factory=list)  # the same
     receiver: dict[str, Any] | None = None  # the settings needed to demodulate `server`
     followed: Sequence[int] = range(TRACED_SENSORS)  # the sensors whose waveforms are kept
     at_pilots: dict[int, Gains] | None = None  # true channels by sensor, until an estimate is kept
+    _burst_ends: list[int] = field(default_factory=lambda: [0])  # in symbols of the payload
 
     def keep_first(self, **arrays: Any) -> None:
         """Store a copy of each named array in the trace, unless it already has one of that name."""
@@ -67,15 +98,21 @@ class Trace:
         ranked = dict.fromkeys([*sorted(senders.tolist()), *range(TRACED_SENSORS)])
         self.followed = list(ranked)[:TRACED_SENSORS]
         self.sensors = [each for each in self.sensors if each[0] in self.followed]
+        self.amplifier_inputs = [each for each in self.amplifier_inputs if each[0] in self.followed]
 
     def keep_shown(self, arrays: Mapping[str, Any], subcarriers: int) -> None:
         """Check the arrays that a scheme offers for its figures, and store them in the trace.
 
-        The names `team` (an MU-MIMO group), `combined` and `sums` are for the built-in schemes.
+        The names `qam`, `team` (an MU-MIMO group), `combined` and `sums` are for the built-in
+        schemes.
         """
         for name, array in arrays.items():
             if name == "team" and isinstance(array, list) and set(map(type, array)) <= {Stream}:
                 self._keep_mimo_group(array)
+            elif name == "qam" and isinstance(array, QamBurst):
+                self._keep_qam(array, subcarriers)
+            elif name == "qam" and isinstance(array, Attempt):
+                self._append(qam_attempts=np.array([array], float))
             elif name == "combined":
                 grid = shaped_array(name, array, {"symbols": None, "subcarriers": subcarriers})
                 self.keep_first(combined_grid=grid[:_GRID_SYMBOLS])
@@ -90,6 +127,30 @@ class Trace:
                 self.keep_first(
                     **{name: shaped_array(name, array, {"...": None}).ravel()[:_POINTS]}
                 )
+
+    def _append(self, **arrays: NDArray[Any]) -> None:
+        """Add rows to the ends of the named arrays."""
+        for name, rows in arrays.items():
+            self.arrays[name] = np.concatenate([self.arrays.get(name, rows[:0]), rows])
+
+    def _keep_qam(self, burst: QamBurst, subcarriers: int) -> None:
+        """Store a traced sensor's equalised symbols, up to the trace's size limit.
+
+        `qam_places` has each one's sensor, attempt, OFDM symbol of the payload and subcarrier.
+        """
+        room = slice(_QAM_POINTS - len(self.arrays.get("qam_points", ())))
+        if int(self.numbers(burst.sensor)) not in self.followed:
+            return
+        attempts = self.arrays.get("qam_attempts", np.zeros((0, 1)))
+        symbols, tones = np.divmod(burst.elements[room], subcarriers)
+        attempt = np.count_nonzero(attempts[:, 0] == burst.sensor)
+        first = self._burst_ends[-2 - burst.bursts_ago]
+        places = np.broadcast_arrays(burst.sensor, attempt, first + symbols, tones)
+        self._append(
+            qam_places=np.stack(places, axis=1).astype(np.int32),
+            qam_sent=burst.sent[room],
+            qam_points=burst.points[room],
+        )
 
     def _keep_mimo_group(self, streams: Sequence[Stream]) -> None:
         """Store the streams of the round's first MU-MIMO group in the trace, in decoding order.
@@ -150,19 +211,26 @@ class Trace:
 
         The grid is the first antenna's, and holds only the first 256 symbols of the payload.
         """
-        kept = self.arrays.get("grid", grid[:0])
-        self.arrays["grid"] = np.concatenate([kept, grid[: _GRID_SYMBOLS - len(kept)]])
+        first = self._burst_ends[-1]
+        self._burst_ends.append(first + len(grid))
+        self._append(grid=grid[: max(_GRID_SYMBOLS - first, 0)])
 
     def keep_server(self, start: int, samples: Samples) -> None:
         """Store a burst [antennas, time] that the server received, up to the trace's size limit."""
         if (room := MAX_SERVER_SAMPLES // len(samples) - start) > 0:
             self.server.append((start, samples[:, :room].copy()))
 
-    def keep_sensor(self, sensor: int, start: int, samples: Samples) -> None:
-        """Store a burst that a sensor sent, if that sensor is traced, up to the trace's size
-        limit."""
-        if sensor in self.followed and start < MAX_SENSOR_SAMPLES:
-            self.sensors.append((sensor, start, samples[: MAX_SENSOR_SAMPLES - start].copy()))
+    def keep_sensor(
+        self, sensor: int, start: int, samples: Samples, amplifier_input: Samples | None = None
+    ) -> None:
+        """Store a burst that a sensor sent, if that sensor is traced, up to the trace's size limit.
+
+        The burst at its amplifier's input gives the emissions beyond the sampled band.
+        """
+        if sensor in self.followed and (room := MAX_SENSOR_SAMPLES - start) > 0:
+            self.sensors.append((sensor, start, samples[:room].copy()))
+            if amplifier_input is not None:
+                self.amplifier_inputs.append((sensor, start, amplifier_input[:room].copy()))
 
     @property
     def antennas(self) -> int:
@@ -202,9 +270,12 @@ class Trace:
 
 
 def _timeline(bursts: list[tuple[int, Samples]]) -> Samples:
-    """Join bursts [..., time] into one waveform, each at its start time, with silence between."""
+    """Join bursts [..., time] into one waveform, each at its start time, with silence between.
+
+    Windowed bursts overlap a little, and add up there.
+    """
     length = max(start + burst.shape[-1] for start, burst in bursts)
     samples = np.zeros((*bursts[0][1].shape[:-1], length), np.complex64)
     for start, burst in bursts:
-        samples[..., start : start + burst.shape[-1]] = burst
+        samples[..., start : start + burst.shape[-1]] += burst
     return samples

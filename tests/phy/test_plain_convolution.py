@@ -1,5 +1,6 @@
 """The sum in frequency is held to the plain convolution, for every key that shapes the medium."""
 
+from dataclasses import replace
 from typing import Literal, get_args, get_origin
 from unittest import mock
 
@@ -22,6 +23,8 @@ VALUES = {
         "cyclic_prefix": 9,
         "subchannels": 3,
         "bandwidth_hz": 2e7,
+        "channel_spacing_hz": 15e6,
+        "preset": "802.11a",
     },
     "link": {"snr_db": 35, "distance_m": list(np.linspace(30, 300, 12)), "truncation": 0.3},
     "channel": {"delay_spread_ns": 400, "k_factor_db": -10, "carrier_hz": 28e9, "speed_mps": 0.1},
@@ -38,6 +41,11 @@ VALUES = {
         "backoff_db": 12,
         "smoothness": 9,
         "oversampling": 2,
+        "am_pm_deg": 5,
+        "aclr_limit_db": 30,
+        "clip_db": 5,
+        "window_samples": 8,
+        "carrier_leakage_db": -30,
         "linewidth_hz": 0.1,
         "phase_noise_deg": 0.5,
         "pll_bandwidth_hz": 1e3,
@@ -118,4 +126,4 @@ def test_a_new_impairment_of_the_transmitter_turns_the_shortcut_off():
 
     radios = cell().radios
     for settings, cyclic in ((Later(), True), (Later(carrier_leak_db=-30), False)):
-        assert Transmitter(mock.Mock(wraps=radios, rf=settings)).keeps_symbols_cyclic == cyclic
+        assert Transmitter(replace(radios, rf=settings)).keeps_symbols_cyclic == cyclic

@@ -3,11 +3,14 @@
 A burst passes its stages in this order: transmitter, oscillators, propagation, receiver front end.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from airpool.phy import rf
 from airpool.phy.air import cyclic_uplink
@@ -18,8 +21,8 @@ from airpool.phy.air.oscillators import Oscillators
 from airpool.phy.air.propagation import Propagation
 from airpool.phy.air.superposition import Paths, propagate_apart
 from airpool.phy.channel.fading import Fading
-from airpool.phy.radios import ClockCorrection, Pilots, Radios, Transmission
-from airpool.phy.transmitter import Transmitter
+from airpool.phy.radios import Allocation, ClockCorrection, Pilots, Radios, Transmission
+from airpool.phy.transmitter import Burst, Transmitter
 from airpool.support.arraytypes import Features, Floats, Gains, Indices, Mask, Samples
 from airpool.support.streams import Streams
 from airpool.support.trace import Trace
@@ -81,6 +84,13 @@ class Air:
             )
         self.meters = [Meter(self._ofdm.symbol_length, radios.sensors) for _ in streams]
 
+    def analyse(self, row: int) -> None:
+        """Have the meter of one of the rounds measure each burst's channel powers and peak."""
+        transmitter, emissions = self._transmitter, self.meters[row].emissions
+        self.meters[row].probe = lambda _, burst: emissions.append(
+            burst.emission or transmitter.measure(burst.amplifier_input)
+        )
+
     def wake(self, first_beacon: int) -> None:
         self._oscillators.start_counters(first_beacon)
 
@@ -111,7 +121,8 @@ class Air:
         length: int,
     ) -> Samples:
         links, starts = self._links.ravel(), np.tile(slots, self._draws.rounds)
-        probe = self._transmitter.radiate(samples[None])
+        burst = self._transmitter.radiate(samples[None])
+        probe = burst.radiated
         heard = self._front_end.noise("ranging", len(links), self._radios.antennas, length)
         offsets = self._oscillators.uplink(links, correction, starts, early, 0.0)
         paths = self._propagation.paths(
@@ -122,6 +133,8 @@ class Air:
         if self._radios.sync.lock == "cold":
             for meter, own_links, own in zip(self.meters, self._links, active, strict=True):
                 meter.measure_overhead(own_links[own] % self._radios.sensors, probe)
+                if meter.probe:
+                    meter.probe("ranging", burst.of(np.zeros(own.sum(), np.intp)))
         return self._front_end.digitise(heard).reshape(*self._links.shape, -1, length)
 
     def uplink(self, sent: Transmission, correction: ClockCorrection, early: int) -> Samples:
@@ -147,18 +160,22 @@ class Air:
                 own = _as_index(rows[chosen])
                 precoder = None if sent.precoder is None else sent.precoder[number, own]
                 if isinstance(grids, Pilots):
-                    radiated, energies = self._transmitter.radiate_pilots(grids)
+                    burst, energies = self._transmitter.radiate_pilots(grids)
                     meter.overhead_energy[sensors[chosen]] += energies[own]
-                    self._launch(radiated[own], links[chosen], start, paths, first, out)
+                    burst = burst.of(own)
                 elif cyclic:
                     grid = grids[own]
                     read = cyclic_uplink.transmit(self._ofdm, grid, precoder, paths, chosen, out)
                     meter.record(sensors[chosen], read)
+                    if meter.probe:  # The sum in frequency keeps no samples.
+                        meter.probe(sent.part, self._payload(grid, precoder))
+                    continue
                 else:
-                    intended = self._transmitter.modulate(grids[own], precoder)
-                    radiated = self._transmitter.radiate(intended)
-                    meter.measure(sensors[chosen], intended, radiated)
-                    self._launch(radiated, links[chosen], start, paths, first, out)
+                    burst = self._payload(grids[own], precoder)
+                    meter.measure(sensors[chosen], burst.intended, burst.radiated)
+                if meter.probe:
+                    meter.probe(sent.part, burst)
+                self._launch(burst, links[chosen], start, paths, first, out)
         if self._trace and sent.part == "pilots":
             self._trace.keep_truth(sensors, self._response(links, correction, starts + length // 2))
         if self._trace and (directions_deg := self._propagation.directions_deg) is not None:
@@ -195,19 +212,35 @@ class Air:
             return False
         return cyclic_uplink.applies(self._ofdm, paths, span, sent.symbols)
 
+    def _payload(self, grids: NDArray[Any] | Allocation, precoder: Samples | None) -> Burst:
+        """Modulate some sensors' grids, and pass them through their transmitters."""
+        return self._transmitter.radiate(self._transmitter.modulate(grids, precoder), True)
+
     def _launch(
-        self, samples: Samples, links: Indices, start: int, paths: Paths, first: int, out: Samples
+        self, burst: Burst, links: Indices, start: int, paths: Paths, first: int, out: Samples
     ) -> None:
         """Give radiated bursts [links, time] their phase noise, and send them to the server.
 
         The arguments are those of `Propagation.add_burst`.
         """
+        samples = burst.radiated
         if self._oscillators.has_phase_noise:
             samples = samples * self._oscillators.phase_noise(links, start, samples.shape[1])
         if self._trace:
-            for sensor, row in zip(links, samples, strict=True):
-                self._trace.keep_sensor(int(sensor), start, row)
+            self._keep(self._trace, links, start, samples, burst.amplifier_input)
         self._propagation.add_burst(samples, links, start, paths, first, out)
+
+    def _keep(
+        self, trace: Trace, sensors: Indices, start: int, radiated: Samples, inputs: Samples
+    ) -> None:
+        """Trace sensors' bursts as they are radiated, and at the input of an amplifier if there is
+        one. They are kept on the scale of the scenario's power budget, whatever the drive."""
+        radios = self._radios
+        scale = np.float32(math.sqrt(radios.drive))
+        trace.keep_first(budget=radios.budget, drive=radios.drive)
+        for sensor, own, driving in zip(sensors.tolist(), radiated, inputs, strict=True):
+            linear = radios.rf.backoff_db is None
+            trace.keep_sensor(sensor, start, own * scale, None if linear else driving * scale)
 
     def _response(self, links: Indices, correction: ClockCorrection, times: Indices) -> Gains:
         """Return the true gain [links, antennas, subcarriers] from a sensor's grid to the server's,

@@ -1,19 +1,30 @@
 """Instruments at the sensors' antennas: energy, peaks and distortion."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from airpool.kernels import kernel, simd
+from airpool.kernels.long_fft import as_pairs
+from airpool.phy.emissions import Emission
+from airpool.phy.transmitter import Burst
 from airpool.support.arraytypes import Features, Floats, Indices, Samples
+
+Probe = Callable[[str, Burst], None]  # is given the part of the frame, and a burst in it
 
 
 class Meter:
-    """Measures what the sensors radiate in one round. Energies are sums of |x|², by sensor."""
+    """Measures what the sensors radiate in one round. Energies are sums of |x|², by sensor.
+
+    A further instrument can be attached as the `probe`, and is then shown every burst.
+    """
 
     def __init__(self, symbol_length: int, sensors: int) -> None:
         self.symbol_length = symbol_length
         self.payload_energy, self.overhead_energy = np.zeros((2, sensors))
+        self.probe: Probe | None = None
+        self.emissions: list[Emission] = []  # of each burst, if the round is analysed
         self.wanted = self.distortion = 0.0
         self._peak_ratios: list[Floats] = [np.zeros(0)]
 
@@ -22,17 +33,16 @@ class Meter:
 
         `intended` and `radiated` [sensors, time] are the burst before and after the transmitter.
         """
-        count, length = radiated.shape
-        readings = np.empty((2, count, length // self.symbol_length), np.float32)
-        _peaks_and_energies(np.ascontiguousarray(radiated).view(np.float32), *readings)
+        symbols, tail = divmod(radiated.shape[1], self.symbol_length)
+        readings = np.empty((2, len(radiated), symbols), np.float32)
+        pairs = as_pairs(radiated)
+        _peaks_and_energies(pairs, 2 * self.symbol_length, *readings)
+        if tail:  # A window lets the last symbol fade out.
+            readings[1, :, -1] += np.vecdot(radiated[:, -tail:], radiated[:, -tail:]).real
         self.record(sensors, readings)
         if radiated is not intended:
-            for before, after in zip(intended, radiated, strict=True):
-                if (power := np.vdot(before, before).real) > 0:
-                    gain = np.vdot(before, after) / power
-                    error = after - before * gain
-                    self.wanted += float(abs(gain) ** 2 * power)
-                    self.distortion += float(np.vdot(error, error).real)
+            wanted, distortion = _wanted_and_distortion(as_pairs(intended), pairs)
+            self.wanted, self.distortion = self.wanted + wanted, self.distortion + distortion
 
     def record(self, sensors: Indices, readings: Features) -> None:
         """Add a payload's peak powers and energies [2, sensors, symbols] to the round's totals."""
@@ -59,9 +69,31 @@ class Meter:
 
 
 @kernel
-def _peaks_and_energies(pairs: Any, peaks: Any, energies: Any) -> None:
-    """Fill in each OFDM symbol's peak power and energy, from its samples' I and Q `pairs`."""
-    floats = pairs.shape[1] // peaks.shape[1]
+def _wanted_and_distortion(intended: Any, radiated: Any) -> tuple[float, float]:
+    """Split the energy of radiated bursts into the best multiple of what each sensor intended, and
+    the rest. Both are [sensors, floats] of interleaved I and Q."""
+    wanted, distortion, floats = 0.0, 0.0, intended.shape[1]
+    for row in range(len(intended)):
+        before, after = intended[row], radiated[row]
+        power = along = across = errors = np.float32(0)
+        for n in range(floats // 2):
+            power += before[2 * n] * before[2 * n] + before[2 * n + 1] * before[2 * n + 1]
+            along += before[2 * n] * after[2 * n] + before[2 * n + 1] * after[2 * n + 1]
+            across += before[2 * n] * after[2 * n + 1] - before[2 * n + 1] * after[2 * n]
+        if power > 0:
+            real, imaginary = along / power, across / power
+            for n in range(floats // 2):
+                a = after[2 * n] - (before[2 * n] * real - before[2 * n + 1] * imaginary)
+                b = after[2 * n + 1] - (before[2 * n] * imaginary + before[2 * n + 1] * real)
+                errors += a * a + b * b
+            wanted += float((real * real + imaginary * imaginary) * power)
+            distortion += float(errors)
+    return wanted, distortion
+
+
+@kernel
+def _peaks_and_energies(pairs: Any, floats: int, peaks: Any, energies: Any) -> None:
+    """Fill in each OFDM symbol's peak power and energy, from its `floats` of I and Q."""
     for sensor in range(len(pairs)):
         for symbol in range(peaks.shape[1]):
             start = sensor * pairs.shape[1] + floats * symbol

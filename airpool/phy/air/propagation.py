@@ -84,7 +84,7 @@ class Propagation:
             superpose(samples, paths, out, first)
             return
         ofdm = self._ofdm
-        spectra = scipy.fft.fft(ofdm.bodies(samples))
+        spectra = scipy.fft.fft(ofdm.bodies(samples[:, : out.shape[1]]))
         centres = start + (np.arange(spectra.shape[1]) + 0.5) * ofdm.symbol_length
         for antenna, gains in enumerate(self._fade.gains(links, centres[None]).swapaxes(0, 1)):
             faded = spectra.copy()

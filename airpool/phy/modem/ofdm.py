@@ -1,20 +1,49 @@
 """OFDM with guard bands and a cyclic prefix, under a unitary FFT."""
 
-from typing import Any, Self
+import contextlib
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import model_validator
+from pydantic import SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from airpool.kernels.elementary import phasors
 from airpool.kernels.symbol_fft import SymbolFft
 from airpool.support.arraytypes import Samples
 from airpool.support.settings import Settings, setting
 
+NUMEROLOGY = ("bandwidth_hz", "fft_size", "subcarriers", "subchannels", "cyclic_prefix")
+_OCCUPIED_SHARE = 0.9  # of a channel, unless its width is stated
+_WIDEST_CHANNEL = 4  # bandwidths
+
+
+class _Preset(NamedTuple):
+    """A standard's numerology, in the units of the keys of `OfdmSettings`."""
+
+    spacing_hz: float
+    fft_size: int
+    subcarriers: int
+    cyclic_prefix: int
+    channel_spacing_hz: float
+
+
+# docs/transmitter.md says where each departs from its standard.
+_PRESETS = {
+    "nr-15khz": _Preset(15e3, 1024, 52 * 12, 72, 10e6),
+    "nr-30khz": _Preset(30e3, 1024, 51 * 12, 72, 20e6),
+    "nr-120khz": _Preset(120e3, 1024, 66 * 12, 72, 100e6),
+    "lte": _Preset(15e3, 1024, 50 * 12, 72, 10e6),
+    "802.11a": _Preset(312.5e3, 64, 52, 16, 20e6),
+    "802.11ax": _Preset(78.125e3, 512, 242, 32, 20e6),
+}
+
 
 class OfdmSettings(Settings):
     """The waveform that every scheme uses."""
 
+    preset: Literal["nr-15khz", "nr-30khz", "nr-120khz", "lte", "802.11a", "802.11ax"] | None = (
+        setting(None, "A standard's numerology, for the keys that are not stated (transmitter.md).")
+    )
     bandwidth_hz: float = setting(
         10e6, "Occupied bandwidth: subcarriers × spacing.", ge=1e3, le=1e11
     )
@@ -29,6 +58,31 @@ class OfdmSettings(Settings):
         ge=1,
     )
     cyclic_prefix: int = setting(32, "Length of the cyclic prefix, in samples.", ge=0)
+    channel_spacing_hz: float | None = setting(
+        None,
+        "From the carrier to that of a neighbouring channel, for `aclr_db`. Unset: the bandwidth "
+        "divided by 0.9.",
+        gt=0,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_preset(cls, keys: Any) -> Any:
+        """Fill in a preset's keys. Its subcarrier spacing holds unless the bandwidth is stated."""
+        name = keys.get("preset") if isinstance(keys, dict) else None
+        if (preset := _PRESETS.get(str(name).strip().lower())) is None:
+            return keys
+        filled = preset._asdict() | keys
+        if "spacing_hz" not in keys:
+            del filled["spacing_hz"]
+        with contextlib.suppress(TypeError, ValueError):  # The key's own check names the fault.
+            filled.setdefault("bandwidth_hz", preset.spacing_hz * float(filled["subcarriers"]))
+        return filled
+
+    @model_serializer(mode="wrap")
+    def _whole(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Write every key beside a preset, since even a default value then overrides it."""
+        return dict(vars(self) if self.preset else dump(self))
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
@@ -44,6 +98,12 @@ class OfdmSettings(Settings):
                     f"{inner} = {getattr(self, inner)} exceeds {outer} = {getattr(self, outer)}; "
                     f"lower {inner} or raise {outer}"
                 )
+        spacing = self.channel_spacing_hz
+        if spacing and not self.bandwidth_hz <= spacing <= _WIDEST_CHANNEL * self.bandwidth_hz:
+            raise ValueError(
+                f"channel_spacing_hz = {spacing:g} must be from 1 to {_WIDEST_CHANNEL} times "
+                f"bandwidth_hz = {self.bandwidth_hz:g}"
+            )
         return self
 
 
@@ -61,6 +121,9 @@ class Ofdm:
         self.symbol_length = self.fft_size + self.prefix
         self.spacing_hz = settings.bandwidth_hz / self.subcarriers
         self.sample_rate_hz = self.spacing_hz * self.fft_size
+        self.channel_spacing_hz = (
+            settings.channel_spacing_hz or settings.bandwidth_hz / _OCCUPIED_SHARE
+        )
         self.symbol_s = self.symbol_length / self.sample_rate_hz
         self.occupancy = self.subcarriers / self.fft_size
         self._below = self.subcarriers // 2

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from airpool.mac.columns import FACTS
+from airpool.simulation.results.emissions import EMISSION_FACTS
 from airpool.simulation.results.measures import wilson
 from airpool.simulation.results.table import (
     MOST_LOST,
@@ -41,6 +42,11 @@ def _row(
     """
     tally = state.tally
     estimates = {name: tally.estimate(scheme, name) for name in tally.columns}
+    # A plug-in's own column goes before an emission's of the same name, which it may predate.
+    emissions, stated = tally.emissions(scheme), state.facts[scheme]
+    for name, measured in emissions.estimates().items():
+        own = estimates.pop(name, (np.nan,) * 3)
+        estimates[name] = measured if np.isnan(own[0]) and name not in stated else own
     estimates["tx_power_max_db"] = tally.loudest_sensor_db(scheme)
     ideal = estimates["ideal_accuracy"][0]
     # Error-free accuracy depends on the objects alone, so repeating them narrows no interval.
@@ -48,7 +54,8 @@ def _row(
         estimates["ideal_accuracy"] = (ideal, *wilson(ideal, outline.objects))
     row: dict[str, Any] = {"rounds": tally.rounds}
     row |= {name: value for name, (value, _, _) in estimates.items()}
-    row |= {name: state.facts[scheme].get(name, row.get(name, np.nan)) for name in facts}
+    row |= {name: stated.get(name, row.get(name, np.nan)) for name in facts}
+    row |= {name: value for name, value in emissions.facts().items() if np.isnan(row[name])}
     row["over_budget"] = float(tally.is_over_budget(scheme, holds_each))
     row["earlier_build"] = float(state.by_earlier_build)
     for name, (_, low, high) in estimates.items():
@@ -66,7 +73,8 @@ def assemble(
     """Build a run's `Results` from the finished statistics of its sweep points: the table, the
     warnings and notes, and the completed contents of run.json."""
     reported = (name for state in states for facts in state.facts for name in facts)
-    facts, versions = list(dict.fromkeys([*FACTS, *reported])), record.get("earlier_versions", [])
+    facts = list(dict.fromkeys([*FACTS, *EMISSION_FACTS, *reported]))
+    versions = record.get("earlier_versions", [])
     rows, warnings, notes = row_labels(record), [], []
     unfilled = iter(rows)
     for state, outline, point in zip(states, study.outlines, study.scenario.points, strict=True):
@@ -82,6 +90,8 @@ def assemble(
                 for column in ("mse", "latency_ms")
                 if state.tally.rests_on_few(index, column)
             ]
+            emitted = state.tally.emissions(index).warnings(point.rf.aclr_limit_db)
+            warnings[-1] += [f"{name}: {text}" for text in emitted]
             notes[-1] += [f"{name}: {note}" for note in state.notes[index]]
             warnings[-1] += [
                 f"{name}: {text}" for key, (most, text) in _TROUBLE.items() if row[key] > most

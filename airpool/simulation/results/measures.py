@@ -8,6 +8,8 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from airpool.mac.columns import MEASURES, decibels, kind_of
+from airpool.simulation.results.emissions import Emissions
+from airpool.simulation.running.readings import BURST_FIELDS
 from airpool.support.arraytypes import Floats
 
 _Z = float(ndtri(0.975))
@@ -117,6 +119,7 @@ class Tally:
         self._power, self._mean_power = Power(schemes, sensors), Power(schemes, 1)
         self._has_power = False
         self._by_plan: dict[tuple[str, int], Floats] = {}  # counts and sums [2, plans]
+        self._bursts: list[list[Floats]] = [[] for _ in range(schemes)]
 
     def add(
         self, columns: Mapping[str, Floats], power: Floats | None = None, plans: Sequence[int] = ()
@@ -142,6 +145,15 @@ class Tally:
             self._mean_power.add(mean, columns["payload_ms"])
             self._has_power = True
         self.rounds += len(next(iter(columns.values())))
+
+    def add_bursts(self, bursts: Sequence[Floats]) -> None:
+        """Add each scheme's analysed bursts of a batch of rounds, in the form of `Emissions`."""
+        for kept, own in zip(self._bursts, bursts, strict=False):  # Older chunks have none.
+            kept += [own] * bool(len(own))
+
+    def emissions(self, scheme: int) -> Emissions:
+        """Return the statistics of a scheme's analysed bursts."""
+        return Emissions(np.concatenate(self._bursts[scheme] or [np.zeros((0, BURST_FIELDS))]))
 
     def rests_on_few(self, scheme: int, name: str) -> bool:
         """Tell whether a few outlying rounds dominate the spread of a scheme's column, so that its

@@ -25,11 +25,11 @@ COMPARISON_ENTRIES = ("trials", "chosen", *_TABLES_OF_FORMAT_1, *_TABLES_OF_FORM
 # The figures of every release. A test holds these lists to what airpool.report draws.
 _FIGURES_OF_THE_TABLE = (
     "accuracy-loss|accuracy|agreement|mse|latency|energy|loudest-sensor|streams|tradeoff|air-time|"
-    r"error-budget|papr|winners|frontier-\d+|curves-\d+"
+    r"error-budget|papr|aclr|peak|winners|frontier-\d+|curves-\d+"
 )
 _FIGURES_OF_A_ROUND = (
     "waveforms|iq|spectrum|grid|channel|estimate|timing|offsets|constellation-raw|constellation|"
-    "pattern|streams|energies|energy-curve|recovery"
+    "pattern|streams|energies|energy-curve|recovery|spectrogram|evm"
 )
 _CHUNK = r"\d+-\d+\.npz"
 _TRIAL = r"[0-9a-f]{24}-\d+\.npz"
@@ -57,7 +57,7 @@ def remove_run(folder: Path, record: Mapping[str, Any]) -> None:
     scheme = f"({'|'.join(stems)})" if stems else r"\d+-[\w-]+"
     figures = f"{_FIGURES_OF_THE_TABLE}|heatmap-{scheme}|{scheme}-({_FIGURES_OF_A_ROUND})"
     _remove_named(folder / "figures", rf"({figures})\.(png|pdf)")
-    _remove_named(folder / "iq", rf"{scheme}-(server|sensor-\d+)\.sigmf-(data|meta)")
+    _remove_named(folder / "iq", rf"{scheme}-(server|(sensor|emission)-\d+)\.sigmf-(data|meta)")
     _remove_named(folder / "traces", r"\d+\.npz")
     remove_chunks(folder)
     has = {

@@ -15,7 +15,7 @@ from airpool.simulation.scenario.schema import Point
 from airpool.support.build import CODE_HASH
 from airpool.support.files import sha256
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Keys that may change without making it another run. Input files are known by their hashes.
 UNIDENTIFYING = {
     *(("output", key) for key in ("figures", "iq", "mat")),

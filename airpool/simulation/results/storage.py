@@ -16,13 +16,14 @@ import numpy as np
 import pandas as pd
 
 from airpool.simulation.results.csv_files import as_text, write_rows, write_table
+from airpool.simulation.results.emissions import WITH_INTERVALS
 from airpool.simulation.results.folder import Folder
 from airpool.simulation.results.record import FORMAT_VERSION, UNIDENTIFYING
 from airpool.simulation.results.table import Results, provenance_warnings, row_labels
 from airpool.simulation.results.table_reading import read_table
 from airpool.simulation.running.readings import as_shown
 from airpool.simulation.running.study import Study
-from airpool.support.arraytypes import Floats
+from airpool.support.arraytypes import Floats, Samples
 from airpool.support.errors import InputError
 from airpool.support.files import check_format, read_json, replacing, write_json
 from airpool.support.trace import Trace
@@ -83,6 +84,9 @@ def _round_rows(results: Results, study: Study, folder: Folder) -> Iterator[list
     labels, schemes = row_labels(results.record), len(study.scheme_names)
     names = [name for name in results.table.columns if f"{name}_low" in results.table]
     names.remove("tx_power_max_db")  # It has no value for a single round.
+    first = (folder.load(next(each.chunks_of(n))) for n, each in enumerate(study.outlines))
+    reported = {name for chunk in first if chunk for name in chunk.columns}  # by a plug-in
+    names = [name for name in names if name in reported or name not in WITH_INTERVALS]
     yield [*labels[0], "round", *names]
     for point in range(len(study.outlines)):
         chunks = saved_rounds(results, study, folder, point, names)
@@ -118,12 +122,14 @@ def _save_trace(path: Path, trace: Trace) -> None:
         "parts": trace.parts,
         "server": [start for start, _ in trace.server],
         "sensors": [entry[:2] for entry in trace.sensors],
+        "amplifier_inputs": [entry[:2] for entry in trace.amplifier_inputs],
         "receiver": trace.receiver,
     }
     arrays: dict[str, Any] = {f"array_{name}": array for name, array in trace.arrays.items()}
     for index, (_, burst) in enumerate(trace.server):
         arrays[f"server_{index}"] = burst[0] if len(burst) == 1 else burst
-    arrays |= {f"sensors_{index}": burst for index, (_, _, burst) in enumerate(trace.sensors)}
+    for name, bursts in (("sensors", trace.sensors), ("amplifier_inputs", trace.amplifier_inputs)):
+        arrays |= {f"{name}_{index}": burst for index, (_, _, burst) in enumerate(bursts)}
     with replacing(path) as partial:
         np.savez(partial, about=np.frombuffer(json.dumps(about).encode(), np.uint8), **arrays)
 
@@ -133,6 +139,11 @@ def _load_trace(path: Path) -> Trace:
     with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
         about = json.loads(saved["about"].tobytes())
         check_format(path, about["format_version"], FORMAT_VERSION)
+
+        def bursts(name: str) -> list[tuple[int, int, Samples]]:
+            places = enumerate(about.get(name, []))
+            return [(sensor, start, saved[f"{name}_{index}"]) for index, (sensor, start) in places]
+
         return Trace(
             {
                 name.removeprefix("array_"): saved[name]
@@ -144,10 +155,8 @@ def _load_trace(path: Path) -> Trace:
                 (start, np.atleast_2d(saved[f"server_{index}"]))
                 for index, start in enumerate(about["server"])
             ],
-            [
-                (sensor, start, saved[f"sensors_{index}"])
-                for index, (sensor, start) in enumerate(about["sensors"])
-            ],
+            bursts("sensors"),
+            bursts("amplifier_inputs"),
             about["receiver"],
         )
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from airpool.mac.columns import FACTS, FLAGS, MEASURES
 from airpool.simulation.results.csv_files import as_text, decimal_mark, number_in, read_cells
+from airpool.simulation.results.emissions import EMISSION_FACTS, WITH_INTERVALS
 from airpool.simulation.results.folder import COLUMNS_OF_FORMAT_1
 from airpool.simulation.results.table import row_labels
 from airpool.simulation.scenario.loading import describe
@@ -62,13 +63,15 @@ def _columns(
     them that must be there and hold numbers. The rest are a plug-in's or the user's."""
     built_in = COLUMNS_OF_FORMAT_1 if format_version == 1 else list(MEASURES)
     loudest, flags = ([], ()) if format_version == 1 else ([_LOUDEST], FLAGS)
+    emitted, facts = (WITH_INTERVALS, EMISSION_FACTS) if format_version >= 3 else ((), ())
     reported = [
         name
         for name in headings
-        if name not in (*built_in, *loudest) and {f"{name}_low", f"{name}_high"} <= set(headings)
+        if name not in (*built_in, *emitted, *loudest)
+        and {f"{name}_low", f"{name}_high"} <= set(headings)
     ]
-    measured = [*built_in, *reported, *loudest]
-    first = ["rounds", *measured, *FACTS]
+    measured = [*built_in, *reported, *emitted, *loudest]
+    first = ["rounds", *measured, *FACTS, *facts]
     last = [*flags, *(name + end for name in measured for end in ("_low", "_high"))]
     others = [name for name in headings if name not in {*labels, *first, *last}]
     return [*first, *others, *last], [*first, *last]

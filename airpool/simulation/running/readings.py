@@ -1,7 +1,7 @@
 """What the instruments show after a round. Nothing here reaches sensors or server."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from airpool.support.arraytypes import Floats, Indices, Mask
 from airpool.support.errors import InputError
 from airpool.support.trace import Trace
 
+BURST_FIELDS = 6
+
 
 @dataclass(frozen=True)
 class Readings:
@@ -21,13 +23,15 @@ class Readings:
     `columns` are each [rounds], and NaN where a round has no value. Those in decibels are power
     ratios here, and RMS values are squares. `power` [rounds, sensors] is the payload's over the
     budget, and NaN for a sensor that is not among the round's `senders` [rounds, n]. `heard` says
-    whose values reached the server.
+    whose values reached the server. `bursts` has a row for each burst that was analysed, as
+    `Emissions` takes them.
     """
 
     columns: dict[str, Floats]
     power: Floats
     heard: Mask
     senders: Indices
+    bursts: Floats = field(default_factory=lambda: np.zeros((0, BURST_FIELDS)))
 
     @classmethod
     def joined(cls, parts: Sequence["Readings"]) -> "Readings":
@@ -44,6 +48,7 @@ class Readings:
             np.concatenate([part.power for part in parts]),
             np.concatenate([part.heard for part in parts]),
             np.concatenate([part.senders for part in parts]),
+            np.concatenate([part.bursts for part in parts]),
         )
 
 
@@ -65,7 +70,8 @@ def read_instruments(frames: FrameBatch, air: Air, trace: Trace | None) -> Readi
     cfo_hz, lateness_s = air.residuals(lock.correction)
     if trace:
         trace.keep_first(residual_hz=cfo_hz[0], lateness_s=lateness_s[0], locked=lock.locked[0])
-    locked, per_sample = lock.locked.sum(axis=1), radios.budget * radios.ofdm.occupancy
+    locked = lock.locked.sum(axis=1)
+    per_sample = radios.budget * radios.ofdm.occupancy / radios.drive  # the scenario's budget
     payload = np.array([meter.payload_energy for meter in air.meters])
     overhead = np.array([meter.overhead_energy for meter in air.meters])
     power = _ratio(payload, per_sample * clock.spent["payload"][:, None])
@@ -73,7 +79,7 @@ def read_instruments(frames: FrameBatch, air: Air, trace: Trace | None) -> Readi
     power[~_of_all(frames, np.True_, sensors)] = np.nan
     # Sensors take turns in a message to the server, each at its budget.
     samples = (payload + overhead).mean(axis=1) / per_sample
-    samples += clock.uplink_signalling / sensors
+    samples += clock.uplink_signalling / sensors * radios.drive
     columns = clock.air_time_ms() | {
         "missed": 1 - locked / radios.sensors,
         "residual_cfo_hz": _ratio((cfo_hz**2 * lock.locked).sum(axis=1), locked),
@@ -86,7 +92,18 @@ def read_instruments(frames: FrameBatch, air: Air, trace: Trace | None) -> Readi
         columns["energy_uj"] = columns["energy_ms"] * 10 ** (frames.link.power_dbm / 10)
     sent = np.where(clock.spent["payload"][:, None] > 0, frames.transmitted, frames.present)
     heard = _of_all(frames, sent & frames.delivered, sensors)
-    return Readings(reported | columns, power, heard, frames.senders)
+    bursts = _bursts(air, frames.first_round, per_sample)
+    return Readings(reported | columns, power, heard, frames.senders, bursts)
+
+
+def _bursts(air: Air, first_round: int, budget: float) -> Floats:
+    """List the analyser's readings of each burst that was not silent, over the power `budget`."""
+    rows = [np.zeros((0, BURST_FIELDS))]
+    for number, meter in enumerate(air.meters, first_round):
+        for powers, peaks, gains in meter.emissions:
+            own = np.full(len(peaks), number), powers / budget, peaks / budget, gains
+            rows.append(np.column_stack(own)[peaks > 0])
+    return np.concatenate(rows)
 
 
 def _of_all(frames: FrameBatch, of_senders: Mask | np.bool, sensors: int) -> Mask:

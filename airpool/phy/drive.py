@@ -1,0 +1,116 @@
+"""Choosing how hard a scheme may drive its amplifiers under an ACLR limit.
+
+The transmitter turns down any burst that would fail the limit, so every drive complies. But the
+server does not know of such a cut, and meets it as an error. A lower drive makes cuts rarer and
+costs SNR. Clipping lets a burst be louder, and distorts it. The choice here weighs the three.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from airpool.phy.emissions import Analyser, leakage
+from airpool.phy.radios import Radios
+from airpool.phy.transmitter import Burst, Transmitter
+from airpool.support.arraytypes import Floats, Samples
+from airpool.support.errors import InputError
+
+_CLIPS_DB = (None, 6.0, 4.5, 3.0)
+_DRIVES = 10 ** (-np.arange(0, 60.1, 0.25) / 10)
+_SYMBOLS_KEPT = 16  # of each burst
+
+
+class Drive(NamedTuple):
+    """The `share` of their power budget at which a scheme's sensors send, and where they clip."""
+
+    share: float
+    clip_db: float | None
+
+
+class BurstSample:
+    """The ideal waveforms of a scheme's rehearsed bursts, which a meter's probe collects.
+
+    `payloads` holds the middle of each sensor's payload burst, and `energies` the whole one's.
+    """
+
+    def __init__(self, symbol_length: int) -> None:
+        self._symbol_length = symbol_length
+        self.payloads: list[Samples] = []
+        self.energies: list[Floats] = []
+        self.pilots: dict[bytes, Samples] = {}
+
+    def __call__(self, part: str, burst: Burst) -> None:
+        """Keep a burst of a flawless transmitter, without its silent sensors."""
+        energies = np.vecdot(burst.intended, burst.intended).real.astype(float)
+        samples, length = burst.intended[energies > 0], self._symbol_length
+        if part == "pilots" and len(samples):
+            self.pilots[samples.tobytes()] = samples
+        elif part == "payload" and len(samples):
+            first = max(samples.shape[1] // length - _SYMBOLS_KEPT, 0) // 2 * length
+            self.payloads.append(samples[:, first : first + _SYMBOLS_KEPT * length].copy())
+            self.energies.append(energies[energies > 0])
+
+    @property
+    def count(self) -> int:
+        return sum(map(len, self.payloads))
+
+
+def choose_drive(radios: Radios, sample: BurstSample, snr: float) -> Drive:
+    """Return the drive and the clipping level that leave a scheme the least error at the server.
+
+    The error is that of the cuts, of the clipping and of the noise, over the signal's power. `snr`
+    is the payload's at the server, at full drive. Pilots are never cut, since that would bias the
+    channel estimates, and at least half of the payload's bursts are not.
+    """
+    stated, pilots = radios.rf.clip_db, list(sample.pilots.values())
+    _check_floor(radios, sample)
+    if radios.rf.backoff_db is None or not sample.payloads:
+        return Drive(1.0, stated)
+    highest = float(_allowed(Transmitter(radios), pilots, False)[0].min(initial=1))
+    weights, best = np.concatenate(sample.energies), (np.inf, Drive(float(_DRIVES[-1]), stated))
+    for clip_db in _CLIPS_DB if stated is None else [stated]:
+        clipping = replace(radios, rf=radios.rf.model_copy(update={"clip_db": clip_db}))
+        allowed, distortion = _allowed(Transmitter(clipping), sample.payloads, True)
+        drives = _DRIVES[max(min(highest, np.median(allowed)), _DRIVES[-1]) >= _DRIVES]
+        gains = np.minimum(allowed / drives[:, None], 1)
+        errors = np.average((1 - np.sqrt(gains)) ** 2 + gains * distortion, 1, weights)
+        errors += 1 / (snr * drives)
+        if errors.min() < best[0]:
+            best = errors.min(), Drive(float(drives[errors.argmin()]), clip_db)
+        if allowed.min() == 1:  # Nothing is left for more clipping to gain.
+            break
+    return best[1]
+
+
+def _allowed(
+    transmitter: Transmitter, bursts: list[Samples], is_payload: bool
+) -> tuple[Floats, Floats]:
+    """Return the highest drive at which each sensor's burst complies, and the power of what the
+    transmitter adds to it before the amplifier, over its own."""
+    allowed, distortion = [np.zeros(0)], [np.zeros(0)]
+    for samples in bursts:
+        intended, prepared = transmitter.prepare(samples, is_payload)
+        error, power = (np.vecdot(each, each).real for each in (prepared - intended, intended))
+        allowed.append(transmitter.measure(prepared).gains)
+        distortion.append(error / np.maximum(power, 1e-30))
+    return np.concatenate(allowed), np.concatenate(distortion)
+
+
+def _check_floor(radios: Radios, sample: BurstSample) -> None:
+    """Refuse an ACLR limit that any pilots, or most payloads, miss even with a linear amplifier."""
+    transmitter, linear = Transmitter(radios), Analyser(radios.ofdm, None)
+    for name, bursts, summary in (
+        ("payloads", sample.payloads, np.median),
+        ("pilots", list(sample.pilots.values()), np.max),
+    ):
+        prepared = (transmitter.prepare(each, name == "payloads")[1] for each in bursts)
+        ratios = [ratio for each in prepared for ratio in leakage(linear.measure(each).powers)]
+        if ratios and (aclr_db := -10 * np.log10(summary(ratios))) < (radios.rf.aclr_limit_db or 0):
+            remedies = ["rf.window_samples", "ofdm.channel_spacing_hz"]
+            remedies += ["rf.dac_bits"] * bool(radios.rf.dac_bits)
+            raise InputError(
+                f"no back-off can meet rf.aclr_limit_db = {radios.rf.aclr_limit_db:g}, since the "
+                f"{name} have an ACLR of {aclr_db:.1f} dB before the amplifier; raise "
+                f"{' or '.join(remedies)}"
+            )

@@ -1,0 +1,77 @@
+"""Choosing the rounds whose emissions are measured, and gathering symbols for the PAPR curve."""
+
+import math
+
+import numpy as np
+
+from airpool.phy.air.medium import Air
+from airpool.phy.emissions import oversampled_peaks
+from airpool.phy.rf import RfSettings
+from airpool.phy.transmitter import Burst
+from airpool.support.arraytypes import Features, Samples
+
+_FEWEST, _MOST, _ONE_IN = 12, 4096, 50  # rounds
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_PAPR_SYMBOLS = 10_000  # of which ten exceed the level at 10⁻³
+
+
+def analysed_share(wanted: int | None, rounds: int, rf: RfSettings) -> float:
+    """Return the share of a point's `rounds` whose emissions are measured.
+
+    `wanted` is their number, if the scenario states it. Under an ACLR limit an amplifier's bursts
+    are measured anyway.
+    """
+    if wanted is None:
+        is_free = rf.aclr_limit_db is not None and rf.backoff_db is not None
+        wanted = _MOST if is_free else min(max(rounds // _ONE_IN, _FEWEST), _MOST)
+    return wanted / rounds
+
+
+def analyse(share: float, air: Air, numbers: range) -> None:
+    """Attach the analyser to this `share` of the rounds, always including round 0.
+
+    They are chosen by their `numbers` alone, so the workers do not matter. Steps of the golden
+    ratio spread them evenly, and never fall in with a cycle of objects or plans.
+    """
+    for row, number in enumerate(numbers):
+        if number * _GOLDEN % 1 < share:
+            air.analyse(row)
+
+
+def symbol_paprs(bursts: Samples, symbol_length: int) -> Features:
+    """Return each OFDM symbol's oversampled peak power over the mean power of its burst.
+
+    `bursts` is [sensors, time]. Silent symbols are left out.
+    """
+    means = np.vecdot(bursts, bursts).real / max(bursts.shape[1], 1)
+    peaks = oversampled_peaks(bursts, symbol_length)
+    symbols = bursts[:, : peaks.shape[1] * symbol_length].reshape(*peaks.shape, symbol_length)
+    ratios = peaks / np.maximum(means, 1e-30)[:, None]
+    return np.asarray(ratios[symbols.any(axis=2)], np.float32)
+
+
+class PaprSample:
+    """The peak-to-average power ratios of payload symbols, gathered over several rounds."""
+
+    def __init__(self) -> None:
+        self._parts = [np.zeros(0, np.float32)]
+
+    @property
+    def ratios(self) -> Features:
+        return np.concatenate(self._parts)
+
+    def rounds_missing(self, done: int) -> int:
+        """Estimate how many more rounds the curve needs to reach 10⁻³, after `done` rounds."""
+        count = sum(map(len, self._parts))
+        return max(math.ceil((_PAPR_SYMBOLS - count) * done / max(count, 1)), 0)
+
+    def attach(self, air: Air, numbers: range) -> None:
+        """Gather the symbols of these rounds as their sensors radiate them."""
+        length = air.meters[0].symbol_length
+
+        def probe(part: str, burst: Burst) -> None:
+            if part == "payload":
+                self._parts.append(symbol_paprs(burst.radiated, length))
+
+        for meter in air.meters:
+            meter.probe = probe
