@@ -1,7 +1,8 @@
 """Where each impairment costs a scheme a point of error-free accuracy, in closed loop at 10 dB.
 
 Each ladder is bisected for the first rung at which the paired accuracy loss, over all test objects,
-reaches one point. Schemes are fitted anew at each rung, and adapt as they can.
+reaches one point. Schemes are fitted anew at each rung, and adapt as they can. An amplifier also has
+its neighbours to mind, so one ladder is judged by the ACLR, and one is run under a limit on it.
 """
 
 import functools
@@ -14,7 +15,7 @@ from common import CORES, model_argument, print_table, source
 
 import airpool
 
-MOST_LOSS = 0.01
+MOST_LOSS, LEAST_ACLR_DB = 0.01, 30
 SCHEMES = {
     "analog, paper": {"kind": "analog"},
     "analog, tuned": {"kind": "analog", "design": "tuned"},
@@ -28,7 +29,8 @@ class Ladder(NamedTuple):
 
     key: str
     rungs: list[float]
-    jitter_per: str = "round"
+    also: tuple[tuple[str, Any], ...] = ()
+    by_aclr: bool = False
 
 
 def doubling(first: float, count: int = 7) -> list[float]:
@@ -38,11 +40,17 @@ def doubling(first: float, count: int = 7) -> list[float]:
 LADDERS = {
     "residual CFO, Hz RMS": Ladder("sync.residual_cfo_hz", doubling(100, 8)),
     "jitter once a round, ns RMS": Ladder("sync.jitter_ns", doubling(125)),
-    "jitter of each burst, ns RMS": Ladder("sync.jitter_ns", doubling(5, 10), "burst"),
+    "jitter of each burst, ns RMS": Ladder(
+        "sync.jitter_ns", doubling(5, 10), (("sync.jitter_per", "burst"),)
+    ),
     "speed at 3.5 GHz, m/s": Ladder("channel.speed_mps", doubling(2.5)),
     "phase noise of a PLL, ° RMS": Ladder("rf.phase_noise_deg", doubling(1)),
     "gain error, dB RMS": Ladder("rf.gain_error_db", doubling(0.25)),
     "back-off, dB": Ladder("rf.backoff_db", [9, 6, 3, 0, -3, -6, -9]),
+    "back-off, by an ACLR of 30 dB": Ladder("rf.backoff_db", [18, 15, 12, 9, 6, 3, 0], (), True),
+    "back-off under that limit, dB": Ladder(
+        "rf.backoff_db", [9, 6, 3, 0, -3, -6, -9], (("rf.aclr_limit_db", LEAST_ACLR_DB),)
+    ),
     "ADC bits": Ladder("rf.adc_bits", [7, 6, 5, 4, 3, 2, 1]),
 }
 
@@ -58,15 +66,18 @@ def tolerance(model: Path, name: str, ladder: Ladder | None) -> str:
     usual = measure(model, name)
     if ladder is None:
         return f"loses {100 * usual.accuracy_loss:.1f} in {usual.latency_ms:.2f} ms"
-    key, rungs, jitter_per = ladder
+    key, rungs, also, by_aclr = ladder
 
     def at(rung: int) -> Any:
-        return measure(model, name, (key, rungs[rung]), ("sync.jitter_per", jitter_per))
+        return measure(model, name, (key, rungs[rung]), *also)
+
+    def is_held(row: Any) -> bool:
+        return bool(row.aclr_db >= LEAST_ACLR_DB if by_aclr else row.accuracy_loss < MOST_LOSS)
 
     holds, fails = -1, len(rungs)
     while fails - holds > 1:
         middle = (holds + fails) // 2
-        holds, fails = (middle, fails) if at(middle).accuracy_loss < MOST_LOSS else (holds, middle)
+        holds, fails = (middle, fails) if is_held(at(middle)) else (holds, middle)
     held = f"{rungs[holds]:g}" if holds >= 0 else "–"
     if holds >= 0 and (slower := at(holds).latency_ms / usual.latency_ms) > 1.05:
         held += f" ({slower:.1f}×)"
@@ -74,7 +85,10 @@ def tolerance(model: Path, name: str, ladder: Ladder | None) -> str:
 
 
 if __name__ == "__main__":
-    model, ladders = model_argument(__doc__).parse_args().model, {"none": None} | LADDERS
+    parser = model_argument(__doc__)
+    parser.add_argument("--only", default="", help="run the ladders whose names have this text")
+    model, only = vars(parser.parse_args()).values()
+    ladders = {name: own for name, own in ({"none": None} | LADDERS).items() if only in name}
     with ProcessPoolExecutor(CORES) as pool:
         cells = {
             pair: pool.submit(tolerance, model, pair[1], ladders[pair[0]])

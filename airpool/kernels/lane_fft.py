@@ -152,8 +152,10 @@ def odd_stages(x: Any, first: int, apart: int, table: Any, spare: Any) -> None:
                         _radix_3(x, at, apart, step, table, i)
                     elif radix == 5:
                         _radix_5(x, at, apart, step, table, i)
+                    elif radix == 7:  # With a constant radix, the butterfly's loops are unrolled.
+                        _radix_odd(x, at, apart, step, table, i, 7, spare)
                     else:
-                        _radix_odd(x, at, apart, step, table, i, radix, spare)
+                        _radix_odd(x, at, apart, step, table, i, 11, spare)
                     at, i = at + ROW, i + stride
                 group += radix * step
             done *= radix
