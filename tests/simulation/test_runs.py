@@ -184,7 +184,7 @@ def test_the_files_follow_the_contract(tmp_path):
     assert stored.bler.isna().tolist() == [True, False] * 2
     assert_identical(airpool.load_results(tmp_path).table, results.table)
     record = json.loads((tmp_path / "run.json").read_text(), parse_constant=pytest.fail)
-    assert (record["format_version"], record["scenario"]["ofdm"]["fft_size"]) == (2, 256)
+    assert (record["format_version"], record["scenario"]["ofdm"]["fft_size"]) == (3, 256)
     assert record["versions"]["numpy"] == np.__version__
     assert (
         scipy.io.loadmat(tmp_path / "results.mat")["mse"].ravel().tolist()
