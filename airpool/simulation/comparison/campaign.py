@@ -41,7 +41,13 @@ def plan_searches(study: Study, target: Target) -> list[Search]:
                     raise InputError(
                         "an analytical baseline has no energy; remove it, or compare latency"
                     )
-                spaces = functools.partial(Space.of, point, name, task.sensors, len(task.varying))
+                if target.measure == "mse" and scheme.returns_scores:
+                    raise InputError(
+                        "it returns class scores and so has no MSE; remove it, or give an agreement"
+                    )
+                signed = task.pooling.is_signed and task.pooling.kind != "max"
+                shape = task.sensors, len(task.varying), signed
+                spaces = functools.partial(Space.of, point, name, *shape)
                 searches.append(Search(index, name, target.for_task(task), spaces))
     return searches
 

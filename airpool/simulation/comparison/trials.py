@@ -16,11 +16,11 @@ from airpool.simulation.comparison.space import Keys, with_keys
 from airpool.simulation.comparison.target import Target
 from airpool.simulation.results.measures import Tally
 from airpool.simulation.running.chunks import Chunk, ChunkResult
-from airpool.simulation.running.scoring import class_scores, counted
+from airpool.simulation.running.scoring import counted
 from airpool.simulation.running.simulator import Simulator
 from airpool.simulation.running.study import Study
 from airpool.simulation.scenario.schema import OutputSettings, Point
-from airpool.support.arraytypes import Features, Floats, Indices
+from airpool.support.arraytypes import Floats, Indices
 from airpool.support.errors import InputError
 from airpool.support.recent import Recent
 from airpool.support.streams import Streams
@@ -68,13 +68,13 @@ class Measurement:
     A loss is an MSE or a smoothed change of class, fold after fold. A scored trial also has the
     plain `counts`, which are each round's loss by the target's own measure, and its `scored`
     columns with their intervals, as results.csv would. `flaw` says why the setting cannot be used,
-    if it cannot, and `sounds` whether it sent pilots.
+    if it cannot, and `air_use` is 1 if it used the air, or 2 if it also sounded the channel.
     """
 
     costs: Floats
     losses: Floats
     flaw: str = ""
-    sounds: bool = False
+    air_use: int = 0
     counts: Floats = field(default_factory=lambda: np.zeros(0))
     scored: dict[str, float] = field(default_factory=dict)
 
@@ -100,7 +100,7 @@ class _Rounds(NamedTuple):
 
     def column(self, name: str) -> Floats:
         """Return one column of all the rounds, with 0 where a round has no value."""
-        parts = [each.columns.get(name, 0 * each.columns["mse"]) for each in self.chunks]
+        parts = [each.columns.get(name, np.zeros_like(each.columns["mse"])) for each in self.chunks]
         return np.nan_to_num(np.concatenate(parts)[:, 0])
 
 
@@ -137,17 +137,24 @@ def _measured(study: Study, trial: Trial) -> Measurement:
     target, air = trial.target, _tally(whole, on_air)
     counts = np.concatenate([target.as_loss(each.column(target.measure)) for each in judged])
     scores = [np.concatenate(each.scores) for each in judged if each.scores]
+    if point.schemes[trial.scheme].returns_scores:  # Its scores are on a scale of their own.
+        scores = []
     found = Measurement(
         np.concatenate([each.column(target.column) for each in on_air]),
         smoothed_changes(scores, target.expected_loss) if scores else counts,
         OVER_BUDGET * air.is_over_budget(0, point.link.budget == "each"),
-        any(each.column("pilots_ms").any() for each in on_air),
+        max(_air_use(each) for each in on_air),
     )
     if trial.kind != "scored":
         return found
     scored = with_ends(target.measure, _tally(whole, judged).estimate(0, target.measure))
     scored |= with_ends(target.column, air.estimate(0, target.column))
     return replace(found, counts=counts, scored=scored)
+
+
+def _air_use(rounds: _Rounds) -> int:
+    """Return 2 if any of these rounds sent pilots, or else 1 if any sent a beacon, or else 0."""
+    return 2 if rounds.column("pilots_ms").any() else int(rounds.column("beacon_ms").any())
 
 
 def with_ends(name: str, estimate: tuple[float, float, float]) -> dict[str, float]:
@@ -166,7 +173,7 @@ def _fold(whole: Simulator, trial: Trial, number: int) -> Simulator:
     fitted_on = replace(objects, rows=objects.rows[rest])
     own_task = task.kept.get(
         ("fold", number),
-        lambda: Task(task.pooling, fitted_on, task.classifier, task.channels, is_draft=True),
+        lambda: Task(task.pooling, fitted_on, task.classifier, task.groups, is_draft=True),
     )
     outline, stream_key = replace(whole.outline, plans=1), whole.stream_key
     if trial.kind == "cross-validated":
@@ -209,16 +216,17 @@ def _error_free(point: Point) -> Point | None:
     if type(scheme) is not Digital or scheme.select_by == "channel":
         return None
     keys = scheme.model_dump(include={"design", "bits", "keep", "senders"})
-    return point.model_copy(update={"schemes": {name: DigitalPaper(**keys)}})
+    quantising = DigitalPaper(**keys, source_coding=scheme.source_coding)
+    return point.model_copy(update={"schemes": {name: quantising}})
 
 
 def _rounds(simulator: Simulator) -> _Rounds:
     """Simulate all of a simulator's rounds, and keep the class scores if it has a classifier."""
     scores: list[Floats] = []
 
-    def keep(source: Source, chunk: Chunk, pooled: Features) -> dict[str, Floats]:
-        scores.append(class_scores(source, pooled))
-        return counted(source, chunk, scores[-1])
+    def keep(source: Source, chunk: Chunk, own: Floats) -> dict[str, Floats]:
+        scores.append(own)
+        return counted(source, chunk, own)
 
     simulator = replace(simulator, score=keep)
     return _Rounds([simulator.simulate(each) for each in simulator.outline.chunks_of(0)], scores)
