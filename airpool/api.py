@@ -125,7 +125,7 @@ class Job:
         traces: dict[str, Trace] = {}
 
         def prepare() -> None:
-            traces.update(self.study.traces())
+            traces.update(self.study.traces(for_report=folder is not None))
 
         # One BLAS thread: workers then do not compete, and sums round alike on any number of them.
         with threadpool_limits(1):

@@ -1,8 +1,8 @@
 """Where each impairment costs a scheme a point of error-free accuracy, in closed loop at 10 dB.
 
 Each ladder is bisected for the first rung at which the paired accuracy loss, over all test objects,
-reaches one point. Schemes are fitted anew at each rung, and adapt as they can. An amplifier also has
-its neighbours to mind, so one ladder is judged by the ACLR, and one is run under a limit on it.
+reaches one point. Schemes are fitted anew at each rung, and adapt as they can. An amplifier has
+its neighbours to mind too, so one ladder is judged by the ACLR, and one is run under a limit on it.
 """
 
 import functools

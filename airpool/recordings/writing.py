@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from airpool import __version__
-from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
+from airpool.phy.modem.ofdm import NUMEROLOGY, Ofdm, OfdmSettings
+from airpool.phy.rf import RfSettings
+from airpool.recordings.emissions import TracedEmissions
 from airpool.recordings.recovery import payload_digest
 from airpool.simulation.results.table import Results
 from airpool.support.arraytypes import Samples
@@ -15,36 +17,43 @@ from airpool.support.trace import MAX_SERVER_SAMPLES, Trace
 
 def write_recordings(results: Results, folder: Path) -> None:
     """Write each scheme's traced round into `folder` as SigMF recordings, one for each traced
-    sensor and one for the server. The parts of the frame are annotated."""
+    sensor and one for the server. The parts of the frame are annotated.
+
+    With an amplifier, each sensor also has an oversampled one that holds the neighbouring channels.
+    """
     point = results.record["scenario"]
     ofdm = Ofdm(OfdmSettings(**point["ofdm"]))
     for name, trace in results.traces.items():
         stem = file_stem(name, list(point["schemes"]).index(name))
         waveforms = {f"sensor-{k}": own[None] for k, own in trace.sensor_waveforms().items()}
+        analyser = TracedEmissions(trace, ofdm, RfSettings(**point["rf"]))
+        if trace.amplifier_inputs:
+            waveforms |= {f"emission-{k}": own[None] for k, own in analyser.waveforms().items()}
         for radio, samples in (waveforms | {"server": trace.server_waveform()}).items():
+            factor = analyser.oversampling if radio.startswith("emission") else 1
             data, length = samples.T.astype("<c8", copy=False).tobytes(), samples.shape[1]
             own = _server_keys(trace, samples) if radio == "server" else {}
             version, cut = _version(own), "the start of " * ("airpool:round_samples" in own)
             about = {
                 "core:datatype": "cf32_le",
                 "core:version": "1.2.0",
-                "core:sample_rate": ofdm.sample_rate_hz,
+                "core:sample_rate": ofdm.sample_rate_hz * factor,
                 "core:sha512": hashlib.sha512(data).hexdigest(),
                 "core:recorder": f"airpool {__version__}",
                 "core:description": f"Simulated: {cut}one round of scheme {name}, at the {radio}",
                 "core:extensions": [{"name": "airpool", "version": version, "optional": True}],
                 "airpool:format_version": int(version.partition(".")[0]),
-                "airpool:ofdm": point["ofdm"],
+                "airpool:ofdm": {key: point["ofdm"][key] for key in NUMEROLOGY},
                 "airpool:largest_offset_hz": results.record["largest_offset_hz"],
             }
             annotations = [
                 {
-                    "core:sample_start": start,
-                    "core:sample_count": min(count, length - start),
+                    "core:sample_start": start * factor,
+                    "core:sample_count": min(count * factor, length - start * factor),
                     "core:label": part,
                 }
                 for part, start, count in trace.parts
-                if start < length
+                if start * factor < length
             ]
             captures = [{"core:sample_start": 0, "core:frequency": point["channel"]["carrier_hz"]}]
             with replacing(folder / f"{stem}-{radio}.sigmf-data") as partial:

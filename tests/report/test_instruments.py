@@ -115,6 +115,7 @@ def test_the_evm_is_that_of_the_recordings(tmp_path):
         {"channel.speed_mps": 30, "link.snr_db": 0},
         {"server.antennas": 2, "channel.speed_mps": 30, "source.size": 4096},
         {"schemes.qam.senders": 3},
+        {"schemes.qam.access": "grant-free", "server.antennas": 2, "schemes.qam.keep": 0.2},
     ],
 )
 def test_each_shown_symbol_lies_where_its_sensor_sent_it(keys):
@@ -132,7 +133,7 @@ def test_each_shown_symbol_lies_where_its_sensor_sent_it(keys):
     failed, blocks = np.sum([(each.failed, each.blocks) for each in first], axis=0)
     assert failed / blocks == results.table.bler[0]
     coded = sum(each.rate * each.bits * len(each.points) for each in first) / len(first)
-    carried = results.table.bits_per_feature[0] * results.record["size"]
+    carried = results.table.bits_per_feature[0] * results.table.features_sent[0]
     assert carried < coded <= carried + 32 * blocks / len(first)  # with each block's CRC
 
 

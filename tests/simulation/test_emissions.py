@@ -30,6 +30,8 @@ FAMILIES = {
     "tuned": {"kind": "analog", "design": "tuned"},
     "energy": {"kind": "energy"},
     "digital": {"kind": "digital", "bits": 2},
+    "grant-free": {"kind": "digital", "bits": 2, "keep": 0.1, "access": "grant-free"},
+    "pca": {"kind": "analog", "transform": {"kind": "pca", "size": 32}, "lean_frame": True},
     "senders": {"kind": "analog", "senders": 3, "select_by": "channel"},
     "plug-in": {"kind": "unaware"},
 }

@@ -12,7 +12,7 @@ import numpy as np
 
 from airpool.mac.analog.alignment import combined
 from airpool.mac.analog.layout import Layout
-from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
+from airpool.phy.modem.ofdm import NUMEROLOGY, Ofdm, OfdmSettings
 from airpool.pooling.codec import Encoder, PowerRoot
 from airpool.pooling.correction import Correction
 from airpool.pooling.regression import Regression
@@ -126,7 +126,9 @@ def stored_form(value: Any) -> Any:
             else {"values": value.tolist()}
         )
         return {"part": "integers" if value.dtype.kind == "i" else "floats", **content}
-    if isinstance(value, OfdmSettings) or dataclasses.is_dataclass(value):
+    if isinstance(value, OfdmSettings):
+        return {"part": "ofdm"} | {key: getattr(value, key) for key in NUMEROLOGY}
+    if dataclasses.is_dataclass(value):
         name = next(name for name, kind in _PARTS.items() if kind is type(value))
         return {"part": name} | {field: stored_form(item) for field, item in vars(value).items()}
     return value.item() if isinstance(value, np.generic) else value

@@ -12,7 +12,7 @@ from airpool.mac.digital.uplink import MAX_BURST_SYMBOLS, Decode, GroupUplink, O
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.sounding import Csi
 from airpool.support.arraytypes import Floats, Indices, Mask, Samples
-from airpool.support.trace import Stream
+from airpool.support.trace import QamBurst, Stream
 
 _BURST_SAMPLES = 2**22  # over all antennas
 _SHOWN = 4096  # raw values of one antenna that are kept for the figures
@@ -158,10 +158,15 @@ class ArrayUplink(GroupUplink):
         for member, sensor in enumerate(members.tolist()):
             points = np.zeros(len(streams[sensor]), np.complex64)
             precision, spans = np.zeros(len(points), np.float32), [slice(0, 0)]
-            for burst in bursts:
+            for ago, burst in zip(reversed(range(len(bursts))), bursts, strict=True):
                 own, trust, _ = burst.equalised(member)
                 spans.append(slice(spans[-1].stop, spans[-1].stop + len(own)))
                 points[spans[-1]], precision[spans[-1]] = own, trust
+                if self._frame.is_traced:
+                    used = burst.elements[: burst.counts[member]]
+                    data = ofdma.without_pilots(used, burst.tracking.spacing)
+                    seen = data, streams[sensor][spans[-1]], own, ago
+                    self._frame.show(qam=QamBurst(self._group.sensors[sensor], *seen))
             receiver = decode(sensor, points, precision)
             if self._plan.multiplexing.cancels and member < len(members) - 1:
                 symbols, sure = receiver.decoded_symbols()

@@ -63,15 +63,15 @@ class Sender(_End):
     def __init__(self, sensor: int, blocks: Bytes) -> None:
         super().__init__(sensor, *blocks.shape)
         self._bits = np.unpackbits(append_crc(blocks) ^ self._mask, axis=1)
-        self._sent = 0
+        self.coded_bits = 0  # of each block, in all attempts so far
 
     def transmit(self, order: int, symbols: int) -> Samples:
         """Encode and modulate the next `symbols` QAM symbols of every unacknowledged block, at
         `order` bits each, and return them block after block."""
         coded = self._code_for(order, symbols).encode(
-            self._bits[self.waiting], order * symbols, self._sent
+            self._bits[self.waiting], order * symbols, self.coded_bits
         )
-        self._sent += order * symbols
+        self.coded_bits += order * symbols
         return qam.modulate(coded.reshape(-1, order, symbols)).ravel()
 
 

@@ -160,6 +160,11 @@ def _assign_elements(
     return most
 
 
+def without_pilots(elements: Indices, spacing: int) -> Indices:
+    """Return those of a sensor's resource `elements` that hold data, between its pilots."""
+    return np.delete(elements, np.s_[spacing // 2 :: spacing]) if spacing else elements
+
+
 def at_elements(grid: Samples, elements: list[Indices]) -> list[tuple[Samples, Indices]]:
     """Return, for each sensor, the values of `grid` [symbols, subcarriers] on its resource
     `elements`, and the subcarriers of those elements."""

@@ -23,6 +23,7 @@ from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.single import Frame
 from airpool.mac.frame.sounding import Group
 from airpool.support.arraytypes import Features, Floats, Indices, Mask, Samples
+from airpool.support.trace import Attempt
 
 _REHEARSED_VALUES = 2**21
 _GRANT_BITS = 24  # share, modulation and rate
@@ -180,6 +181,10 @@ class ScheduledAccess:
             """Decode sensor i's equalised symbols, acknowledge its intact blocks, and count the
             errors of a first attempt."""
             receivers[i].receive(points, precision, orders[i])
+            if frame.is_traced:
+                held, end = len(senders[i].waiting), receivers[i]
+                rate = end.block_bits / senders[i].coded_bits
+                frame.show(qam=Attempt(group.sensors[i], orders[i], rate, held, len(end.waiting)))
             senders[i].waiting = receivers[i].waiting  # the acknowledgement
             if attempts[i] == 0:
                 tally["blocks"] += len(blocks[i])

@@ -46,7 +46,7 @@ class MimoGroupBurst:
         self.mimo_group, self.counts, self.tracking, self._ofdm = mimo_group, counts, tracking, ofdm
         self._residue, self._distortion = channels.residue, channels.distortion
         self._estimated = channels.estimated
-        self.tones = elements % ofdm.subcarriers
+        self.elements, self.tones = elements, elements % ofdm.subcarriers
         scale = channels.power_over_noise(mimo_group, [0], boost).item()
         self._gram = channels.gram[:, mimo_group[:, None], mimo_group] * scale
         self.heard = grids.reshape(len(grids), -1).take(elements, axis=1)

@@ -15,6 +15,7 @@ from airpool.mac.frame.link import Link
 from airpool.mac.frame.single import Frame
 from airpool.mac.frame.sounding import Csi, Group
 from airpool.support.arraytypes import Features, Floats, Indices, Mask, Samples
+from airpool.support.trace import QamBurst
 
 MAX_BURST_SYMBOLS = 4096
 
@@ -190,5 +191,8 @@ class OfdmaUplink(GroupUplink):
                 if self._frame.is_traced:
                     ideal = np.unique(streams[sensor][:16384])
                     self._frame.show(raw_points=raw, equalised_points=points, ideal_points=ideal)
+                    data = ofdma.without_pilots(elements[sensor], spacings[sensor])
+                    shown = data, streams[sensor][span], points
+                    self._frame.show(qam=QamBurst(self._group.sensors[sensor], *shown))
         for sensor in np.flatnonzero(shares).tolist():
             decode(sensor, *heard[sensor])

@@ -127,6 +127,13 @@ class Link:
         kind = self.acquisition.kind
         return replace(self, **_plans(radios, profile, self.sounder.settings, kind))
 
+    def with_radios(self, radios: Radios) -> "Link":
+        """Return the link replanned for the same sensors with other hardware, or at another
+        drive."""
+        snr_db = self.snr_db + 10 * math.log10(radios.drive / self.radios.drive)
+        plans = _plans(radios, self.profile, self.sounder.settings, self.acquisition.kind)
+        return replace(self, snr_db=snr_db, **plans)
+
     @property
     def snr(self) -> float:
         """Return the linear SNR of the farthest sensor that sends, or infinity without noise."""
@@ -186,6 +193,11 @@ def plan_link(
         raise InputError(
             "link.truncation = 0 needs infinite power under fading, since E|h|⁻² diverges; "
             "use a small threshold such as 0.001"
+        )
+    if rf.window_samples > ofdm.prefix:
+        raise InputError(
+            f"rf.window_samples = {rf.window_samples} exceeds ofdm.cyclic_prefix = {ofdm.prefix}, "
+            "of which the window takes its samples; lower the one or raise the other"
         )
     distances, path_gains = sites.distances_m, sites.path_gains
     if path_gains.max() > 1e10:
@@ -248,7 +260,7 @@ def _plans(radios: Radios, profile: Profile, csi: CsiSettings, kind: RoundBeacon
     signalling = Signalling(
         radios, profile.distribution, csi.feedback_mbps and 1e6 * csi.feedback_mbps
     )
-    lead = int(max(radios.ofdm.prefix - profile.delays.max(), 0) // 2)
+    lead = int(max(radios.clean_prefix - profile.delays.max(), 0) // 2)
     acquisition = Acquisition(radios, profile, lead, signalling.usual_bps(24), kind)
     drift_hz = _drift_hz(radios, acquisition.frequency_bound_hz)
     return {
@@ -277,10 +289,16 @@ def link_warnings(link: Link) -> list[str]:
     shorter than the channel."""
     radios, ofdm = link.radios, link.radios.ofdm
     found = []
-    if (late := link.profile.power_beyond(ofdm.prefix)) > 0:
+    if (late := link.profile.power_beyond(radios.clean_prefix)) > 0:
         found.append(
             f"The channel is longer than the cyclic prefix: {100 * late:.2g} % of its power comes "
-            f"after {ofdm.prefix} samples, so symbols interfere."
+            f"after {radios.clean_prefix} samples, so symbols interfere."
+            + " rf.window_samples takes the rest of the prefix."
+            * bool(radios.rf.window_samples)
+        )
+    if radios.rf.am_pm_deg and radios.rf.backoff_db is None:
+        found.append(
+            "rf.am_pm_deg has no effect, since the amplifier is linear; set rf.backoff_db."
         )
     on_grid = np.allclose(link.profile.delays, np.round(link.profile.delays))
     if not (on_grid and radios.sync.mode == "perfect" and radios.jitter == 0):
@@ -289,7 +307,7 @@ def link_warnings(link: Link) -> list[str]:
                 "With so little guard band, fractional delays distort the outer subcarriers; "
                 "use at most 15/16 of the FFT."
             )
-        if ofdm.prefix < 4:
+        if radios.clean_prefix < 4:
             found.append("With so short a prefix, timing between samples makes symbols interfere.")
     if (truncated := share_below(link.profile.distribution, link.truncation)) > 0.5:
         found.append(f"link.truncation silences {100 * truncated:.0f} % of all subcarriers.")

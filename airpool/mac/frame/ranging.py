@@ -99,7 +99,7 @@ class Ranging:
         paths = np.maximum(power[..., delays] - floor, 0)
         targets = np.arange(min(self._span, ofdm.fft_size) + 1)
         arrivals = delays[:, None] + targets + self._lead
-        outside = np.maximum(np.maximum(-arrivals, arrivals - ofdm.prefix), 0)
+        outside = np.maximum(np.maximum(-arrivals, arrivals - self._radios.clean_prefix), 0)
         interference = (paths[..., None, :] @ outside)[..., 0, :]
         # Moving from the usual delay could push a path under the floor out of the prefix.
         unseen = floor * abs(targets - self._usual)

@@ -15,6 +15,7 @@ from airpool.mac.coding.chain import can_separate
 from airpool.mac.coding.stage import Stage, code_pooling, is_separate
 from airpool.mac.frame.link import link_warnings
 from airpool.mac.scheme import Scheme, transform_of
+from airpool.phy.drive import Drive
 from airpool.pooling.functions import Pooling
 from airpool.pooling.task import Task
 from airpool.simulation.aggregation.normalising import Normaliser, as_numbers, checked_vectors
@@ -51,6 +52,7 @@ class SchemesByShape:
         self.calibration = None if calibration is None else self._checked(calibration)
         self.plugins: dict[tuple[int, int, bool], Scheme] = {}
         self.notes: list[str] = []
+        self._drives: dict[tuple[int, int, bool], Drive | None] = {}
         self.cell = functools.lru_cache(_SHAPES_KEPT)(self._open_cell)
         self.stage = functools.lru_cache(_STAGES_KEPT)(self._fit_stage)
         self._built_in = functools.lru_cache(_SHAPES_KEPT)(self._fit)
@@ -67,6 +69,15 @@ class SchemesByShape:
         if shape not in self.plugins:
             self.plugins[shape], _ = self._fit(*shape)
         return self.plugins[shape], np.zeros(0, np.intp)
+
+    def driven_cell(self, sensors: int, size: int, shifted: bool) -> Cell:
+        """Return the cell at the drive that an ACLR limit leaves the scheme for such vectors."""
+        shape = sensors, size, shifted
+        if self._point.rf.aclr_limit_db is not None and shape not in self._drives:
+            self.fitted(*shape)
+            if shape not in self._drives:  # A plug-in that was unpickled is already fitted.
+                self._fit(*shape)
+        return self.cell(sensors).driven(self._drives.get(shape))
 
     def _checked(self, calibration: Any) -> NDArray[Any]:
         """Check the user's calibration examples, and return a copy as [objects, sensors, N]."""
@@ -115,6 +126,8 @@ class SchemesByShape:
         settings = self._settings.model_copy(update={"source_coding": None})
         with located(f"scheme {self._name}"), located("in fit"):
             fitted = cell.fit(settings, task, point.seed)
+        if self._point.rf.aclr_limit_db is not None:
+            self._drives[sensors, size, shifted] = fitted.drive
         self._pass_on(fitted.notes, fitted.warnings)
         keep = getattr(settings, "keep", 1) if is_built_in(type(settings)) else 1
         return fitted.scheme, np.delete(np.arange(size), task.sent(keep))

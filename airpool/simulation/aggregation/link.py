@@ -25,6 +25,7 @@ from airpool.simulation.aggregation.normalising import (
     as_numbers,
     checked_vectors,
 )
+from airpool.simulation.results.emissions import Emissions
 from airpool.simulation.results.measures import Tally
 from airpool.simulation.running.acquisition_cache import AcquisitionCache
 from airpool.simulation.running.cell import Cell, scheme_rngs
@@ -185,15 +186,18 @@ class OpenLink:
             checked = checked_vectors(vectors, "vectors", self._point.pooling)
             sensors, size = checked.values.shape
             check_round_size(sensors, size)
-            weights, cell = self._weights(weights, sensors), self._schemes.cell(sensors)
+            weights = self._weights(weights, sensors)
             stage, point = self._schemes.stage(sensors, size), self._schemes.of_codes
             with located(f"scheme {self._name}, round {self._rounds}"):
                 codes = codes_of(stage, checked, point.pooling) if stage else checked
             apart = bool(stage and stage.is_separate)  # Then the server applies the weights.
+            signed = point.pooling == "max" and bool(codes.lowest.min() < 0)
+            cell = self._schemes.driven_cell(sensors, size, signed)
             streams = [self._streams(self._rounds)]
             frames, air = cell.open_rounds(streams, acquisitions=self._acquisitions(cell))
+            if self._rounds == 0 and point.rf.backoff_db is not None:
+                air.analyse(0)
             if cell.selection and cell.selection.by_channel:
-                signed = point.pooling == "max" and bool(codes.lowest.min() < 0)
                 self._schemes.fitted(sensors, size, signed)[0]._choose_senders(frames)
             senders, settings = frames.senders[0], self._point.schemes[self._name]
             present = frames.present[0] if settings.on_air else np.ones(len(senders), bool)
@@ -223,6 +227,9 @@ class OpenLink:
                         value = decoded_after_pooling(stage, value, pooling, counted)
             self._rounds += 1
             self._watch_power(readings)
+            if len(readings.bursts):
+                for text in Emissions(readings.bursts).warnings(self._point.rf.aclr_limit_db):
+                    warnings.warn(f"scheme {self._name}: {text}", stacklevel=2)
             self._warn_if_empty(heard, weights)
         shown = {name: float(as_shown(name, each)[0]) for name, each in readings.columns.items()}
         value = value.astype(checked.values.dtype, copy=False).reshape(checked.shape)

@@ -125,7 +125,7 @@ def _measured(study: Study, trial: Trial) -> Measurement:
     point = with_keys(study.scenario.points[trial.point], {trial.scheme: trial.keys})
     whole = replace(
         study.simulator(trial.point),
-        point=point.model_copy(update={"output": OutputSettings()}),
+        point=point.model_copy(update={"output": OutputSettings(emission_rounds=0)}),
         kept=Recent(1),
     )
     if trial.target.measure == "mse":

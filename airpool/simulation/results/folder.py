@@ -16,6 +16,7 @@ from airpool.mac.columns import MEASURES
 from airpool.simulation.results import own_files
 from airpool.simulation.results.record import FORMAT_VERSION, difference, other_builds
 from airpool.simulation.running.chunks import Chunk, ChunkResult
+from airpool.simulation.running.readings import BURST_FIELDS
 from airpool.support.errors import InputError
 from airpool.support.files import read_json, replacing, write_json
 
@@ -130,12 +131,14 @@ class ChunkFiles:
             "build": result.build,
             "plans": result.plans,
             "warnings": result.warnings,
+            "bursts": [len(each) for each in result.bursts],
         }
         with replacing(self._chunk_path(chunk)) as partial:
             np.savez(
                 partial,
                 values=np.stack(list(result.columns.values()), axis=2),
                 power=result.power,
+                bursts=np.concatenate([np.zeros((0, BURST_FIELDS)), *result.bursts]),
                 about=np.frombuffer(json.dumps(about).encode(), np.uint8),
             )
 
@@ -156,7 +159,7 @@ class ChunkFiles:
                     or (power is not None and power.shape[:2] != values.shape[:2])
                 ):
                     return None
-                names = about.get("columns", COLUMNS_OF_FORMAT_1)
+                names, counts = about.get("columns", COLUMNS_OF_FORMAT_1), about.get("bursts")
                 return ChunkResult(
                     dict(zip(names, np.moveaxis(values, 2, 0), strict=True)),
                     power,
@@ -165,6 +168,7 @@ class ChunkFiles:
                     about.get("build", ""),
                     about.get("plans", []),
                     about.get("warnings", []),
+                    np.split(saved["bursts"], np.cumsum(counts))[:-1] if counts else [],
                 )
         except Exception:  # zipfile and numpy raise errors of many kinds for a damaged file
             return None

@@ -6,8 +6,8 @@ import numpy as np
 
 from airpool.phy.air.medium import Air
 from airpool.phy.emissions import oversampled_peaks
-from airpool.phy.rf import RfSettings
 from airpool.phy.transmitter import Burst
+from airpool.simulation.scenario.schema import Point
 from airpool.support.arraytypes import Features, Samples
 
 _FEWEST, _MOST, _ONE_IN = 12, 4096, 50  # rounds
@@ -15,26 +15,19 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 _PAPR_SYMBOLS = 10_000  # of which ten exceed the level at 10⁻³
 
 
-def analysed_share(wanted: int | None, rounds: int, rf: RfSettings) -> float:
-    """Return the share of a point's `rounds` whose emissions are measured.
-
-    `wanted` is their number, if the scenario states it. Under an ACLR limit an amplifier's bursts
-    are measured anyway.
-    """
-    if wanted is None:
-        is_free = rf.aclr_limit_db is not None and rf.backoff_db is not None
-        wanted = _MOST if is_free else min(max(rounds // _ONE_IN, _FEWEST), _MOST)
-    return wanted / rounds
-
-
-def analyse(share: float, air: Air, numbers: range) -> None:
-    """Attach the analyser to this `share` of the rounds, always including round 0.
+def analyse(point: Point, rounds: int, air: Air, numbers: range) -> None:
+    """Attach the analyser to a sample of a sweep point's `rounds`, always including round 0.
 
     They are chosen by their `numbers` alone, so the workers do not matter. Steps of the golden
-    ratio spread them evenly, and never fall in with a cycle of objects or plans.
+    ratio spread them evenly, and never fall in with a cycle of objects or plans. Under an ACLR
+    limit an amplifier's bursts are measured anyway, so the sample is then far larger.
     """
+    if (wanted := point.output.emission_rounds) is None:
+        is_free = point.rf.aclr_limit_db is not None and point.rf.backoff_db is not None
+        wanted = _MOST if is_free else min(max(rounds // _ONE_IN, _FEWEST), _MOST)
+    leading = min(wanted, _FEWEST) if point.stop.half_width else 0  # The point may end early.
     for row, number in enumerate(numbers):
-        if number * _GOLDEN % 1 < share:
+        if number < leading or number * _GOLDEN % 1 < wanted / rounds:
             air.analyse(row)
 
 

@@ -1,13 +1,14 @@
 """A server, its sensors and the medium between them: the one place where a scheme meets it."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from airpool.mac.analog.receiver import stored_form
 from airpool.mac.coding.chain import Chain
+from airpool.mac.columns import decibels
 from airpool.mac.context import Context
 from airpool.mac.frame.acquisition import Lock
 from airpool.mac.frame.batch import FrameBatch
@@ -18,8 +19,10 @@ from airpool.phy.air.medium import Air, SimulatedMedium
 from airpool.phy.channel.fading import Fading
 from airpool.phy.channel.gain_distribution import distribution_of, sampled_distribution
 from airpool.phy.channel.models import open_fading
+from airpool.phy.drive import BurstSample, Drive, choose_drive
 from airpool.phy.modem.ofdm import Ofdm
 from airpool.phy.radios import Radios
+from airpool.phy.rf import RfSettings
 from airpool.pooling.correction import Correction
 from airpool.pooling.senders import senders_task
 from airpool.pooling.task import Task
@@ -35,6 +38,9 @@ from airpool.support.trace import Trace
 _PROBED_LINKS, _PROBED_ROUNDS, _PROBED_SUBCARRIERS = 8192, (256, 2048), 16
 _PROBED_AT_ONCE = 512  # links times antennas
 _REHEARSED_TOGETHER = 4
+_DRIVE_BURSTS, _DRIVE_ROUNDS = 384, (4, 64)  # that are rehearsed to choose a drive
+
+Instrument = Callable[[Air, range], None]  # attaches itself to the meters of these rounds
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,7 @@ class Fitted:
     notes: list[str]
     warnings: list[str]
     completion: Correction | None
+    drive: Drive | None = None  # under an ACLR limit
 
     @property
     def scheme(self) -> Scheme:
@@ -161,6 +168,27 @@ class Cell:
         )
         return Selection(self.link.of_senders(path_gains, distribution), usual, True)
 
+    def driven(self, drive: Drive | None) -> "Cell":
+        """Return this cell with its sensors at the `drive` that an ACLR limit leaves a scheme."""
+        if drive is None:
+            return self
+        if drive not in self._driven:
+            self._driven[drive] = self._with_radios(lambda radios: radios.driven(*drive))
+        return self._driven[drive]
+
+    @functools.cached_property
+    def _driven(self) -> dict[Drive, "Cell"]:
+        return {}
+
+    def _with_radios(self, change: Callable[[Radios], Radios]) -> "Cell":
+        """Return this cell with changed radios, and with all plans made anew for them."""
+        link, own = (
+            each.with_radios(change(each.radios)) for each in (self.link, self.schemes_link)
+        )
+        medium = replace(self.medium, radios=change(self.radios))
+        selection = self.selection and replace(self.selection, link=own)
+        return replace(self, link=link, medium=medium, selection=selection)
+
     def open_rounds(
         self,
         streams: Sequence[Streams],
@@ -222,8 +250,49 @@ class Cell:
     ) -> Fitted:
         """Fit a copy of a scheme to the calibration objects and to this cell's link.
 
-        `task` is that of all sensors, or already that of the senders.
+        `task` is that of all sensors, or already that of the senders. Under an ACLR limit, the
+        scheme is fitted to the link as it is at the scheme's own drive.
         """
+        if self.radios.rf.aclr_limit_db is None or not settings.on_air:
+            return self._fit(settings, task, seed, plans, acquisitions)
+        drive = self._rehearsed_drive(settings, task, seed)
+        fitted = self.driven(drive)._fit(settings, task, seed, plans, None)
+        columns = {"drive_db": decibels(drive.share)} | fitted.columns
+        clips = drive.clip_db is not None and self.radios.rf.clip_db is None
+        said = [f"It clips at {drive.clip_db:g} dB to meet rf.aclr_limit_db."] if clips else []
+        return replace(fitted, drive=drive, columns=columns, notes=fitted.notes + said)
+
+    def _rehearsed_drive(self, settings: Scheme, task: Task, seed: int) -> Drive:
+        """Choose a scheme's drive from the bursts that it sends of some calibration objects, when
+        it has flawless radios."""
+        flawless = self._with_radios(lambda radios: replace(radios, rf=RfSettings()))
+        fitted, radios = flawless._fit(settings, task, seed, 1, None), self.radios
+        sample, powers = BurstSample(radios.ofdm.symbol_length), []
+        rounds = int(np.clip(_DRIVE_BURSTS // self.schemes_link.radios.sensors, *_DRIVE_ROUNDS))
+
+        def attach(air: Air, _: range) -> None:
+            air.meters[0].probe = sample
+
+        for number in range(rounds):
+            own = task.sample[number * len(task.sample) // rounds]
+            features = own[None, np.arange(radios.sensors) % task.sensors]  # if of the senders only
+            streams = [Streams((seed, "drive", number))]
+            _, readings = flawless.carry(fitted, features, streams, None, number, instrument=attach)
+            powers.append(np.nansum(readings.power * radios.path_gains))
+            if sample.count > 2 * _DRIVE_BURSTS and number >= _DRIVE_ROUNDS[0]:
+                break
+        received = float(np.mean(powers)) * radios.budget * radios.antennas
+        return choose_drive(radios, sample, max(received, 1e-30) / max(radios.noise, 1e-30))
+
+    def _fit(
+        self,
+        settings: Scheme,
+        task: Task,
+        seed: int,
+        plans: int,
+        acquisitions: AcquisitionCache | None,
+    ) -> Fitted:
+        """Fit a copy of a scheme to this cell as it stands."""
         completion = None
         if self.selection and task.sensors == self.radios.sensors:
             usual = self.selection.usual
@@ -271,13 +340,19 @@ class Cell:
         first_round: int = 0,
         senders: Indices | None = None,
         acquisitions: AcquisitionCache | None = None,
+        instrument: Instrument | None = None,
     ) -> tuple[Features, Readings]:
         """Carry features [rounds, sensors, N] over the link in new rounds, one for each stream.
 
         The result is the server's pooled vectors [rounds, N], or its class scores if the scheme
         returns those, and the instruments' readings.
         """
-        frames, air = self.open_rounds(streams, trace, first_round, senders, acquisitions)
+        if fitted.drive and fitted.drive.share < 1:
+            acquisitions = None  # Those were ranged at full drive.
+        cell = self.driven(fitted.drive)
+        frames, air = cell.open_rounds(streams, trace, first_round, senders, acquisitions)
+        if instrument:
+            instrument(air, range(first_round, first_round + len(streams)))
         if self.selection:
             fitted.scheme._choose_senders(frames)
             features = features[np.arange(len(features))[:, None], frames.senders]

@@ -27,7 +27,7 @@ class ChunkResult:
 
     `columns` are each [rounds, schemes], and `power` is [rounds, schemes, sensors]. `facts`,
     `notes` and the number of rehearsed `plans` are by scheme. `build` is the hash of the code that
-    simulated it.
+    simulated it. `bursts` holds each scheme's analysed bursts, as `Readings` does.
     """
 
     columns: dict[str, Floats]
@@ -37,6 +37,7 @@ class ChunkResult:
     build: str
     plans: list[int] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    bursts: list[Floats] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

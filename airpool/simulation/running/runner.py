@@ -39,6 +39,7 @@ class PointState:
     def add(self, result: ChunkResult, rounds: int, stop: StopSettings) -> None:
         """Add the next chunk's results, and note whether the point is now finished."""
         self.tally.add(result.columns, result.power, result.plans)
+        self.tally.add_bursts(result.bursts)
         self.warnings += result.warnings
         self.facts, self.notes = result.facts, result.notes
         self.finished = self.tally.rounds == rounds or _is_narrow(

@@ -13,7 +13,8 @@ from airpool.kernels.elementary import error_and_energy
 from airpool.mac.columns import CAUSES
 from airpool.pooling.task import Task
 from airpool.simulation.running.acquisition_cache import AcquisitionCache
-from airpool.simulation.running.cell import Cell, Fitted
+from airpool.simulation.running.analysis import PaprSample, analyse
+from airpool.simulation.running.cell import Cell, Fitted, Instrument
 from airpool.simulation.running.cells import Cells
 from airpool.simulation.running.chunks import Chunk, ChunkResult, Outline
 from airpool.simulation.running.diagnosis import (
@@ -33,6 +34,8 @@ from airpool.support.plugins import seal
 from airpool.support.recent import Recent
 from airpool.support.streams import Streams
 from airpool.support.trace import Trace
+
+_PAPR_ROUNDS = 512  # at most
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,7 @@ class Simulator:
         columns: dict[str, Floats] = defaultdict(lambda: np.full(shape, np.nan))
         power, estimates = np.empty((*shape, self.outline.sensors)), []
         own_scores: dict[int, list[Features]] = defaultdict(list)  # of schemes that return them
+        bursts: list[list[Floats]] = [[] for _ in names]
         coming = self._streams(range(chunk.first, chunk.first + chunk.rounds))
         acquisitions = {name: self.cells.acquisitions(self.point, name, coming) for name in names}
         for rows in self.outline.batches_of(chunk, max(each.batch_rounds for each in fitted)):
@@ -88,6 +92,7 @@ class Simulator:
                 for key, values in readings.columns.items():
                     columns[key][rows, column] = values
                 power[rows, column] = readings.power
+                bursts[column].append(readings.bursts)
                 if fitted[column].scheme.returns_scores:
                     own_scores[column].append(pooled)
                 vectors.append(vectors[0] if column in own_scores else pooled)
@@ -100,7 +105,8 @@ class Simulator:
             columns |= self.score(self.source, chunk, scores)
         facts = [{"snr_db": self.cells.shared.link.snr_db, **each.columns} for each in fitted]
         notes, plans = [each.notes for each in fitted], [each.plans for each in fitted]
-        return ChunkResult(dict(columns), power, facts, notes, CODE_HASH, plans)
+        analysed = [np.concatenate(own) for own in bursts]
+        return ChunkResult(dict(columns), power, facts, notes, CODE_HASH, plans, bursts=analysed)
 
     def warnings(self, columns: dict[str, Floats]) -> list[str]:
         """Return each scheme's own warnings, and say if its first rounds went far worse than on an
@@ -122,8 +128,13 @@ class Simulator:
                 found.append(f"{name}: {cause}")
         return found
 
-    def traces(self) -> dict[str, Trace]:
-        """Run the first round again, and return its trace for each scheme that has a waveform."""
+    def traces(self, for_report: bool = False) -> dict[str, Trace]:
+        """Run the first round again, and return its trace for each scheme that has a waveform.
+
+        Further rounds add to the PAPR curve. They are no more than the point's own, unless they are
+        `for_report`.
+        """
+        most = _PAPR_ROUNDS if for_report else min(self.outline.rounds, _PAPR_ROUNDS)
         features, traces = self._features(range(1)), {}
         exact = self.point.pooling_function.exact(features[0])
         for name in self.point.schemes:
@@ -132,8 +143,19 @@ class Simulator:
             if "grid" in trace.arrays:
                 if not self.point.schemes[name].returns_scores:
                     trace.keep_first(pooled=pooled[0], exact=exact)
+                if self.point.output.figures:
+                    trace.keep_first(papr=self._paprs(name, most))
                 traces[name] = trace
         return traces
+
+    def _paprs(self, name: str, most: int) -> Features:
+        """Run up to `most` rounds, as many as the PAPR curve needs, and return their symbols'."""
+        sample, done, batch = PaprSample(), 0, self.fitted(name).batch_rounds
+        while count := min(sample.rounds_missing(done) if done else 1, batch, most - done):
+            numbers, done = range(done, done + count), done + count
+            features = self._features(numbers)
+            self._carry(self.cell(name), name, numbers, features, instrument=sample.attach)
+        return sample.ratios
 
     def _streams(self, numbers: range) -> list[Streams]:
         """Return the random streams of the rounds with these numbers."""
@@ -162,7 +184,10 @@ class Simulator:
         that returns class scores has neither.
         """
         point, cell = self.point.for_scheme(name), self.cell(name)
-        pooled, readings = self._carry(cell, name, numbers, features, acquisitions=acquisitions)
+        analyser = functools.partial(analyse, point, self.outline.rounds)
+        pooled, readings = self._carry(
+            cell, name, numbers, features, acquisitions=acquisitions, instrument=analyser
+        )
         if point.schemes[name].returns_scores:
             readings.columns["mse"] = np.full(len(pooled), np.nan)
             return pooled, readings
@@ -187,6 +212,7 @@ class Simulator:
         senders: Indices | None = None,
         trace: Trace | None = None,
         acquisitions: AcquisitionCache | None = None,
+        instrument: Instrument | None = None,
     ) -> tuple[Features, Readings]:
         """Carry these rounds' features over one scheme's link, in batches of the size it takes."""
         fitted, parts = self.fitted(name), []
@@ -196,9 +222,8 @@ class Simulator:
             rounds = f"round {own[0]}" if len(own) == 1 else f"rounds {own[0]} to {own[-1]}"
             with blaming(f"scheme {name}, {rounds}", self.swept):
                 streams, chosen = self._streams(own), None if senders is None else senders[rows]
-                parts.append(
-                    cell.carry(fitted, features[rows], streams, trace, own[0], chosen, acquisitions)
-                )
+                options = trace, own[0], chosen, acquisitions, instrument
+                parts.append(cell.carry(fitted, features[rows], streams, *options))
         if len(parts) == 1:
             return parts[0]
         pooled, readings = zip(*parts, strict=True)

@@ -202,6 +202,6 @@ class Study:
             return result
         return replace(result, warnings=simulator.warnings(result.columns))
 
-    def traces(self) -> dict[str, Trace]:
+    def traces(self, for_report: bool = False) -> dict[str, Trace]:
         """Return the first round of the traced point, for each scheme that has a waveform."""
-        return self.simulator(self.scenario.traced).traces()
+        return self.simulator(self.scenario.traced).traces(for_report)

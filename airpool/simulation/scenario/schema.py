@@ -48,6 +48,13 @@ class OutputSettings(Settings):
     error_budget: bool = setting(
         False, "Split the MSE by cause, with three more runs of each round."
     )
+    emission_rounds: int | None = setting(
+        None,
+        "About how many rounds of each point give `aclr_db` and `peak_db`. Unset: one in 50 and at "
+        "least 12, or all under an amplifier's ACLR limit.",
+        ge=0,
+        le=MAX_ROUNDS,
+    )
     trace: dict[str, Any] = setting(
         {},
         'The point whose first round is traced, such as `{"link.snr_db" = 10}`. Unset: the first.',

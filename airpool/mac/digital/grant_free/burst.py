@@ -13,7 +13,7 @@ from airpool.mac.frame.link import Link
 from airpool.phy.modem.qam import modulate
 from airpool.phy.receiver.separation import separated
 from airpool.support.arraytypes import Bytes, Features, Floats, Indices, Mask, Samples
-from airpool.support.trace import Stream
+from airpool.support.trace import Attempt, QamBurst, Stream
 
 _SAMPLES_AT_ONCE, _MOST_AT_ONCE = 2**21, 32
 _ACQUISITION_SYMBOLS, _RANGING_SYMBOLS = 16, 3  # about what is recorded for each sensor
@@ -148,6 +148,8 @@ class Burst:
                 (precision * np.abs(points - symbols) ** 2).sum(axis=2).sum(axis=1, dtype=float)
             )
             weight += precision.sum(axis=2).sum(axis=1, dtype=float)
+            if frames.is_traced:
+                self._show_qam(frames, group, symbols[0], points[0], passed[0])
             if frames.is_traced and group == 0:
                 streams = symbols[0], points[0], precision[0], channels[0], passes[0]
                 self._show(frames, heard[0], *streams)
@@ -230,6 +232,19 @@ class Burst:
                 cancelled[fresh] = code.modulate(blocks[fresh], seeds[fresh])
         flat = *seeds.shape[:2], -1
         return blocks, passed, points.reshape(flat), precision.reshape(flat), tries
+
+    def _show_qam(
+        self, frames: FrameBatch, group: int, sent: Samples, points: Samples, passed: Mask
+    ) -> None:
+        """Keep the traced round's equalised symbols [members, n] of one group, and its outcome."""
+        share = self.plan.shares[group]
+        for member, sensor in enumerate(share.sensors.tolist()):
+            for number, (_, _, parts) in enumerate(self._segments, 1):
+                for part in (own for own in parts if own.group == group):
+                    shown = part.places.data, sent[member, part.span], points[member, part.span]
+                    frames.show(qam=QamBurst(sensor, *shown, len(self._segments) - number))
+            blocks = passed.shape[1], int(np.sum(~passed[sensor]))
+            frames.show(qam=Attempt(sensor, share.code.order, share.code.rate, *blocks))
 
     def _show(
         self,
