@@ -72,7 +72,7 @@ def test_under_two_percent_of_each_kind_of_message_are_lost(keys):
     informed = frames.estimate().informed
     there = frames.present
     arrivals = {
-        "advances": lock.advised[lock.ranges.present],
+        "advances": lock.locked[lock.ranges.present],
         "feedback": informed[there],
         "grants": frames.signal(np.full(12, 24))[there],
         "broadcast": frames.signal(44)[there],
@@ -188,7 +188,7 @@ def test_a_sensor_that_loses_its_timing_advance_is_silent_but_expected():
     assert frames.present.all()
     assert 0 < lock.locked.mean() < 1
     frames.send(np.ones((8, 12, 1, 192)))
-    np.testing.assert_array_equal(frames.transmitted, lock.advised)
+    np.testing.assert_array_equal(frames.transmitted, lock.locked)
     assert frames.counted.all()
 
 

@@ -7,7 +7,7 @@ phase can do with that one alone. In a lean frame it is one symbol, and the othe
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -45,34 +45,43 @@ class Lock:
 
     It has each sensor's clock `correction`, whether it is `locked` (which only that sensor knows),
     and the server's `ranges` if it has measured any. Where control is a waveform, a sensor finds
-    the downlink's frame time on its `listening` clock, which has no timing advance, and `advised`
-    says who decoded the timing advances.
+    the downlink's frame time on its `listening` clock, which has no timing advance.
     """
 
     correction: ClockCorrection
     locked: Mask
     ranges: Ranges | None = None
     listening: ClockCorrection | None = None
-    advised: Mask | None = None
 
     def __getitem__(self, part: Any) -> "Lock":
         """Return the lock of some rounds and sensors, for an index that keeps both axes."""
-        return Lock(*[_combined([own], lambda each: each[0][part]) for own in vars(self).values()])
+        ranges, listening = self.ranges, self.listening
+        return Lock(
+            _of_some(self.correction, part),
+            self.locked[part],
+            ranges and Ranges(ranges.present[part], ranges.advance[part], ranges.gain[part]),
+            listening and _of_some(listening, part),
+        )
 
     @classmethod
     def joined(cls, locks: Sequence["Lock"]) -> "Lock":
         """Concatenate several synchronisation outcomes along their axis of rounds. Either all of
         them have ranges, or none."""
-        joined: Lock = _combined(locks, np.concatenate)
-        return joined
+
+        def fields(parts: list[Any]) -> Iterator[Any]:
+            return map(np.concatenate, zip(*(vars(each).values() for each in parts), strict=True))
+
+        return cls(
+            ClockCorrection(*fields([each.correction for each in locks])),
+            np.concatenate([each.locked for each in locks]),
+            locks[0].ranges and Ranges(*fields([each.ranges for each in locks])),
+            locks[0].listening and ClockCorrection(*fields([each.listening for each in locks])),
+        )
 
 
-def _combined(alike: Sequence[Any], combine: Callable[[Sequence[Any]], Any]) -> Any:
-    """Combine several records of arrays into one of the same class, array by array."""
-    if alike[0] is None or isinstance(alike[0], np.ndarray):
-        return None if alike[0] is None else combine(alike)
-    fields = zip(*[vars(each).values() for each in alike], strict=True)
-    return type(alike[0])(*[_combined(each, combine) for each in fields])
+def _of_some(clocks: ClockCorrection, part: Any) -> ClockCorrection:
+    """Return the clock corrections of some rounds and sensors."""
+    return ClockCorrection(clocks.origin[part], clocks.frequency_correction[part])
 
 
 class Acquisition:
@@ -272,7 +281,7 @@ class Acquisition:
         if advised is None:
             return Lock(corrected, found & ranges.present, ranges)
         listening = self._correction(start, frequency, self.times[0])
-        return Lock(corrected, advised, ranges, listening, advised)
+        return Lock(corrected, advised, ranges, listening)
 
     def _advise(self, medium: Medium, clocks: ClockCorrection, found: Mask, ranges: Ranges) -> Mask:
         """Broadcast the timing advances in the time before the round's beacon, and return which of

@@ -192,9 +192,9 @@ class FrameBatch:
                 self.clock.acquisition = -int(acquisition.times[0])
                 self._contacts.take_ranges(self.lock.ranges)
                 self._contacts.measured_at[...] = -self.clock.acquisition
-                if self.exchange and self.lock.advised is not None:
-                    self.exchange.count(self.lock.ranges.present, self.lock.advised)
-                    self.uninformed = self.lock.ranges.present & ~self.lock.advised
+                if self.exchange:  # The lock needs the timing advance, which is a message.
+                    self.exchange.count(self.lock.ranges.present, self.lock.locked)
+                    self.uninformed = self.lock.ranges.present & ~self.lock.locked
         return self.lock
 
     @property

@@ -51,7 +51,7 @@ class Smoother:
         self._analysis = np.ascontiguousarray(vectors[:, :rank].conj(), np.complex64)
         self._synthesis = np.ascontiguousarray(vectors[:, :rank].T, np.complex64)
         # The noise is read from what the strongest vectors leave, in a quarter or more of the rest.
-        self._fitted = min(rank, 3 * len(tones) // 4)
+        self._fitted, self._snr = min(rank, 3 * len(tones) // 4), np.float32(snr)
         bands = np.arange(len(tones)) * max(len(tones) // _BAND, 1) // len(tones)
         self._edges = np.flatnonzero(np.diff(bands, prepend=-1))
         self._widths = np.bincount(bands)
@@ -77,6 +77,8 @@ class Smoother:
         median = np.sort(bands, axis=-1)[..., (bands.shape[-1] - 1) // 2, None]
         noise = bands.mean(axis=-1, keepdims=True)
         strengths = np.maximum(total - noise, 0.05 * noise) * self._powers
+        if fitted < len(self._powers):  # What is left holds some of the channel too.
+            strengths = np.maximum(strengths, self._snr * noise * self._powers)
         channels = (coefficients * (strengths / (strengths + noise))) @ self._synthesis
         bands = np.where(bands > _CLEARLY_ABOVE * median, bands, median)
         return channels, bands.repeat(self._widths, axis=-1)
