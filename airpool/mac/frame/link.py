@@ -200,17 +200,17 @@ def plan_link(
             "link.truncation = 0 needs infinite power under fading, since E|h|⁻² diverges; "
             "use a small threshold such as 0.001"
         )
+    if rf.window_samples > ofdm.prefix:
+        raise InputError(
+            f"rf.window_samples = {rf.window_samples} exceeds ofdm.cyclic_prefix = {ofdm.prefix}, "
+            "of which the window takes its samples; lower the one or raise the other"
+        )
     for key, mode in (("csi.mode", csi.mode), ("sync.mode", sync.mode)):
         if csi.signalling == "waveform" and mode != "estimated":
             raise InputError(
                 f'csi.signalling = "waveform" needs {key} = "estimated", since "{mode}" stands in '
                 "for the receivers that it would use"
             )
-    if rf.window_samples > ofdm.prefix:
-        raise InputError(
-            f"rf.window_samples = {rf.window_samples} exceeds ofdm.cyclic_prefix = {ofdm.prefix}, "
-            "of which the window takes its samples; lower the one or raise the other"
-        )
     distances, path_gains = sites.distances_m, sites.path_gains
     if path_gains.max() > 1e10:
         raise InputError(
