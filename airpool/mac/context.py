@@ -50,6 +50,8 @@ class Context:
         Each sensor's mean power gain, as a linear ratio.
     bandwidth_hz, symbol_s, doppler_hz : float
         The bandwidth, the length of an OFDM symbol with its prefix, and the largest Doppler shift.
+    period_ms : float or None
+        The time between the rounds of a stream, or None if rounds are independent.
     rng : numpy.random.Generator
         The source of all randomness in `fit`.
     link, task
@@ -96,6 +98,7 @@ class Context:
         self.bandwidth_hz: float = radios.ofdm.settings.bandwidth_hz
         self.symbol_s: float = radios.ofdm.symbol_s
         self.doppler_hz: float = radios.doppler_hz
+        self.period_ms: float | None = link.stream.period_ms if link.stream else None
         self.rng, self._plans = rng, plans
         self._plan_counts = [1]
         self.columns: dict[str, float] = {}

@@ -129,7 +129,8 @@ class Scheme(Fittable):
     def run(self, features: Features, frame: Frame, rng: np.random.Generator) -> Any:
         """Carry one round's features over the air, and return the server's pooled estimate.
 
-        Rounds run in any order and on any worker, so this must leave the scheme as it is.
+        Rounds run in any order and on any worker, so this must leave the scheme as it is. In a
+        stream, `frame.memory` holds whatever is to last for an episode.
 
         Parameters
         ----------

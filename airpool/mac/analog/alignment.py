@@ -9,11 +9,14 @@ import numpy as np
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.feedback import band_edges
 from airpool.mac.frame.link import Link
+from airpool.mac.frame.sounding import Csi
+from airpool.mac.frame.stream.refresh import refresher
 from airpool.phy.receiver.combining import least_power_combiner
 from airpool.support.arraytypes import Gains, Samples
 
 _FLOOR_SHARE = 0.25  # Under this share of the threshold or the noise, a fade costs no more.
 _POINTS_PER_FADE, _SPREADS = 3, 7
+_SOUND_AGAIN_BITS = 4  # which also say how many refreshes to leave out
 
 
 @dataclass(frozen=True)
@@ -35,15 +38,32 @@ class Alignment:
         """Sound the channels, and return the effective channels that the sensors will invert
         [rounds, sensors, subcarriers] and the server's combiners [rounds, bands, antennas].
 
-        With one antenna the combiners are None.
+        With one antenna the combiners are None. In a stream, channels that were sounded earlier are
+        only refreshed, for as long as that serves.
         """
         frames.prefer_csi(**self.csi)
+        if (kept := frames.kept_channels(np.arange(frames.link.radios.sensors))) is None:
+            return self._sound(frames)[1:]
+        if (change := kept.refresh(frames)) is not None:
+            if not kept.has_changed:
+                plan, (known, combiners) = refresher(frames.link), kept.derived
+                told = frames.signal(np.full(len(kept.sensors), plan.bits))
+                return known * plan.turns(*change, rounded=True) * told[..., None], combiners
+            frames.hushed = ~frames.signal(_SOUND_AGAIN_BITS)
+        csi, known, combiners = self._sound(frames)
+        frames.hushed = np.zeros_like(frames.hushed)
+        kept.keep(frames, csi, np.asarray(known[0].any(axis=1)), (known, combiners))
+        return known, combiners
+
+    def _sound(self, frames: FrameBatch) -> tuple[Csi, Gains, Samples | None]:
+        """Sound the channels in full, and return the estimates with the results of `learn`."""
         if frames.link.radios.antennas == 1:
-            return frames.sound()[:, :, 0], None
-        estimated = frames.estimate(feed_back=False).estimated
-        combiners = self._combiners(frames.link, estimated)
-        effective = combined(estimated.swapaxes(1, 2), combiners)
-        return frames.feed_back(effective, bands=self.bands), combiners
+            csi = frames.estimate()
+            return csi, csi.fed_back[:, :, 0], None
+        csi = frames.estimate(feed_back=False)
+        combiners = self._combiners(frames.link, csi.estimated)
+        effective = combined(csi.estimated.swapaxes(1, 2), combiners)
+        return csi, frames.feed_back(effective, bands=self.bands), combiners
 
     def _combiners(self, link: Link, estimated: Gains) -> Samples:
         """Return the receive combiners [rounds, bands, antennas] for which channel inversion costs

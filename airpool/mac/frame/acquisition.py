@@ -114,11 +114,11 @@ class Acquisition:
             self.beacon = preamble.beacon(ofdm, radios.largest_offset_hz)
         except ValueError as error:
             raise InputError(f"ofdm: {error}; use an even fft_size and more subcarriers") from None
-        self._whole, span = _from_antennas(self.beacon.samples, radios)
+        self.whole, span = _from_antennas(self.beacon.samples, radios)
         if kind != "whole":
             self.short = preamble.short_beacon(ofdm, radios.largest_offset_hz)
-        self.sent = _from_antennas(self.short.samples, radios)[0] if self.short else self._whole
-        self._alone, whole = self.short if kind == "short" else None, self._whole.shape[1]
+        self.sent = _from_antennas(self.short.samples, radios)[0] if self.short else self.whole
+        self._alone, whole = self.short if kind == "short" else None, self.whole.shape[1]
         self._ranging = Ranging(radios, profile, self.beacon, lead, span)
         last_path = math.ceil(profile.delays.max()) + span
         self._latest = radios.search_span + max(ofdm.prefix, 4, last_path + 2)
@@ -173,7 +173,7 @@ class Acquisition:
 
     def round_beacon(self, ranging: bool) -> Samples:
         """Return the round's own beacon [antennas, time], for a lock with or without ranging."""
-        return self.sent if ranging or self._alone else self._whole
+        return self.sent if ranging or self._alone else self.whole
 
     @property
     def fallback(self) -> str | None:
@@ -192,7 +192,7 @@ class Acquisition:
         standard deviation in hertz at unit channel gain. It is 0 if no beacons are sent."""
         if self._radios.sync.mode != "estimated":
             return 0.0
-        beacons = [self._whole] * (len(self.times) - 1) + [self.sent]
+        beacons = [self.whole] * (len(self.times) - 1) + [self.sent]
         time = np.concatenate(
             [at + np.arange(own.shape[1]) for at, own in zip(self.times, beacons, strict=True)]
         )
@@ -209,7 +209,7 @@ class Acquisition:
         round's beacon alone, over its fades. It is 0 if no beacons are sent."""
         if self._radios.sync.mode != "estimated":
             return 0.0
-        antennas = int(self._whole.any(axis=1).sum())
+        antennas = int(self.whole.any(axis=1).sum())
         return estimation_error_hz(self._radios, self._profile, self._alone, antennas)
 
     def _search(
@@ -218,7 +218,7 @@ class Acquisition:
         """Send a beacon at this frame `time`, and let the newly woken sensors search for it. Return
         the samples that they recorded, and what they detected."""
         woken = np.zeros((rounds, self._radios.sensors), np.intp)
-        sent, short = (self.sent, self._alone) if time == 0 and self._alone else (self._whole, None)
+        sent, short = (self.sent, self._alone) if time == 0 and self._alone else (self.whole, None)
         heard = medium.downlink(sent, time, woken, self._latest + sent.shape[1])
         if trace:
             metric = synchroniser.timing_metric(heard[0, :16], short or self.beacon)
@@ -228,7 +228,7 @@ class Acquisition:
             return heard, short_beacons.detect(captures, short, self._latest)
         return heard, synchroniser.detect(captures, self.beacon, self._latest)
 
-    def _correction(self, start: Floats, frequency: Floats, time: Any) -> ClockCorrection:
+    def correction(self, start: Floats, frequency: Floats, time: Any) -> ClockCorrection:
         """Return the sensors' clock corrections, given the `frequency` offsets that they measured
         in cycles per sample, and that their counters read `start` at this frame `time`."""
         offset = frequency / self._radios.cycles_per_sample  # −e/(1 + e) for a clock error e
@@ -243,23 +243,30 @@ class Acquisition:
         """
         _, found = self._search(medium, rounds, 0, trace)
         start, frequency = found.start.reshape(rounds, -1), found.frequency.reshape(rounds, -1)
-        correction = self._correction(start, frequency, self._common_advance)
-        listening = self._correction(start, frequency, 0) if self.control else None
+        correction = self.correction(start, frequency, self._common_advance)
+        listening = self.correction(start, frequency, 0) if self.control else None
         return Lock(correction, found.found.reshape(rounds, -1), None, listening)
 
     def acquire(self, medium: Medium, rounds: int, trace: Trace | None = None) -> Lock:
         """Synchronise the sensors by the whole sequence of beacons and by ranging, and return their
         clock corrections and which of them locked."""
+        return self.acquire_and_keep(medium, rounds, trace)[0]
+
+    def acquire_and_keep(
+        self, medium: Medium, rounds: int, trace: Trace | None
+    ) -> tuple[Lock, tuple[Floats, Floats, Samples, Indices]]:
+        """Do as `acquire` does, and also return what a sensor needs to go on tracking: its
+        counter's reading at time 0, its frequency, its last recording and where that began."""
         shape, ranging = (rounds, self._radios.sensors), self._ranging
         taken_from = np.zeros((len(self.times), *shape), np.intp)
         heard, first = self._search(medium, rounds, int(self.times[0]), trace)
         start, coarse = first.start.reshape(shape), first.frequency.reshape(shape)
-        rough = self._correction(start, coarse, self.times[0])
+        rough = self.correction(start, coarse, self.times[0])
         # When each sensor expects each beacon, by its own counter [beacons, rounds, sensors].
         due = rough.origin + self.times[:, None, None] * (1 + rough.frequency_correction)
         taken_from[1:] = np.rint(due[1:])
         captures = [heard] + [
-            medium.downlink(self._whole, time, taken_from[index], self._whole.shape[1])
+            medium.downlink(self.whole, time, taken_from[index], self.whole.shape[1])
             for index, time in enumerate(self.times[1:-1].tolist(), 1)
         ]
         found = first.found.reshape(shape)
@@ -270,18 +277,20 @@ class Acquisition:
         advised = self._advise(medium, rough, found, ranges) if self.control else None
         captures.append(medium.downlink(self.sent, 0, taken_from[-1], self.sent.shape[1]))
         flat = (len(due), start.size)
-        fine = self._fine_frequency(
+        fine = self.fine_frequency(
             [each.reshape(start.size, -1) for each in captures],
+            self.times,
             due.reshape(flat),
             taken_from.reshape(flat),
             first.frequency,
         )
         frequency = coarse + fine.reshape(shape)
-        corrected = self._correction(start, frequency, self.times[0] + ranges.advance)
+        corrected = self.correction(start, frequency, self.times[0] + ranges.advance)
+        listening = self.correction(start, frequency, self.times[0])
+        kept = listening.origin, frequency, captures[-1], taken_from[-1]
         if advised is None:
-            return Lock(corrected, found & ranges.present, ranges)
-        listening = self._correction(start, frequency, self.times[0])
-        return Lock(corrected, advised, ranges, listening)
+            return Lock(corrected, found & ranges.present, ranges), kept
+        return Lock(corrected, advised, ranges, listening), kept
 
     def _advise(self, medium: Medium, clocks: ClockCorrection, found: Mask, ranges: Ranges) -> Mask:
         """Broadcast the timing advances in the time before the round's beacon, and return which of
@@ -301,15 +310,21 @@ class Acquisition:
             -self._advances_at // self._radios.ofdm.symbol_length,
         )[0]
 
-    def _fine_frequency(
-        self, captures: list[Samples], due: Floats, taken_from: Indices, coarse: Floats
+    def fine_frequency(
+        self, captures: list[Samples], times: Indices, due: Floats, taken_from: Indices, coarse: Floats
     ) -> Floats:
         """Return the residual frequency offset, in cycles per sample, that the phase changes
         between beacons add to each sensor's `coarse` estimate.
 
-        `captures` holds the samples [sensors, time] of each beacon.
+        `captures` holds the samples [sensors, time] of the beacons at these frame `times`.
         """
-        elapsed = (self.times - self.times[0]).astype(float)
+        elapsed = (times - times[0]).astype(float)
+        if self.short and captures[0].shape[1] < self.whole.shape[1]:  # two rounds' own beacons
+            one, other = (
+                short_beacons.response(*each, coarse, self.short)
+                for each in zip(captures, due, taken_from, strict=True)
+            )
+            return np.asarray(np.angle(np.vecdot(one, other)) / (2 * np.pi * elapsed[1]))
         phases, energies = np.zeros((2, *due.shape))
         whole = len(captures) - bool(self.short)
         for index, heard in enumerate(captures[:whole]):

@@ -17,6 +17,8 @@ from airpool.mac.frame.control.exchange import Exchange
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.selection import ChannelChoice, strongest
 from airpool.mac.frame.sounding import Csi, Group, Sounding
+from airpool.mac.frame.stream.episode import Episode
+from airpool.mac.frame.stream.refresh import KeptChannels
 from airpool.phy.radios import Allocation, ClockCorrection, Medium, Oracle, Pilots, Transmission
 from airpool.support.arraytypes import Floats, Gains, Indices, Mask, Samples
 from airpool.support.checks import finite_array, shaped_array
@@ -33,13 +35,15 @@ class FrameBatch:
     Attributes
     ----------
     rounds : int
-        The number of rounds in the batch.
+        The number of rounds in the batch. In a stream it is 1.
+    memory : dict
+        As `Frame.memory`.
 
     Notes
     -----
     Only the simulator makes one. It passes an `oracle` only for a link that has a `perfect` or
     `none` mode. `acquired`, if given, returns these rounds' lock with or without ranging, where
-    that is simulated elsewhere.
+    that is simulated elsewhere. `episode` is given in a stream.
 
     Examples
     --------
@@ -70,8 +74,10 @@ class FrameBatch:
         trace: Trace | None = None,
         first_round: int = 0,
         acquired: Callable[[bool], Lock] | None = None,
+        episode: Episode | None = None,
     ) -> None:
-        self._acquired = acquired
+        self._acquired, self._episode = acquired, episode
+        self.memory: dict[Any, Any] = episode.memory if episode else {}
         self.link, self.rounds, self.first_round = link, rounds, first_round
         self._medium, self._oracle, self._trace = medium, oracle, trace
         self._ofdm = link.radios.ofdm
@@ -84,6 +90,7 @@ class FrameBatch:
         self._preferred: dict[str, Any] = {}
         self._choosing_among: Link | None = None
         self._choice: ChannelChoice | None = None
+        self._chooses_by_channel = False
         self._latest = Sounding(*np.full((3, rounds, self._sensors), np.nan))
         self._number(np.tile(np.arange(self._sensors), (rounds, 1)))
 
@@ -96,13 +103,15 @@ class FrameBatch:
         transmitted and been delivered.
 
         A sensor is `uninformed` once it has lost a message that the server takes as received, and
-        muted if it then may not send for the rest of the round.
+        muted if it then may not send for the rest of the round. One that is `hushed` is silent
+        until a built-in scheme says otherwise.
         """
         self.senders = senders
         self.delivered: Mask = np.ones(senders.shape, bool)
         self.transmitted: Mask = np.zeros(senders.shape, bool)
         self.uninformed: Mask = np.zeros(senders.shape, bool)
         self._muted: Mask = np.zeros(senders.shape, bool)
+        self.hushed: Mask = np.zeros(senders.shape, bool)
 
     def narrow(self, chosen: Indices, link: Link) -> None:
         """Restrict the rest of these rounds to the `chosen` sensors [rounds, n].
@@ -128,7 +137,7 @@ class FrameBatch:
         `choose_senders`. Until then, `prefer_csi` can still set the pilots by which they are
         chosen.
         """
-        self._choosing_among, self.link = self.link, link
+        self._choosing_among, self.link, self._chooses_by_channel = self.link, link, True
 
     def choose_senders(self, will_sound: bool = False) -> None:
         """Sound all sensors and keep the strongest, if that choice is still open.
@@ -174,10 +183,7 @@ class FrameBatch:
         if self.lock is None:
             mode, acquisition = self.link.radios.sync.mode, self.link.acquisition
             if mode == "estimated":
-                self._medium.wake(int(acquisition.times[0]) if ranging else 0)
-                acquire = acquisition.acquire if ranging else acquisition.by_one_beacon
-                shared = self._acquired(ranging) if self._acquired else None
-                self.lock = shared or acquire(self._medium, self.rounds, self._trace)
+                self.lock = self._lock_by_beacons(ranging)
                 beacon = acquisition.round_beacon(ranging)
                 if self._trace:
                     self._trace.keep_server(0, beacon)
@@ -189,13 +195,61 @@ class FrameBatch:
                 clocks = self._oracle.exact_correction() if exact else self._oracle.common_trigger()
                 self.lock = Lock(clocks, np.ones(clocks.frequency_correction.shape, bool))
             if self.lock.ranges:
-                self.clock.acquisition = -int(acquisition.times[0])
+                age = self._episode.lock_age if self._episode else 0
                 self._contacts.take_ranges(self.lock.ranges)
-                self._contacts.measured_at[...] = -self.clock.acquisition
+                self._contacts.measured_at[...] = acquisition.times[0] - age
                 if self.exchange:  # The lock needs the timing advance, which is a message.
-                    self.exchange.count(self.lock.ranges.present, self.lock.locked)
+                    self.exchange.count(self.lock.ranges.present & (age == 0), self.lock.locked)
                     self.uninformed = self.lock.ranges.present & ~self.lock.locked
         return self.lock
+
+    def _lock_by_beacons(self, ranging: bool) -> Lock:
+        """Acquire the sensors, or in a stream keep them locked, and charge that time."""
+        acquisition = self.link.acquisition
+        if self._episode and ranging:
+            return self._episode.lock(self.link, self._medium, self.clock, self._trace)
+        self.clock.acquisition = -int(acquisition.times[0]) * ranging
+        self._medium.wake(-self.clock.acquisition)
+        acquire = acquisition.acquire if ranging else acquisition.by_one_beacon
+        shared = self._acquired(ranging) if self._acquired else None
+        return shared or acquire(self._medium, self.rounds, self._trace)
+
+    @property
+    def episode_time(self) -> int:
+        """Return the frame time in samples from the start of the episode, or else of the round."""
+        return int(self.clock.now[0]) + (self._episode.time if self._episode else 0)
+
+    @property
+    def plan_number(self) -> int:
+        """Return the number that picks a rehearsed plan: the episode's, or else the round's."""
+        return self._episode.number if self._episode else self.first_round
+
+    @property
+    def misses_sensors(self) -> bool:
+        """Say whether the server has looked for a sensor, by ranging or pilots, in vain."""
+        return bool((~self._contacts.present & ~self._muted).any())
+
+    def kept_channels(self, sensors: Indices) -> KeptChannels | None:
+        """Return what both ends keep of these sensors' channels between the rounds of a stream.
+
+        It is None where nothing can be kept: outside a stream, or if the senders change.
+        """
+        if self._episode is None or self._chooses_by_channel:
+            return None
+        self.synchronise()
+        key = sensors.tobytes(), self.link.sounder.settings
+        kept: KeptChannels = self._episode.channels.setdefault(key, KeptChannels(sensors))
+        return kept
+
+    def send_pilots(self, sensors: Indices, pilots: Pilots, asked: Mask) -> Samples:
+        """Let those of the `sensors` that are `asked` send pilots, and return the server's grid."""
+        symbols = pilots.grids.shape[1]
+        return self._transmit(sensors, [pilots] * self.rounds, symbols, None, "pilots", asked)
+
+    def recall(self, sensors: Indices, csi: Csi) -> None:
+        """Let the server go by channel estimates that it has kept, as if they were new."""
+        self._contacts.take_estimates(sensors, csi, self.link.sounder)
+        self._contacts.measured_at[:, sensors] = self.clock.now[:, None]
 
     @property
     def present(self) -> Mask:
@@ -291,9 +345,8 @@ class FrameBatch:
         for group in groups:
             assert group.pilots is not None
             assert group.estimator is not None
-            pilots = [group.pilots] * self.rounds
             asked = wanted[group.sensors]
-            heard = self._transmit(group.sensors, pilots, sounder.symbols, None, "pilots", asked)
+            heard = self.send_pilots(group.sensors, group.pilots, asked)
             start = self.clock.now - sounder.symbols * self._ofdm.symbol_length
             csi, sounding = sounder.learn(group.estimator, heard, start, feed_back)
             parts.append(csi)
@@ -445,7 +498,7 @@ class FrameBatch:
             return self._transmit(sensors, [grids] * self.rounds, symbols, None, "feedback", asked)
 
         return self.exchange.up(
-            self.link, lock, bits, lock.locked & ~self._muted, transmit, caution
+            self.link, lock, bits, self._able, transmit, caution
         )
 
     def _signal_down(self, own: Floats, common: Floats, sensors: Indices) -> Mask:
@@ -525,12 +578,16 @@ class FrameBatch:
         self._choice = None  # Its estimates are too old for any later burst.
         heard = self._transmit(sensors, grids, symbols, precoder, "payload")
         asked = True if precoder is None else precoder.any(axis=2)
-        self.transmitted[:, sensors] |= (self.synchronise().locked & ~self._muted)[
-            :, sensors
-        ] & asked
+        self.transmitted[:, sensors] |= self._able[:, sensors] & asked
         if self._trace:
             self._trace.keep_grid(heard[0, 0])
         return heard
+
+    @property
+    def _able(self) -> Mask:
+        """Return a mask [rounds, sensors] of the sensors that are locked and know to send."""
+        locked = self.synchronise().locked
+        return locked & ~(self._muted | self.hushed) if self.exchange else locked
 
     def _transmit(
         self,
@@ -542,10 +599,10 @@ class FrameBatch:
         asked: Mask | bool = True,
     ) -> Samples:
         """Send an uplink burst, charge its time to this `part` of the frame, and return the grids
-        that the server demodulates. A sensor that is unlocked, muted or not `asked` is silent."""
+        that the server demodulates. A sensor that is not able to, or not `asked`, is silent."""
         lock, lead = self.synchronise(), self.link.window_lead
         self.clock.turn(uplink=True)
-        active = (lock.locked & ~self._muted)[:, sensors] & asked
+        active = self._able[:, sensors] & asked
         sent = Transmission(sensors, grids, symbols, precoder, active, self.clock.now, part)
         heard = self._medium.uplink(sent, lock.correction, lead)
         if self._trace:

@@ -28,6 +28,7 @@ class Clock:
         self.uplink = True
         self.uplink_signalling = self.now
         self.acquisition = 0  # samples before time 0
+        self.tracking = 0  # samples of a beacon before time 0, in a stream
         self._room: Floats | float = 0.0  # the unused share of the last message's last symbol
 
     def spend(self, part: str, samples: Indices | int) -> None:

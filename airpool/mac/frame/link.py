@@ -13,6 +13,7 @@ from airpool.mac.frame.control.plan import ControlPlan
 from airpool.mac.frame.power import PowerControl, inversion_cost
 from airpool.mac.frame.signalling import Signalling
 from airpool.mac.frame.sounding import CsiSettings, Sounder
+from airpool.mac.frame.stream.settings import StreamSettings
 from airpool.phy.channel import interpolation
 from airpool.phy.channel.fading import MAX_DELAY_SAMPLES, Profile, Sites
 from airpool.phy.channel.gain_distribution import GainDistribution, RiceDistribution, share_below
@@ -109,6 +110,7 @@ class Link:
     power_dbm: float | None
     holds_each: bool  # whether the budget limits every sensor, and not only their mean
     window_lead: int  # samples by which the server's FFT window starts inside the prefix
+    stream: StreamSettings | None = None
 
     @property
     def control(self) -> ControlPlan | None:

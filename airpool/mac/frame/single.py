@@ -60,8 +60,23 @@ class Frame:
         """Return the air time that this round has spent so far, in milliseconds."""
         return 1e3 * int(self._batch.clock.now[0]) / self._radios.ofdm.sample_rate_hz
 
+    @property
+    def time_ms(self) -> float:
+        """Return the time since the episode began, or outside a stream since this round did."""
+        return 1e3 * self._batch.episode_time / self._radios.ofdm.sample_rate_hz
+
+    @property
+    def memory(self) -> dict[Any, Any]:
+        """Return a dict in which a scheme may keep anything from one round of a stream to the next.
+
+        It is empty when an episode begins, and in every round outside a stream.
+        """
+        return self._batch.memory
+
     def choose(self, plans: Sequence[_Plan]) -> _Plan:
         """Return the plan that this round should use. Successive rounds take the plans in turn.
+
+        In a stream, all rounds of an episode take the same.
 
         Parameters
         ----------
@@ -73,7 +88,7 @@ class Frame:
         object
             One of `plans`.
         """
-        return plans[self._batch.first_round % len(plans)]
+        return plans[self._batch.plan_number % len(plans)]
 
     def synchronise(self, *, ranging: bool = True) -> None:
         """Lock the sensors to the server's timing and frequency, as any other first step also does.

@@ -122,6 +122,7 @@ class Sounder:
     ) -> None:
         self.settings, self._radios, self._profile = settings, radios, profile
         self.drift_hz, self.stated = drift_hz, self
+        self.refresher: Any = None  # the plan for refreshing its soundings, once one is made
         self._variants: dict[CsiSettings, Sounder] = {settings: self}
         self._bases: dict[tuple[ChannelEstimator, int], Samples] = {}
         count = math.ceil(radios.sensors / radios.ofdm.settings.subchannels)
