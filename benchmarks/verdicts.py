@@ -28,9 +28,8 @@ def main() -> None:
         for above, below in itertools.combinations(("digital", "analog", "energy"), 2):
             table[f"{above}/{below}"] = table[above] / table[below]
         spread = (table.max() / table.min()).to_frame("largest/smallest").T
-        print(
-            f"{agreement:.0%} agreement", pd.concat([table, spread]).round(3), sep="\n", flush=True
-        )
+        shown = pd.concat([table, spread]).round(3).to_string()
+        print(f"{agreement:.0%} agreement", shown, sep="\n", flush=True)
 
 
 if __name__ == "__main__":

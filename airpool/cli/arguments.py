@@ -374,7 +374,7 @@ def inspect(
 ) -> None:
     """Find the frames in recorded IQ, and plot spectrum, timing and offset."""
     from airpool.cli.inspecting import inspect_recording
-    from airpool.recordings.reading import read_recording
+    from airpool.support.iq_files.reading import read_recording
 
     opened = read_recording(recording, iq_format and iq_format.value, sample_rate, member, channel)
     parts = ["inspect", recording.stem, member and Path(member).name, channel]

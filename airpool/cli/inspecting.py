@@ -7,10 +7,10 @@ import numpy as np
 from airpool.cli import terminal
 from airpool.recordings.frames import Search, find_frames
 from airpool.recordings.levels import clipped_samples
-from airpool.recordings.recording import Recording
 from airpool.recordings.recovery import pooled_from
 from airpool.report.inspection import write_inspection
 from airpool.support.errors import InputError
+from airpool.support.iq_files.recording import Recording
 
 _BEACON_NOTE = (
     "In a run's recording only some antennas send the beacon, each a few samples later than the "

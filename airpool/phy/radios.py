@@ -238,3 +238,8 @@ class Medium(Protocol):
         The recording is as long as the burst, and begins `early` samples before it.
         """
         ...
+
+    def listen(self, start: int, length: int) -> Samples:
+        """Return the server's recording [rounds, antennas, time] from the frame time `start`, while
+        no sensor sends."""
+        ...

@@ -10,9 +10,9 @@ from airpool.phy.modem import preamble
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
 from airpool.phy.receiver import short_beacons, synchroniser
 from airpool.recordings.levels import levelled, without_dc
-from airpool.recordings.recording import Recording
 from airpool.support.arraytypes import Floats, Samples
 from airpool.support.errors import InputError
+from airpool.support.iq_files.recording import Recording
 
 _DEFAULT_OFFSET_HZ = 70e3
 _LEAST_RATIO, _MOST_RATIO = 1 / 100, 4  # of a preamble's rate to the recording's

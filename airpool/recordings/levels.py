@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy.ndimage import median_filter
 
-from airpool.recordings.recording import Recording, component_type
 from airpool.support.arraytypes import Features, Floats, Samples
+from airpool.support.iq_files.recording import Recording, component_type
 
 _DC_BLOCK = 256  # samples
 _DC_WINDOW = 33  # blocks

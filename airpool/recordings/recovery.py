@@ -14,11 +14,11 @@ import numpy as np
 
 from airpool.mac.analog.receiver import AnalogReceiver
 from airpool.phy.modem.ofdm import Ofdm
-from airpool.recordings.reading import read_recording
-from airpool.recordings.recording import Recording
 from airpool.recordings.stored_receiver import Receiver, checked_receiver
 from airpool.support.arraytypes import Features, Samples
 from airpool.support.errors import InputError
+from airpool.support.iq_files.reading import read_recording
+from airpool.support.iq_files.recording import Recording
 
 _RATE_TOLERANCE = 1e-4  # enough for a rate that is written to five figures
 _MISFIT = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)

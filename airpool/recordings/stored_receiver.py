@@ -12,7 +12,7 @@ from airpool.mac.energy.receiver import PART, EnergyReceiver
 from airpool.pooling.codec import PowerRoot
 from airpool.pooling.correction import Correction
 from airpool.pooling.regression import KNOTS, Regression
-from airpool.recordings.recording import MAX_SAMPLES
+from airpool.support.iq_files.recording import MAX_SAMPLES
 
 Receiver = AnalogReceiver | EnergyReceiver
 

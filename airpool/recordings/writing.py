@@ -76,8 +76,9 @@ def _server_keys(trace: Trace, samples: Samples) -> dict[str, Any]:
         keys["core:num_channels"] = keys["airpool:antennas"] = len(samples)
     if trace.is_cut:
         keys["airpool:round_samples"] = trace.round_samples
-    # A transform's decoder is not stored, and its codes must not pass for the pooled features.
-    if trace.receiver and "of_codes" not in trace.receiver:
+    # A transform's decoder is not stored, nor is a measured noise floor. Without them, a receiver's
+    # result must not pass for the pooled features.
+    if trace.receiver and not trace.receiver.keys() & {"of_codes", "measures_noise"}:
         bursts = (samples[:, at : at + n] for part, at, n in trace.parts if part == "payload")
         keys["airpool:receiver"] = trace.receiver
         keys["airpool:payload_sha256"] = payload_digest(trace.receiver, bursts)

@@ -16,14 +16,17 @@ from airpool.support.trace import Trace
 _FLOOR_DB = -60.0
 
 
+_ADDED_KEYS = ("completion", "of_codes", "measures_noise")  # to a traced receiver's own
+
+
 def has_energies(trace: Trace) -> bool:
     """Tell whether a traced round is an energy scheme's, and holds its whole payload."""
     return not trace.is_cut and (trace.receiver or {}).get("part") == PART
 
 
 def has_curve(trace: Trace) -> bool:
-    """Say whether a traced round's energies are those of the features themselves."""
-    return has_energies(trace) and "of_codes" not in (trace.receiver or {})
+    """Say whether a traced round's energies are the features' own, over the planned noise."""
+    return has_energies(trace) and not (trace.receiver or {}).keys() & _ADDED_KEYS[1:]
 
 
 def _heard(results: Results, scheme: str) -> tuple[Trace, EnergyReceiver, Samples]:
@@ -36,7 +39,7 @@ def _heard(results: Results, scheme: str) -> tuple[Trace, EnergyReceiver, Sample
     if trace.receiver is None or not has_energies(trace):
         raise InputError(f'{scheme!r} is not of kind "energy", or its round was too long to keep')
     receiver = EnergyReceiver.from_json(
-        {key: part for key, part in trace.receiver.items() if key not in ("completion", "of_codes")}
+        {key: part for key, part in trace.receiver.items() if key not in _ADDED_KEYS}
     )
     ((start, length),) = (each[1:] for each in trace.parts if each[0] == "payload")
     grid = ofdm.demodulate(trace.server_waveform()[:, start : start + length], receiver.window_lead)
@@ -127,7 +130,7 @@ def plot_energy_curve(results: Results, scheme: str, *, ax: Axes | None = None) 
     """
     (trace, receiver, grid), ax = _heard(results, scheme), axes_or_new(ax)
     if not has_curve(trace):
-        raise InputError(f"{scheme!r} sends codes or votes, so its energies are not the features'")
+        raise InputError(f"{scheme!r} sends codes or measures its noise, so it has no one curve")
     last = restored((trace.receiver or {}).get("completion"))
     sums, meter = receiver.meter.symbol_sum(grid), receiver.meter
     shown = slice(None, None, 1 + len(sums) // MOST_POINTS)

@@ -7,13 +7,13 @@ from matplotlib.axes import Axes
 
 from airpool.recordings.frames import Search
 from airpool.recordings.levels import levelled
-from airpool.recordings.recording import Recording
 from airpool.report.saving import save_figure
 from airpool.report.spectra import draw_spectrum
 from airpool.report.style import COLOURS
 from airpool.support.arraytypes import Features
 from airpool.support.errors import InputError
 from airpool.support.files import replacing, write_json
+from airpool.support.iq_files.recording import Recording
 
 FORMAT_VERSION = 1  # of frames.json
 _METRIC_POINTS = 3000

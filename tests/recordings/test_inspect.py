@@ -11,8 +11,8 @@ from airpool.phy.modem import preamble
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
 from airpool.recordings.frames import find_frames
 from airpool.recordings.levels import clipped_samples, without_dc
-from airpool.recordings.reading import read_recording
-from airpool.recordings.recording import Recording
+from airpool.support.iq_files.reading import read_recording
+from airpool.support.iq_files.recording import Recording
 from tests.recordings import signals
 from tests.recordings.signals import STARTS, ten_frames
 from tests.recordings.spellings import encoded, metadata, pair, written

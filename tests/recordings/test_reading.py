@@ -8,7 +8,7 @@ import sigmf
 from airpool import InputError
 from airpool.recordings.frames import find_frames
 from airpool.recordings.levels import clipped_samples
-from airpool.recordings.reading import read_recording
+from airpool.support.iq_files.reading import read_recording
 from tests.recordings import signals
 from tests.recordings.spellings import (
     ARCHIVES,

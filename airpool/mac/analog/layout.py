@@ -13,15 +13,18 @@ from airpool.support.arraytypes import Features, Indices, Samples
 _UNEVEN = 1.15
 
 
-def even_power_order(sent: Indices, means: Features, subcarriers: int) -> Indices:
+def even_power_order(
+    sent: Indices, means: Features, subcarriers: int, always: bool = False
+) -> Indices:
     """Return the dimensions `sent` in an order that gives all OFDM symbols similar power.
 
     They get a fixed shuffle if their own order would make some symbols much stronger than others,
-    as the middle of a feature map does. `means` [N] are the dimensions' mean values.
+    as the middle of a feature map does. `means` [N] are the dimensions' mean values. They are
+    `always` interleaved against interference, which would otherwise hit the same few feature maps.
     """
     symbols = len(sent) // subcarriers
     sizes = np.abs(means[sent[: symbols * subcarriers]]).reshape(symbols, subcarriers).sum(axis=1)
-    if symbols < 2 or sizes.max() <= _UNEVEN * sizes.mean():
+    if not always and (symbols < 2 or sizes.max() <= _UNEVEN * sizes.mean()):
         return sent
     return sent[np.argsort(np.random.PCG64(5).random_raw(len(sent)))]
 

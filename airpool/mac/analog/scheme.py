@@ -146,7 +146,10 @@ class Analog(_AnalogBase):
         """Plan the analog uplink, fit its codec (by rehearsal if tuned), and build the receiver."""
         link, task = context.link, context.task
         sent = even_power_order(
-            self._dimensions(context), task.usual.mean(axis=0), context.subcarriers
+            self._dimensions(context),
+            task.usual.mean(axis=0),
+            context.subcarriers,
+            link.measures_noise,
         )
         self._uplink, expected, snr = Planner(self, context, sent).plan()
         self._fit_codec(context, sent, expected, snr)

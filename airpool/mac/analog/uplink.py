@@ -13,6 +13,7 @@ from airpool.mac.analog.layout import Layout
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.power import Inversion
+from airpool.phy.receiver.noise_floor import excised
 from airpool.pooling.codec import Encoder
 from airpool.support.arraytypes import Features, Floats, Samples
 
@@ -80,6 +81,8 @@ class Uplink:
             precoder, short = self.inversion.precoder(known)
             burst = (grid[:, first:last] for grid in grids)
             heard = frames.send_checked(everyone, burst, last - first, precoder * self._amplitude)
+            if frames.measured_noise is not None:  # A symbol that is erased counts as its mean.
+                heard = excised(heard, frames.measured_noise)
             bursts.append(heard[:, 0] if combiners is None else combined(heard, combiners))
             if combiners is not None:
                 used.append(combiners)

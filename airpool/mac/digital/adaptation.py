@@ -90,9 +90,11 @@ class Precoding:
         precoder, short = self._inversion.precoder(fed_back / amplitude)
         return precoder * self._amplitudes[sensors, None], ~short
 
-    def channels(self, csi: Csi, sensors: Indices, distortion: float) -> Channels:
+    def channels(
+        self, csi: Csi, sensors: Indices, distortion: float, noise_ratio: float = 1.0
+    ) -> Channels:
         """Return these sensors' precoders, with the gains and errors that the server expects from
-        its channel estimates."""
+        its channel estimates, if the noise is `noise_ratio` times the planned."""
         radios = self._link.radios
         estimated, fed_back = csi.estimated[:, 0], csi.fed_back[:, 0]
         amplitude = np.sqrt(radios.path_gains[sensors])[:, None]
@@ -104,7 +106,8 @@ class Precoding:
             precoder, usable = self.inverting(fed_back, sensors)
         gain = (estimated * precoder).astype(np.complex64)
         arriving = energies(gain).mean(axis=1, keepdims=True)
-        error, noise = csi.error[:, None] * energies(precoder), max(radios.noise, 1e-20)
+        error = noise_ratio * csi.error[:, None] * energies(precoder)
+        noise = max(noise_ratio * radios.noise, 1e-20)
         return Channels(precoder, gain, error, arriving, distortion, noise, usable)
 
 

@@ -46,10 +46,10 @@ class ArrayUplink(GroupUplink):
         usable = gains > self._link.truncation * radios.path_gains[self._group.sensors]
         self.channels = ArrayChannels(
             csi.estimated,
-            csi.error,
+            self._noise_ratio * csi.error,
             usable,
             radios.budget,
-            radios.noise,
+            self._noise_ratio * radios.noise,
             plan.distortion,
             plan.leakage,
         )
@@ -101,6 +101,7 @@ class ArrayUplink(GroupUplink):
                 boost,
                 self._plan.tracking.spaced(spacing),
                 self._ofdm,
+                self.reliability,
             )
             for members, own, boost, spacing in zip(
                 mimo_groups, held, boosts, spacings, strict=True

@@ -26,7 +26,8 @@ class MimoGroupBurst:
     """The server's receiver for what one MU-MIMO group sent in one burst.
 
     Each member of `mimo_group` fills the first `counts` of the resource `elements`, and the server
-    heard `grids` [antennas, symbols, subcarriers].
+    heard `grids` [antennas, symbols, subcarriers]. Under interference, `reliability` scales the
+    precision of each resource element.
 
     A rotation of one stream's phase leaves the others' filters as they are. So each stream is
     filtered by the sounded channels, and then tracked alone as a lone sensor's is.
@@ -42,7 +43,9 @@ class MimoGroupBurst:
         boost: float,
         tracking: ofdma.Tracking,
         ofdm: Ofdm,
+        reliability: Features | None = None,
     ) -> None:
+        self._reliability = reliability
         self.mimo_group, self.counts, self.tracking, self._ofdm = mimo_group, counts, tracking, ofdm
         self._residue, self._distortion = channels.residue, channels.distortion
         self._estimated = channels.estimated
@@ -73,6 +76,9 @@ class MimoGroupBurst:
         points, precision, delay = ofdma.equalise(
             values, index, pilots, gain, noise, self.tracking, self._ofdm
         )
+        if self._reliability is not None:
+            data = ofdma.without_pilots(self.elements[: len(values)], self.tracking.spacing)
+            precision = precision * self._reliability[data]
         self._outputs[member] = _Output(values, gain[index], delay)
         return points, precision, sinr[index]
 

@@ -14,6 +14,7 @@ from airpool.mac.digital.mimo_groups import Multiplexing
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.single import Frame
 from airpool.mac.frame.sounding import Csi, Group
+from airpool.phy.receiver.noise_floor import excised
 from airpool.support.arraytypes import Features, Floats, Indices, Mask, Samples
 from airpool.support.trace import QamBurst
 
@@ -61,6 +62,8 @@ class GroupUplink(ABC):
         self.duty_boost = duty_boost or link.radios.sensors / len(group.sensors)
         self.truncated: list[float] = []
         self._age, self.symbols_sent = math.inf, 0
+        # The expected noise over that measured on each resource element of the latest burst.
+        self.reliability: Features | None = None
 
     def refresh(self) -> None:
         """Sound the group's channels, if it has no estimates or they are older than the
@@ -100,13 +103,23 @@ class GroupUplink(ABC):
         active = [sensor for sensor, own in enumerate(elements) if len(own)]
         self._age += symbols
         self.symbols_sent += symbols
-        return self._frame.send_ofdma(
+        grids = self._frame.send_ofdma(
             [values[sensor] for sensor in active],
             [elements[sensor] for sensor in active],
             symbols,
             self._group.sensors[active],
             precoder=precoder[active],
         )
+        if self._frame.noise.size == 1:  # It is the planned noise.
+            return grids
+        self.reliability = (self._frame.noise_level / self._frame.noise).ravel()
+        return excised(grids, self._frame.noise)
+
+    @property
+    def _noise_ratio(self) -> float:
+        """Return the noise that the server expects in this round, over the planned noise."""
+        planned = self._link.radios.noise
+        return self._frame.noise_level / planned if planned and self._link.measures_noise else 1.0
 
     def announce(self, bits: int) -> None:
         """Spend the air time of a control message of `bits` from each sensor to the server.
@@ -126,7 +139,7 @@ class OfdmaUplink(GroupUplink):
         """Compute precoders from new channel estimates, and return a mask [sensors, subcarriers] of
         where sensors are strong enough to send."""
         self.channels = self._plan.precoding.channels(
-            csi, self._group.sensors, self._plan.distortion
+            csi, self._group.sensors, self._plan.distortion, self._noise_ratio
         )
         return self.channels.usable
 
@@ -185,6 +198,9 @@ class OfdmaUplink(GroupUplink):
                 points, precision, _ = ofdma.equalise(
                     raw, tones, pilots[sensor], gains[sensor], noise[sensor], own, ofdm
                 )
+                if self.reliability is not None:
+                    data = ofdma.without_pilots(elements[sensor], spacings[sensor])
+                    precision = precision * self.reliability[data]
                 span = slice(done[sensor], done[sensor] + len(points))
                 heard[sensor][0][span], heard[sensor][1][span] = points, precision
                 done[sensor] = span.stop

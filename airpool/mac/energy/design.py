@@ -8,7 +8,7 @@ import numpy as np
 from airpool.mac.context import Context
 from airpool.mac.energy.layout import ToneLayout
 from airpool.mac.energy.power import Levelling, kurtosis, mean_gains, reference_gains
-from airpool.mac.energy.uplink import Uplink
+from airpool.mac.energy.uplink import Uplink, noise_floors
 from airpool.pooling.codec import Encoder, PowerRoot
 from airpool.pooling.correction import best_correction
 from airpool.pooling.energy import EnergyLink, energy_encoder, modelled_sums
@@ -188,9 +188,11 @@ class Designer:
             frames = self._context.rehearse_batch(numbers)
             terms = self._terms[np.array(numbers) % objects]
             grids = uplink.send(terms, frames, [self._context.rng] * len(numbers))
-            for number, present, grid in zip(numbers, frames.present, grids, strict=True):
+            heard = zip(numbers, frames.present, grids, noise_floors(frames), strict=True)
+            for number, present, grid, floor in heard:
                 if present.any():
-                    sums[number] = uplink.meter(present, self._context.noise).symbol_sum(grid)
+                    meter = uplink.meter(present, self._context.noise)
+                    sums[number] = meter.symbol_sum(grid, floor)
         return sums.reshape(passes, objects, size)
 
     def _rehearsed(self, uplink: Uplink) -> Regression:

@@ -3,19 +3,22 @@
 It can be written as JSON, so that a recording carries all that is needed to read it.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from airpool.kernels.elementary import energies
 from airpool.mac.analog.receiver import restored, stored_form
 from airpool.mac.energy.layout import ToneLayout
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
 from airpool.pooling.codec import PowerRoot
 from airpool.pooling.regression import Regression
-from airpool.support.arraytypes import Features, Indices, Samples
+from airpool.support.arraytypes import Features, Indices, Mask, Samples
 
 PART = "energy-receiver"  # this name and the keys of `as_json` are part of the recording format
+_BLANKED_OVER_FLOOR, _BLANKED_OVER_ENERGY = 4.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -32,14 +35,36 @@ class EnergyMeter:
     share: float
     absent: Features
 
-    def symbol_sum(self, grid: Samples) -> Features:
+    def over_floor(self, grid: Samples, floor: Features) -> tuple[Features, Mask]:
+        """Estimate the sum of the sensors' symbols [M] over a measured noise `floor`
+        [symbols, subcarriers], and mark the sums that interference has blanked.
+
+        A value's repeats are weighted by the inverse of their variances. It is blanked if the floor
+        of its best one is far above the burst's usual floor, and above the burst's usual energy.
+        """
+        power = energies(grid).mean(axis=0).ravel()[self.layout.elements]
+        floor = floor.ravel()[self.layout.elements]  # [repeats, tones, M]
+        usual = max(float(np.median(power)) / math.log(2), 1e-30)
+        weights = 1 / np.square(1 + floor.max(axis=1, keepdims=True) / np.float32(usual))
+        tones = np.sum((power - floor) * weights, axis=0) / np.maximum(weights.sum(axis=0), 1e-30)
+        net = tones[0] - (tones[1] if self.layout.signed else 0)
+        limit = max(_BLANKED_OVER_FLOOR * float(np.median(floor)), _BLANKED_OVER_ENERGY * usual)
+        return self._scaled(net), floor.max(axis=1).min(axis=0) > limit
+
+    def _scaled(self, net: Features) -> Features:
+        """Turn the tones' net energies into the sum of all sensors' symbols."""
+        return np.asarray(net * np.float32(1 / (self.level * (self.share or 1))) + self.absent)
+
+    def symbol_sum(self, grid: Samples, floor: Features | None = None) -> Features:
         """Estimate the sum of the sensors' symbols [M] from the energies in the server's grids.
 
-        The estimate is unbiased: (|y|² − σ²)/level, or (|y₊|² − |y₋|²)/level on two tones.
+        The estimate is unbiased: (|y|² − σ²)/level, or (|y₊|² − |y₋|²)/level on two tones. A
+        measured `floor` takes the place of σ².
         """
-        energies = self.layout.energies(grid)
-        net = energies[0] - (energies[1] if self.layout.signed else np.float32(self.noise))
-        return np.asarray(net * np.float32(1 / (self.level * (self.share or 1))) + self.absent)
+        if floor is not None:
+            return self.over_floor(grid, floor)[0]
+        tones = self.layout.energies(grid)
+        return self._scaled(tones[0] - (tones[1] if self.layout.signed else np.float32(self.noise)))
 
 
 @dataclass(frozen=True)
@@ -61,10 +86,16 @@ class EnergyReceiver:
     def layout(self) -> ToneLayout:
         return self.meter.layout
 
-    def from_grid(self, grid: Samples) -> Features:
-        """Decode the pooled vector [N] from the energies in the server's OFDM grids."""
+    def from_grid(self, grid: Samples, floor: Features | None = None) -> Features:
+        """Decode the pooled vector [N] from the energies in the server's OFDM grids.
+
+        Over a measured noise `floor`, a value that is blanked is taken as its mean.
+        """
         pooled = self.fill.copy()
-        if self.meter.share:
+        if self.meter.share and floor is not None:
+            sums, blanked = self.meter.over_floor(grid, floor)
+            pooled[self.sent] = np.where(blanked, pooled[self.sent], self.decode(sums))
+        elif self.meter.share:
             pooled[self.sent] = self.decode(self.meter.symbol_sum(grid))
         return pooled
 

@@ -9,6 +9,7 @@ from pydantic import Field
 from airpool.mac.context import Context
 from airpool.mac.energy.design import Designer, needs_ranging
 from airpool.mac.energy.receiver import EnergyReceiver
+from airpool.mac.energy.uplink import noise_floors
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link
 from airpool.mac.scheme import REPEATS, Scheme, SearchSpace, setup_bits
@@ -157,4 +158,5 @@ class Energy(Scheme):
         ]
         if frames.is_traced:
             frames.keep_receiver(receivers[0].as_json())
-        return np.array([own.from_grid(grid) for own, grid in zip(receivers, grids, strict=True)])
+        rounds = zip(receivers, grids, noise_floors(frames), strict=True)
+        return np.array([own.from_grid(grid, floor) for own, grid, floor in rounds])

@@ -72,3 +72,9 @@ class Uplink:
         elif self.pooling.kind != "max" and share:
             share = float(np.average(present, weights=self.levelling.arrivals))
         return EnergyMeter(self.layout, noise, self.levelling.level, share, absent)
+
+
+def noise_floors(frames: FrameBatch) -> Sequence[Features | None]:
+    """Return each round's measured noise [symbols, subcarriers] in the latest burst, or None for
+    each if the server takes the noise as planned."""
+    return [None] * frames.rounds if frames.measured_noise is None else list(frames.measured_noise)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,10 +15,12 @@ from airpool.mac.frame.clock import Clock
 from airpool.mac.frame.contacts import Contacts
 from airpool.mac.frame.control.exchange import Exchange
 from airpool.mac.frame.link import Link
+from airpool.mac.frame.notching import Notching
 from airpool.mac.frame.selection import ChannelChoice, strongest
 from airpool.mac.frame.sounding import Csi, Group, Sounding
 from airpool.phy.radios import Allocation, ClockCorrection, Medium, Oracle, Pilots, Transmission
-from airpool.support.arraytypes import Floats, Gains, Indices, Mask, Samples
+from airpool.phy.receiver.noise_floor import QUIET_SYMBOLS, NoiseFloor, excised
+from airpool.support.arraytypes import Features, Floats, Gains, Indices, Mask, Samples
 from airpool.support.checks import finite_array, shaped_array
 from airpool.support.trace import Trace
 
@@ -78,6 +80,8 @@ class FrameBatch:
         self.clock, self._contacts = Clock(link, rounds, trace), Contacts(link, rounds)
         self.exchange = Exchange(medium, self.clock, trace) if link.control else None
         self.lock: Lock | None = None
+        self._floor: NoiseFloor | None = None
+        self.measured_noise: Features | None = None  # [rounds, symbols, subcarriers], latest burst
         self.columns: dict[str, Floats] = {}
         self.assumed_ms: Floats | None = None
         self._queued: tuple[float, float] | None = None
@@ -177,7 +181,7 @@ class FrameBatch:
                 self._medium.wake(int(acquisition.times[0]) if ranging else 0)
                 acquire = acquisition.acquire if ranging else acquisition.by_one_beacon
                 shared = self._acquired(ranging) if self._acquired else None
-                self.lock = shared or acquire(self._medium, self.rounds, self._trace)
+                self.lock = shared or acquire(self._sensors_medium(), self.rounds, self._trace)
                 beacon = acquisition.round_beacon(ranging)
                 if self._trace:
                     self._trace.keep_server(0, beacon)
@@ -188,6 +192,8 @@ class FrameBatch:
                 exact = mode == "perfect"
                 clocks = self._oracle.exact_correction() if exact else self._oracle.common_trigger()
                 self.lock = Lock(clocks, np.ones(clocks.frequency_correction.shape, bool))
+            if self.link.measures_noise and self.link.radios.noise:
+                self._contacts.take_noise(self.noise_level / self.link.radios.noise)
             if self.lock.ranges:
                 self.clock.acquisition = -int(acquisition.times[0])
                 self._contacts.take_ranges(self.lock.ranges)
@@ -195,6 +201,32 @@ class FrameBatch:
                     self.exchange.count(self.lock.ranges.present, self.lock.advised)
                     self.uninformed = self.lock.ranges.present & ~self.lock.advised
         return self.lock
+
+    def _sensors_medium(self) -> Medium:
+        """Return the medium as synchronisation meets it: behind notch filters, if there are any."""
+        return cast(Medium, Notching(self._medium)) if self.link.measures_noise else self._medium
+
+    def _noise_floor(self) -> NoiseFloor | None:
+        """Return what the server heard of the idle band before the round, if it listens."""
+        if self._floor is None and self.link.measures_noise:
+            length = QUIET_SYMBOLS * self._ofdm.symbol_length
+            self._floor = NoiseFloor(self._ofdm, self._medium.listen(-length, length))
+        return self._floor
+
+    @property
+    def noise_level(self) -> Floats:
+        """Return the variance [rounds] of noise and interference that the server expects on a
+        typical subcarrier. It is measured before the round, or else it is `context.noise`."""
+        floor = self._noise_floor()
+        return floor.level if floor else np.full(self.rounds, self.link.radios.noise)
+
+    @property
+    def noise(self) -> Features:
+        """Return the variance of noise and interference in the latest burst, as the server knows
+        it. It broadcasts to [rounds, symbols, subcarriers]."""
+        if self.measured_noise is None:
+            return self.noise_level.astype(np.float32)[:, None, None]
+        return self.measured_noise
 
     @property
     def present(self) -> Mask:
@@ -270,6 +302,8 @@ class FrameBatch:
             self.clock.turn(uplink=True)
             middle = self.clock.now + self._ofdm.symbol_length // 2
             channel = self._oracle.response(sensors, correction, middle)
+            if floor := self._noise_floor():
+                channel = floor.whitened(channel, axis=2)
             csi = Csi(channel, channel.copy(), np.zeros(len(sensors)))
         else:
             if self._choice and not self._choice.is_announced:
@@ -550,7 +584,12 @@ class FrameBatch:
             self._trace.keep_server(int(self.clock.now[0]), heard[0])
             self._trace.keep_first(window_lead=lead, noise=self.link.radios.noise)
         self.clock.spend(part, symbols * self._ofdm.symbol_length)
-        return self._ofdm.demodulate(heard, lead)
+        received = self._ofdm.demodulate(heard, lead)
+        if floor := self._noise_floor():
+            received, self.measured_noise = floor.whitened(received), floor.during(heard)
+            if part != "payload":  # A scheme applies its own remedy to its payload.
+                received = excised(received, self.measured_noise)
+        return received
 
     def report(self, **columns: Any) -> None:
         """Record each round's value of some result columns.

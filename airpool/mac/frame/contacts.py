@@ -19,14 +19,22 @@ class Contacts:
         self.present = self._ranged = np.ones((rounds, sensors), bool)
         self._sounded: Mask = np.zeros(sensors, bool)
         judged = len(link.radios.ofdm.bins[link.signalling.judged])
+        self._clarity: Floats = np.ones((rounds, 1, 1))
         self._control, usual = link.control, (link.control or link.signalling).unmeasured_gains
         self.gains: Floats = np.tile(usual[:, None], (rounds, 1, judged))
+
+    def take_noise(self, over_planned: Floats) -> None:
+        """Allow in all later rates for noise that was measured as this many times the planned
+        [rounds], if that is more."""
+        self._clarity = 1 / np.maximum(over_planned, 1)[:, None, None]
+        self.gains *= self._clarity
 
     def take_ranges(self, ranges: Ranges) -> None:
         """Record which sensors ranging found, and the channel gains that it measured."""
         self.gains[...] = ranges.gain[..., None] * (
             self._control.ranged_share if self._control else 1
         )
+        self.gains *= self._clarity
         self.present = self._ranged = ranges.present
 
     def take_estimates(self, sensors: Indices, csi: Csi, sounder: Sounder) -> None:
@@ -42,7 +50,7 @@ class Contacts:
             gains = self._control.gains(csi.estimated, self._signalling.judged)
         if sounder.settings.estimator == "ls":  # which keeps all of the noise
             gains = np.maximum(gains - csi.error[:, None], 0)
-        self.gains[:, sensors], self._sounded[sensors] = gains, True
+        self.gains[:, sensors], self._sounded[sensors] = gains * self._clarity, True
         reached = audible & (self._control or self._signalling).reaches(gains)
         self.present = self.present.copy()
         self.present[:, sensors] = self._ranged[:, sensors] & reached

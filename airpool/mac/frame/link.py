@@ -109,6 +109,7 @@ class Link:
     power_dbm: float | None
     holds_each: bool  # whether the budget limits every sensor, and not only their mean
     window_lead: int  # samples by which the server's FFT window starts inside the prefix
+    measures_noise: bool = False  # whether receivers measure noise and interference
 
     @property
     def control(self) -> ControlPlan | None:
@@ -190,9 +191,13 @@ def plan_link(
     doppler_hz: float,
     sites: Sites,
     antennas: int,
+    noise_factor: float = 1.0,
 ) -> Link:
     """Build a sweep point's `Link` from its settings: the power budget and the noise, and the plans
-    for synchronisation, sounding, signalling and power control."""
+    for synchronisation, sounding, signalling and power control.
+
+    The plans allow for `noise_factor` times the thermal noise, on account of known interference.
+    """
     if settings.truncation == 0 and (
         profile.has_nulls or isinstance(profile.distribution, RiceDistribution)
     ):
@@ -239,7 +244,7 @@ def plan_link(
         rf,
         carrier_hz,
         doppler_hz,
-        noise,
+        noise * noise_factor,
         budget,
         path_gains,
         longest_propagation_delay,

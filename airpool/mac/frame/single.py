@@ -9,7 +9,7 @@ from airpool.mac.columns import BY_ROUND, checked_column
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.checks import checked_allocation, checked_grids, chosen_sensors
 from airpool.mac.frame.sounding import Csi
-from airpool.support.arraytypes import Gains, Indices, Mask, Samples
+from airpool.support.arraytypes import Features, Gains, Indices, Mask, Samples
 from airpool.support.checks import finite_array, shaped_array
 
 _Plan = TypeVar("_Plan")
@@ -54,6 +54,18 @@ class Frame:
         It knows that from ranging and their latest pilots. The others' channels are given as 0.
         """
         return np.asarray(self._batch.present[0])
+
+    @property
+    def noise(self) -> Features:
+        """Return the variance of noise and interference in the latest burst, as the server knows
+        it. It broadcasts to [symbols, subcarriers], and is `context.noise` unless measured."""
+        return np.asarray(self._batch.noise[0])
+
+    @property
+    def noise_level(self) -> float:
+        """Return the variance of noise and interference that the server expects on a typical
+        subcarrier. It is measured before the round, or else it is `context.noise`."""
+        return float(self._batch.noise_level[0])
 
     @property
     def elapsed_ms(self) -> float:

@@ -53,6 +53,11 @@ class CsiSettings(Settings):
         "Also feed back each sensor's frequency offset, for it to correct. Unset: no; tuned "
         "analog chooses.",
     )
+    noise: Literal["planned", "measured"] | None = setting(
+        None,
+        "Whether receivers take the noise as planned, or measure it and reject interference "
+        "(interference.md). Unset: `measured` if the scenario has interference.",
+    )
     signalling: Literal["ideal", "waveform"] = setting(
         "ideal",
         "`ideal` control messages take air time and never fail. `waveform` ones are coded, sent "

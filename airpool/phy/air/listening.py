@@ -52,6 +52,8 @@ class ListeningAir(Air):
             at = paths.at(antenna)
             for row, out in enumerate(heard):
                 _propagate(samples[row, antenna, None], at, row * len(out), len(out), out[:, None])
+        for each in self._interferers:
+            each.add_at_sensors(heard.reshape(len(links), length), links, begins, offsets)
         if own.has_phase_noise:
             heard *= own.phase_noise(links, begins, length).conj().reshape(heard.shape)
         return self._front_end.digitise(heard)

@@ -16,6 +16,7 @@ from airpool.phy import rf
 from airpool.phy.air import cyclic_uplink
 from airpool.phy.air.draws import RoundDraws
 from airpool.phy.air.front_end import FrontEnd
+from airpool.phy.air.interferers import DrawnInterferer, Interferer
 from airpool.phy.air.meter import Meter
 from airpool.phy.air.oscillators import Oscillators
 from airpool.phy.air.propagation import Propagation
@@ -42,6 +43,12 @@ class SimulatedMedium:
     fading: Fading
     propagation_delays: Floats
     plain_convolution: bool = False
+    interferers: tuple[Interferer, ...] = ()
+
+    def as_expected(self) -> "SimulatedMedium":
+        """Return the medium that designs and rehearsals meet, with only the known interferers."""
+        known = tuple(each for each in self.interferers if each.settings.known)
+        return self if len(known) == len(self.interferers) else replace(self, interferers=known)
 
     @cached_property
     def transmitter(self) -> Transmitter:
@@ -72,9 +79,10 @@ class Air:
             FrontEnd(radios, draws),
         )
         self._transmitter, self._oscillators, self._propagation, self._front_end = stages
+        self._interferers = [DrawnInterferer(each, radios, streams) for each in medium.interferers]
         needs_samples = medium.plain_convolution or trace is not None
         self._may_sum_in_frequency = not needs_samples and all(
-            stage.keeps_symbols_cyclic for stage in stages
+            stage.keeps_symbols_cyclic for stage in (*stages, *self._interferers)
         )
         self._gain_errors: Features | None = None
         if radios.rf.gain_error_db:
@@ -107,6 +115,8 @@ class Air:
         heard = self._front_end.noise("beacon", len(links), length)
         for antenna in np.flatnonzero(samples.any(axis=1)).tolist():
             propagate_apart(samples[antenna], paths.at(antenna), heard[:, None])
+        for each in self._interferers:
+            each.add_at_sensors(heard, links, begins, offsets)
         if self._oscillators.has_phase_noise:
             heard *= self._oscillators.phase_noise(links, begins, length).conj()
         return self._front_end.digitise(heard).reshape(*self._links.shape, length)
@@ -130,6 +140,7 @@ class Air:
         )
         taps = paths.taps * active.reshape(-1, 1, 1, 1)
         propagate_apart(probe[0], replace(paths, taps=taps), heard)
+        self._interfere(heard, links // self._radios.sensors, starts - early)
         if self._radios.sync.lock == "cold":
             for meter, own_links, own in zip(self.meters, self._links, active, strict=True):
                 meter.measure_overhead(own_links[own] % self._radios.sensors, probe)
@@ -150,6 +161,7 @@ class Air:
             links, (starts - early).astype(float), length, offsets, uplink=True, ofdm_symbols=True
         )
         heard = self._front_end.noise(sent.part, self._draws.rounds, self._radios.antennas, length)
+        self._interfere(heard, np.arange(len(heard)), sent.start - early)
         spans = self._draws.spans(links)
         for number, (grids, span) in enumerate(zip(sent.grids, spans, strict=True)):
             cyclic = self._sums_in_frequency(sent, paths, span)
@@ -181,6 +193,17 @@ class Air:
         if self._trace and (directions_deg := self._propagation.directions_deg) is not None:
             self._trace.keep_first(directions_deg=directions_deg[self._links.ravel()])
         return self._front_end.digitise(heard)
+
+    def listen(self, start: int, length: int) -> Samples:
+        heard = self._front_end.noise("idle", self._draws.rounds, self._radios.antennas, length)
+        self._interfere(heard, np.arange(len(heard)), np.full(len(heard), start))
+        return self._front_end.digitise(heard)
+
+    def _interfere(self, heard: Samples, rounds: Indices, begins: Indices) -> None:
+        """Add the interferers to the server's recordings [n, antennas, time] of these `rounds`,
+        which begin at these frame times."""
+        for each in self._interferers:
+            each.add_at_server(heard, rounds, begins.astype(float))
 
     def exact_correction(self) -> ClockCorrection:
         return self._oscillators.exact_correction(self._links)

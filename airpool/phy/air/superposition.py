@@ -61,6 +61,12 @@ def propagate_apart(waveform: Samples, paths: Paths, out: Samples) -> None:
     _propagate(waveform[None], paths, 0, len(out), out)
 
 
+def propagate_each(waveforms: Samples, paths: Paths, out: Samples) -> None:
+    """Send each of the `waveforms` [paths, time] through its own channel, and add it to its own
+    output in `out` [paths, antennas, time]."""
+    _propagate(waveforms, paths, 0, len(out), out)
+
+
 def _propagate(waveforms: Samples, paths: Paths, first: int, count: int, out: Samples) -> None:
     """Send waveforms through `count` of the channels in `paths`, and add what arrives to `out`.
 

@@ -14,6 +14,7 @@ from airpool.simulation.scenario.loading import Scenario
 from airpool.simulation.scenario.schema import Point
 from airpool.support.build import CODE_HASH
 from airpool.support.files import sha256
+from airpool.support.iq_files.reading import samples_file
 
 FORMAT_VERSION = 3
 # Keys that may change without making it another run. Input files are known by their hashes.
@@ -34,8 +35,13 @@ def _input_files(point: Point) -> dict[str, Path]:
     key."""
     channel = point.channel
     assert point.source is not None
-    return point.source.files | (
-        {"channel.path": channel.path} if channel.path and channel.model == "file" else {}
+    recorded = {
+        f"interference.{n}.path": own.path for n, own in point.interference.items() if own.path
+    }
+    return (
+        point.source.files
+        | {key: samples_file(path) for key, path in recorded.items()}
+        | ({"channel.path": channel.path} if channel.path and channel.model == "file" else {})
     )
 
 
@@ -113,6 +119,7 @@ def _is_same_scenario(earlier: dict[str, Any], record: dict[str, Any]) -> bool:
             if key not in stated and theirs.get(key) == default:
                 ours[key] = default
     compared = {key for key in stated | theirs.keys() if key[:2] not in UNIDENTIFYING}
+    compared = {key for key in compared if key[::2] != ("interference", "path")}
     return (
         all(key in theirs and key in ours and theirs[key] == ours[key] for key in compared)
         and list(earlier["scenario"]["schemes"]) == list(record["scenario"]["schemes"])

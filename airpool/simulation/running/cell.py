@@ -15,6 +15,7 @@ from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link, plan_link, propagation_delay_samples
 from airpool.mac.frame.selection import Selection, strongest
 from airpool.mac.scheme import Scheme
+from airpool.phy.air.interferers import Interferer, open_interferers, planned_noise_factor
 from airpool.phy.air.listening import ListeningAir
 from airpool.phy.air.medium import Air, SimulatedMedium
 from airpool.phy.channel.fading import Fading
@@ -32,6 +33,7 @@ from airpool.simulation.running.lean_frames import lean_link
 from airpool.simulation.running.readings import Readings, read_instruments
 from airpool.simulation.scenario.schema import Point
 from airpool.support.arraytypes import Features, Indices
+from airpool.support.errors import InputError
 from airpool.support.plugins import is_built_in
 from airpool.support.streams import Streams
 from airpool.support.trace import Trace
@@ -68,9 +70,11 @@ class Fitted:
     def batch_rounds(self) -> int:
         return self.chain.batch_rounds
 
-    def describe_receiver(self, trace: Trace) -> None:
+    def describe_receiver(self, trace: Trace, measures_noise: bool) -> None:
         """Add to a traced receiver the server's last correction, so that its recording decodes to
-        the same pooled vector, or else mark it as one that receives codes."""
+        the same pooled vector, or else mark it as one that is not whole."""
+        if trace.receiver and measures_noise:
+            trace.receiver["measures_noise"] = True
         if trace.receiver and (self.chain.stage or self.scheme.returns_scores):
             trace.receiver["of_codes"] = True
         last, lowering = self.completion, self.chain.lowering
@@ -93,9 +97,19 @@ class Cell:
     selection: Selection | None = None
 
     @classmethod
-    def of(cls, point: Point, sensors: int, fading: Fading | None = None) -> "Cell":
-        """Build a sweep point's cell on a simulated medium, with its own or the given `fading`."""
+    def of(
+        cls,
+        point: Point,
+        sensors: int,
+        fading: Fading | None = None,
+        interferers: tuple[Interferer, ...] | None = None,
+    ) -> "Cell":
+        """Build a sweep point's cell on a simulated medium, with its own `fading` and `interferers`
+        or with those that are given."""
         ofdm = Ofdm(point.ofdm)
+        if interferers is None:
+            interferers = open_interferers(point.interference, ofdm, point.channel, point.server)
+        noise_factor = planned_noise_factor(interferers, ofdm)
         fading = fading or open_fading(point.channel, ofdm, sensors, point.server, point.seed)
         sites = point.link.sites(sensors, fading.sites)
         link = plan_link(
@@ -109,9 +123,20 @@ class Cell:
             fading.doppler_hz,
             sites,
             point.server.antennas,
+            noise_factor,
         )
+        if interferers and link.radios.noise == 0:
+            raise InputError(
+                "an interferer's power is set by the noise, so link.snr_db must be finite"
+            )
+        measures = point.csi.noise == "measured" if point.csi.noise else bool(interferers)
+        link, radios = replace(link, measures_noise=measures), link.radios
+        if noise_factor != 1:
+            radios = replace(radios, noise=radios.noise / noise_factor)
         delays = propagation_delay_samples(sites.distances_m, ofdm)
-        return cls(link, SimulatedMedium(link.radios, fading, delays, point.plain_convolution))
+        return cls(
+            link, SimulatedMedium(radios, fading, delays, point.plain_convolution, interferers)
+        )
 
     @property
     def radios(self) -> Radios:
@@ -128,7 +153,7 @@ class Cell:
 
     def lean(self) -> "Cell":
         """Return this cell of all sensors with a lean frame."""
-        return replace(self, link=lean_link(self.link, self.medium))
+        return replace(self, link=lean_link(self.link, self.medium.as_expected()))
 
     def selecting(self, scheme: Scheme) -> "Cell":
         """Return this cell with the frame and the senders that the scheme asks for."""
@@ -306,6 +331,10 @@ class Cell:
             )
         if self.radios.antennas > 1 and not settings.on_air and is_built_in(type(settings)):
             context.note("The paper's equations are for one antenna, whatever the server has.")
+        if self.medium.interferers and not settings.on_air and is_built_in(type(settings)):
+            context.note(
+                "An analytical baseline takes known interference as noise, and meets no other."
+            )
         if settings.on_air and (fallback := self.link.acquisition.fallback):
             context.note(fallback)
         chain, said = Chain(settings, context), (context.columns, context.notes, context.warnings)
@@ -315,6 +344,8 @@ class Cell:
         self, task: Task, seed: int, plans: int = 1, acquisitions: AcquisitionCache | None = None
     ) -> Context:
         """Return what a scheme or a transform may know of this cell and of the senders' task."""
+        if (expected := self.medium.as_expected()) is not self.medium:
+            return replace(self, medium=expected).context(task, seed, plans)
         rehearsals = Streams((seed, "rehearsal"))
         rehearsal = functools.partial(
             self._rehearse, rehearsals, acquisitions or self.acquisitions()
@@ -361,7 +392,7 @@ class Cell:
         if fitted.completion and not fitted.scheme.returns_scores:
             pooled = fitted.completion(pooled)
         if trace:
-            fitted.describe_receiver(trace)
+            fitted.describe_receiver(trace, self.link.measures_noise)
         if frames.exchange:
             frames.columns["control_lost"] = frames.exchange.lost_share
         return pooled, read_instruments(frames, air, trace)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from airpool.phy.channel.fading import Fading
 from airpool.simulation.running.acquisition_cache import AcquisitionCache
 from airpool.simulation.running.cell import Cell
 from airpool.simulation.scenario.schema import Point
@@ -19,8 +18,8 @@ class Cells:
     other points.
     """
 
-    def __init__(self, point: Point, sensors: int, fading: Fading | None, kept: Recent) -> None:
-        self.shared, self._csi, self._kept = Cell.of(point, sensors, fading), point.csi, kept
+    def __init__(self, shared: Cell, point: Point, kept: Recent) -> None:
+        self.shared, self._csi, self._kept = shared, point.csi, kept
 
     def of(self, point: Point, name: str) -> Cell:
         """Return the cell with the named scheme's own [csi] keys, frame and senders.
@@ -30,7 +29,8 @@ class Cells:
         own, cell, sensors = point.for_scheme(name), self.shared, self.shared.radios.sensors
         scheme = own.schemes[name]
         if own.csi != self._csi:
-            cell = self._kept.get((self, own.csi), lambda: Cell.of(own, sensors, cell.fading))
+            air = cell.fading, cell.medium.interferers
+            cell = self._kept.get((self, own.csi), lambda: Cell.of(own, sensors, *air))
         if scheme.lean_frame:
             cell = self._kept.get((self, own.csi, "lean"), cell.lean)
         if scheme.senders is None:
@@ -49,7 +49,14 @@ class Cells:
         """
         cell = self.of(point, name)
         link, csi = cell.link, cell.link.sounder.settings
-        key = self, cell.acquired_sensors, csi.signalling, csi.feedback_mbps, link.lean_frame
+        key = (
+            self,
+            cell.acquired_sensors,
+            csi.signalling,
+            csi.feedback_mbps,
+            link.lean_frame,
+            link.measures_noise,
+        )
         return cell.acquisitions(coming, self._kept.get(key, dict))
 
 

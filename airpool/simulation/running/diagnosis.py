@@ -18,6 +18,7 @@ DIAGNOSED_ROUNDS = 16
 _FAR_WORSE = 2.5
 _CLEAR_GAIN = 100.0
 _MOTION = "the channel's motion"
+_INTERFERENCE = "interference"
 _CONTROL = "lost control messages (see control_lost)"
 
 _Keys = dict[str, Any]
@@ -39,6 +40,8 @@ def _flaws(point: Point, cell: Cell) -> dict[str, _Keys]:
             "sync.mode": sync.mode,
             "csi.signalling": "waveform",
         }
+    if cell.medium.interferers:
+        flaws[_INTERFERENCE] = {"csi.noise": csi.noise}
     # These act between a sounding and its payload, so they need the time that feedback takes.
     ageing = {"csi.mode": csi.mode}
     if cell.radios.doppler_hz:
@@ -55,11 +58,13 @@ def ideal_cell(point: Point, cell: Cell, kept: _Keys | None = None, moving: bool
     """Return the cell with perfect CSI and synchronisation, ideal radios and a still channel.
 
     The keys in `kept` are applied on top of that, and the channel keeps its motion if `moving`.
+    It keeps its interferers if `csi.noise` is among those keys.
     """
     keys: _Keys = {
         "csi.mode": "perfect",
         "csi.feedback_bits": None,
         "csi.signalling": "ideal",
+        "csi.noise": None,
         "sync.mode": "perfect",
         "sync.residual_cfo_hz": 0.0,
         "sync.jitter_ns": 0.0,
@@ -70,6 +75,7 @@ def ideal_cell(point: Point, cell: Cell, kept: _Keys | None = None, moving: bool
         _changed(point, (keys | (kept or {})).items()),
         cell.radios.sensors,
         cell.fading if moving else StillFading(cell.fading),
+        cell.medium.interferers * ("csi.noise" in (kept or {})),
     ).selecting(scheme)
 
 
@@ -112,7 +118,7 @@ def simpler_cells(point: Point, cell: Cell) -> list[Cell]:
         )
         unfaded = open_fading(awgn.channel, cell.radios.ofdm, cell.radios.sensors, point.server)
         unfaded.sites = cell.fading.sites
-        clear = ideal_cell(awgn, Cell.of(awgn, cell.radios.sensors, unfaded))
+        clear = ideal_cell(awgn, Cell.of(awgn, cell.radios.sensors, unfaded, ()))
         louder = replace(clear.radios, path_gains=gain * clear.radios.path_gains)
         cells.append(replace(clear, medium=replace(clear.medium, radios=louder)))
     return [*cells, ideal_cell(point, cell)]

@@ -12,6 +12,7 @@ from airpool.inference.feature_file import FeatureFile, read_feature_file
 from airpool.inference.networks.numpy_runner import NumpyNetwork
 from airpool.inference.networks.server import load_network
 from airpool.inference.sources import Source, SourceSettings, check_round_size, open_source
+from airpool.phy.air.interferers import Interferer, open_interferers
 from airpool.phy.channel.fading import Fading
 from airpool.phy.channel.models import open_fading
 from airpool.phy.channel.settings import SIONNA_MODELS
@@ -28,6 +29,7 @@ from airpool.simulation.running.scoring import counted
 from airpool.simulation.running.simulator import Simulator
 from airpool.simulation.scenario.loading import Scenario, checked_at_each_point
 from airpool.simulation.scenario.schema import Point
+from airpool.support.arraytypes import Samples
 from airpool.support.errors import InputError
 from airpool.support.recent import Recent
 from airpool.support.streams import Streams
@@ -55,6 +57,7 @@ class Study:
         self._files: dict[Hashable, FeatureFile] = {}
         self._servers: dict[Path, Classifier] = {}
         self._channels: dict[Hashable, Fading] = {}
+        self._waveforms: dict[Hashable, Samples] = like._waveforms if like else {}
         self._sources, self._tasks, self._cells = Recent(2), Recent(2), Recent(32)
         self._variants = Recent(48)
         if like:
@@ -131,7 +134,15 @@ class Study:
             self._channels[kept] = open_fading(
                 point.channel, Ofdm(point.ofdm), sensors, point.server, point.seed
             )
-        return Cells(point, sensors, self._channels.get(kept), self._variants)
+        shared = Cell.of(point, sensors, self._channels.get(kept), self._interferers(point))
+        return Cells(shared, point, self._variants)
+
+    def _interferers(self, point: Point) -> tuple[Interferer, ...]:
+        """Build a sweep point's interferers. Their waveforms are kept, and so travel to workers."""
+        ofdm = Ofdm(point.ofdm)
+        return open_interferers(
+            point.interference, ofdm, point.channel, point.server, self._waveforms
+        )
 
     def cell(self, index: int, name: str | None = None) -> Cell:
         """Return a sweep point's cell, or the one with the named scheme's own [csi] and senders."""

@@ -245,7 +245,8 @@ def _override(
         sweep[parse_key(".".join(key[1:]))] = value
     else:
         sweep.pop(key, None)
-        _assign(document, key, _typed_path(value, folder) if key in _PATH_KEYS else value)
+        is_path = key in _PATH_KEYS or key[::2] == ("interference", "path")
+        _assign(document, key, _typed_path(value, folder) if is_path else value)
 
 
 def _typed_path(value: Any, folder: Path) -> Any:

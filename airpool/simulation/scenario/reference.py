@@ -11,6 +11,7 @@ from airpool.mac.frame.sounding import CsiSettings
 from airpool.mac.registry import BUILT_IN, BUILT_IN_TRANSFORMS
 from airpool.phy.channel.fading import MAX_DELAY_SAMPLES
 from airpool.phy.channel.stored import MAX_TAPS
+from airpool.phy.interference.settings import InterferenceSettings
 from airpool.simulation.scenario.loading import MAX_POINTS
 from airpool.simulation.scenario.schema import TABLES, Point
 from airpool.simulation.scenario.text import MAX_FILE_BYTES
@@ -101,6 +102,7 @@ def reference() -> str:
     limits."""
     sections = [_OPENING, _section("Top level", Point)]
     sections += [_section(f"[{name}]", model) for name, model in TABLES.items()]
+    sections.append(_section("[interference.NAME]", InterferenceSettings))
     for family, schemes in BUILT_IN.items():
         kinds = ", ".join(scheme.kind for scheme in schemes)
         sections.append(_section(f"[schemes.NAME]: {kinds}", family))

@@ -10,6 +10,7 @@ from airpool.mac.frame.sounding import CsiSettings
 from airpool.mac.scheme import Scheme
 from airpool.phy.channel.array import ServerSettings
 from airpool.phy.channel.settings import ChannelSettings
+from airpool.phy.interference.settings import InterferenceSettings
 from airpool.phy.modem.ofdm import OfdmSettings
 from airpool.phy.radios import SyncSettings
 from airpool.phy.rf import RfSettings
@@ -101,6 +102,7 @@ class Point(Settings):
     csi: CsiSettings = Field(default_factory=CsiSettings)
     sync: SyncSettings = Field(default_factory=SyncSettings)
     rf: RfSettings = Field(default_factory=RfSettings)
+    interference: dict[str, InterferenceSettings] = Field(default_factory=dict)
     schemes: dict[str, Scheme]
     stop: StopSettings = Field(default_factory=StopSettings)
     output: OutputSettings = Field(default_factory=OutputSettings)
@@ -165,5 +167,7 @@ TABLES: dict[str, type[Settings]] = {
     name: model
     for name, field in Point.model_fields.items()
     for model in leaves(field.annotation)
-    if name != "schemes" and isinstance(model, type) and issubclass(model, Settings)
+    if name not in ("schemes", "interference")
+    and isinstance(model, type)
+    and issubclass(model, Settings)
 }

@@ -15,13 +15,14 @@ from airpool.mac.registry import SCHEMES, TRANSFORMS
 from airpool.mac.scheme import Scheme
 from airpool.phy.channel.plugin import CHANNELS
 from airpool.phy.channel.settings import ChannelSettings
+from airpool.phy.interference.settings import InterferenceSettings
 from airpool.simulation.plugins.loading import plugin_hint
 from airpool.simulation.scenario.schema import TABLES, Point
 from airpool.support.errors import InputError
 from airpool.support.plugins import explained, is_built_in
 from airpool.support.settings import Settings, leaves
 
-MAX_SCHEMES = 64
+MAX_SCHEMES = MAX_INTERFERERS = 64
 _MAX_NAME = 100
 
 _Model = TypeVar("_Model", bound=Settings)
@@ -42,9 +43,28 @@ def validate_point(document: dict[str, Any], folder: Path) -> Point:
     if len(schemes) > MAX_SCHEMES:
         raise InputError(f"schemes has {len(schemes)} entries, over the limit of {MAX_SCHEMES}")
     checked = {name: _scheme(name, table, folder) for name, table in schemes.items()}
-    return _validated(
-        Point, document | {"schemes": checked} | _channel(document, folder), (), folder
-    )
+    tables = {"schemes": checked} | _channel(document, folder) | _interference(document, folder)
+    return _validated(Point, document | tables, (), folder)
+
+
+def _interference(document: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Return {"interference": each interferer's checked settings}, if a scenario has that table."""
+    if (tables := document.get("interference")) is None:
+        return {}
+    if not isinstance(tables, dict) or not all(isinstance(own, dict) for own in tables.values()):
+        raise InputError(
+            "interference: put each interferer under its own [interference.NAME], with a kind and "
+            "an inr_db"
+        )
+    if len(tables) > MAX_INTERFERERS:
+        raise InputError(
+            f"interference has {len(tables)} entries, over the limit of {MAX_INTERFERERS}"
+        )
+    checked = {
+        name: _validated(InterferenceSettings, own, ("interference", name), folder)
+        for name, own in tables.items()
+    }
+    return {"interference": checked}
 
 
 def _channel(document: dict[str, Any], folder: Path) -> dict[str, Settings]:

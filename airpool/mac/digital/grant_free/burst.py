@@ -11,6 +11,7 @@ from airpool.mac.digital.grant_free.tiles import Places, ageing_errors, laid_out
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.link import Link
 from airpool.phy.modem.qam import modulate
+from airpool.phy.receiver.noise_floor import excised
 from airpool.phy.receiver.separation import separated
 from airpool.support.arraytypes import Bytes, Features, Floats, Indices, Mask, Samples
 from airpool.support.trace import Attempt, QamBurst, Stream
@@ -178,6 +179,9 @@ class Burst:
                 grids[:, own[:, None], part.places.pilots] = part.pilots
             given = frames.estimate(sensors, feed_back=False).estimated if exact else None
             grid = frames.send(grids.reshape(rounds, len(sensors), symbols, size), sensors)
+            clarity = None  # the planned noise's deviation over the measured one
+            if (noise := frames.measured_noise) is not None and link.radios.noise:
+                grid, clarity = excised(grid, noise), np.sqrt(link.radios.noise / noise)
             grid = grid.reshape(rounds, antennas, -1)
             for part, own in zip(parts, rows, strict=True):
                 if given is None:
@@ -186,8 +190,11 @@ class Burst:
                 else:
                     estimates = given[:, own][..., part.places.data % size]
                     estimates = estimates * amplitudes[part.group][:, None]
-                channels[part.group][:, part.span] = np.moveaxis(estimates * part.scales, 3, 1)
-                values = grid[:, :, part.places.data] * part.scales
+                scales = part.scales[None, None]
+                if clarity is not None:
+                    scales = scales * clarity.reshape(rounds, 1, -1)[..., part.places.data]
+                channels[part.group][:, part.span] = np.moveaxis(estimates * scales[:, None], 3, 1)
+                values = grid[:, :, part.places.data] * scales
                 heard[part.group][:, part.span] = values.swapaxes(1, 2)
         return list(zip(heard, channels, strict=True))
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from airpool.recordings.archives import ARCHIVE_SUFFIXES, DATA, META, in_archive, in_folder
-from airpool.recordings.recording import Recording, check_length, component_type, decode
-from airpool.recordings.sigmf_reading import read_metadata, read_sigmf
 from airpool.support.errors import InputError
+from airpool.support.iq_files.archives import ARCHIVE_SUFFIXES, DATA, META, in_archive, in_folder
+from airpool.support.iq_files.recording import Recording, check_length, component_type, decode
+from airpool.support.iq_files.sigmf_reading import read_metadata, read_sigmf
 
 # SigMF's datatype for each name of a raw format, as --format or as a suffix.
 _RAW_FORMATS = {
@@ -65,6 +65,12 @@ def read_recording(
         ignored = f"--format is ignored: its core:datatype is {recording.datatype}."
         return dataclasses.replace(recording, warnings=(*recording.warnings, ignored))
     return recording
+
+
+def samples_file(path: Path) -> Path:
+    """Return the file that holds a recording's samples, where `path` may name its metadata."""
+    meta = _metadata_of(path)
+    return data if meta and (data := meta.with_suffix(DATA)).is_file() else meta or path
 
 
 def _metadata_of(path: Path) -> Path | None:

@@ -10,9 +10,11 @@ from pathlib import PureWindowsPath
 
 import numpy as np
 
-from airpool.recordings.archives import DATA, META, RecordingFiles, Stored
-from airpool.recordings.metadata import Global, Metadata, parse_metadata
-from airpool.recordings.recording import (
+from airpool.support.errors import InputError
+from airpool.support.files import check_format
+from airpool.support.iq_files.archives import DATA, META, RecordingFiles, Stored
+from airpool.support.iq_files.metadata import Global, Metadata, parse_metadata
+from airpool.support.iq_files.recording import (
     FORMAT_VERSION,
     Annotation,
     Recording,
@@ -20,8 +22,6 @@ from airpool.recordings.recording import (
     component_type,
     decode,
 )
-from airpool.support.errors import InputError
-from airpool.support.files import check_format
 
 _MOST_METADATA_BYTES = 2**30
 _LONGEST_FILE_NAME = 255

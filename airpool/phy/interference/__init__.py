@@ -1,0 +1,1 @@
+"""Other users of the band: their settings and their waveforms."""

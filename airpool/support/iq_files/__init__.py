@@ -1,0 +1,1 @@
+"""Reading IQ recordings: SigMF, its archives, and raw files."""
