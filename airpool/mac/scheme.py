@@ -228,7 +228,7 @@ class Scheme(Fittable):
 
         return {"transform.kind": transforms, "keep": shares}
 
-    def _first_guesses(self) -> list[dict[str, Any]]:
+    def _first_guesses(self, sensors: int) -> list[dict[str, Any]]:
         """Return a likely setting in each branch of the search space, for `compare` to start."""
         return []
 

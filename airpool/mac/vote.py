@@ -76,7 +76,7 @@ class Vote(Scheme):
         }
         return space | super().search_space(sensors)
 
-    def _first_guesses(self) -> list[dict[str, Any]]:
+    def _first_guesses(self, sensors: int) -> list[dict[str, Any]]:
         lean = {"fusion": "scores", "csi.pilot_symbols": 1, "csi.feedback_bits": 4}
         return [lean | {"link": link} for link in ("energy", "digital", "analog")]
 
@@ -98,7 +98,9 @@ class Vote(Scheme):
         # The link must serve every class alike, however rare it is among the calibration objects.
         ballots = np.resize(ballots, (max(_BALLOT_OBJECTS, len(ballots)), *ballots.shape[1:]))
         ballots = np.array([own[:, context.rng.permutation(own.shape[1])] for own in ballots])
-        of_ballots = Task(Pooling("average"), ballots, np.positive, is_draft=task.is_draft)
+        of_ballots = Task(
+            Pooling("average"), ballots, np.positive, is_draft=task.is_draft, is_compressed=True
+        )
         self._report_model(context)
         carrier = self._carrier(ballots.shape[2], context.subcarriers)
         self._chain = Chain(carrier, context._of_task(of_ballots))

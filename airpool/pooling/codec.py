@@ -191,13 +191,15 @@ def fit_encoder(
     loads: Floats | None,
     ceiling: float = UNCLIPPED,
     centred: bool = True,
+    cautious: bool = False,
 ) -> Encoder:
     """Fit an encoder whose symbols have zero mean and unit power to terms [objects, sensors, N].
 
     Dimensions with the same number in `groups` [N] share their mean η and scale ν. A group's share
     of the power is proportional to its RMS, which minimises a linear receiver's MSE. Where sensors
     differ by construction, each has its own η. Unless `centred`, η = 0. With `loads`, as in
-    `Disturbance`, the power is set so that the sensor that needs the most exactly meets its budget.
+    `Disturbance`, the power is set so that the sensor that needs the most exactly meets its budget,
+    by an estimate that is `cautious` or not as in `relative_powers`.
     """
     size = terms.shape[2]
     raw = Encoder(alpha, scale, ceiling, np.zeros((1, size), np.float32), np.ones(size, np.float32))
@@ -218,7 +220,7 @@ def fit_encoder(
     if loads is None:
         return encoder
     power = np.concatenate([np.vecdot(each, each) for each in _encoded(encoder, terms)])
-    most = float(np.max(relative_powers(power.astype(float)) * loads))
+    most = float(np.max(relative_powers(power.astype(float), cautious) * loads))
     return replace(encoder, nu=encoder.nu * np.float32(math.sqrt(most or 1)))
 
 
@@ -249,16 +251,21 @@ def _encoded(encoder: Encoder, terms: Features) -> Iterator[Features]:
         yield encoder.symbols(batch.reshape(-1, terms.shape[2])).reshape(batch.shape)
 
 
-def relative_powers(power: Floats) -> Floats:
+def relative_powers(power: Floats, cautious: bool = False) -> Floats:
     """Return each sensor's mean power relative to the mean of all, from powers [objects, sensors].
 
     The largest of K measured means lies above the truth by chance alone. So the result is all ones
     unless Fisher's F-test shows that the sensors' shares of an object's power differ.
+
+    The power of a few codes varies too much for that test to find real differences. A `cautious`
+    result is therefore each sensor's own mean, plus its standard error.
     """
     objects, sensors = power.shape
     means = power.mean(axis=0) / max(float(power.mean()), 1e-300)
     if objects < 2 or sensors < 2:
         return means if power.any() else np.ones(sensors)
+    if cautious and power.any():
+        return np.asarray(means + power.std(axis=0, ddof=1) / power.mean() / math.sqrt(objects))
     shares = power / np.maximum(power.sum(axis=1, keepdims=True), 1e-300)
     between = objects * float(np.var(shares.mean(axis=0), ddof=1))
     rest = shares - shares.mean(axis=0) - shares.mean(axis=1, keepdims=True) + shares.mean()
@@ -273,6 +280,7 @@ def paper_codec(
     alpha: float,
     loads: Floats | None = None,
     components: bool = False,
+    cautious: bool = False,
 ) -> Codec:
     """Fit the paper's analog encoder and decoder to features [objects, sensors, N].
 
@@ -284,7 +292,7 @@ def paper_codec(
     _, sensors, size = terms.shape
     peak = max(float(terms.max()), -float(terms.min())) or 1.0
     scale, groups = np.full(size, peak, np.float32), np.arange(size) * components
-    encoder = fit_encoder(terms, pooling, alpha, scale, groups, loads)
+    encoder = fit_encoder(terms, pooling, alpha, scale, groups, loads, cautious=cautious)
     beta = optimal_beta(thinned(terms, _BETA_VALUES), alpha) if pooling.kind == "max" else sensors
     decode = PowerRoot(encoder, sensors, float(beta), pooling.is_signed)
     return Codec(encoder, decode, 1 + (1 + len(encoder.eta)) * (size if components else 1))

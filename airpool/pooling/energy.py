@@ -48,14 +48,20 @@ def tone_energies(symbols: Features, signed: bool) -> list[Features]:
 
 
 def energy_encoder(
-    terms: Features, alpha: float, scale: Features, clipped: bool, loads: Floats | None
+    terms: Features,
+    alpha: float,
+    scale: Features,
+    clipped: bool,
+    loads: Floats | None,
+    cautious: bool = False,
 ) -> Encoder:
     """Fit an encoder for energy pooling, s = (f/scale)^α/ν with a mean |s| of 1, to terms
     [objects, sensors, N].
 
     Nothing is centred, so zeros cost no power. If `clipped`, f/scale is limited to ±1. `loads` is
     the share of its budget that such symbols cost each sensor. If it is given, ν is set so that the
-    sensor that needs the most exactly meets its budget.
+    sensor that needs the most exactly meets its budget, by an estimate that is `cautious` or not as
+    in `relative_powers`.
     """
     size = terms.shape[2]
     zeros, ones = np.zeros((1, size), np.float32), np.ones(size, np.float32)
@@ -63,7 +69,7 @@ def energy_encoder(
     power = np.concatenate([np.abs(each).mean(axis=2) for each in _encoded(raw, terms)])
     nu = float(power.mean(dtype=float))
     if loads is not None:
-        nu *= float(np.max(relative_powers(power.astype(float)) * loads))
+        nu *= float(np.max(relative_powers(power.astype(float), cautious) * loads))
     return replace(raw, nu=ones * np.float32(nu if nu > 1e-30 else 1))
 
 

@@ -31,7 +31,8 @@ def raised_task(task: Task) -> tuple[Task, Correction]:
     lowering = Correction(np.ones(task.size, np.float32), floor)
     raised = MappedObjects(task.calibration, lambda own: above_floor(own, lowering), task.size)
     classifier = classifier_after(lowering, task.classifier)
-    return Task(Pooling("max"), raised, classifier, task.groups, is_draft=task.is_draft), lowering
+    flags = {"is_draft": task.is_draft, "is_compressed": task.is_compressed}
+    return Task(Pooling("max"), raised, classifier, task.groups, **flags), lowering
 
 
 def above_floor(features: Features, lowering: Correction) -> Features:

@@ -75,7 +75,8 @@ class Task:
     even selection of them that fits in memory. Features that are `normalised` are scaled afresh in
     every round, and their calibration may be a stand-in that has only their scale and sign. A fit
     to a task that `is_draft` serves only to rank settings, and may use fewer rehearsals. If the
-    features are `components`, as a PCA's are, links allocate bits or power by their variances.
+    features are `components`, as a PCA's are, links allocate bits or power by their variances. If
+    it `is_compressed` to a few values by a transform, links leave a margin under the power budget.
     """
 
     def __init__(
@@ -88,9 +89,11 @@ class Task:
         is_stand_in: bool = False,
         is_draft: bool = False,
         components: bool = False,
+        is_compressed: bool = False,
     ) -> None:
         self.normalised, self.is_stand_in, self.is_draft = normalised, is_stand_in, is_draft
         self.pooling, self.classifier = pooling, classifier
+        self.is_compressed = is_compressed
         self.calibration, self.components = calibration, components
         objects, self.sensors, self.size = calibration.shape
         self.groups: Indices = (

@@ -120,7 +120,9 @@ def tuned_codec(
         scale, loads = levels.at(quantile), link.loads
         encoder = encoders.get(
             (alpha, quantile, centred, None if loads is None else loads.tobytes()),
-            lambda: fit_encoder(terms, task.pooling, alpha, scale, groups, loads, 1.0, centred),
+            lambda: fit_encoder(
+                terms, task.pooling, alpha, scale, groups, loads, 1.0, centred, task.is_compressed
+            ),
         )
         sums, noise = simulate_sum(encoder, terms, link.withheld)
         received = sums + noise * np.float32(math.sqrt(link.noise))

@@ -59,7 +59,9 @@ def choose_codec(
         notes.append("At this alpha, rounding in 32-bit samples (near 130 dB) limits the error.")
     # Under `open_link`, the paper's design meets the budget by treating all dimensions alike.
     allocates = task.components and not (task.normalised and settings.design == "paper")
-    return paper_codec(sample, task.pooling, alpha, link.loads, allocates), notes
+    return paper_codec(
+        sample, task.pooling, alpha, link.loads, allocates, task.is_compressed
+    ), notes
 
 
 def codec_error(codec: Codec, task: Task, sent: Indices, link: Disturbance) -> float:

@@ -64,11 +64,12 @@ class AnalogSettings(Scheme):
         }
         return space | super().search_space(sensors)
 
-    def _first_guesses(self) -> list[dict[str, Any]]:
+    def _first_guesses(self, sensors: int) -> list[dict[str, Any]]:
         lean = {"design": "tuned", "packing": "iq", "csi.pilot_symbols": 1, "csi.feedback_bits": 4}
         return [
             lean | {"transform.kind": "predict", "transform.size": 768},
             lean | {"transform.kind": "pca", "transform.size": 96, "repeats": 4},
+            lean | {"transform.kind": "predict", "transform.size": 384, "senders": sensors / 2},
         ]
 
     def _features_per_symbol(

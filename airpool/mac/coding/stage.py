@@ -142,6 +142,7 @@ class Stage:
             self._groups(count),
             is_draft=whole.is_draft,
             components=transform.components,
+            is_compressed=count < whole.size,
         )
         if task.pooling.kind == "hybrid" and task.pooling.is_signed:
             raise InputError(

@@ -121,10 +121,11 @@ class DigitalSettings(Scheme):
         space["csi.pilot_symbols"] = if_paper(PILOT_SYMBOLS)
         return space | {"senders": lambda keys: senders if is_coarse(keys) else ()}
 
-    def _first_guesses(self) -> list[dict[str, Any]]:
+    def _first_guesses(self, sensors: int) -> list[dict[str, Any]]:
         pca = {"design": "tuned", "transform.kind": "pca", "transform.size": 40, "bits": 2}
         return [
             pca | {"access": "grant-free", "target_bler": 0.1},
+            pca | {"access": "grant-free", "target_bler": 0.3, "senders": sensors / 2},
             pca | {"access": "scheduled", "transform.size": 128},
             pca | {"transform.kind": "predict", "transform.size": 1024, "bits": 1},
         ]

@@ -86,7 +86,7 @@ class Designer:
         """Fit an energy encoder that clips at `scale`, within the budget of the power control
         `at`."""
         loads = at.loads if self._context.link.holds_each else None
-        return energy_encoder(terms, alpha, scale, True, loads)
+        return energy_encoder(terms, alpha, scale, True, loads, self._task.is_compressed)
 
     def _modelled(self, encoder: Encoder, at: Levelling) -> Features:
         """Draw the summed energies [objects, M] that the server would measure for the trial's

@@ -45,7 +45,7 @@ class Energy(Scheme):
         coding = self._coding_space(["pca", "predict"])
         return {"repeats": REPEATS} | coding | super().search_space(sensors)
 
-    def _first_guesses(self) -> list[dict[str, Any]]:
+    def _first_guesses(self, sensors: int) -> list[dict[str, Any]]:
         return [
             {"transform.kind": "predict", "transform.size": 576},
             {"transform.kind": "pca", "transform.size": 24, "repeats": 8},

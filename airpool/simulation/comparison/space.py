@@ -90,7 +90,9 @@ class Space:
             ladders |= payload.in_whole_symbols(ladders)
             most = MOST_SETTINGS * (2 * math.prod(map(len, _SOUNDING.values())) if air_use else 1)
             rows = list(itertools.islice(_walk(list(ladders.items()), written), most + 1))
-            starts = [_nearest(ladders, written, each) for each in ({}, *scheme._first_guesses())]
+            starts = [
+                _nearest(ladders, written, each) for each in ({}, *scheme._first_guesses(sensors))
+            ]
         if len(rows) > most:
             raise InputError(f"search_space has over {MOST_SETTINGS:,} settings; offer fewer")
         if len(rows) > MOST_SETTINGS:  # Only a sample of the settings gets the added keys.
@@ -175,7 +177,9 @@ def _nearest(
     keys, chosen = dict(written), []
     for key, ladder in ladders.items():
         values, wanted = ladder(keys) or [None], guess.get(key, written.get(key))
-        if wanted not in values:
+        if wanted in values:
+            wanted = values[values.index(wanted)]
+        else:
             numbers = [each for each in values if isinstance(each, int | float) and key in guess]
             ratios = {abs(math.log(each / wanted)): each for each in numbers}
             wanted = ratios[min(ratios)] if ratios else values[len(values) // 2]

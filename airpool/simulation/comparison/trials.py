@@ -210,8 +210,8 @@ def _simulate(fits: list[Simulator], trial: Trial) -> tuple[list[_Rounds], list[
 def _error_free(point: Point) -> Point | None:
     """Return the point with its scheduled digital link replaced by one that only quantises.
 
-    The result is None for any other scheme.
-    The two pool to the same vector in every round in which the digital link loses no value.
+    The two pool to the same vector in every round in which the digital link loses no value. The
+    result is None for any other scheme, since a few clean rounds would hide grant-free losses.
     """
     ((name, scheme),) = point.schemes.items()
     if type(scheme) is not Digital or scheme.select_by == "channel" or scheme.access != "scheduled":
