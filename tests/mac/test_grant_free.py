@@ -77,7 +77,7 @@ def test_the_target_is_met_and_every_sensor_keeps_to_its_budget(keys, target):
     assert_at_most(seen["bler"], target)
     for power in seen["power"][:, 0].T:
         assert_at_most(power, 1)
-    assert seen["power"].mean(axis=0).max() > 0.97
+    assert seen["power"].mean(axis=0).max() > 0.97 or "rf.backoff_db" in keys  # which compresses
 
 
 @pytest.mark.slow

@@ -23,6 +23,7 @@ _SEGMENT_SYMBOLS, _MOST_PILOTS = (1, 2, 4, 8, 16, 32, 64), 64
 _BOOSTS, _MOST_BOOST = np.array([1, 1.4, 2, 2.8, 4, 5.6, 8]), 4  # the latter for each stream
 _STREAMS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _LOWEST_WORTH_TRYING = 0.3  # as the code rate of any but the lowest order that fits
+_SPARE = 1.4  # times the fewest elements that hold a packet
 _FEWEST_JUDGED = 8  # subcarriers on which a block is judged
 _DIVERSE_BANDS = 16  # More bands than the survey has tones would show no gain.
 # Tilings are ranked at this share of the SINR, and this multiple of the usual squared offsets.
@@ -240,7 +241,9 @@ class Planner:
             costs = (2**_EFFICIENCIES - 1) / _EFFICIENCIES  # the energy for each bit
             bits = self._demand.blocks * self._checked
             allowed = np.outer(costs, energies / energies.min())
-            needs = np.maximum(bits / np.interp(allowed, costs, _EFFICIENCIES), self._fewest)
+            # Near its highest rate a code survives no fade, however strong the sensor is.
+            least = min(self._fewest * (1 if self._demand.rate else _SPARE), room / len(groups))
+            needs = np.maximum(bits / np.interp(allowed, costs, _EFFICIENCIES), least)
             fitting = min(int(np.sum(needs.sum(axis=1) > room)), len(needs) - 1)
             wanted = needs[fitting] - self._fewest + 1e-9
         spare = room - len(groups) * self._fewest
