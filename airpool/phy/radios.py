@@ -63,13 +63,14 @@ class Radios:
     shortest_propagation_delay: float = 0.0
     drive: float = 1.0
 
-    def driven(self, drive: float, clip_db: float | None) -> "Radios":
-        """Return these radios with the sensors at this share of their power budget, and clipping at
-        `clip_db` if they have an ACLR limit to meet."""
-        rf = self.rf
-        if rf.aclr_limit_db is not None and rf.backoff_db is not None:
-            rf = rf.model_copy(update={"clip_db": clip_db})
-        return replace(self, rf=rf, noise=self.noise * self.drive / drive, drive=drive)
+    def driven(self, drive: float, clip_db: float | None, window_samples: int | None) -> "Radios":
+        """Return these radios with the sensors at this share of their power budget, and with this
+        window. They also take this clipping level if they have an amplifier."""
+        keys = {"window_samples": window_samples} | (
+            {} if self.rf.backoff_db is None else {"clip_db": clip_db}
+        )
+        noise = self.noise * self.drive / drive
+        return replace(self, rf=self.rf.model_copy(update=keys), noise=noise, drive=drive)
 
     @property
     def sensors(self) -> int:
@@ -92,7 +93,7 @@ class Radios:
     @property
     def clean_prefix(self) -> int:
         """Return the samples of the cyclic prefix that the transmit window leaves unchanged."""
-        return self.ofdm.prefix - self.rf.window_samples
+        return self.ofdm.prefix - (self.rf.window_samples or 0)
 
     @property
     def downlink_power(self) -> float:

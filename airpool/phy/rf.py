@@ -44,8 +44,11 @@ class RfSettings(Settings):
         ge=0,
         le=40,
     )
-    window_samples: int = setting(
-        0, "Samples of the cyclic prefix over which a symbol fades into the next.", ge=0
+    window_samples: int | None = setting(
+        None,
+        "Samples of the cyclic prefix over which a symbol fades into the next. Unset: none, or "
+        "under `aclr_limit_db` as many as the waveform needs.",
+        ge=0,
     )
     carrier_leakage_db: float | None = setting(
         None,

@@ -134,7 +134,7 @@ def test_each_shown_symbol_lies_where_its_sensor_sent_it(keys):
     assert failed / blocks == results.table.bler[0]
     coded = sum(each.rate * each.bits * len(each.points) for each in first) / len(first)
     carried = results.table.bits_per_feature[0] * results.table.features_sent[0]
-    assert carried < coded <= carried + 32 * blocks / len(first)  # with each block's CRC
+    assert carried < coded <= carried + 40 * blocks / len(first)  # with CRCs, in whole bytes
 
 
 def symbols(start, length):

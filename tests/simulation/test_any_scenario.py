@@ -131,3 +131,18 @@ def test_results_are_finite_within_the_budget_and_explained(seed, tmp_path):
         assert ratio < 5 or any(cause in text for text in told for cause in CAUSES), (
             f"{name} {ratio} {keys}"
         )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(int(os.environ.get("AIRPOOL_SCENARIOS", 4))))
+def test_an_aclr_limit_is_met_in_any_scenario(seed, tmp_path):
+    keys, rng = drawn_keys(100 + seed, tmp_path), np.random.default_rng(seed)
+    shaping = {"rf.am_pm_deg": 10, "rf.clip_db": 5, "rf.carrier_leakage_db": -25}
+    if "ofdm.fft_size" not in keys:
+        shaping["ofdm.preset"] = ["802.11a", "802.11ax", "lte"][seed % 3]
+    keys |= {key: value for key, value in shaping.items() if rng.random() < 0.5}
+    keys |= {"rounds": 6, "rf.backoff_db": rng.uniform(-3, 9), "rf.aclr_limit_db": 30}
+    table = airpool.run(scenario(keys), workers=1).table
+    assert np.isfinite(table[["mse", "latency_ms", "drive_db"]]).all(axis=None), keys
+    assert not (table.aclr_min_db < 30).any(), keys
+    assert not table.over_budget.any(), keys

@@ -138,21 +138,25 @@ def test_a_lower_drive_is_a_lower_snr_that_the_designs_know(scheme):
 
 def test_a_limit_that_is_met_anyway_changes_nothing():
     keys = ANALOG | {"rounds": 3, "rf.backoff_db": 30}
-    free, limited = row(keys), row(keys, {"rf.aclr_limit_db": 30})
+    free, limited = row(keys), row(keys, {"rf.aclr_limit_db": 20})
     assert (limited.drive_db, limited.bursts_cut, limited.mse) == (0, 0, free.mse)
 
 
 @pytest.mark.parametrize("amplifier", [{}, {"rf.backoff_db": 6}])
-def test_a_limit_beyond_unwindowed_ofdm_is_refused_until_there_is_a_window(amplifier):
+def test_a_limit_beyond_unwindowed_ofdm_takes_a_window_or_is_refused(amplifier):
     keys = ANALOG | amplifier | {"rounds": 2, "rf.aclr_limit_db": 45}
     with pytest.raises(airpool.InputError, match=r"no back-off .* 3\d\.\d dB .* rf.window_samples"):
-        row(keys)
-    assert row(keys, {"rf.window_samples": 16}).aclr_min_db >= 45
+        row(keys, {"rf.window_samples": 0})
+    ran = airpool.run(scenario(keys), workers=1)
+    assert ran.table.aclr_min_db[0] >= 45
+    assert any("samples of the prefix to a window" in each for each in ran.notes)
+    with pytest.raises(airpool.InputError, match="with a window of 16 samples"):
+        row(keys, {"rf.aclr_limit_db": 70})
 
 
 def test_the_few_bursts_that_no_cut_can_cure_are_warned_of():
     keys = GAUSSIAN | {"source.size": 192, "rounds": 9, "rf.backoff_db": 9, "rf.aclr_limit_db": 36}
-    ran = airpool.run(scenario(keys), workers=1)
+    ran = airpool.run(scenario(keys, {"rf.window_samples": 0}), workers=1)
     assert ran.table.aclr_min_db[0] < 36
     assert any("some bursts miss rf.aclr_limit_db" in each for each in ran.warnings)
 

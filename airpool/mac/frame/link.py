@@ -194,7 +194,7 @@ def plan_link(
             "link.truncation = 0 needs infinite power under fading, since E|h|⁻² diverges; "
             "use a small threshold such as 0.001"
         )
-    if rf.window_samples > ofdm.prefix:
+    if (rf.window_samples or 0) > ofdm.prefix:
         raise InputError(
             f"rf.window_samples = {rf.window_samples} exceeds ofdm.cyclic_prefix = {ofdm.prefix}, "
             "of which the window takes its samples; lower the one or raise the other"

@@ -258,9 +258,8 @@ class Cell:
         drive = self._rehearsed_drive(settings, task, seed)
         fitted = self.driven(drive)._fit(settings, task, seed, plans, None)
         columns = {"drive_db": decibels(drive.share)} | fitted.columns
-        clips = drive.clip_db is not None and self.radios.rf.clip_db is None
-        said = [f"It clips at {drive.clip_db:g} dB to meet rf.aclr_limit_db."] if clips else []
-        return replace(fitted, drive=drive, columns=columns, notes=fitted.notes + said)
+        notes = fitted.notes + drive.notes(self.radios.rf)
+        return replace(fitted, drive=drive, columns=columns, notes=notes)
 
     def _rehearsed_drive(self, settings: Scheme, task: Task, seed: int) -> Drive:
         """Choose a scheme's drive from the bursts that it sends of some calibration objects, when
@@ -347,8 +346,8 @@ class Cell:
         The result is the server's pooled vectors [rounds, N], or its class scores if the scheme
         returns those, and the instruments' readings.
         """
-        if fitted.drive and fitted.drive.share < 1:
-            acquisitions = None  # Those were ranged at full drive.
+        if fitted.drive:
+            acquisitions = None  # Those were ranged at another drive.
         cell = self.driven(fitted.drive)
         frames, air = cell.open_rounds(streams, trace, first_round, senders, acquisitions)
         if instrument:
