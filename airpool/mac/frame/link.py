@@ -111,6 +111,7 @@ class Link:
     holds_each: bool  # whether the budget limits every sensor, and not only their mean
     window_lead: int  # samples by which the server's FFT window starts inside the prefix
     stream: StreamSettings | None = None
+    measures_noise: bool = False  # whether receivers measure noise and interference
 
     @property
     def control(self) -> ControlPlan | None:
@@ -192,9 +193,13 @@ def plan_link(
     doppler_hz: float,
     sites: Sites,
     antennas: int,
+    noise_factor: float = 1.0,
 ) -> Link:
     """Build a sweep point's `Link` from its settings: the power budget and the noise, and the plans
-    for synchronisation, sounding, signalling and power control."""
+    for synchronisation, sounding, signalling and power control.
+
+    The plans allow for `noise_factor` times the thermal noise, on account of known interference.
+    """
     if settings.truncation == 0 and (
         profile.has_nulls or isinstance(profile.distribution, RiceDistribution)
     ):
@@ -202,7 +207,7 @@ def plan_link(
             "link.truncation = 0 needs infinite power under fading, since E|h|⁻² diverges; "
             "use a small threshold such as 0.001"
         )
-    if rf.window_samples > ofdm.prefix:
+    if (rf.window_samples or 0) > ofdm.prefix:
         raise InputError(
             f"rf.window_samples = {rf.window_samples} exceeds ofdm.cyclic_prefix = {ofdm.prefix}, "
             "of which the window takes its samples; lower the one or raise the other"
@@ -241,7 +246,7 @@ def plan_link(
         rf,
         carrier_hz,
         doppler_hz,
-        noise,
+        noise * noise_factor,
         budget,
         path_gains,
         longest_propagation_delay,
