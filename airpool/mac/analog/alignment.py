@@ -16,7 +16,6 @@ from airpool.support.arraytypes import Gains, Samples
 
 _FLOOR_SHARE = 0.25  # Under this share of the threshold or the noise, a fade costs no more.
 _POINTS_PER_FADE, _SPREADS = 3, 7
-_SOUND_AGAIN_BITS = 4  # which also say how many refreshes to leave out
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class Alignment:
                 plan, (known, combiners) = refresher(frames.link), kept.derived
                 told = frames.signal(np.full(len(kept.sensors), plan.bits))
                 return known * plan.turns(*change, rounded=True) * told[..., None], combiners
-            frames.hushed = ~frames.signal(_SOUND_AGAIN_BITS)
+            kept.ask_to_sound(frames)
         csi, known, combiners = self._sound(frames)
         frames.hushed = np.zeros_like(frames.hushed)
         kept.keep(frames, csi, np.asarray(known[0].any(axis=1)), (known, combiners))

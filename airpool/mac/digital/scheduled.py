@@ -1,8 +1,8 @@
 """Scheduled access: the server sounds, grants resources and rates, and asks for repeats."""
 
-import functools
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,21 +12,22 @@ from airpool.mac.columns import decibels
 from airpool.mac.context import Context
 from airpool.mac.digital.adaptation import McsRule, Precoding
 from airpool.mac.digital.array_uplink import uplink_for
-from airpool.mac.digital.harq import Receiver, Sender, attempt_share
+from airpool.mac.digital.harq import Receiver
 from airpool.mac.digital.mimo_groups import Multiplexing
 from airpool.mac.digital.packets import Packer
 from airpool.mac.digital.quantiser import Levels
 from airpool.mac.digital.rehearsal import Load, best_pilots, rehearse
+from airpool.mac.digital.service import GroupService
 from airpool.mac.digital.settings import DigitalSettings
 from airpool.mac.digital.uplink import GroupUplink, UplinkPlan
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.single import Frame
 from airpool.mac.frame.sounding import Group
-from airpool.support.arraytypes import Features, Floats, Indices, Mask, Samples
-from airpool.support.trace import Attempt
+from airpool.support.arraytypes import Features, Floats, Mask, Samples
 
 _REHEARSED_VALUES = 2**21
-_GRANT_BITS = 24  # share, modulation and rate
+_USUAL_BLER = 0.05
+_RAISED_DB, _LOWERED_DB, _MOST_DB = 0.5, 0.05, 3.0  # steps of a stream's margin, and its limit
 
 
 class ScheduledAccess:
@@ -141,15 +142,20 @@ class ScheduledAccess:
         frame, sensors = Frame(frames), levels.shape[1]
         arrived, known = np.empty_like(levels), np.empty(levels.shape, bool)
         tally: Counter[str] = Counter()
+        plan, margin_db = frame.choose(self.plans), frames.memory.get(ScheduledAccess, 0.0)
+        if margin_db:
+            plan = replace(plan, rule=replace(plan.rule, margin_db=plan.rule.margin_db + margin_db))
         for group, duty_boost in zip(self._link.sounder.groups, self._duty_boosts, strict=True):
-            uplink = uplink_for(self._link)(
-                self._link, frame.choose(self.plans), frame, group, duty_boost
-            )
+            uplink = uplink_for(self._link)(self._link, plan, frame, group, duty_boost)
             blocks = [self._packer.pack(levels[0, sensor]) for sensor in group.sensors]
             for sensor, end in zip(
                 group.sensors, self._serve(frame, uplink, group, blocks, tally), strict=True
             ):
                 arrived[0, sensor], known[0, sensor] = self._packer.unpack(end.blocks, end.intact)
+        if uplink.kept and uplink.kept.is_lasting(frames) and self._keys.code_rate is None:
+            # Kept estimates keep their errors, so a round's failures foretell the next one's.
+            step = _RAISED_DB if tally["failed"] > _USUAL_BLER * tally["blocks"] else -_LOWERED_DB
+            frames.memory[ScheduledAccess] = min(max(margin_db + step, 0), _MOST_DB)
         frame.report(
             truncated=min(tally["truncated"] / sensors, 1),
             bits_per_feature=tally["bits"] / levels.size,
@@ -165,55 +171,13 @@ class ScheduledAccess:
     def _serve(
         self, frame: Frame, uplink: GroupUplink, group: Group, blocks: list[Any], tally: Any
     ) -> list[Receiver]:
-        """Send one group's blocks with HARQ until all are decoded or the attempts run out, and
-        return each sensor's receiver. Counts for the result columns are added to `tally`."""
-        senders = [Sender(*pair) for pair in zip(group.sensors, blocks, strict=True)]
-        receivers = [
-            Receiver(sensor, *own.shape) for sensor, own in zip(group.sensors, blocks, strict=True)
-        ]
-        block_bits = np.array([end.block_bits for end in receivers], float)
-        if self._packer.announce_bits:
-            uplink.announce(self._packer.announce_bits)
-        attempts = np.zeros(len(blocks), int)  # by sensor, since one in a fade skips an attempt
-        streams: list[Samples] = []
-
-        def decode(orders: Indices, i: int, points: Samples, precision: Features) -> Receiver:
-            """Decode sensor i's equalised symbols, acknowledge its intact blocks, and count the
-            errors of a first attempt."""
-            receivers[i].receive(points, precision, orders[i])
-            if frame.is_traced:
-                held, end = len(senders[i].waiting), receivers[i]
-                rate = end.block_bits / senders[i].coded_bits
-                frame.show(qam=Attempt(group.sensors[i], orders[i], rate, held, len(end.waiting)))
-            senders[i].waiting = receivers[i].waiting  # the acknowledgement
-            if attempts[i] == 0:
-                tally["blocks"] += len(blocks[i])
-                tally["failed"] += len(receivers[i].waiting)
-                _count_error(streams[i], points, precision, tally)
-            return receivers[i]
-
-        for turn in range(1 + self._keys.retransmissions):
-            waiting = np.array([len(end.waiting) for end in receivers])
-            bits = waiting * block_bits * [attempt_share(attempt) for attempt in attempts]
-            grants = uplink.grant(bits, block_bits)
-            served = np.flatnonzero(grants.shares)
-            if len(served):
-                acknowledgements = np.array([len(blocks[i]) for i in served]) * bool(turn)
-                frame.signal(_GRANT_BITS + acknowledgements, group.sensors[served])
-                streams[:] = [np.zeros(0, np.complex64)] * len(blocks)
-                for i in served:
-                    symbols = senders[i].symbols_per_block(grants.efficiencies[i], attempts[i])
-                    streams[i] = senders[i].transmit(grants.orders[i], symbols)
-                uplink.carry(streams, grants, functools.partial(decode, grants.orders))
-                if grants.mimo_groups and turn == 0:
-                    tally["streams"] += sum(len(members) ** 2 for members in grants.mimo_groups)
-                    tally["multiplexed"] += len(served)
-                attempts[served] += 1
-            if len(served) == 0 or all(end.intact.all() for end in receivers):
-                break
+        """Send one group's blocks with HARQ, and return each sensor's receiver. Counts for the
+        result columns are added to `tally`."""
+        service = GroupService(self._link, frame, uplink, group, blocks, tally)
+        service.run(self._packer.announce_bits, self._keys.retransmissions)
         tally["bits"] += 8 * sum(own.size for own in blocks)
         tally["truncated"] += float(np.mean(uplink.truncated)) * len(blocks)
-        return receivers
+        return service.receivers
 
 
 def _precoding(context: Context, equalise: bool, pilot_symbols: int | None = None) -> Precoding:
@@ -228,13 +192,3 @@ def _precoding(context: Context, equalise: bool, pilot_symbols: int | None = Non
         return planned.inverting(frames.sound()[:, :, 0], slice(None))[0]
 
     return Precoding(context.link, equalise, inversion_excess(context, precoder_of))
-
-
-def _count_error(sent: Any, points: Any, precision: Any, tally: Any) -> None:
-    """Add the error power of equalised `points` against the `sent` symbols to `tally`, for the EVM.
-
-    Symbols are weighted by their `precision`, as they are in the decoder.
-    """
-    error = points - sent
-    tally["error"] += float(np.vdot(error * precision, error).real)
-    tally["weight"] += float(precision.sum())

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from airpool.mac.digital.mimo_groups import Multiplexing
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.single import Frame
 from airpool.mac.frame.sounding import Csi, Group
+from airpool.mac.frame.stream.refresh import refresher
 from airpool.phy.receiver.noise_floor import excised
 from airpool.support.arraytypes import Features, Floats, Indices, Mask, Samples
 from airpool.support.trace import QamBurst
@@ -64,17 +65,63 @@ class GroupUplink(ABC):
         self._age, self.symbols_sent = math.inf, 0
         # The expected noise over that measured on each resource element of the latest burst.
         self.reliability: Features | None = None
+        # Only the sensors know whether they have decoded their grants and their channels.
+        self.has_grant: Mask = np.ones(len(group.sensors), bool)
+        self._has_channel: Mask = np.ones(len(group.sensors), bool)
+        frame.prefer_csi(pilot_symbols=plan.pilot_symbols)
+        self.kept = frame._batch.kept_channels(group.sensors)
 
-    def refresh(self) -> None:
-        """Sound the group's channels, if it has no estimates or they are older than the
-        interval."""
+    def refresh(self, may_reply: bool = True) -> None:
+        """Sound the group's channels, if it has no estimates or they are older than the interval.
+
+        In a stream, one pilot symbol may do instead. If that shows a change, a sounding follows,
+        unless the sensors go on without waiting for a reply.
+        """
         if self._age >= self._plan.interval:
-            self._frame.prefer_csi(pilot_symbols=self._plan.pilot_symbols)
-            feed_back = not self._plan.precoding.equalise
-            usable = self._take_in(self._frame.estimate(self._group.sensors, feed_back=feed_back))
+            usable = self._take_in(self._recalled(may_reply) or self._sounded())
             self.truncated.append(1 - float(usable.mean()))
             self._age = 0
             self._frame.show(truncated=~usable)
+
+    def _sounded(self) -> Csi:
+        """Sound the channels in full, and return them as the server knows them."""
+        frames, feed_back = self._frame._batch, not self._plan.precoding.equalise
+        csi = frames.estimate(self._group.sensors, feed_back=feed_back)
+        frames.hushed = np.zeros_like(frames.hushed)
+        if frames.exchange and csi.informed is not None and csi.offered is not None:
+            self._has_channel, csi = csi.informed[0], replace(csi, fed_back=csi.offered)
+        if self.kept:
+            self.kept.keep(frames, csi, self._has_channel)
+        return Csi(csi.estimated[0], csi.fed_back[0], csi.error)
+
+    def _recalled(self, may_reply: bool) -> Csi | None:
+        """Return the kept channels, turned to fit new refresh pilots, or None if they cannot serve.
+
+        The server equalises, so the sensors can keep their precoders and need no feedback.
+        """
+        frames, kept = self._frame._batch, self.kept
+        if kept is None or (change := kept.refresh(frames)) is None:
+            return None
+        if kept.has_changed and may_reply:
+            kept.ask_to_sound(frames)
+            return None
+        assert kept.csi is not None
+        assert kept.hold is not None
+        self._has_channel, turns = kept.hold, refresher(frames.link).turns(*change, rounded=False)
+        return Csi(kept.csi.estimated[0] * turns[:, None], kept.csi.fed_back[0], kept.csi.error)
+
+    @property
+    def sends(self) -> Mask:
+        """Return a mask of the sensors that have all that they need to send."""
+        return self.has_grant & self._has_channel
+
+    def suspect(self, silence: bool) -> None:
+        """Have the next grant wait for a new sounding, if the kept channels have changed or if a
+        sensor's `silence` may be for lack of feedback."""
+        if (self.kept and self.kept.has_changed) or (silence and not self._plan.precoding.equalise):
+            self._age = math.inf
+            if self.kept:
+                self.kept.has_changed = True
 
     @abstractmethod
     def _take_in(self, csi: Csi) -> Mask:
@@ -100,7 +147,7 @@ class GroupUplink(ABC):
     ) -> Samples:
         """Send one burst with each sensor's `values` on its resource `elements`, and return the
         server's grids [antennas, symbols, subcarriers]. A sensor with no elements is silent."""
-        active = [sensor for sensor, own in enumerate(elements) if len(own)]
+        active = [sensor for sensor in np.flatnonzero(self.sends).tolist() if len(elements[sensor])]
         self._age += symbols
         self.symbols_sent += symbols
         grids = self._frame.send_ofdma(
@@ -121,15 +168,28 @@ class GroupUplink(ABC):
         planned = self._link.radios.noise
         return self._frame.noise_level / planned if planned and self._link.measures_noise else 1.0
 
-    def announce(self, bits: int) -> None:
-        """Spend the air time of a control message of `bits` from each sensor to the server.
+    def announce(self, bits: int, retries: int) -> Mask:
+        """Send a control message of `bits` from each sensor, and return whose the server has.
 
         With an equaliser it follows the pilots, which set its rate. Otherwise it goes before them,
-        which saves two turnarounds.
+        which saves two turnarounds. The server asks again for one that is lost, in a code that is
+        twice as long each time, up to so many `retries`.
         """
         if self._plan.precoding.equalise:
             self.refresh()
-        self._frame.signal(bits, self._group.sensors, uplink=True)
+        frames, sensors = self._frame._batch, self._group.sensors
+        known = self._frame.signal(bits, sensors, uplink=True)
+        if frames.exchange is None:
+            return np.ones(len(sensors), bool)
+        for caution in range(1, 1 + retries):
+            if len(missing := sensors[~known & self._frame.present[sensors]]) == 0:
+                break
+            sizes = np.zeros(frames.hushed.shape)
+            sizes[0, missing] = bits
+            frames.hushed[0, missing] = ~self._frame.signal(len(sensors), missing)
+            known = known | frames.report_up(sizes, caution)[0, sensors]
+            frames.hushed = np.zeros_like(frames.hushed)
+        return known
 
 
 class OfdmaUplink(GroupUplink):

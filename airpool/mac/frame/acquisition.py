@@ -311,7 +311,12 @@ class Acquisition:
         )[0]
 
     def fine_frequency(
-        self, captures: list[Samples], times: Indices, due: Floats, taken_from: Indices, coarse: Floats
+        self,
+        captures: list[Samples],
+        times: Indices,
+        due: Floats,
+        taken_from: Indices,
+        coarse: Floats,
     ) -> Floats:
         """Return the residual frequency offset, in cycles per sample, that the phase changes
         between beacons add to each sensor's `coarse` estimate.

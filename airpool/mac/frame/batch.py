@@ -531,9 +531,7 @@ class FrameBatch:
         def transmit(sensors: Indices, grids: Pilots, symbols: int, asked: Mask) -> Samples:
             return self._transmit(sensors, [grids] * self.rounds, symbols, None, "feedback", asked)
 
-        return self.exchange.up(
-            self.link, lock, bits, self._able, transmit, caution
-        )
+        return self.exchange.up(self.link, lock, bits, self._able, transmit, caution)
 
     def _signal_down(self, own: Floats, common: Floats, sensors: Indices) -> Mask:
         """Send the server's messages as a waveform, and return who decoded theirs.

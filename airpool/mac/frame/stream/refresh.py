@@ -27,6 +27,7 @@ _WANDER = 0.01  # samples, RMS, of a tracked sensor's timing
 _RANGE, _COARSE_STEP = 5.0, 0.25  # deviations, and samples
 _CHANGED, _DISTORTION = 3.5, 0.02  # over the expected residual, and of the channel's gain
 _MOST_BITS = 16
+_SOUND_AGAIN_BITS = 4  # which also say how many refreshes to leave out
 
 
 class Refresher:
@@ -57,16 +58,21 @@ class Refresher:
         # A comb must not mistake one delay for another, and one symbol shows no frequency offset.
         if 2.5 * reach * widest > ofdm.fft_size or sounder.settings.feedback_frequency:
             self.longest = 0
-        if sounder.settings.mode == "perfect" or radios.sync.mode == "none":
+        # An array that rejects interference sees the channels through a new filter in each round.
+        rejects = link.measures_noise and radios.antennas > 1
+        if sounder.settings.mode == "perfect" or radios.sync.mode == "none" or rejects:
             self.longest = 0
 
-    def measure(self, heard: Samples, pilots: Pilots, held: Gains, error: Floats) -> Any:
+    def measure(
+        self, heard: Samples, pilots: Pilots, held: Gains, error: Floats, louder: float
+    ) -> tuple[Floats, Floats, Mask]:
         """Return each sensor's phase and delay [sensors] against its `held` channel
         [sensors, antennas, subcarriers], and whether those two fail to explain its pilots.
 
-        `heard` is the server's grid [antennas, subcarriers] of the sensors' `pilots`.
+        `heard` is the server's grid [antennas, subcarriers] of the sensors' `pilots`. The noise is
+        `louder` times the planned, and so is the held channels' `error`.
         """
-        sent, noise = pilots.grids[:, 0], max(self._radios.noise, 1e-12)
+        sent, noise = pilots.grids[:, 0], max(louder * self._radios.noise, 1e-12)
         expected = held * sent[:, None]
         products = np.sum(heard * expected.conj(), axis=1)
         weights = energies(expected).sum(axis=1).astype(float)
@@ -85,12 +91,12 @@ class Refresher:
         total = np.sum(products * phasors(np.outer(delay, self._rates)), axis=1)
         own = energies(sent) > 0
         left = own @ energies(heard).sum(axis=0) + strength - 2 * np.abs(total)
-        usual = len(heard) * (noise * own.sum(axis=1) + error * energies(sent).sum(axis=1))
+        usual = len(heard) * (noise * own.sum(axis=1) + louder * error * energies(sent).sum(axis=1))
         return np.angle(total), delay, left > _CHANGED * usual + _DISTORTION * strength
 
     def turns(self, phase: Floats, delay: Floats, rounded: bool) -> Samples:
-        """Return the factors [sensors, subcarriers] that turn channels by a phase and a delay, which
-        are `rounded` as feedback carries them or else exact."""
+        """Return the factors [sensors, subcarriers] that turn channels by a phase and a delay,
+        which are `rounded` as feedback carries them or else exact."""
         if rounded:
             pairs = zip((phase, delay), self._steps, strict=True)
             phase, delay = (np.rint(values / step) * step for values, step in pairs)
@@ -133,6 +139,23 @@ class KeptChannels:
         self.csi, self.hold, self.derived, self.has_changed = csi, hold, derived, False
         self.time = frames.episode_time
 
+    def is_lasting(self, frames: "FrameBatch") -> bool:
+        """Say whether channels are expected to last from one round of the stream to the next."""
+        link = frames.link
+        assert link.stream is not None
+        return (
+            refresher(link).longest > 1e-3 * link.stream.period_ms * link.radios.ofdm.sample_rate_hz
+        )
+
+    def will_refresh(self, frames: "FrameBatch") -> bool:
+        """Say whether both ends expect refresh pilots now, and not a full sounding."""
+        is_young = frames.episode_time - self.time < refresher(frames.link).longest
+        return self.csi is not None and is_young and not self.has_changed and self._skips <= 0
+
+    def ask_to_sound(self, frames: "FrameBatch") -> None:
+        """Tell the sensors that a full sounding follows. Those that lose this are hushed."""
+        frames.hushed[:, self.sensors] = ~frames.signal(_SOUND_AGAIN_BITS, self.sensors)
+
     def refresh(self, frames: "FrameBatch") -> tuple[Floats, Floats] | None:
         """Send refresh pilots, and return each sensor's phase and delay against its kept channel.
 
@@ -140,18 +163,18 @@ class KeptChannels:
         Afterwards `has_changed` says whether the server has found that out from these pilots.
         """
         link, csi, plan = frames.link, self.csi, refresher(frames.link)
-        self._skips -= 1
-        is_old = frames.episode_time - self.time >= plan.longest
-        if csi is None or self.hold is None or self.has_changed or is_old or self._skips >= 0:
+        if csi is None or self.hold is None or not self.will_refresh(frames):
+            self._skips -= 1
             return None
         phase, delay = np.zeros((2, len(self.sensors)))
         changed, row_of = np.zeros(len(self.sensors), bool), np.full(link.radios.sensors, -1)
         row_of[self.sensors] = np.arange(len(self.sensors))
+        louder = max(float(frames.noise_level[0]) / max(link.radios.noise, 1e-30), 1)
         for group in link.sounder.groups:
             if (rows := row_of[group.sensors]).min() >= 0:
                 pilots = _pilots(link.radios.ofdm, len(rows), link.radios.budget)
                 heard = frames.send_pilots(group.sensors, pilots, self.hold[rows])[0, :, 0]
-                found = plan.measure(heard, pilots, csi.estimated[0, rows], csi.error[rows])
+                found = plan.measure(heard, pilots, csi.estimated[0, rows], csi.error[rows], louder)
                 phase[rows], delay[rows], changed[rows] = found
         frames.recall(self.sensors, csi)
         self.has_changed = bool((changed & frames.present[0, self.sensors]).any())

@@ -69,7 +69,9 @@ class Tracker:
         """Return by how much a frequency that is measured over `baseline` samples differs from
         the estimate of `gap` samples earlier, as an RMS value."""
         rf, baseline_s = self._radios.rf, baseline / self._rate_hz
-        wander = 2 * math.pi * rf.linewidth_hz * baseline_s + 2 * math.radians(rf.phase_noise_deg) ** 2
+        wander = (
+            2 * math.pi * rf.linewidth_hz * baseline_s + 2 * math.radians(rf.phase_noise_deg) ** 2
+        )
         return math.hypot(
             self._error_hz,
             self._walk_hz * math.sqrt(gap / self._rate_hz),
@@ -98,7 +100,9 @@ class Tracker:
             medium, 1, trace
         )
         assert lock.ranges is not None
-        return lock, HeldLock(start, frequency, frequency, lock.locked, lock.ranges, beacon, taken_from)
+        return lock, HeldLock(
+            start, frequency, frequency, lock.locked, lock.ranges, beacon, taken_from
+        )
 
     def track(self, medium: Medium, held: HeldLock, gap: int, step: Step) -> tuple[Lock, HeldLock]:
         """Carry a lock over `gap` samples to this round, and refine its frequency by beacons."""
