@@ -19,6 +19,7 @@ from airpool.mac.context import Context
 from airpool.mac.frame.clock import sounding_symbols, stated_interval
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.power import Inversion, PowerControl
+from airpool.mac.frame.stream.refresh import sounding_share
 from airpool.phy.channel.gain_distribution import sampled_distribution
 from airpool.pooling.codec import UNCLIPPED, Disturbance, Encoder
 from airpool.support.arraytypes import Indices
@@ -179,7 +180,13 @@ class Planner:
                 pair = np.array([heard, wanted], float)
                 moments += pair @ pair.T
             spent = frames.clock.spent
-            overhead += float(np.sum(spent["pilots"] + spent["feedback"] + spent["guard"]))
+            sounding = spent["pilots"] + spent["feedback"]
+            # In a stream most rounds only refresh, with a symbol each way for each group.
+            refresh = np.minimum(
+                2 * len(link.sounder.groups) * link.radios.ofdm.symbol_length, sounding
+            )
+            share = sounding_share(frames.link)
+            overhead += float(np.sum(share * sounding + (1 - share) * refresh + spent["guard"]))
         error = moments[0, 0] * moments[1, 1] / max(moments[0, 1] ** 2, 1e-30) - 1
         error += self._codec_error
         soundings = [math.ceil(each.symbols / uplink.interval) for each in (whole, layout)]

@@ -19,6 +19,7 @@ from airpool.mac.digital.uplink import UplinkPlan
 from airpool.mac.frame.clock import sounding_symbols, stated_interval
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.single import Frame
+from airpool.mac.frame.stream.refresh import sounding_share
 from airpool.phy.modem import mcs
 
 _FEWEST_REHEARSED, _USUAL_REHEARSED = 64, 384  # symbols
@@ -106,6 +107,7 @@ def _best(
         probes = [probe_for(link)(link, plan, rehearsal(n), group, symbols) for n in range(rounds)]
         sounding = link.preferring_csi({"pilot_symbols": plan.pilot_symbols})
         pause = sounding_symbols(sounding, sounding.sounder.groups[:1], not plan.precoding.equalise)
+        pause += (1 - sounding_share(sounding)) * (min(pause, 1) - pause)  # A refresh is a symbol.
         is_whole = min(expected, interval) < symbols + 1
         for tracking, (distortion, leakage) in _errors(link, probes, is_whole).items():
             plan = replace(plan, tracking=tracking, distortion=distortion, leakage=leakage)

@@ -23,6 +23,7 @@ from airpool.mac.digital.uplink import GroupUplink, UplinkPlan
 from airpool.mac.frame.batch import FrameBatch
 from airpool.mac.frame.single import Frame
 from airpool.mac.frame.sounding import Group
+from airpool.mac.frame.stream.refresh import sounding_share
 from airpool.support.arraytypes import Features, Floats, Mask, Samples
 
 _REHEARSED_VALUES = 2**21
@@ -152,7 +153,7 @@ class ScheduledAccess:
                 group.sensors, self._serve(frame, uplink, group, blocks, tally), strict=True
             ):
                 arrived[0, sensor], known[0, sensor] = self._packer.unpack(end.blocks, end.intact)
-        if uplink.kept and uplink.kept.is_lasting(frames) and self._keys.code_rate is None:
+        if uplink.kept and sounding_share(frames.link) < 1 and self._keys.code_rate is None:
             # Kept estimates keep their errors, so a round's failures foretell the next one's.
             step = _RAISED_DB if tally["failed"] > _USUAL_BLER * tally["blocks"] else -_LOWERED_DB
             frames.memory[ScheduledAccess] = min(max(margin_db + step, 0), _MOST_DB)

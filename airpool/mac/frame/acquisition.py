@@ -317,11 +317,13 @@ class Acquisition:
         due: Floats,
         taken_from: Indices,
         coarse: Floats,
+        is_tracked: bool = False,
     ) -> Floats:
         """Return the residual frequency offset, in cycles per sample, that the phase changes
         between beacons add to each sensor's `coarse` estimate.
 
-        `captures` holds the samples [sensors, time] of the beacons at these frame `times`.
+        `captures` holds the samples [sensors, time] of the beacons at these frame `times`. If the
+        frequency `is_tracked`, there are two, and `coarse` settles the whole cycles between them.
         """
         elapsed = (times - times[0]).astype(float)
         if self.short and captures[0].shape[1] < self.whole.shape[1]:  # two rounds' own beacons
@@ -353,6 +355,9 @@ class Acquisition:
             own = padded, due[:whole, weak], taken_from[:whole, weak]
             short = (last[weak], due[-1, weak]) if self.short else None
             fine[weak] = weak_frequency(*own, coarse[weak], elapsed, self.beacon, short)
+            if is_tracked:
+                span = elapsed[1] - self._radios.ofdm.symbol_length * bool(self.short)
+                fine[weak] -= np.rint(fine[weak] * span) / span
         return fine
 
 

@@ -94,7 +94,6 @@ class FrameBatch:
         self._preferred: dict[str, Any] = {}
         self._choosing_among: Link | None = None
         self._choice: ChannelChoice | None = None
-        self._chooses_by_channel = False
         self._latest = Sounding(*np.full((3, rounds, self._sensors), np.nan))
         self._number(np.tile(np.arange(self._sensors), (rounds, 1)))
 
@@ -141,7 +140,7 @@ class FrameBatch:
         `choose_senders`. Until then, `prefer_csi` can still set the pilots by which they are
         chosen.
         """
-        self._choosing_among, self.link, self._chooses_by_channel = self.link, link, True
+        self._choosing_among, self.link = self.link, link
 
     def choose_senders(self, will_sound: bool = False) -> None:
         """Sound all sensors and keep the strongest, if that choice is still open.
@@ -240,7 +239,7 @@ class FrameBatch:
 
         It is None where nothing can be kept: outside a stream, or if the senders change.
         """
-        if self._episode is None or self._chooses_by_channel:
+        if self._episode is None or self.link.senders_vary:
             return None
         self.synchronise()
         key = sensors.tobytes(), self.link.sounder.settings

@@ -111,6 +111,7 @@ class Link:
     holds_each: bool  # whether the budget limits every sensor, and not only their mean
     window_lead: int  # samples by which the server's FFT window starts inside the prefix
     stream: StreamSettings | None = None
+    senders_vary: bool = False
     measures_noise: bool = False  # whether receivers measure noise and interference
 
     @property
@@ -128,13 +129,20 @@ class Link:
         sounder = self.sounder.preferring(keys)
         return self if sounder is self.sounder else replace(self, sounder=sounder)
 
-    def of_senders(self, path_gains: Floats, distribution: GainDistribution) -> "Link":
+    def of_senders(
+        self, path_gains: Floats, distribution: GainDistribution, vary: bool = False
+    ) -> "Link":
         """Return the link replanned for a subset of sensors with these path gains and this fading
-        distribution. The power budget and the noise stay the same."""
+        distribution. The power budget and the noise stay the same.
+
+        Senders that `vary` from round to round keep no channels in a stream.
+        """
         radios = replace(self.radios, path_gains=path_gains)
         profile = replace(self.profile, distribution=distribution)
         kind = self.acquisition.kind
-        return replace(self, **_plans(radios, profile, self.sounder.settings, kind))
+        return replace(
+            self, senders_vary=vary, **_plans(radios, profile, self.sounder.settings, kind)
+        )
 
     def with_radios(self, radios: Radios) -> "Link":
         """Return the link replanned for the same sensors with other hardware, or at another

@@ -14,6 +14,7 @@ import numpy as np
 from airpool.kernels.elementary import energies, phasors
 from airpool.mac.frame.link import Link
 from airpool.mac.frame.sounding import Csi, Sounder
+from airpool.mac.frame.stream.tracking import LONGEST_LOCK_S
 from airpool.phy.modem.ofdm import Ofdm
 from airpool.phy.radios import Pilots
 from airpool.phy.receiver.estimation import pilot_grid
@@ -116,6 +117,15 @@ def refresher(link: Link) -> Refresher:
     return found
 
 
+def sounding_share(link: Link) -> float:
+    """Estimate the share of the rounds that need a full sounding, which is 1 outside a stream."""
+    if (stream := link.stream) is None or link.senders_vary:
+        return 1.0
+    lasts_s = min(refresher(link).longest / link.radios.ofdm.sample_rate_hz, LONGEST_LOCK_S)
+    served = min(max(math.ceil(lasts_s / (1e-3 * stream.period_ms)), 1), stream.rounds)
+    return math.ceil(stream.rounds / served) / stream.rounds
+
+
 @dataclass
 class KeptChannels:
     """The channels of some `sensors` as they were last sounded, in a batch of one round.
@@ -138,14 +148,6 @@ class KeptChannels:
         """Keep a new sounding, in place of the last."""
         self.csi, self.hold, self.derived, self.has_changed = csi, hold, derived, False
         self.time = frames.episode_time
-
-    def is_lasting(self, frames: "FrameBatch") -> bool:
-        """Say whether channels are expected to last from one round of the stream to the next."""
-        link = frames.link
-        assert link.stream is not None
-        return (
-            refresher(link).longest > 1e-3 * link.stream.period_ms * link.radios.ofdm.sample_rate_hz
-        )
 
     def will_refresh(self, frames: "FrameBatch") -> bool:
         """Say whether both ends expect refresh pilots now, and not a full sounding."""

@@ -21,7 +21,7 @@ from airpool.support.trace import Trace
 _SAFE_TURN = 0.55  # radians, RMS, of surprise between two beacons; a cycle slips at π
 _FADED = 2.0  # a faded sensor's frequency error, over the bound at unit gain
 _MOST_SLIP = 0.25  # samples by which the timing may wander before the sensors are ranged again
-_LONGEST_S = 1.0  # between two acquisitions
+LONGEST_LOCK_S = 1.0  # between two acquisitions
 _PATIENCE = 4  # The wait for another acquisition grows so much while a sensor stays missing.
 _OUTLIER = 4.0  # deviations
 
@@ -63,7 +63,7 @@ class Tracker:
         self._error_hz = _FADED * acquisition.frequency_bound_hz
         # Doppler moves the carrier but not the counter, so the timing that it implies is wrong.
         slip = max(radios.doppler_hz / radios.carrier_hz, 1e-30)
-        self._oldest = min(_LONGEST_S * self._rate_hz, _MOST_SLIP / slip)
+        self._oldest = min(LONGEST_LOCK_S * self._rate_hz, _MOST_SLIP / slip)
 
     def _surprise_hz(self, gap: int, baseline: int) -> float:
         """Return by how much a frequency that is measured over `baseline` samples differs from
@@ -119,7 +119,7 @@ class Tracker:
             earlier = medium.downlink(whole, int(times[0]), taken_from[0], whole.shape[1])
         beacon = medium.downlink(acquisition.sent, 0, taken_from[1], acquisition.sent.shape[1])
         change = acquisition.fine_frequency(
-            [earlier[0], beacon[0]], times, due[:, 0], taken_from[:, 0], held.anchor[0]
+            [earlier[0], beacon[0]], times, due[:, 0], taken_from[:, 0], held.anchor[0], True
         )
         frequency, most = held.anchor + change, self._surprise_hz(gap, -times[0]) / self._rate_hz
         anchor = held.anchor + np.clip(change, -_OUTLIER * most, _OUTLIER * most)
