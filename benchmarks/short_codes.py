@@ -1,6 +1,7 @@
 """The SNR at which 1 % of short blocks fail, for the polar code and for LDPC with a CRC-32, against
 the normal approximation. QPSK on AWGN, with three coded bits for each information bit."""
 
+import zlib
 from collections.abc import Callable
 
 import numpy as np
@@ -8,14 +9,12 @@ from common import print_table
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from airpool.phy.modem.crc import append_crc, passes_crc
-from airpool.phy.modem.ldpc import base_graph_for, ldpc_code
-from airpool.phy.modem.polar import polar_code
-from airpool.support.arraytypes import Bytes, Features, Mask
+from airpool import phy
 
 BITS, BLOCKS, TARGET, STEP_DB = (32, 64, 96, 128, 200), 20000, 0.01, 0.25
 STRETCH = 3
 
+Bytes = Features = Mask = np.ndarray
 Channel = Callable[[Bytes], Features]
 Path = Callable[[Bytes, int, Channel], tuple[Bytes, Mask]]
 
@@ -36,15 +35,19 @@ def normal_approximation_db(bits: int, length: int) -> float:
 
 
 def polar(bits: Bytes, length: int, channel: Channel) -> tuple[Bytes, Mask]:
-    code = polar_code(bits.shape[1], length)
+    code = phy.Polar(bits.shape[1], length)
     return code.decode(channel(code.encode(bits)))
 
 
+def with_crc32(bits: Bytes) -> Bytes:
+    sums = np.array([zlib.crc32(row) for row in np.packbits(bits, axis=1)], "<u4")
+    return np.hstack([bits, np.unpackbits(sums.view(np.uint8)).reshape(-1, 32)])
+
+
 def ldpc(bits: Bytes, length: int, channel: Channel) -> tuple[Bytes, Mask]:
-    checked = np.unpackbits(append_crc(np.packbits(bits, axis=1)), axis=1)
-    code = ldpc_code(checked.shape[1], base_graph_for(checked.shape[1], checked.shape[1] / length))
-    decoded = code.decode(channel(code.encode(checked, length)))
-    return decoded[:, : bits.shape[1]], passes_crc(np.packbits(decoded, axis=1))
+    code = phy.Ldpc(bits.shape[1] + 32, length)
+    decoded = code.decode(channel(code.encode(with_crc32(bits))))
+    return decoded[:, :-32], (with_crc32(decoded[:, :-32]) == decoded).all(axis=1)
 
 
 def errors(path: Path, size: int, snr_db: float, blocks: int) -> tuple[int, int]:

@@ -3,7 +3,6 @@
 It can be written as JSON, so that a recording carries all that is needed to read it.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,10 +14,10 @@ from airpool.mac.energy.layout import ToneLayout
 from airpool.phy.modem.ofdm import Ofdm, OfdmSettings
 from airpool.pooling.codec import PowerRoot
 from airpool.pooling.regression import Regression
-from airpool.support.arraytypes import Features, Indices, Mask, Samples
+from airpool.support.arraytypes import Features, Indices, Samples
 
 PART = "energy-receiver"  # this name and the keys of `as_json` are part of the recording format
-_BLANKED_OVER_FLOOR, _BLANKED_OVER_ENERGY = 4.0, 2.0
+_STANDS_OUT = 2.2  # times the usual noise floor
 
 
 @dataclass(frozen=True)
@@ -35,21 +34,23 @@ class EnergyMeter:
     share: float
     absent: Features
 
-    def over_floor(self, grid: Samples, floor: Features) -> tuple[Features, Mask]:
+    def over_floor(self, grid: Samples, floor: Features) -> tuple[Features, Features]:
         """Estimate the sum of the sensors' symbols [M] over a measured noise `floor`
-        [symbols, subcarriers], and mark the sums that interference has blanked.
+        [symbols, subcarriers], and return it with the trust [M], from 0 to 1, that each deserves.
 
-        A value's repeats are weighted by the inverse of their variances. It is blanked if the floor
-        of its best one is far above the burst's usual floor, and above the burst's usual energy.
+        A value's repeats are weighted by the inverse of their variances. The trust is the Wiener
+        gain of its best repeat over that at the burst's usual floor, so it blanks a value that
+        interference has swamped.
         """
         power = energies(grid).mean(axis=0).ravel()[self.layout.elements]
         floor = floor.ravel()[self.layout.elements]  # [repeats, tones, M]
-        usual = max(float(np.median(power)) / math.log(2), 1e-30)
-        weights = 1 / np.square(1 + floor.max(axis=1, keepdims=True) / np.float32(usual))
+        usual, worst = float(np.median(floor)), floor.max(axis=1, keepdims=True)
+        signal = max(float(power[floor <= usual].mean()) - usual, usual, 1e-30)
+        weights = 1 / np.square(1 + worst / np.float32(signal))
         tones = np.sum((power - floor) * weights, axis=0) / np.maximum(weights.sum(axis=0), 1e-30)
         net = tones[0] - (tones[1] if self.layout.signed else 0)
-        limit = max(_BLANKED_OVER_FLOOR * float(np.median(floor)), _BLANKED_OVER_ENERGY * usual)
-        return self._scaled(net), floor.max(axis=1).min(axis=0) > limit
+        excess = np.maximum(worst.min(axis=(0, 1)) - _STANDS_OUT * usual, 0) / np.float32(signal)
+        return self._scaled(net), 2 / (1 + np.square(1 + excess))
 
     def _scaled(self, net: Features) -> Features:
         """Turn the tones' net energies into the sum of all sensors' symbols."""
@@ -89,12 +90,12 @@ class EnergyReceiver:
     def from_grid(self, grid: Samples, floor: Features | None = None) -> Features:
         """Decode the pooled vector [N] from the energies in the server's OFDM grids.
 
-        Over a measured noise `floor`, a value that is blanked is taken as its mean.
+        Over a measured noise `floor`, a value goes towards its mean as far as it is blanked.
         """
         pooled = self.fill.copy()
         if self.meter.share and floor is not None:
-            sums, blanked = self.meter.over_floor(grid, floor)
-            pooled[self.sent] = np.where(blanked, pooled[self.sent], self.decode(sums))
+            sums, trust = self.meter.over_floor(grid, floor)
+            pooled[self.sent] += trust * (self.decode(sums) - pooled[self.sent])
         elif self.meter.share:
             pooled[self.sent] = self.decode(self.meter.symbol_sum(grid))
         return pooled

@@ -1,12 +1,13 @@
-"""OFDM, QAM and the LDPC code. Every method takes any number of leading axes."""
+"""OFDM, QAM and the channel codes. Every method takes any number of leading axes."""
 
 from typing import Any
 
 import numpy as np
 
 from airpool.phy.blocks.arguments import checked_bits, checked_settings, rows_of, whole_number
-from airpool.phy.modem import ldpc, ofdm, qam
-from airpool.support.arraytypes import Bytes, Features, Floats, Samples
+from airpool.phy.modem import ldpc, ofdm, polar, qam
+from airpool.phy.modem.block_codes import MOST_POLAR_BITS
+from airpool.support.arraytypes import Bytes, Features, Floats, Mask, Samples
 from airpool.support.checks import finite_array, shaped_array
 from airpool.support.errors import InputError
 
@@ -259,11 +260,80 @@ class Ldpc:
         uint8 array, [..., k]
             The decided information bits, whether or not the decoder converged.
         """
-        axes = {"...": None, "n": self._n}
-        llrs = shaped_array("llrs", llrs, axes)
-        sure = llrs if llrs.dtype.kind != "f" else np.clip(llrs, -1e4, 1e4)  # ±inf is a sure bit
-        llrs = finite_array("llrs", sure, axes, real=True)
+        llrs = _checked_llrs(llrs, self._n)
         if llrs.size == 0:
             return np.zeros((*llrs.shape[:-1], self._k), np.uint8)
         bits = self._code.decode(rows_of(llrs), whole_number("iterations", iterations, 1, 10_000))
         return bits.reshape(*llrs.shape[:-1], self._k)
+
+
+class Polar:
+    """An encoder and list decoder for 5G's polar code with a CRC-11, of TS 38.212 §6.3.1.
+
+    Grant-free packets and control messages use it, since it suits blocks of a few hundred bits.
+
+    Parameters
+    ----------
+    k : int
+        The information bits in a block, from 1 to 360.
+    n : int
+        The coded bits in a block, which must be at least `k` + 11.
+
+    Examples
+    --------
+    >>> from airpool import phy
+    >>> code, bits = phy.Polar(k=40, n=120), np.arange(40) % 2
+    >>> llrs = 4 - 8.0 * code.encode(bits)
+    >>> llrs[::5] = 0  # a fifth is erased
+    >>> decoded, passed = code.decode(llrs)
+    >>> bool((decoded == bits).all()), bool(passed)
+    (True, True)
+    """
+
+    def __init__(self, k: int, n: int) -> None:
+        self._k = whole_number("k", k, 1, MOST_POLAR_BITS)
+        self._n = whole_number("n", n, self._k + polar.CRC_BITS, 2**20)
+        self._code = polar.polar_code(self._k, self._n)
+
+    def encode(self, bits: Any) -> Bytes:
+        """Append the CRC to blocks of information bits, and encode them with the polar code.
+
+        Parameters
+        ----------
+        bits : array, [..., k]
+            Zeros and ones.
+
+        Returns
+        -------
+        uint8 array, [..., n]
+            The coded bits.
+        """
+        bits = checked_bits(bits, self._k)
+        return self._code.encode(rows_of(bits)).reshape(*bits.shape[:-1], self._n)
+
+    def decode(self, llrs: Any) -> tuple[Bytes, Mask]:
+        """Decode polar blocks from log-likelihood ratios, with a list of eight paths.
+
+        Parameters
+        ----------
+        llrs : array, [..., n]
+            ln P(0)/P(1) of each coded bit. 0 is an erased bit, and ±inf a certain one.
+
+        Returns
+        -------
+        bits : uint8 array, [..., k]
+            The decided information bits.
+        passed : bool array, [...]
+            Whether each block passed its CRC.
+        """
+        llrs = _checked_llrs(llrs, self._n)
+        bits, passed = self._code.decode(rows_of(llrs))
+        return bits.reshape(*llrs.shape[:-1], self._k), passed.reshape(llrs.shape[:-1])
+
+
+def _checked_llrs(given: Any, length: int) -> Features:
+    """Check a caller's log-likelihood ratios [..., length], and make those of sure bits finite."""
+    axes = {"...": None, "n": length}
+    llrs = shaped_array("llrs", given, axes)
+    sure = llrs if llrs.dtype.kind != "f" else np.clip(llrs, -1e4, 1e4)
+    return finite_array("llrs", sure, axes, real=True)

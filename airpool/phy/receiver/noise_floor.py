@@ -19,7 +19,7 @@ QUIET_SYMBOLS = 16
 _SURE = 4.5  # standard errors by which a change must stand out
 _BLOCK, _SMOOTHED, _PEAK = 8, 7, 2.2  # subcarriers, subcarriers, and times the floor nearby
 _EDGE_BINS, _FEWEST_GUARD_BINS = 4, 16
-_NOTCH = 20.0  # times a capture's median power in frequency
+_NOTCH = 12.0  # times the upper quartile of a capture's spectrum
 _SMALLEST = 1e-30
 
 
@@ -117,11 +117,11 @@ def notched(captures: Samples) -> Samples:
     """Remove tones and narrow interferers from captures [..., time] of a wide signal.
 
     A tone repeats as a preamble does, and would pass for one. So frequencies whose power is far
-    above the capture's median are lowered to that median.
+    above the capture's usual power are lowered to it.
     """
     length = captures.shape[-1]
     spectrum = scipy.fft.fft(captures, scipy.fft.next_fast_len(length))
     power = energies(spectrum)
-    usual = np.median(power[..., ::5], axis=-1, keepdims=True)
+    usual = np.quantile(power[..., ::5], 0.75, axis=-1, keepdims=True)
     spectrum *= np.where(power > _NOTCH * usual, np.sqrt(usual / np.maximum(power, _SMALLEST)), 1)
     return np.ascontiguousarray(scipy.fft.ifft(spectrum, overwrite_x=True)[..., :length])

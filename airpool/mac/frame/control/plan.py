@@ -84,7 +84,10 @@ class ControlPlan:
         if not self._radios.doppler_hz:
             return gains
         turn = 2 * np.pi * self._radios.doppler_hz / self._radios.ofdm.sample_rate_hz * age
-        trust, deep = np.exp(-2 * turn)[..., None], np.minimum(self.unmeasured_gains[:, None], gains)
+        trust, deep = (
+            np.exp(-2 * turn)[..., None],
+            np.minimum(self.unmeasured_gains[:, None], gains),
+        )
         return np.asarray(trust * gains + (1 - trust) * deep)
 
     def reaches(self, gains: Floats) -> Mask:
