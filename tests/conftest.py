@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from airpool.mac.scheme import SCHEMES
+from airpool.mac.registry import SCHEMES, TRANSFORMS
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -33,10 +33,11 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True)
 def _own_kinds():
-    """Undo it if a test defines a scheme with the kind of another module's."""
-    before = dict(SCHEMES)
+    """Undo it if a test defines a scheme or a transform with the kind of another module's."""
+    schemes, transforms = dict(SCHEMES), dict(TRANSFORMS)
     yield
-    SCHEMES.update(before)
+    SCHEMES.update(schemes)
+    TRANSFORMS.update(transforms)
 
 
 @pytest.fixture(scope="session")

@@ -154,6 +154,11 @@ class _Trainer:
     """The sensor and server networks while they are trained, with their optimiser and data."""
 
     def __init__(self, data: ViewSet, settings: TrainingSettings, fitted: Indices) -> None:
+        """Build new networks and their optimiser, to be trained on the objects in `fitted`.
+
+        The pictures are read into memory if they fit, and rare classes get more weight if the
+        settings ask for balance.
+        """
         self._data, self._settings, self._fitted = data, settings, fitted
         self.sensors = len(evenly_spaced(data.view_count, settings.sensors or data.view_count))
         self.early_epochs = settings.epochs - math.ceil(_ALL_VIEWS_SHARE * settings.epochs)
