@@ -1,33 +1,27 @@
 """A batch of rounds on the air: who sends when, and what the server hears."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from airpool.mac.columns import BY_ROUND, checked_column
-from airpool.mac.frame.acquisition import Lock
 from airpool.mac.frame.checks import checked_grids, chosen_sensors
-from airpool.mac.frame.clock import Clock
 from airpool.mac.frame.contacts import Contacts
-from airpool.mac.frame.control.exchange import Exchange
 from airpool.mac.frame.link import Link
-from airpool.mac.frame.notching import Notching
+from airpool.mac.frame.messaging import Messaging
 from airpool.mac.frame.selection import ChannelChoice, strongest
 from airpool.mac.frame.sounding import Csi, Group, Sounding
-from airpool.mac.frame.stream.episode import Episode
 from airpool.mac.frame.stream.refresh import KeptChannels
-from airpool.phy.radios import Allocation, ClockCorrection, Medium, Oracle, Pilots, Transmission
-from airpool.phy.receiver.noise_floor import QUIET_SYMBOLS, NoiseFloor, excised
-from airpool.support.arraytypes import Features, Floats, Gains, Indices, Mask, Samples
+from airpool.phy.radios import Allocation, ClockCorrection, Pilots
+from airpool.support.arraytypes import Gains, Indices, Mask, Samples
 from airpool.support.checks import finite_array, shaped_array
-from airpool.support.trace import Trace
 
 
-class FrameBatch:
+class FrameBatch(Messaging):
     """Several rounds on the air that all take the same steps. `Scheme.run_batch` is given one.
 
     Its methods are those of `Frame`, with a leading axis of rounds on the arrays. Each round has
@@ -66,55 +60,6 @@ class FrameBatch:
     >>> bool(table.mse[0] < 0.01), f"{table.payload_ms[0]:.4f}"  # one symbol
     (True, '0.0216')
     """
-
-    def __init__(
-        self,
-        link: Link,
-        medium: Medium,
-        oracle: Oracle | None,
-        rounds: int = 1,
-        trace: Trace | None = None,
-        first_round: int = 0,
-        acquired: Callable[[bool], Lock] | None = None,
-        episode: Episode | None = None,
-    ) -> None:
-        self._acquired, self._episode = acquired, episode
-        self.memory: dict[Any, Any] = episode.memory if episode else {}
-        self.link, self.rounds, self.first_round = link, rounds, first_round
-        self._medium, self._oracle, self._trace = medium, oracle, trace
-        self._ofdm = link.radios.ofdm
-        self.clock, self._contacts = Clock(link, rounds, trace), Contacts(link, rounds)
-        self.exchange = Exchange(medium, self.clock, trace) if link.control else None
-        self.lock: Lock | None = None
-        self._floor: NoiseFloor | None = None
-        self.measured_noise: Features | None = None  # [rounds, symbols, subcarriers], latest burst
-        self.columns: dict[str, Floats] = {}
-        self.assumed_ms: Floats | None = None
-        self._queued: tuple[float, float] | None = None
-        self._preferred: dict[str, Any] = {}
-        self._choosing_among: Link | None = None
-        self._choice: ChannelChoice | None = None
-        self._latest = Sounding(*np.full((3, rounds, self._sensors), np.nan))
-        self._number(np.tile(np.arange(self._sensors), (rounds, 1)))
-
-    @property
-    def _sensors(self) -> int:
-        return self.link.radios.sensors
-
-    def _number(self, senders: Indices) -> None:
-        """Record which sensors [rounds, n] are the senders, and reset their flags of having
-        transmitted and been delivered.
-
-        A sensor is `uninformed` once it has lost a message that the server takes as received, and
-        muted if it then may not send for the rest of the round. One that is `hushed` is silent
-        until a built-in scheme says otherwise.
-        """
-        self.senders = senders
-        self.delivered: Mask = np.ones(senders.shape, bool)
-        self.transmitted: Mask = np.zeros(senders.shape, bool)
-        self.uninformed: Mask = np.zeros(senders.shape, bool)
-        self._muted: Mask = np.zeros(senders.shape, bool)
-        self.hushed: Mask = np.zeros(senders.shape, bool)
 
     def narrow(self, chosen: Indices, link: Link) -> None:
         """Restrict the rest of these rounds to the `chosen` sensors [rounds, n].
@@ -169,71 +114,6 @@ class FrameBatch:
         """
         self.link, self._preferred = self.link.preferring_csi(keys), keys
 
-    def synchronise(self, *, ranging: bool = True) -> Lock:
-        """Lock the sensors to the server's timing and frequency, unless that is already done.
-
-        Parameters
-        ----------
-        ranging : bool, optional
-            If False, sensors hear only the round's own beacon, as in `Frame.synchronise`.
-
-        Returns
-        -------
-        Lock
-            Its `locked` [rounds, sensors] says which sensors succeeded.
-        """
-        self.choose_senders()
-        if self.lock is None:
-            mode, acquisition = self.link.radios.sync.mode, self.link.acquisition
-            if mode == "estimated":
-                self.lock = self._lock_by_beacons(ranging)
-                beacon = acquisition.round_beacon(ranging)
-                if self._trace:
-                    self._trace.keep_server(0, beacon)
-                self.clock.spend("beacon", beacon.shape[1])
-                self.clock.uplink = False
-            else:
-                assert self._oracle is not None
-                exact = mode == "perfect"
-                clocks = self._oracle.exact_correction() if exact else self._oracle.common_trigger()
-                self.lock = Lock(clocks, np.ones(clocks.frequency_correction.shape, bool))
-            if self.link.measures_noise and self.link.radios.noise:
-                self._contacts.take_noise(self.noise_level / self.link.radios.noise)
-            if self.lock.ranges:
-                age = self._episode.lock_age if self._episode else 0
-                self._contacts.take_ranges(self.lock.ranges)
-                self._contacts.measured_at[...] = acquisition.times[0] - age
-                if self.exchange:  # The lock needs the timing advance, which is a message.
-                    self.exchange.count(self.lock.ranges.present & (age == 0), self.lock.locked)
-                    self.uninformed = self.lock.ranges.present & ~self.lock.locked
-        return self.lock
-
-    def _lock_by_beacons(self, ranging: bool) -> Lock:
-        """Acquire the sensors, or in a stream keep them locked, and charge that time."""
-        acquisition = self.link.acquisition
-        if self._episode and ranging:
-            return self._episode.lock(self.link, self._sensors_medium(), self.clock, self._trace)
-        self.clock.acquisition = -int(acquisition.times[0]) * ranging
-        self._medium.wake(-self.clock.acquisition)
-        acquire = acquisition.acquire if ranging else acquisition.by_one_beacon
-        shared = self._acquired(ranging) if self._acquired else None
-        return shared or acquire(self._sensors_medium(), self.rounds, self._trace)
-
-    @property
-    def episode_time(self) -> int:
-        """Return the frame time in samples from the start of the episode, or else of the round."""
-        return int(self.clock.now[0]) + (self._episode.time if self._episode else 0)
-
-    @property
-    def plan_number(self) -> int:
-        """Return the number that picks a rehearsed plan: the episode's, or else the round's."""
-        return self._episode.number if self._episode else self.first_round
-
-    @property
-    def misses_sensors(self) -> bool:
-        """Say whether the server has looked for a sensor, by ranging or pilots, in vain."""
-        return bool((~self._contacts.present & ~self._muted).any())
-
     def kept_channels(self, sensors: Indices) -> KeptChannels | None:
         """Return what both ends keep of these sensors' channels between the rounds of a stream.
 
@@ -255,44 +135,6 @@ class FrameBatch:
         """Let the server go by channel estimates that it has kept, as if they were new."""
         self._contacts.take_estimates(sensors, csi, self.link.sounder)
         self._contacts.measured_at[:, sensors] = self.clock.now[:, None]
-
-    def _sensors_medium(self) -> Medium:
-        """Return the medium as synchronisation meets it: behind notch filters, if there are any."""
-        return cast(Medium, Notching(self._medium)) if self.link.measures_noise else self._medium
-
-    def _noise_floor(self) -> NoiseFloor | None:
-        """Return what the server heard of the idle band before the round, if it listens."""
-        if self._floor is None and self.link.measures_noise:
-            length = QUIET_SYMBOLS * self._ofdm.symbol_length
-            self._floor = NoiseFloor(self._ofdm, self._medium.listen(-length, length))
-        return self._floor
-
-    @property
-    def noise_level(self) -> Floats:
-        """Return the variance [rounds] of noise and interference that the server expects on a
-        typical subcarrier. It is measured before the round, or else it is `context.noise`."""
-        floor = self._noise_floor()
-        return floor.level if floor else np.full(self.rounds, self.link.radios.noise)
-
-    @property
-    def noise(self) -> Features:
-        """Return the variance of noise and interference in the latest burst, as the server knows
-        it. It broadcasts to [rounds, symbols, subcarriers]."""
-        if self.measured_noise is None:
-            return self.noise_level.astype(np.float32)[:, None, None]
-        return self.measured_noise
-
-    @property
-    def present(self) -> Mask:
-        """Return a mask [rounds, sensors] of the sensors that the server knows it can reach."""
-        self.synchronise()
-        return self._contacts.present.copy()
-
-    @property
-    def counted(self) -> Mask:
-        """Return a mask [rounds, sensors] of the sensors that the server takes to have sent a
-        payload. It cannot tell which of them have lost a message and stayed silent."""
-        return self.transmitted | (self.uninformed & self._contacts.present)
 
     def sound(self, sensors: Any = None) -> Gains:
         """Send uplink pilots and feedback, and return the channels as the sensors then know them.
@@ -465,110 +307,6 @@ class FrameBatch:
         for each in channels:
             each *= turn[..., None, None]
 
-    def signal(self, bits: Any, sensors: Any = None, *, uplink: bool = False) -> Mask:
-        """Send control messages from the server, or to it, and return which of them arrived.
-
-        Parameters
-        ----------
-        bits : float or array, [sensors] or [rounds, sensors]
-            An array gives the length of each sensor's own message. One number is the length of a
-            broadcast, or with `uplink` of each sensor's message.
-        sensors : list of int or mask, optional
-            The sensors that receive or send the messages.
-        uplink : bool, optional
-            If True, the messages go to the server.
-
-        Returns
-        -------
-        ndarray of bool, [rounds, sensors]
-            Whose message arrived. Only the receiving end knows that. Under ideal signalling it is
-            every sensor that is locked and `present`.
-        """
-        sensors = chosen_sensors(sensors, self._sensors)
-        sizes = shaped_array("bits", bits, {"...": None}).astype(float)
-        if sizes.shape not in ((), (len(sensors),), (self.rounds, len(sensors))):
-            raise ValueError(f"bits must be one number, or one for each of {len(sensors)} sensors")
-        if not ((sizes >= 0) & (sizes < 2**40)).all():
-            raise ValueError(f"a message must have 0 or more bits, not {sizes.min()}")
-        own, common = np.zeros((2, self.rounds, self._sensors))
-        (own if sizes.ndim or uplink else common)[:, sensors] = sizes
-        lock = self.synchronise()
-        if self.exchange:
-            arrived = self.report_up(own) if uplink else self._signal_down(own, common, sensors)
-            return arrived[:, sensors]
-        if self.link.sounder.settings.mode != "perfect":
-            self._signal_ideally(own, common, sizes, len(sensors), uplink)
-        return np.asarray((self._contacts.present & lock.locked)[:, sensors])
-
-    def _signal_ideally(
-        self, own: Floats, common: Floats, sizes: Floats, count: int, uplink: bool
-    ) -> None:
-        """Spend the air time of error-free messages of `count` sensors, and of any that wait."""
-        contacts, choice = self._contacts, self._choice
-        if choice and not choice.is_announced and uplink:
-            if sizes.ndim or count < self._sensors:
-                self.signal(0)
-            else:  # No sensor knows yet whether it is a sender, so all of them send this message.
-                contacts, own = choice.candidates, np.full(choice.candidates.present.shape, sizes)
-                common = np.zeros(own.shape)
-        if self._queued and not uplink:
-            (reports, answer), self._queued = self._queued, None
-            self.signal(reports, uplink=True)
-            common += answer
-        if choice and not choice.is_announced and not uplink:
-            common += choice.announce()
-        self.clock.signal(contacts.message_symbols(own, common, uplink), uplink)
-
-    def report_up(self, bits: Floats, caution: int = 0) -> Mask:
-        """Send each sensor's `bits` [rounds, sensors] to the server as a waveform, and return which
-        arrived. Each step of `caution` makes the code twice as long."""
-        lock = self.synchronise()
-        assert self.exchange is not None
-        if self._choice and not self._choice.is_announced:
-            self.signal(0)
-
-        def transmit(sensors: Indices, grids: Pilots, symbols: int, asked: Mask) -> Samples:
-            return self._transmit(sensors, [grids] * self.rounds, symbols, None, "feedback", asked)
-
-        return self.exchange.up(self.link, lock, bits, self._able, transmit, caution)
-
-    def _signal_down(self, own: Floats, common: Floats, sensors: Indices) -> Mask:
-        """Send the server's messages as a waveform, and return who decoded theirs.
-
-        An announcement of the senders, and an answer that is queued, join the broadcast. A sensor
-        that loses either does not know whether or how to send, and is muted.
-        """
-        assert self.exchange is not None
-        vital, has_message = 0.0, own + common > 0
-        if self._queued:
-            (reports, vital), self._queued = self._queued, None
-            if reports:
-                self.dismiss(~self.signal(reports, uplink=True))
-            vital += self._sensors  # a bit for each sensor, which says whether it was heard
-        if self._choice and not self._choice.is_announced:
-            vital += self._choice.announce()
-        to, lock = np.arange(self._sensors) if vital else sensors, self.synchronise()
-        broadcast, whole = self.exchange.down(
-            self.link, lock, self._contacts, own, common + vital, to
-        )
-        if vital:
-            self._muted = self._muted | ~broadcast
-        self.uninformed = self.uninformed | (has_message & ~whole) | self._muted
-        return whole | (~has_message & self._contacts.present & lock.locked)
-
-    def dismiss(self, sensors: Mask) -> None:
-        """Leave these sensors [rounds, sensors] out of the rest of the round, as the server's next
-        answer will tell them."""
-        self._contacts.dismiss(sensors)
-        self._muted = self._muted | sensors
-
-    def queue_exchange(self, report_bits: float, answer_bits: float) -> None:
-        """Schedule a report from each sensor and the server's broadcast answer, before any payload.
-
-        They are sent with the server's next message, or on their own if the payload comes first.
-        """
-        self._queued = report_bits, answer_bits
-
     def send(self, grids: Any, sensors: Any = None, *, precoder: Any = None) -> Samples:
         """Send one OFDM burst from the sensors at once, and return the grids that the server hears.
 
@@ -613,39 +351,6 @@ class FrameBatch:
         if self._trace:
             self._trace.keep_grid(heard[0, 0])
         return heard
-
-    @property
-    def _able(self) -> Mask:
-        """Return a mask [rounds, sensors] of the sensors that are locked and know to send."""
-        locked = self.synchronise().locked
-        return locked & ~(self._muted | self.hushed) if self.exchange else locked
-
-    def _transmit(
-        self,
-        sensors: Indices,
-        grids: Iterable[NDArray[Any] | Allocation | Pilots],
-        symbols: int,
-        precoder: Samples | None,
-        part: str,
-        asked: Mask | bool = True,
-    ) -> Samples:
-        """Send an uplink burst, charge its time to this `part` of the frame, and return the grids
-        that the server demodulates. A sensor that is not able to, or not `asked`, is silent."""
-        lock, lead = self.synchronise(), self.link.window_lead
-        self.clock.turn(uplink=True)
-        active = self._able[:, sensors] & asked
-        sent = Transmission(sensors, grids, symbols, precoder, active, self.clock.now, part)
-        heard = self._medium.uplink(sent, lock.correction, lead)
-        if self._trace:
-            self._trace.keep_server(int(self.clock.now[0]), heard[0])
-            self._trace.keep_first(window_lead=lead, noise=self.link.radios.noise)
-        self.clock.spend(part, symbols * self._ofdm.symbol_length)
-        received = self._ofdm.demodulate(heard, lead)
-        if floor := self._noise_floor():
-            received, self.measured_noise = floor.whitened(received), floor.during(heard)
-            if part != "payload":  # A scheme applies its own remedy to its payload.
-                received = excised(received, self.measured_noise)
-        return received
 
     def report(self, **columns: Any) -> None:
         """Record each round's value of some result columns.

@@ -128,8 +128,8 @@ class Downlink:
             rows = np.flatnonzero(sent & (common == bits))
             ladder = formats.ladder(bits + formats.SEARCHED_CHECK_BITS, self._fixed)
             rungs = ladder.shortest(carried[:, rows].reshape(3, -1)).reshape(len(rows), -1)
-            longest = max(np.count_nonzero(self.symbols_for(ladder.elements) <= most_symbols), 1)
-            slowest = np.minimum((rungs * addressed[rows]).max(axis=1), longest - 1)
+            fitting = int(np.count_nonzero(self.symbols_for(ladder.elements) <= most_symbols))
+            slowest = np.minimum((rungs * addressed[rows]).max(axis=1), max(fitting - 1, 0))
             code[rows, 0] = numbered(ladder, slowest)
         for bits in set(own[addressed].tolist()) - {0}:
             alike = addressed & (own == bits)

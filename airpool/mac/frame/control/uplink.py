@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from airpool.kernels.elementary import energies
 from airpool.mac.frame.control import formats
@@ -106,7 +107,8 @@ class Reports:
         for number, (grid, comb, code) in enumerate(zip(grids, self._combs, codes, strict=True)):
             grid[:, comb] = self._pilots
             grid[data[:, None], comb] = np.resize(code.points[number % CONTENTS], (rows, width))
-        return _Burst(Pilots(grids * np.float32(math.sqrt(self._power))), codes, data)
+        grids *= math.sqrt(self._power)
+        return _Burst(Pilots(grids), codes, data)
 
     def send(self, bits: Indices, transmit: Transmit, caution: int = 0) -> Mask:
         """Let the sensors send messages of these lengths [sensors], and return which of them the
@@ -136,7 +138,7 @@ class Reports:
         return arrived
 
 
-def _folded(values: Samples, length: int) -> Samples:
+def _folded(values: NDArray[Any], length: int) -> NDArray[Any]:
     """Add up the repeats of messages of this `length`, in values [rounds, symbols, tones]."""
     flat = values.reshape(len(values), -1)
     total = flat[:, :length].copy()

@@ -127,7 +127,7 @@ class Tracker:
         faster = acquisition.correction(start, anchor, 0).frequency_correction - slowed
         start = start + gap * faster * (1 if step == "coast" else 0.5)
         correction = acquisition.correction(start, frequency, held.ranges.advance)
-        listening = acquisition.control and acquisition.correction(start, frequency, 0)
+        listening = acquisition.correction(start, frequency, 0) if acquisition.control else None
         kept = replace(held, start=start, frequency=frequency, anchor=anchor, beacon=beacon)
         return Lock(correction, held.locked, held.ranges, listening), replace(
             kept, taken_from=taken_from[1], age=held.age + gap, rounds=held.rounds + 1
