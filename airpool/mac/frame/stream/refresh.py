@@ -43,7 +43,7 @@ class Refresher:
         radios, sounder = link.radios, link.sounder
         self._radios, self._sounder, ofdm = radios, sounder, radios.ofdm
         error = sounder.mean_error + sounder.rounding_error
-        error += radios.noise / (radios.sensors * radios.budget)
+        error += max(radios.noise / (radios.sensors * radios.budget), 1e-12)
         self._rates = ofdm.bins * (2 * np.pi / ofdm.fft_size)  # radians for a sample of delay
         self._spread = math.hypot(_WANDER, math.sqrt(2) * radios.jitter)
         reach, step = _RANGE * self._spread, math.sqrt(6 * _ROUNDING_SHARE * error)
