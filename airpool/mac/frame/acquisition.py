@@ -159,14 +159,14 @@ class Acquisition:
         """Return the length of the broadcast that has each sensor's timing advance or absence."""
         return self._radios.sensors * self._ranging.advance_bits
 
-    def drift_hz(self, ranged: bool) -> float:
-        """Return the RMS frequency offset of a sensor's uplink, after a lock with or without
+    def drift_hz(self, ranged: bool, uplink: bool = True) -> float:
+        """Return the RMS frequency offset of a sensor's uplink or downlink, after a lock with or without
         ranging."""
         radios = self._radios
         # A sensor mistakes its direct path's Doppler shift for oscillator error, and so doubles it.
         return math.hypot(
-            math.sqrt(2) * radios.doppler_hz,
-            radios.sync.residual_cfo_hz,
+            (math.sqrt(2) if uplink else 1) * radios.doppler_hz,
+            radios.sync.residual_cfo_hz * uplink,
             self.frequency_bound_hz if ranged else self.one_beacon_error_hz,
             radios.largest_offset_hz / math.sqrt(3) * (radios.sync.mode == "none"),
         )

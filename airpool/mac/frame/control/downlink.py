@@ -69,7 +69,8 @@ class Downlink:
         self._radios, self._ofdm, self._fixed = radios, radios.ofdm, fixed_efficiency
         ofdm, self._snr = radios.ofdm, radios.downlink_power / max(radios.noise, 1e-30)
         weakest = min(self._snr * float(radios.path_gains.min()), 1e6)
-        self._run, self._distortion = formats.pilot_spacing(radios, profile, drift_hz, weakest)
+        spacing = formats.pilot_spacing(radios, profile, drift_hz, weakest, may_close=True)
+        self._run, self._close, self._distortion = spacing
         self._repeats = formats.pilot_repeats(weakest)
         self._smoother = Smoother(
             ofdm,
@@ -92,7 +93,7 @@ class Downlink:
     def symbols_for(self, elements: Any) -> Indices:
         """Return the OFDM symbols of bursts with so many data elements, with their pilots."""
         data = -(-np.asarray(elements) // self._ofdm.subcarriers)
-        return np.asarray(data + -(-data // self._run) * self._repeats)
+        return np.asarray(data + (-(-data // self._run) + (data > 0) * self._close) * self._repeats)
 
     def capacities(self, gains: Floats) -> Floats:
         """Return what each modulation carries [orders, ...] to sensors with these power `gains`
@@ -203,7 +204,7 @@ class Downlink:
     def _modulate(self, layout: _Layout, rounds: Indices) -> Samples:
         """Return the server's samples [rounds, antennas, time] of some equally long bursts."""
         size, symbols = self._ofdm.subcarriers, int(layout.symbols[rounds[0]])
-        is_data = _data_symbols(symbols, self._run, self._repeats)
+        is_data = _symbols(symbols, self._run, self._repeats, self._close)[1]
         data = np.empty((len(rounds), len(is_data), size), np.complex64)
         data[:, -1] = self._pilots  # as padding, so that every symbol has the same power
         codes, firsts = layout.code[rounds].tolist(), layout.first[rounds].tolist()
@@ -227,9 +228,10 @@ class Downlink:
         """Estimate each sensor's channel and noise from its samples [rounds, sensors, time], and
         write the equalised `points` of its messages with their `precision`."""
         grids, period = self._ofdm.demodulate(heard, self._early), self._run + self._repeats
-        pilots = grids[:, :, ::period]
+        starts = _symbols(grids.shape[2], self._run, self._repeats, self._close)[0]
+        pilots = grids.take(starts, axis=2)
         for repeat in range(1, self._repeats):
-            pilots = pilots + grids[:, :, repeat::period]
+            pilots = pilots + grids.take(starts + repeat, axis=2)
         pilots = pilots * (self._pilots.conj() / np.float32(self._repeats))
         channels, noise = self._smoother(pilots.reshape(len(grids), -1, grids.shape[3]))
         energy = np.vecdot(grids, grids).real / np.float32(grids.shape[3])
@@ -241,6 +243,7 @@ class Downlink:
             noise.reshape(pilots.shape) * np.float32(self._repeats),
             excess,
             self._tones,
+            starts + (self._repeats - 1) / 2,
             self._run,
             self._repeats,
             spans,
@@ -250,9 +253,11 @@ class Downlink:
 
 
 @functools.lru_cache(256)
-def _data_symbols(symbols: int, run: int, repeats: int) -> Indices:
-    """Return the numbers of those OFDM symbols of a burst that are not pilots."""
-    return np.flatnonzero(np.arange(symbols) % (run + repeats) >= repeats)
+def _symbols(symbols: int, run: int, repeats: int, close: bool) -> tuple[Indices, Indices]:
+    """Return the numbers of the OFDM symbols at which a burst's pilots begin, and of its data."""
+    end = symbols - repeats * close
+    starts = np.array([*range(0, end, run + repeats), *[end] * close])
+    return starts, np.flatnonzero(np.arange(end) % (run + repeats) >= repeats)
 
 
 @kernel
@@ -262,6 +267,7 @@ def _equalise(
     noise: Any,
     excess: Any,
     tones: Any,
+    times: Any,
     run: int,
     repeats: int,
     spans: Any,
@@ -272,6 +278,7 @@ def _equalise(
 
     A row of `spans` has its round (or −1), its sensor, its first data element, and the ends of its
     part of `points`. `excess` [rounds, sensors, symbols] is added to the `noise` of the pilots.
+    The `channels` at the pilots' `times` are joined by straight lines, and the last is held.
     """
     for reception in range(len(spans)):
         row, sensor, at = spans[reception, 0], spans[reception, 1], spans[reception, 3]
@@ -283,10 +290,14 @@ def _equalise(
             symbol = data + (part + 1) * repeats
             heard, gains = grids[row, sensor, symbol], channels[row, sensor, part]
             variances, more = noise[row, sensor, part], excess[row, sensor, symbol]
+            following = min(part + 1, len(times) - 1)
+            later, span = channels[row, sensor, following], times[following] - times[part]
+            along = np.float32((symbol - times[part]) / span if span else 0.0)
             own, out, trust = tones[place:], points[at:], precision[at:]
             for i in range(count):
                 tone = np.uintp(own[i])
-                gain = gains[tone]
+                step = later[tone] - gains[tone]
+                gain = gains[tone] + complex(step.real * along, step.imag * along)
                 power = gain.real * gain.real + gain.imag * gain.imag + np.float32(1e-30)
                 matched, inverse = heard[tone] * gain.conjugate(), np.float32(1) / power
                 out[i] = complex(matched.real * inverse, matched.imag * inverse)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,7 @@ _LOSS = 0.003  # of a message, on the channel that the server expects
 _ORDERS = (2, 4, 6)
 _GRID_DB = np.arange(-28, 40, 0.1, dtype=np.float32)
 _GAP_DB = 1.5  # with that of `mcs.supported`, about what these codes need over capacity
-_LONGEST_RUN = 16  # data symbols between two of pilots
+_LONGEST_RUN, _USUAL_SYMBOLS = 16, 6  # data symbols between two of pilots, and in a burst
 
 
 def capacities(sinr: Floats) -> Floats:
@@ -73,23 +74,40 @@ def _first_below(code: MessageCode, loss: float) -> int:
     return min(int(np.count_nonzero(code.loss(_GRID_DB[:, None]) > loss)), len(_GRID_DB) - 1)
 
 
-def pilot_spacing(
-    radios: Radios, profile: Profile, drift_hz: float, snr: float
-) -> tuple[int, float]:
-    """Return how many data symbols may follow a burst's pilots before it needs new ones, and the
-    distortion that the last of them meets, as a share of the signal's power.
+class PilotSpacing(NamedTuple):
+    """How a burst follows the channel: pilots recur after a `run` of data symbols.
 
-    The spacing is the one of the highest rate at this mean `snr`.
+    If pilots also `close` the burst, the receiver interpolates between them, and otherwise it holds
+    the latest. `distortion` is the most error that is left, as a share of the signal's power.
     """
+
+    run: int
+    close: bool
+    distortion: float
+
+
+def pilot_spacing(
+    radios: Radios, profile: Profile, drift_hz: float, snr: float, may_close: bool = False
+) -> PilotSpacing:
+    """Return the spacing of pilots that gives the highest rate at this mean `snr`, for a channel
+    that turns by about `drift_hz`."""
     rf, runs = radios.rf, np.arange(1, _LONGEST_RUN + 1)
-    lag_s = runs * radios.ofdm.symbol_s
     floor = 1e-3 + profile.power_beyond(radios.ofdm.prefix) + math.radians(rf.phase_noise_deg) ** 2
     floor += 4.0 ** (1 - (rf.adc_bits or 24)) + (drift_hz / radios.ofdm.spacing_hz) ** 2 * 3.3
-    distortion = floor + (2 * np.pi * drift_hz * lag_s) ** 2 + 2 * np.pi * rf.linewidth_hz * lag_s
-    # A phase error is the same for many resource elements, so its tail counts and not its mean.
-    distortion += 2 * (distortion - floor)
-    best = int(np.argmax(np.log1p(1 / (1 / snr + distortion)) * runs / (runs + 1)))
-    return int(runs[best]), float(distortion[best])
+    found = []
+    for close in (False, True)[: 1 + may_close]:
+        lag = 2 * np.pi * (runs + close) * radios.ofdm.symbol_s
+        turned, wandered = (drift_hz * lag) ** 2, rf.linewidth_hz * lag
+        # Midway, a chord lies θ²/8 inside its arc, and a random walk has a quarter of its variance.
+        ageing = 3 * (turned / 8) ** 2 + wandered / 4 if close else turned + wandered
+        # A phase error is the same for many resource elements, so its tail counts and not its mean.
+        distortion = floor + 3 * ageing
+        rates = np.log1p(1 / (1 / snr + distortion))
+        best = int(np.argmax(rates * runs / (runs + 1)))
+        symbols = _USUAL_SYMBOLS + math.ceil(_USUAL_SYMBOLS / runs[best]) + close
+        spacing = PilotSpacing(int(runs[best]), close, float(distortion[best]))
+        found.append((float(rates[best]) / symbols, spacing))
+    return max(found)[1]
 
 
 def pilot_repeats(snr: float) -> int:

@@ -22,7 +22,7 @@ class ControlPlan:
     """The formats of a link's control bursts, each of which is built when it is first used.
 
     `delays` gives the cyclic delay in samples of each antenna that sends. `drift_hz` takes whether
-    the sensors were ranged to their RMS frequency error.
+    the sensors were ranged, and whether it is the uplink, to their RMS frequency error.
     """
 
     def __init__(
@@ -31,7 +31,7 @@ class ControlPlan:
         profile: Profile,
         fixed_bps: float | None,
         delays: dict[int, int],
-        drift_hz: Callable[[bool], float],
+        drift_hz: Callable[[bool, bool], float],
     ) -> None:
         self._radios, self._profile, self._drift_hz, ofdm = radios, profile, drift_hz, radios.ofdm
         self._fixed = fixed_bps and fixed_bps * ofdm.symbol_s / ofdm.subcarriers
@@ -55,7 +55,7 @@ class ControlPlan:
         """Return the format of the server's bursts, to sensors that were or were not `ranged`."""
         known = self._radios, self._profile, self._weights, self._span
         return self._built.get(
-            ranged, lambda: Downlink(*known, self._drift_hz(ranged), self._fixed)
+            ranged, lambda: Downlink(*known, self._drift_hz(ranged, False), self._fixed)
         )
 
     def reports(self, sensors: Indices, ranged: bool) -> Reports:
@@ -68,7 +68,7 @@ class ControlPlan:
         return self._built.get(
             (gains.tobytes(), ranged),
             lambda: Reports(
-                radios, self._profile, gains, spread, self._drift_hz(ranged), self._fixed
+                radios, self._profile, gains, spread, self._drift_hz(ranged, True), self._fixed
             ),
         )
 

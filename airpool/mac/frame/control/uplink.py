@@ -57,7 +57,7 @@ class Reports:
         self._power = radios.budget * ofdm.subcarriers / width
         self._snr = np.minimum(path_gains * self._power / max(radios.noise, 1e-30), 1e6)
         weakest = float(self._snr.min())
-        self._run, distortion = formats.pilot_spacing(radios, profile, drift_hz, weakest)
+        self._run, _, distortion = formats.pilot_spacing(radios, profile, drift_hz, weakest)
         self._repeats = formats.pilot_repeats(weakest * width / _NARROW)
         centres = np.array([0, profile.delays[profile.powers.argmax()]])
         snr = min(float(self._snr.max()), 1e3) * self._repeats
