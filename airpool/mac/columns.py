@@ -37,6 +37,13 @@ MEASURES: dict[str, Kind] = {
     "energy_ms": "level",
     "energy_uj": "level",
 }
+# Only runs with waveform control, or of a stream, have these. Elsewhere the names are free.
+OPTIONAL_MEASURES: dict[str, Kind] = {
+    "control_lost": "share",
+    "tracking_ms": "level",
+    "waiting_ms": "level",
+    "air_ms": "level",
+}
 CAUSES = ("mse_approximation", "mse_noise", "mse_truncation", "mse_impairments")
 FACTS = ("snr_db", "alpha", "features_sent", "setup_ms")
 FLAGS = ("over_budget", "earlier_build")
@@ -52,7 +59,7 @@ _TAKEN = {*MEASURES, *FACTS, *FLAGS, *_LABELS, "format_version", "tx_power_max_d
 def kind_of(column: str) -> Kind:
     """Return the kind of a result column, which says how its rounds are averaged and given an
     interval. A scheme's own columns are "signed"."""
-    return MEASURES.get(column, "signed")
+    return MEASURES.get(column) or OPTIONAL_MEASURES.get(column, "signed")
 
 
 def checked_column(name: str, value: Any, allowed: Collection[str]) -> float:

@@ -217,6 +217,23 @@ class Medium(Protocol):
         """
         ...
 
+    def downlink_to_locked(
+        self,
+        samples: Samples,
+        sent: Indices,
+        rounds: Indices,
+        sensors: Indices,
+        clocks: ClockCorrection,
+        early: int,
+    ) -> Samples:
+        """Send a burst [antennas, time] of its own in each of some `rounds`, and return what these
+        `sensors` record of it [rounds, sensors, time].
+
+        The server begins at the frame times `sent`. The sensors run on their corrected `clocks`,
+        and record from `early` samples before those say that the burst is due.
+        """
+        ...
+
     def ranging(
         self,
         samples: Samples,

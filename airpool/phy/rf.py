@@ -161,6 +161,10 @@ class PhaseNoise:
         self._walk = np.zeros(sensors)
         self._locked = self._deviation * rng.standard_normal(sensors)
 
+    def turn_back(self, samples: int) -> None:
+        """Count time from `samples` later than so far."""
+        self._time -= samples
+
     def advance(self, sensors: Indices, start: Floats | float, length: int) -> Samples:
         """Run the phase noise on to sample `start`, and return its phasors [sensors, length].
 

@@ -8,7 +8,7 @@ from airpool.phy.modem.ofdm import Ofdm
 from airpool.report.signals import traced
 from airpool.simulation.results.table import Results
 from airpool.support.arraytypes import Samples
-from airpool.support.trace import HEARD_PARTS, Trace
+from airpool.support.trace import Trace
 
 
 @dataclass(frozen=True)
@@ -34,20 +34,19 @@ class Timeline:
     @property
     def symbols(self) -> list[tuple[str, int]]:
         """Return the frame part and start sample of each OFDM symbol that is simulated as a
-        waveform. Signalling, such as feedback, is not."""
+        waveform. Ideal signalling is not."""
         return [
             (part, at)
-            for part, start, length in self.trace.parts
-            if part in HEARD_PARTS
+            for part, start, length in self.trace.heard_parts
             for at in range(start, start + length, self.ofdm.symbol_length)
         ]
 
     def server(self, antenna: int) -> Samples:
-        """Return the waveform at one of the server's antennas: the beacon that it sends, and all
-        that it receives. The first sample is at the time −`lead`."""
-        beacons = {start for part, start, _ in self.trace.parts if part == "beacon"}
+        """Return the waveform at one of the server's antennas: all that it sends and
+        receives. The first sample is at the time −`lead`."""
+        sent = self.trace.sent_by_server
         samples = np.zeros(self.trace.kept_samples + self.lead, np.complex64)
         for start, burst in self.trace.server:
-            at = start + self.lead * (start in beacons)
+            at = start + self.lead * (start in sent)
             samples[at : at + burst.shape[1]] = burst[antenna]
         return samples[: self.trace.kept_samples]

@@ -220,6 +220,12 @@ class Trace:
         if (room := MAX_SERVER_SAMPLES // len(samples) - start) > 0:
             self.server.append((start, samples[:, :room].copy()))
 
+    def keep_control(self, start: int | None = None, samples: Samples | None = None) -> None:
+        """Note that control is a waveform, and store a burst of it if the server sends one."""
+        self._append(downlinks=np.array([] if start is None else [start], int))
+        if start is not None and samples is not None:
+            self.keep_server(start, samples)
+
     def keep_sensor(
         self, sensor: int, start: int, samples: Samples, amplifier_input: Samples | None = None
     ) -> None:
@@ -245,7 +251,19 @@ class Trace:
     def round_samples(self) -> int:
         """Return the length, in samples, that the server's waveform would have with no size
         limit."""
-        return max((at + n for part, at, n in self.parts if part in HEARD_PARTS), default=0)
+        return max((at + n for _, at, n in self.heard_parts), default=0)
+
+    @property
+    def heard_parts(self) -> list[tuple[str, int, int]]:
+        """List the parts of the frame that have a waveform. Ideal signalling has none."""
+        waveforms = HEARD_PARTS + ("feedback",) * ("downlinks" in self.arrays)
+        return [each for each in self.parts if each[0] in waveforms]
+
+    @property
+    def sent_by_server(self) -> set[int]:
+        """Return the starts of the bursts in `server` that it sends, and does not receive."""
+        beacons = {start for part, start, _ in self.parts if part == "beacon"}
+        return beacons | set(self.arrays.get("downlinks", np.zeros(0, int)).tolist())
 
     @property
     def is_cut(self) -> bool:

@@ -8,7 +8,7 @@ from airpool.kernels.elementary import fill_normal_rows
 from airpool.phy import rf
 from airpool.phy.air.draws import RoundDraws
 from airpool.phy.radios import Radios
-from airpool.support.arraytypes import Samples
+from airpool.support.arraytypes import Indices, Samples
 
 
 class FrontEnd:
@@ -19,14 +19,17 @@ class FrontEnd:
     def __init__(self, radios: Radios, draws: RoundDraws) -> None:
         self._settings, self._noise, self._draws = radios.rf, radios.noise, draws
 
-    def noise(self, part: str, *shape: int) -> Samples:
+    def noise(self, part: str, *shape: int, rounds: Indices | None = None) -> Samples:
         """Draw the receiver's complex Gaussian noise for one part of the frame.
 
-        Each round has an equal share of the first axis of `shape`.
+        Each round, or each of the given `rounds`, has an equal share of the first axis of `shape`.
         """
         noise = np.empty(shape, np.complex64)
-        by_round = noise.view(np.float32).reshape(self._draws.rounds, -1)
-        seeds = self._draws.next_seeds(f"{part} noise")
+        draws, purpose = self._draws, f"{part} noise"
+        seeds = (
+            draws.next_seeds(purpose) if rounds is None else draws.next_seeds_of(purpose, rounds)
+        )
+        by_round = noise.view(np.float32).reshape(len(seeds), -1)
         fill_normal_rows(seeds, by_round, math.sqrt(self._noise / 2))
         return noise
 

@@ -4,7 +4,7 @@ A burst passes its stages in this order: transmitter, oscillators, propagation, 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ from airpool.phy.air.draws import RoundDraws
 from airpool.phy.air.front_end import FrontEnd
 from airpool.phy.air.interferers import DrawnInterferer, Interferer
 from airpool.phy.air.meter import Meter
-from airpool.phy.air.oscillators import Oscillators
+from airpool.phy.air.oscillators import Offsets, Oscillators
 from airpool.phy.air.propagation import Propagation
 from airpool.phy.air.superposition import Paths, propagate_apart
 from airpool.phy.channel.fading import Fading
@@ -71,7 +71,6 @@ class Air:
     ) -> None:
         radios, draws = medium.radios, RoundDraws(streams, medium.radios.sensors)
         self._radios, self._ofdm, self._draws, self._trace = radios, radios.ofdm, draws, trace
-        self._links = np.arange(draws.rounds * radios.sensors).reshape(draws.rounds, -1)
         stages = (
             medium.transmitter,
             Oscillators(radios, medium.propagation_delays, draws),
@@ -84,13 +83,29 @@ class Air:
         self._may_sum_in_frequency = not needs_samples and all(
             stage.keeps_symbols_cyclic for stage in (*stages, *self._interferers)
         )
+        self._begin_round(draws.generators)
+
+    def _begin_round(self, generators: Callable[[str], list[np.random.Generator]]) -> None:
+        """Let all sensors take part, draw their gain errors, and reset the meters."""
+        radios, rounds = self._radios, self._draws.rounds
+        self._links = np.arange(rounds * radios.sensors).reshape(rounds, -1)
         self._gain_errors: Features | None = None
         if radios.rf.gain_error_db:
-            rngs = draws.generators("gain error")
             self._gain_errors = np.array(
-                [rf.gain_errors(radios.rf, radios.sensors, rng) for rng in rngs]
+                [rf.gain_errors(radios.rf, radios.sensors, rng) for rng in generators("gain error")]
             )
-        self.meters = [Meter(self._ofdm.symbol_length, radios.sensors) for _ in streams]
+        self.meters = [Meter(self._ofdm.symbol_length, radios.sensors) for _ in range(rounds)]
+
+    def advance(self, samples: int, streams: Sequence[Streams], drift_ppb: float) -> None:
+        """Begin a stream's next round, `samples` after the last one began.
+
+        Channels and oscillators continue, and noise is drawn from the new `streams`. Frame time and
+        the sensors' counters are turned back by those samples, so they never grow large.
+        """
+        self._draws.advance(samples, streams)
+        self._oscillators.advance(samples, drift_ppb)
+        self._trace = None
+        self._begin_round(self._draws.next_generators)
 
     def analyse(self, row: int) -> None:
         """Have the meter of one of the rounds measure each burst's channel powers and peak."""
@@ -109,17 +124,42 @@ class Air:
     def downlink(self, samples: Samples, sent: int, listen_from: Indices, length: int) -> Samples:
         links = self._links.ravel()
         begins, offsets = self._oscillators.downlink(links, sent, listen_from.ravel())
+        heard = self._front_end.noise("beacon", len(links), length)
+        self._reach_sensors(samples[None], links, begins, offsets, heard)
+        return self._front_end.digitise(heard).reshape(*self._links.shape, length)
+
+    def downlink_to_locked(
+        self,
+        samples: Samples,
+        sent: Indices,
+        rounds: Indices,
+        sensors: Indices,
+        clocks: ClockCorrection,
+        early: int,
+    ) -> Samples:
+        links, starts = self._links[rounds[:, None], sensors].ravel(), sent.repeat(len(sensors))
+        begins, offsets = self._oscillators.downlink_to_locked(links, starts, clocks, early)
+        heard = self._front_end.noise("control", len(links), samples.shape[2], rounds=rounds)
+        self._reach_sensors(samples, links, begins, offsets, heard)
+        return self._front_end.digitise(heard).reshape(len(rounds), len(sensors), -1)
+
+    def _reach_sensors(
+        self, samples: Samples, links: Indices, begins: Floats, offsets: Offsets, heard: Samples
+    ) -> None:
+        """Add the server's bursts [bursts, antennas, time] to the sensors' recordings `heard`
+        [links, time], which `begin` at these frame times. Each has an equal share of the links."""
+        length, share = heard.shape[1], len(links) // len(samples)
         paths = self._propagation.paths(
             links, begins, length, offsets, uplink=False, ofdm_symbols=False
         )
-        heard = self._front_end.noise("beacon", len(links), length)
-        for antenna in np.flatnonzero(samples.any(axis=1)).tolist():
-            propagate_apart(samples[antenna], paths.at(antenna), heard[:, None])
+        for antenna in np.flatnonzero(samples[0].any(axis=1)).tolist():
+            own = paths.at(antenna)
+            for first, burst in zip(range(0, len(links), share), samples, strict=True):
+                propagate_apart(burst[antenna], own, heard[first : first + share, None], first)
         for each in self._interferers:
-            each.add_at_sensors(heard, links, begins, offsets)
+            each.add_at_sensors(heard, links, self._draws.epoch + begins, offsets)
         if self._oscillators.has_phase_noise:
             heard *= self._oscillators.phase_noise(links, begins, length).conj()
-        return self._front_end.digitise(heard).reshape(*self._links.shape, length)
 
     def ranging(
         self,
@@ -203,7 +243,7 @@ class Air:
         """Add the interferers to the server's recordings [n, antennas, time] of these `rounds`,
         which begin at these frame times."""
         for each in self._interferers:
-            each.add_at_server(heard, rounds, begins.astype(float))
+            each.add_at_server(heard, rounds, self._draws.epoch + begins.astype(float))
 
     def exact_correction(self) -> ClockCorrection:
         return self._oscillators.exact_correction(self._links)

@@ -61,6 +61,29 @@ class Oscillators:
         arrival = (first_beacon + self._delay) * (1 + self._error)
         self._counter = self._first_beacon_heard_at - arrival
 
+    def advance(self, samples: int, drift_ppb: float) -> None:
+        """Run the oscillators on for so many `samples`, and count frame time from then.
+
+        Each one's frequency takes a random walk, of `drift_ppb` in one second. The errors that a
+        round adds after its correction are drawn anew.
+        """
+        radios, rngs = self._radios, self._draws.next_generators("drift")
+        gaussian = np.concatenate([rng.standard_normal((4, radios.sensors)) for rng in rngs], 1)
+        walk, detour = gaussian[:2] * (
+            1e-9 * drift_ppb * (samples / radios.ofdm.sample_rate_hz) ** 0.5
+        )
+        # Given its two ends, a random walk's mean has a twelfth of the variance of its step.
+        gained = samples * (self._error + walk / 2 + detour / 12**0.5)
+        self._counter, self._error = self._counter + gained, self._error + walk
+        self._phase = (self._phase + 2 * np.pi * (radios.cycles_per_sample * gained % 1)) % (
+            2 * np.pi
+        )
+        self._residual = gaussian[2] * radios.sync.residual_cfo_hz / radios.carrier_hz
+        self._jitter = gaussian[3] * radios.jitter
+        self._index_in_correction = np.arange(len(self._error))
+        for process in self._phase_noise:
+            process.turn_back(samples)
+
     def narrow(self, links: Indices) -> None:
         """Expect clock corrections that hold only these links from now on, in this order."""
         self._index_in_correction[links] = np.arange(len(links))
@@ -81,9 +104,24 @@ class Oscillators:
         The server transmits at the frame time `sent`. Each sensor records from the moment at which
         its own counter reads `listen_from` [links].
         """
-        error, turns = self._error[links], -2 * np.pi * self._radios.cycles_per_sample
-        begins = (listen_from - self._counter[links]) / (1 + error)
-        drift = error / (1 + error)
+        error = self._error[links]
+        return self._heard(links, sent, (listen_from - self._counter[links]) / (1 + error), error)
+
+    def downlink_to_locked(
+        self, links: Indices, sent: Indices, clocks: ClockCorrection, early: int
+    ) -> tuple[Floats, Offsets]:
+        """Do as `downlink` does for sensors that run on their corrected `clocks`, and record from
+        `early` samples before those say that the frame time `sent` [links] has come."""
+        index, error = self._index_in_correction[links], self._error[links]
+        origin, slowed = clocks.origin.take(index), clocks.frequency_correction.take(index)
+        begins = (origin - self._counter[links] + (sent - early) * (1 + slowed)) / (1 + error)
+        return self._heard(links, sent, begins, (error - slowed) / (1 + slowed))
+
+    def _heard(
+        self, links: Indices, sent: Indices | int, begins: Floats, error: Floats
+    ) -> tuple[Floats, Offsets]:
+        """Return `begins` with the offsets of a downlink, to receivers with this clock `error`."""
+        drift, turns = error / (1 + error), -2 * np.pi * self._radios.cycles_per_sample
         phase = turns * error * begins - self._phase[links]
         return begins, Offsets(sent + self._delay[links] - begins, drift, turns * drift, phase)
 

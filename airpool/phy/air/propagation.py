@@ -26,7 +26,7 @@ class Propagation:
 
     def __init__(self, radios: Radios, fading: Fading, draws: RoundDraws) -> None:
         self._radios, self._ofdm, self._fading = radios, radios.ofdm, fading
-        self._bands = fading.profile.bands
+        self._bands, self._draws = fading.profile.bands, draws
         self._path_gains = np.tile(radios.path_gains, draws.rounds)
         self._reach = interpolation.reach_for(self._ofdm.occupancy)
         self._fade = fading.draw(draws.generators("fading"), radios.sensors)
@@ -61,7 +61,7 @@ class Propagation:
         elif self._bands is None:
             taps = self._taps(links, begins[:, None] + spacing * np.arange(knots))
         else:
-            gains = self._fade.gains(links, np.zeros((1, 1)))
+            gains = self._fade.gains(links, np.full((1, 1), float(self._draws.epoch)))
             power = np.mean(np.abs(gains) ** 2, -1, keepdims=True)
             power = np.ones_like(power) if ofdm_symbols else power
             taps = np.sqrt(self._path_gains[links, None, None, None] * power).astype(np.complex64)
@@ -85,7 +85,9 @@ class Propagation:
             return
         ofdm = self._ofdm
         spectra = scipy.fft.fft(ofdm.bodies(samples[:, : out.shape[1]]))
-        centres = start + (np.arange(spectra.shape[1]) + 0.5) * ofdm.symbol_length
+        centres = (
+            self._draws.epoch + start + (np.arange(spectra.shape[1]) + 0.5) * ofdm.symbol_length
+        )
         for antenna, gains in enumerate(self._fade.gains(links, centres[None]).swapaxes(0, 1)):
             faded = spectra.copy()
             faded[..., ofdm.bins] *= gains[..., self._bands]
@@ -102,11 +104,13 @@ class Propagation:
         if paths.delay.any():
             response *= self._ofdm.delay_response(paths.delay)[:, None]
         if self._bands is not None:
-            response *= self._fade.gains(links, at[:, None])[:, :, 0, self._bands]
+            response *= self._fade.gains(links, self._draws.epoch + at[:, None])[
+                :, :, 0, self._bands
+            ]
         return np.asarray(response)
 
     def _taps(self, links: Indices, times: Floats) -> Samples:
         """Return the impulse responses [links, antennas, times, taps], with their path loss."""
-        taps = self._fade.taps(links, times, self._fading.taps_of_paths)
+        taps = self._fade.taps(links, self._draws.epoch + times, self._fading.taps_of_paths)
         amplitudes = np.sqrt(self._path_gains[links, None, None, None], dtype=taps.real.dtype)
         return np.asarray(taps * amplitudes, np.complex64)

@@ -53,12 +53,12 @@ def superpose(waveforms: Samples, paths: Paths, out: Samples, first: int = 0) ->
     _propagate(waveforms, paths, first, len(waveforms), out[None])
 
 
-def propagate_apart(waveform: Samples, paths: Paths, out: Samples) -> None:
+def propagate_apart(waveform: Samples, paths: Paths, out: Samples, first: int = 0) -> None:
     """Send one waveform through each channel in `paths`, and add the results to separate outputs.
 
-    `waveform` is [time], and `out` is [paths, antennas, time].
+    `waveform` is [time], and `out` is [paths, antennas, time]. The paths are taken from `first` on.
     """
-    _propagate(waveform[None], paths, 0, len(out), out)
+    _propagate(waveform[None], paths, first, len(out), out)
 
 
 def propagate_each(waveforms: Samples, paths: Paths, out: Samples) -> None:

@@ -1,6 +1,7 @@
 """`open_link`: one round of a scheme for each call, on vectors that the user brings."""
 
 import copy
+import pickle
 import threading
 import warnings
 from dataclasses import dataclass, replace
@@ -29,18 +30,20 @@ from airpool.simulation.results.emissions import Emissions
 from airpool.simulation.results.measures import Tally
 from airpool.simulation.running.acquisition_cache import AcquisitionCache
 from airpool.simulation.running.cell import Cell, scheme_rngs
+from airpool.simulation.running.episodes import Episodes
 from airpool.simulation.running.readings import Readings, as_shown, read_instruments
 from airpool.simulation.scenario.documents import document_of
 from airpool.simulation.scenario.loading import Scenario
 from airpool.simulation.scenario.schema import Point
 from airpool.simulation.scenario.validation import validate_point
 from airpool.support.arraytypes import Floats, Mask
+from airpool.support.build import CODE_HASH
 from airpool.support.checks import shaped_array
 from airpool.support.errors import InputError, located
 from airpool.support.files import check_format
 from airpool.support.streams import Streams
 
-FORMAT_VERSION = 1  # of a pickled link
+FORMAT_VERSION = 2  # of a pickled link
 _WATCHED_ROUNDS = (1, 8, 64, 512)
 
 
@@ -122,6 +125,8 @@ class OpenLink:
     It fits its scheme once for each shape of vectors, and `notes` says what that decided. Calls
     follow one another, also from several threads, so a scheme may keep state between them. A copy,
     or a link that is unpickled, continues with the round that the original would run next.
+
+    With [stream], calls are `stream.period_ms` apart, and `stream.rounds` of them make an episode.
     """
 
     def __init__(self, point: Point, name: str, calibration: Any) -> None:
@@ -131,6 +136,8 @@ class OpenLink:
         self._rounds = 0
         self._latest: tuple[Cell, AcquisitionCache | None, int] | None = None
         self._power: dict[int, list[Floats]] = {}
+        stream, streams = point.stream, Streams((point.seed, "round"))
+        self._episodes = Episodes(stream, streams) if stream else None
         self._in_use = threading.RLock()
 
     def __repr__(self) -> str:
@@ -138,7 +145,10 @@ class OpenLink:
 
     def __getstate__(self) -> dict[str, Any]:
         """Return plain keys and numbers, which later releases can read too. A built-in scheme is
-        fitted again from those. A plug-in may have changed as it ran, so it is stored whole."""
+        fitted again from those. A plug-in may have changed as it ran, so it is stored whole.
+
+        So is a stream's episode, which only this build reads. Another goes on with a cold start.
+        """
         with self._in_use:
             return {
                 "format_version": FORMAT_VERSION,
@@ -147,6 +157,7 @@ class OpenLink:
                 "calibration": self._schemes.calibration,
                 "plugins": copy.deepcopy(self._schemes.plugins),
                 "rounds": self._rounds,
+                "episode": self._episodes and (CODE_HASH, pickle.dumps(self._episodes)),
                 "notes": list(self.notes),
                 "power": {sensors: list(seen) for sensors, seen in self._power.items()},
             }
@@ -158,9 +169,11 @@ class OpenLink:
         self._schemes.plugins |= state["plugins"]
         self.notes += state["notes"]
         self._rounds, self._power = state["rounds"], state["power"]
+        if (episode := state.get("episode")) and episode[0] == CODE_HASH:
+            self._episodes = pickle.loads(episode[1])
 
     def aggregate(self, vectors: Any, weights: Any = None) -> Aggregate:
-        """Pool the sensors' vectors in one round, with new fades.
+        """Pool the sensors' vectors in one round, with new fades unless it is part of a stream.
 
         Parameters
         ----------
@@ -195,7 +208,10 @@ class OpenLink:
             signed = point.pooling == "max" and bool(codes.lowest.min() < 0)
             cell = self._schemes.driven_cell(sensors, size, signed)
             streams = [self._streams(self._rounds)]
-            frames, air = cell.open_rounds(streams, acquisitions=self._acquisitions(cell))
+            if episodes := self._episodes:
+                frames, air = cell.open_rounds(streams, None, self._rounds, episodes=episodes)
+            else:
+                frames, air = cell.open_rounds(streams, acquisitions=self._acquisitions(cell))
             if self._rounds == 0 and point.rf.backoff_db is not None:
                 air.analyse(0)
             if cell.selection and cell.selection.by_channel:
@@ -219,6 +235,8 @@ class OpenLink:
                 else:
                     (arrived,) = run_checked(scheme, values, frames, scheme_rngs(streams), axis)
                 readings = read_instruments(frames, air, None)
+                if episodes:
+                    episodes.close(frames, readings)
                 heard = readings.heard[0]
                 heard[senders] &= normaliser.present
                 # The server cannot tell that a sensor has lost a message, unless it decodes each.
@@ -336,7 +354,8 @@ class OpenLink:
         if len(seen) < max(_WATCHED_ROUNDS):
             seen.append(np.column_stack([readings.power, readings.columns["payload_ms"]]))
             if len(seen) in _WATCHED_ROUNDS:
-                tally, power = Tally(1, sensors), np.array(seen)
+                stream, power = self._point.stream, np.array(seen)
+                tally = Tally(1, sensors, episode_rounds=stream.rounds if stream else 0)
                 tally.add({"payload_ms": power[..., -1]}, power[..., :-1])
                 if tally.is_over_budget(0, self._point.link.budget == "each"):
                     warnings.warn(f"scheme {self._name} is over the power budget", stacklevel=3)

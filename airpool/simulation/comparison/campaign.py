@@ -79,5 +79,6 @@ def plan_surveys(
         flaw = OVER_BUDGET * bool(row["over_budget"])
         counts = target.as_loss(measures)
         chosen = Measurement(costs, counts, flaw, counts=counts, scored=scored)
-        surveys.append(Survey(search, chosen, study.outlines[search.point].objects, row["lost"]))
+        outline = study.outlines[search.point]
+        surveys.append(Survey(search, chosen, outline.objects, row["lost"], outline.episode_rounds))
     return surveys

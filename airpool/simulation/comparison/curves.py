@@ -73,13 +73,18 @@ class Bootstrap:
     """Random weights on a sweep point's scored `objects`, which all its schemes share.
 
     An object's weight also covers its fades. Because the weights are shared, ratios between schemes
-    gain from their common objects and fades.
+    gain from their common objects and fades. In a stream, the objects of an episode of
+    `episode_rounds` have one weight, since they meet the same fades.
     """
 
-    def __init__(self, objects: int, target: Target, replicates: int = REPLICATES) -> None:
+    def __init__(
+        self, objects: int, target: Target, replicates: int = REPLICATES, episode_rounds: int = 0
+    ) -> None:
+        self._unit = episode_rounds or 1
+        self._units = math.ceil(objects / self._unit)
         self._objects, self._target, self._replicates = objects, target, replicates
         self._rng = np.random.default_rng(0)
-        self._weights = self._drawn(self._rng.exponential, min(objects, _MOST_BLOCKS), first=1)
+        self._weights = self._drawn(self._rng.exponential, min(self._units, _MOST_BLOCKS), first=1)
         self._plan_weights = self._drawn(self._rng.exponential, PLANS, first=1)
 
     def curve(self, settings: Sequence[Measurement], calibration_spread: float = 0.0) -> Curve:
@@ -115,7 +120,7 @@ class Bootstrap:
 
         With few objects it is widened as Student's is.
         """
-        value, others, count = float(replicates[0]), np.sort(replicates[1:]), self._objects
+        value, others, count = float(replicates[0]), np.sort(replicates[1:]), self._units
         others = others[~np.isnan(others)]
         if count < 2 or len(others) == 0:
             return value, 0.0, math.inf
@@ -131,7 +136,8 @@ class Bootstrap:
 
     def _means(self, values: Floats) -> Floats:
         """Return each replicate's weighted mean of the rounds' values."""
-        return _weighted_means(values, np.arange(len(values)) % self._objects, self._weights)
+        units = np.arange(len(values)) // self._unit % self._units
+        return _weighted_means(values, units, self._weights)
 
     def _with_prior(self, shares: Floats) -> Floats:
         """Add half an object of each outcome to the replicates of shares [replicates, settings].
@@ -146,7 +152,7 @@ class Bootstrap:
     def _costs(self, setting: Measurement) -> Floats:
         """Return each replicate's mean cost, with the luck that the rounds of one plan share."""
         costs = setting.costs
-        by_plan = _weighted_means(costs, np.arange(len(costs)), self._plan_weights)
+        by_plan = _weighted_means(costs, np.arange(len(costs)) // self._unit, self._plan_weights)
         shifts = self._means(costs) + by_plan - 2 * costs.mean()
         shifts[np.abs(shifts) < 1e-9 * setting.cost] = 0  # so that equal costs tie exactly
         return np.asarray(np.maximum(setting.cost + shifts, costs.min() / _ROUNDING))

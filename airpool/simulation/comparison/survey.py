@@ -51,7 +51,15 @@ class Survey:
     settings might fill, `unresolved_from` is the cost at which that gap begins.
     """
 
-    def __init__(self, search: Search, chosen: Measurement, objects: int, lost: float) -> None:
+    def __init__(
+        self,
+        search: Search,
+        chosen: Measurement,
+        objects: int,
+        lost: float,
+        episode_rounds: int = 0,
+    ) -> None:
+        self.episode_rounds = episode_rounds
         self.search, self.scored, self._target = search, {search.chosen: chosen}, search.target
         self.rounds, self.calibration_spread = len(chosen.counts), 0.0
         self.unresolved_from: float | None = None
@@ -142,7 +150,7 @@ class Survey:
         if not (usable := self.usable):
             return []
         allowed, everyone = self._target.allowed, self.search.space.with_all_senders
-        bootstrap = Bootstrap(self.objects, self._target, _ROUGH_REPLICATES)
+        bootstrap = Bootstrap(self.objects, self._target, _ROUGH_REPLICATES, self.episode_rounds)
         curve = bootstrap.curve(list(usable.values()), self.calibration_spread)
         costs, crossings, gaps = curve.costs[0].tolist(), curve.cost_at(allowed), []
         pair = curve.pair_at(allowed)

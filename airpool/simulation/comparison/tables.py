@@ -59,7 +59,7 @@ def _tables_of_a_point(
     """Return one sweep point's rows of each table, by the table's name."""
     first, schemes = next(iter(surveys.values())), study.scenario.points[point].schemes
     target = first.search.target
-    bootstrap = Bootstrap(first.objects, target)
+    bootstrap = Bootstrap(first.objects, target, episode_rounds=first.episode_rounds)
     curves = {
         name: bootstrap.curve(list(own.usable.values()), own.calibration_spread)
         for name, own in surveys.items()

@@ -198,7 +198,9 @@ def _simulate(fits: list[Simulator], trial: Trial) -> tuple[list[_Rounds], list[
     first, total = fits[0], sum(each.outline.rounds for each in fits)
     if (error_free := _error_free(first.point)) and trial.air_rounds < total:
         plans = min(first.outline.plans, _PLANS_OF_FEW_ROUNDS)
-        few = replace(first.outline, rounds=int(trial.air_rounds), plans=plans)
+        unit = first.outline.episode_rounds or 1  # An episode's first round costs more.
+        count = min(math.ceil(trial.air_rounds / unit) * unit, total)
+        few = replace(first.outline, rounds=count, plans=plans)
         on_air = _rounds(replace(first, outline=few, kept=Recent(1)))
         if on_air.column("lost").mean() <= trial.target.negligible_lost:
             quantised = (replace(each, point=error_free, kept=Recent(1)) for each in fits)
@@ -235,7 +237,8 @@ def _rounds(simulator: Simulator) -> _Rounds:
 
 def _tally(simulator: Simulator, parts: list[_Rounds]) -> Tally:
     """Add up the rounds of one scheme, for the estimates and intervals that a run would give."""
-    tally = Tally(1, simulator.outline.sensors, simulator.outline.signalling_step_ms)
+    outline = simulator.outline
+    tally = Tally(1, outline.sensors, outline.signalling_step_ms, outline.episode_rounds)
     for chunk in (chunk for each in parts for chunk in each.chunks):
         tally.add(chunk.columns, chunk.power, chunk.plans)
     return tally

@@ -28,6 +28,7 @@ _TROUBLE = {
         "over 1 % of feature values never arrived, so its latency is that of a partial delivery.",
     ),
     "missed": (0.01, "over 1 % of sensors failed to lock and stayed silent."),
+    "control_lost": (0.02, "over 2 % of its control messages were lost; see control_lost."),
     "over_budget": (0, "is over the power budget, so comparing it is unfair; see tx_power_max_db."),
 }
 
@@ -56,6 +57,8 @@ def _row(
     row |= {name: value for name, (value, _, _) in estimates.items()}
     row |= {name: stated.get(name, row.get(name, np.nan)) for name in facts}
     row |= {name: value for name, value in emissions.facts().items() if np.isnan(row[name])}
+    if tally.latencies:
+        row["latency_p99_ms"] = tally.latencies.quantile(scheme, 0.99)
     row["over_budget"] = float(tally.is_over_budget(scheme, holds_each))
     row["earlier_build"] = float(state.by_earlier_build)
     for name, (_, low, high) in estimates.items():
@@ -94,8 +97,15 @@ def assemble(
             warnings[-1] += [f"{name}: {text}" for text in emitted]
             notes[-1] += [f"{name}: {note}" for note in state.notes[index]]
             warnings[-1] += [
-                f"{name}: {text}" for key, (most, text) in _TROUBLE.items() if row[key] > most
+                f"{name}: {text}"
+                for key, (most, text) in _TROUBLE.items()
+                if row.get(key, 0) > most
             ]
+            if point.stream and row["waiting_ms"] > point.stream.period_ms / 2:
+                warnings[-1].append(
+                    f"{name}: it cannot keep up with stream.period_ms, so objects queue and their "
+                    "latency grows through an episode; see waiting_ms and air_ms."
+                )
         if row["ideal_accuracy"] * (outline.classes or math.inf) <= 1:
             warnings[-1].append(
                 f"Even error-free accuracy is no better than chance for {outline.classes} classes. "

@@ -9,6 +9,7 @@ from scipy.special import ndtri, stdtrit
 
 from airpool.mac.columns import MEASURES, decibels, kind_of
 from airpool.simulation.results.emissions import Emissions
+from airpool.simulation.results.episodes import Histogram, episode_means
 from airpool.simulation.running.readings import BURST_FIELDS
 from airpool.support.arraytypes import Floats
 
@@ -111,13 +112,20 @@ class Tally:
 
     It has `Moments` [schemes] for each column, and each sensor's `Power`. `step_ms` is the step in
     which fades make signalling longer or shorter.
+
+    In a stream, the rounds of an episode share their channels. Intervals then rest on the spread
+    between episodes of `episode_rounds`, and each batch must begin with an episode.
     """
 
-    def __init__(self, schemes: int, sensors: int, step_ms: float = 0.0) -> None:
+    def __init__(
+        self, schemes: int, sensors: int, step_ms: float = 0.0, episode_rounds: int = 0
+    ) -> None:
         self.schemes, self.rounds, self._step_ms = schemes, 0, step_ms
         self.columns = {name: Moments.empty(schemes) for name in MEASURES}
         self._power, self._mean_power = Power(schemes, sensors), Power(schemes, 1)
-        self._has_power = False
+        self._has_power, self._unit = False, episode_rounds or 1
+        self._by_episode: dict[str, Moments] | None = {} if episode_rounds else None
+        self.latencies = Histogram(schemes) if episode_rounds else None
         self._by_plan: dict[tuple[str, int], Floats] = {}  # counts and sums [2, plans]
         self._bursts: list[list[Floats]] = [[] for _ in range(schemes)]
 
@@ -132,17 +140,29 @@ class Tally:
         """
         for name, values in columns.items():
             self.columns.setdefault(name, Moments.empty(self.schemes)).add(values)
+            if self._by_episode is not None:
+                means = episode_means(values, self._unit)
+                self._by_episode.setdefault(name, Moments.empty(self.schemes)).add(means)
             for scheme, count in enumerate(plans):
                 if count > 1:
                     rows = np.flatnonzero(~np.isnan(values[:, scheme]))
-                    turns, sums = (self.rounds + rows) % count, (None, values[rows, scheme])
+                    turns, sums = (
+                        (self.rounds + rows) // self._unit % count,
+                        (None, values[rows, scheme]),
+                    )
                     totals = self._by_plan.setdefault((name, scheme), np.zeros((2, count)))
                     totals += [np.bincount(turns, weights, count) for weights in sums]
+        if self.latencies and "latency_ms" in columns:
+            self.latencies.add(columns["latency_ms"])
         if power is not None:
-            self._power.add(power, columns["payload_ms"])
+            times = columns["payload_ms"]
+            if self._by_episode is not None:
+                power = episode_means(power, self._unit, times[..., None])
+                times = np.add.reduceat(times, np.arange(0, len(times), self._unit))
+            self._power.add(power, times)
             senders = np.sum(~np.isnan(power), axis=2, keepdims=True)
             mean = np.nansum(power, axis=2, keepdims=True) / np.where(senders, senders, np.nan)
-            self._mean_power.add(mean, columns["payload_ms"])
+            self._mean_power.add(mean, times)
             self._has_power = True
         self.rounds += len(next(iter(columns.values())))
 
@@ -159,8 +179,28 @@ class Tally:
         """Tell whether a few outlying rounds dominate the spread of a scheme's column, so that its
         interval cannot be trusted. The test is whether the rounds are too skewed for their
         number."""
-        moments = self.columns[name]
+        moments = self._independent(name)
         return bool(_FEWEST_JUDGED <= moments.count[scheme] < 4 * moments.skewness(scheme) ** 2)
+
+    def _independent(self, name: str) -> Moments:
+        """Return the moments of a column's independent samples: its rounds, or its episodes."""
+        return (self._by_episode or {}).get(name, self.columns[name])
+
+    def _between_episodes(
+        self, scheme: int, name: str, mean: float, ends: tuple[float, float]
+    ) -> tuple[float, float, float]:
+        """Return a share with its interval, whose `ends` hold for independent rounds. In a stream
+        they are widened to what the spread between episodes shows."""
+        if self._by_episode is None:
+            return (mean, *ends)
+        if (count := int((moments := self._independent(name)).count[scheme])) < 2:
+            return mean, math.nan, math.nan
+        deviation = math.sqrt(moments.squares[scheme] / (count - 1))
+        reach, skew = _student(count) / math.sqrt(count), moments.skewness(scheme)
+        low = mean - deviation * max(reach, _hall(reach, skew, count))
+        high = mean + deviation * max(reach, -_hall(-reach, skew, count))
+        least = -1.0 if name == "accuracy_loss" else 0.0
+        return mean, max(min(low, ends[0]), least), min(max(high, ends[1]), 1.0)
 
     def _between_plans(self, scheme: int, name: str) -> float:
         """Return the half width of Student's 95 % interval for a column's mean, with all the rounds
@@ -185,7 +225,8 @@ class Tally:
         The sensors' mean power is tested, and with `each` also every single sensor's.
         """
         powers = [self.estimate(scheme, "tx_power_db")] + [self.loudest_sensor_db(scheme)] * each
-        few = self.rounds < _FEWEST_FOR_POWER  # Then their spread gives no useful interval.
+        # The spread of a few independent samples gives no useful interval.
+        few = math.ceil(self.rounds / self._unit) < _FEWEST_FOR_POWER
         least = (value - _ONE_ROUND_SPREAD_DB if few else low for value, low, _ in powers)
         return any(power_db > _BUDGET_SLACK_DB for power_db in least)
 
@@ -206,10 +247,12 @@ class Tally:
             mean = round(mean * count) / count
         # A share that never left 0 or 1 has no spread to go by, but is not thereby certain.
         if kind == "count" or (kind == "share" and mean in (0, 1)):
-            return (mean, *wilson(mean, count))
+            return self._between_episodes(scheme, name, mean, wilson(mean, count))
         if name == "accuracy_loss":
-            return (mean, *_paired(mean, float(moments.squares[scheme]), count))
+            ends = _paired(mean, float(moments.squares[scheme]), count)
+            return self._between_episodes(scheme, name, mean, ends)
         low = high = math.nan
+        count = int((moments := self._independent(name)).count[scheme])
         if count > 1:
             squares = float(moments.squares[scheme])
             if name in ("latency_ms", "feedback_ms") and self.columns["feedback_ms"].mean[scheme]:

@@ -12,6 +12,8 @@ _COLUMNS = {
     "mse": "MSE",
     "payload_ms": "payload ms",
     "latency_ms": "latency ms",
+    "latency_p99_ms": "99 % ms",
+    "air_ms": "air ms",
 }
 
 
@@ -43,7 +45,7 @@ def summary_table(table: pd.DataFrame, swept: list[str]) -> tuple[list[str], lis
     """Return the main columns of a results table as text: the headings, the rows, and how many of
     the first columns are labels (swept keys and the scheme)."""
     names = [*swept, "scheme"]
-    columns = [column for column in _COLUMNS if table[column].notna().any()]
+    columns = [column for column in _COLUMNS if column in table and table[column].notna().any()]
     columns += ["over_budget"] * bool("over_budget" in table and table["over_budget"].any())
     rows = [
         [*(label(row[name]) for name in names), *(formatted(row, column) for column in columns)]

@@ -16,7 +16,6 @@ from airpool.mac.frame.link import Link, plan_link, propagation_delay_samples
 from airpool.mac.frame.selection import Selection, strongest
 from airpool.mac.scheme import Scheme
 from airpool.phy.air.interferers import Interferer, open_interferers, planned_noise_factor
-from airpool.phy.air.listening import ListeningAir
 from airpool.phy.air.medium import Air, SimulatedMedium
 from airpool.phy.channel.fading import Fading
 from airpool.phy.channel.gain_distribution import distribution_of, sampled_distribution
@@ -29,6 +28,7 @@ from airpool.pooling.correction import Correction
 from airpool.pooling.senders import senders_task
 from airpool.pooling.task import Task
 from airpool.simulation.running.acquisition_cache import AcquisitionCache, Kept, can_share
+from airpool.simulation.running.episodes import Episodes
 from airpool.simulation.running.lean_frames import lean_link
 from airpool.simulation.running.readings import Readings, read_instruments
 from airpool.simulation.scenario.schema import Point
@@ -130,7 +130,7 @@ class Cell:
                 "an interferer's power is set by the noise, so link.snr_db must be finite"
             )
         measures = point.csi.noise == "measured" if point.csi.noise else bool(interferers)
-        link, radios = replace(link, measures_noise=measures), link.radios
+        link, radios = replace(link, measures_noise=measures, stream=point.stream), link.radios
         if noise_factor != 1:
             radios = replace(radios, noise=radios.noise / noise_factor)
         delays = propagation_delay_samples(sites.distances_m, ofdm)
@@ -192,7 +192,7 @@ class Cell:
         distribution = sampled_distribution(
             np.concatenate(gains, dtype=float) / path_gains[:, None], path_gains
         )
-        return Selection(self.link.of_senders(path_gains, distribution), usual, True)
+        return Selection(self.link.of_senders(path_gains, distribution, True), usual, True)
 
     def driven(self, drive: Drive | None) -> "Cell":
         """Return this cell with its sensors at the `drive` that an ACLR limit leaves a scheme."""
@@ -222,18 +222,26 @@ class Cell:
         first_round: int = 0,
         senders: Indices | None = None,
         acquisitions: AcquisitionCache | None = None,
+        episodes: Episodes | None = None,
     ) -> tuple[FrameBatch, Air]:
         """Start one round for each of the random `streams`, and return their frames and their air.
 
         A traced round must be opened alone. `senders` [rounds, n] replaces a choice by channel.
+        With `episodes`, the one round is the stream's round `first_round`.
         """
-        air = (ListeningAir if self.link.control else Air)(self.medium, streams, trace)
+        air, episode = (
+            episodes.open(self.medium, first_round, trace)
+            if episodes
+            else (self.medium.open(streams, trace), None)
+        )
         closed_loop = self.radios.sync.mode == self.link.sounder.settings.mode == "estimated"
         oracle = None if closed_loop else air
         acquired = (
             functools.partial(acquisitions.of, streams) if acquisitions and not trace else None
         )
-        frames = FrameBatch(self.link, air, oracle, len(streams), trace, first_round, acquired)
+        frames = FrameBatch(
+            self.link, air, oracle, len(streams), trace, first_round, acquired, episode
+        )
         if (selection := self.selection) is not None:
             if trace:
                 trace.followed = range(self.radios.sensors)  # until the senders are known
@@ -372,6 +380,7 @@ class Cell:
         senders: Indices | None = None,
         acquisitions: AcquisitionCache | None = None,
         instrument: Instrument | None = None,
+        episodes: Episodes | None = None,
     ) -> tuple[Features, Readings]:
         """Carry features [rounds, sensors, N] over the link in new rounds, one for each stream.
 
@@ -381,7 +390,7 @@ class Cell:
         if fitted.drive:
             acquisitions = None  # Those were ranged at another drive.
         cell = self.driven(fitted.drive)
-        frames, air = cell.open_rounds(streams, trace, first_round, senders, acquisitions)
+        frames, air = cell.open_rounds(streams, trace, first_round, senders, acquisitions, episodes)
         if instrument:
             instrument(air, range(first_round, first_round + len(streams)))
         if self.selection:
@@ -392,9 +401,10 @@ class Cell:
             pooled = fitted.completion(pooled)
         if trace:
             fitted.describe_receiver(trace, self.link.measures_noise)
-        if frames.exchange:
-            frames.columns["control_lost"] = frames.exchange.lost_share
-        return pooled, read_instruments(frames, air, trace)
+        readings = read_instruments(frames, air, trace)
+        if episodes:
+            episodes.close(frames, readings)
+        return pooled, readings
 
 
 def scheme_rngs(streams: Sequence[Streams]) -> list[np.random.Generator]:

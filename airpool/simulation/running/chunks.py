@@ -44,7 +44,8 @@ class ChunkResult:
 class Outline:
     """A sweep point's size, and its notes and warnings, as they are known before it runs.
 
-    A scheme may make up to `plans` sets of settings by rehearsal.
+    A scheme may make up to `plans` sets of settings by rehearsal. In a stream, a chunk holds whole
+    episodes of `episode_rounds`.
     """
 
     sensors: int
@@ -57,9 +58,16 @@ class Outline:
     notes: list[str]
     warnings: list[str]
     plans: int
+    episode_rounds: int = 0
 
     @property
     def chunk_rounds(self) -> int:
+        unit = self.episode_rounds or 1
+        return max(self.rounds_at_once // unit, 1) * unit
+
+    @property
+    def rounds_at_once(self) -> int:
+        """Return the most rounds whose features and pooled vectors are held at a time."""
         return int(np.clip(_CHUNK_VALUES // (self.sensors * self.size), *_CHUNK_ROUNDS))
 
     @property

@@ -14,6 +14,7 @@ from airpool.support.plugins import is_built_in
 
 _ENDLESS_ROUNDS = 200
 _FLAT_ROUNDS = 100
+_FEWEST_EPISODES = 8
 
 
 def outline_of(point: Point, source: Source, cell: Cell, links: dict[str, Link]) -> Outline:
@@ -40,6 +41,12 @@ def outline_of(point: Point, source: Source, cell: Cell, links: dict[str, Link])
         warnings.append(
             f"Only the first {rounds} of {objects} objects are scored, and their classes are "
             "unlike the whole set's; set source.shuffle = true."
+        )
+    episodes = -(-rounds // point.stream.rounds) if point.stream else rounds
+    if point.stream and episodes < _FEWEST_EPISODES:
+        warnings.append(
+            f"The intervals rest on the spread between episodes, and the run has only {episodes}; "
+            "raise rounds, or lower stream.rounds."
         )
     if rounds < _FLAT_ROUNDS and cell.link.profile.is_flat(
         point.ofdm.subcarriers / point.ofdm.fft_size
@@ -80,7 +87,8 @@ def outline_of(point: Point, source: Source, cell: Cell, links: dict[str, Link])
         max(needs.values()),
         notes,
         warnings,
-        min(PLANS, rounds),
+        min(PLANS, episodes),
+        point.stream.rounds if point.stream else 0,
     )
 
 

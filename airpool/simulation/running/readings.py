@@ -88,6 +88,8 @@ def read_instruments(frames: FrameBatch, air: Air, trace: Trace | None) -> Readi
         "tx_evm_db": _ratio(*np.array([(each.distortion, each.wanted) for each in air.meters]).T),
         "energy_ms": 1e3 * samples / radios.ofdm.sample_rate_hz,
     }
+    if frames.exchange:
+        columns["control_lost"] = frames.exchange.lost_share
     if frames.link.power_dbm is not None:
         columns["energy_uj"] = columns["energy_ms"] * 10 ** (frames.link.power_dbm / 10)
     sent = np.where(clock.spent["payload"][:, None] > 0, frames.transmitted, frames.present)

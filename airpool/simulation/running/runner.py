@@ -79,7 +79,12 @@ def _start(study: Study, point: int, folder: ChunkFiles | None) -> PointState:
     outline, stop = study.outlines[point], study.scenario.points[point].stop
 
     def fresh() -> PointState:
-        tally = Tally(len(study.scheme_names), outline.sensors, outline.signalling_step_ms)
+        tally = Tally(
+            len(study.scheme_names),
+            outline.sensors,
+            outline.signalling_step_ms,
+            outline.episode_rounds,
+        )
         return PointState(tally, outline.chunks_of(point), outline.chunks)
 
     kept, builds = fresh(), set()

@@ -23,6 +23,7 @@ from airpool.simulation.running.diagnosis import (
     disturbed_rounds,
     simpler_cells,
 )
+from airpool.simulation.running.episodes import Episodes
 from airpool.simulation.running.readings import Readings
 from airpool.simulation.running.scoring import class_scores
 from airpool.simulation.scenario.loading import blaming
@@ -79,16 +80,20 @@ class Simulator:
         power, estimates = np.empty((*shape, self.outline.sensors)), []
         own_scores: dict[int, list[Features]] = defaultdict(list)  # of schemes that return them
         bursts: list[list[Floats]] = [[] for _ in names]
-        coming = self._streams(range(chunk.first, chunk.first + chunk.rounds))
-        acquisitions = {name: self.cells.acquisitions(self.point, name, coming) for name in names}
-        for rows in self.outline.batches_of(chunk, max(each.batch_rounds for each in fitted)):
+        scored: list[Floats] = []
+        lasting: dict[str, AcquisitionCache | Episodes | None] = {
+            name: self._episodes() for name in names
+        }
+        if not self.point.stream:
+            coming = self._streams(range(chunk.first, chunk.first + chunk.rounds))
+            lasting = {name: self.cells.acquisitions(self.point, name, coming) for name in names}
+        most = min(max(each.batch_rounds for each in fitted), self.outline.rounds_at_once)
+        for rows in self.outline.batches_of(chunk, most):
             numbers = range(chunk.first + int(rows[0]), chunk.first + int(rows[-1]) + 1)
             features = self._features(numbers)
             vectors = [self.point.pooling_function.exact(features)]
             for column, name in enumerate(names):
-                pooled, readings = self._measure(
-                    name, numbers, features, vectors[0], acquisitions[name]
-                )
+                pooled, readings = self._measure(name, numbers, features, vectors[0], lasting[name])
                 for key, values in readings.columns.items():
                     columns[key][rows, column] = values
                 power[rows, column] = readings.power
@@ -98,8 +103,13 @@ class Simulator:
                 vectors.append(vectors[0] if column in own_scores else pooled)
             if self.source.classifier is not None:
                 estimates.append(np.stack(vectors, axis=1))
-        if estimates:
-            scores = class_scores(self.source, np.concatenate(estimates))
+            # An episode may be of any length, so its vectors are not kept to its end.
+            held = sum(map(len, estimates))
+            if held and (held >= self.outline.rounds_at_once or rows[-1] + 1 == chunk.rounds):
+                scored.append(class_scores(self.source, np.concatenate(estimates)))
+                estimates.clear()
+        if scored:
+            scores = np.concatenate(scored)
             for column, parts in own_scores.items():
                 scores[:, 1 + column] = np.concatenate(parts)
             columns |= self.score(self.source, chunk, scores)
@@ -161,6 +171,11 @@ class Simulator:
         """Return the random streams of the rounds with these numbers."""
         return [Streams((self.point.seed, *self.stream_key, each)) for each in numbers]
 
+    def _episodes(self) -> Episodes | None:
+        """Return the state of a scheme that has yet to run a round, if the point is a stream."""
+        stream = self.point.stream
+        return Episodes(stream, Streams((self.point.seed, *self.stream_key))) if stream else None
+
     def _features(self, numbers: range) -> Features:
         """Return the features [rounds, sensors, N] that these rounds send."""
         return self.source.features(numbers, self._streams(numbers))
@@ -176,7 +191,7 @@ class Simulator:
         numbers: range,
         features: Features,
         exact: Features,
-        acquisitions: AcquisitionCache | None,
+        lasting: AcquisitionCache | Episodes | None,
     ) -> tuple[Features, Readings]:
         """Run these rounds of one scheme, and return its pooled vectors and its readings.
 
@@ -186,7 +201,7 @@ class Simulator:
         point, cell = self.point.for_scheme(name), self.cell(name)
         analyser = functools.partial(analyse, point, self.outline.rounds)
         pooled, readings = self._carry(
-            cell, name, numbers, features, acquisitions=acquisitions, instrument=analyser
+            cell, name, numbers, features, lasting=lasting, instrument=analyser
         )
         if point.schemes[name].returns_scores:
             readings.columns["mse"] = np.full(len(pooled), np.nan)
@@ -211,18 +226,25 @@ class Simulator:
         features: Features,
         senders: Indices | None = None,
         trace: Trace | None = None,
-        acquisitions: AcquisitionCache | None = None,
+        lasting: AcquisitionCache | Episodes | None = None,
         instrument: Instrument | None = None,
     ) -> tuple[Features, Readings]:
-        """Carry these rounds' features over one scheme's link, in batches of the size it takes."""
+        """Carry these rounds' features over one scheme's link, in batches of the size it takes.
+
+        `lasting` is what outlives these rounds: their shared acquisitions, or in a stream the
+        episode, whose rounds run one at a time.
+        """
         fitted, parts = self.fitted(name), []
-        for first in range(0, len(numbers), fitted.batch_rounds):
-            rows = slice(first, first + fitted.batch_rounds)
+        acquisitions = lasting if isinstance(lasting, AcquisitionCache) else None
+        episodes = lasting if isinstance(lasting, Episodes) else self._episodes()
+        step = 1 if episodes else fitted.batch_rounds
+        for first in range(0, len(numbers), step):
+            rows = slice(first, first + step)
             own = numbers[rows]
             rounds = f"round {own[0]}" if len(own) == 1 else f"rounds {own[0]} to {own[-1]}"
             with blaming(f"scheme {name}, {rounds}", self.swept):
                 streams, chosen = self._streams(own), None if senders is None else senders[rows]
-                options = trace, own[0], chosen, acquisitions, instrument
+                options = trace, own[0], chosen, acquisitions, instrument, episodes
                 parts.append(cell.carry(fitted, features[rows], streams, *options))
         if len(parts) == 1:
             return parts[0]

@@ -7,6 +7,7 @@ from pydantic import Field, SerializationInfo, SerializeAsAny, field_serializer
 from airpool.inference.sources import MAX_SENSORS, SourceSettings
 from airpool.mac.frame.link import LinkSettings
 from airpool.mac.frame.sounding import CsiSettings
+from airpool.mac.frame.stream.settings import StreamSettings
 from airpool.mac.scheme import Scheme
 from airpool.phy.channel.array import ServerSettings
 from airpool.phy.channel.settings import ChannelSettings
@@ -103,6 +104,7 @@ class Point(Settings):
     sync: SyncSettings = Field(default_factory=SyncSettings)
     rf: RfSettings = Field(default_factory=RfSettings)
     interference: dict[str, InterferenceSettings] = Field(default_factory=dict)
+    stream: StreamSettings | None = None
     schemes: dict[str, Scheme]
     stop: StopSettings = Field(default_factory=StopSettings)
     output: OutputSettings = Field(default_factory=OutputSettings)

@@ -174,7 +174,7 @@ class Downlink:
         for batch in self._batches(layout.symbols, len(sensors)):
             samples = self._modulate(layout, batch)
             if trace:
-                trace.keep_server(int(start[0]), samples[0])
+                trace.keep_control(int(start[0]), samples[0])
             heard = medium.downlink_to_locked(
                 samples, start[batch], batch, sensors, clocks, self._early
             )

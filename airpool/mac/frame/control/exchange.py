@@ -75,6 +75,8 @@ class Exchange:
                 "format is agreed beforehand"
             )
         bits, arrived = np.ceil(own[0]).astype(np.intp), np.zeros(own.shape, bool)
+        if self._trace:
+            self._trace.keep_control()
         for sensors in (group.sensors for group in link.sounder.groups):
             if (asked := bits[sensors] > 0).any():
                 arrived[:, sensors] = link.control.reports(sensors, lock.ranges is not None).send(
