@@ -125,7 +125,9 @@ def _draw_qam(ax: Axes, shown: Reception, symbol: int | None) -> None:
     points, ideal = shown.points[:MOST_POINTS], shown.ideal
     _scatter(ax, points)
     size = 5 if shown.bits < 8 else 3.5
-    ax.plot(ideal.real, ideal.imag, "+", color=COLOURS[1], markersize=size, markeredgewidth=0.6)
+    ax.plot(
+        ideal.real, ideal.imag, "+", color=COLOURS[1], markersize=size, markeredgewidth=size / 5
+    )
     reach = max(1.35, float(np.quantile(np.maximum(abs(points.real), abs(points.imag)), 0.98)))
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     ax.grid(False)
@@ -198,7 +200,9 @@ def plot_evm(
     if is_digital or sensor is not None:
         sensor = _chosen(trace, True, sensor, None).sensor
         own = evm_by_subcarrier_db(trace, ofdm.subcarriers, sensor)
-        ax.plot(ofdm.bins, own, ".", color=COLOURS[1], markersize=3, label=f"sensor {sensor}")
+        ax.plot(
+            ofdm.bins, own, ".", color=COLOURS[1], markersize=3, zorder=3, label=f"sensor {sensor}"
+        )
     whole = evm_by_subcarrier_db(trace, ofdm.subcarriers)
     label = "all traced sensors" if is_digital else "the sum of all sensors"
     ax.plot(ofdm.bins, whole, ".-", color=COLOURS[0], markersize=2, linewidth=0.9, label=label)

@@ -108,6 +108,7 @@ class SpectrumAnalyser:
             if (power_dbm := point["link"]["power_dbm"]) is not None:
                 self._scale, self.unit, over = self._scale * 10 ** (power_dbm / 10), "dBm", ""
         self._server_scale = self._scale * float(arrays.get("drive", 1))
+        self.server_remark = "without path loss" * (self.unit == "dBm")
         self.label = f"power {_resolution_text(self._resolution)}{over} ({self.unit})"
 
     def _checked(self, sensor: int) -> int:
@@ -208,6 +209,7 @@ def plot_spectrum(
     analyser, ax = SpectrumAnalyser(results, scheme), axes_or_new(ax)
     spectra = {k: analyser.of_sensor(k) for k in (analyser.sensors if sensor is None else [sensor])}
     heard, where = analyser.of_server(), first_antenna(results.traces[scheme])
+    name = ", ".join(filter(None, ["server", where, analyser.server_remark]))
     tops = [heard.level.max()]
     if spectra:
         sensor, own = min(spectra.items(), key=lambda each: each[1].aclr_db)
@@ -219,9 +221,7 @@ def plot_spectrum(
         if own.aclr_db < 100:
             worst = f", the lowest of {len(spectra)}" * (len(spectra) > 1)
             ax.set_title(f"sensor {sensor}: ACLR {own.aclr_db:.1f} dB{worst}")
-    ax.plot(
-        *heard[:2], color=COLOURS[0], linewidth=0.9, label=f"server, {where}".removesuffix(", ")
-    )
+    ax.plot(*heard[:2], color=COLOURS[0], linewidth=0.9, label=name)
     ax.set(xlabel=_FREQUENCY, ylabel=analyser.label, xlim=(-analyser.span_mhz, analyser.span_mhz))
     ax.set_ylim(max(min(tops), max(tops) - 60) - RANGE_DB + 10, max(tops) + 10)
     ax.legend(loc="lower center")

@@ -87,6 +87,7 @@ def _round(results: Results, name: str, point: str, most_samples: int) -> dict[s
         "spectra": {
             "label": analyser.label,
             "unit": analyser.unit,
+            "remark": analyser.server_remark,
             "edges": analyser.edges_mhz.tolist(),
             "range": RANGE_DB,
         },

@@ -192,12 +192,12 @@ function evmPlot(shown, width) {
 }
 
 function spectrumPlot(shown, width) {
-  const { round, sensor, antenna } = shown, { label, unit, edges, range } = round.spectra;
+  const { round, sensor, antenna } = shown, { label, unit, remark, edges, range } = round.spectra;
   const data = [[antenna, serverName(shown)], [sensor, sensorName(shown)]].flatMap(([lane, name], row) =>
     lane ? [{ ...lane.spectrum, name, mode: "lines", line: { width: 1.2, color: round.colours[row] } }] : []);
   const tops = data.map(({ y }) => Math.max(...y)), top = Math.max(...tops);
   return [data, {
-    ...titled(round, width, [`Spectrum: ${label}, and the sensor's channel powers`], true),
+    ...titled(round, width, [`Spectrum: ${label}, and the sensor's channel powers`, remark && `The server's is ${remark}.`], true),
     xaxis: axis("frequency from the carrier (MHz)", { range: [1.03 * edges[1][0], 1.03 * edges[2][1]] }),
     yaxis: axis(`level (${unit})`, { range: [Math.max(Math.min(...tops), top - 60) - range + 10, top + 10] }),
     shapes: edges.map(([x0, x1]) => ({ type: "rect", layer: "below", yref: "paper", x0, x1, y0: 0, y1: 1, fillcolor: "#000", opacity: 0.06, line: { width: 0 } })),
