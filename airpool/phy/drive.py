@@ -48,6 +48,7 @@ class BurstSample:
     """The ideal waveforms of a scheme's rehearsed bursts, which a meter's probe collects.
 
     `payloads` holds the middle of each sensor's payload burst, and `energies` the whole one's.
+    `pilots` and control `messages` hold each waveform once.
     """
 
     def __init__(self, symbol_length: int) -> None:
@@ -55,13 +56,14 @@ class BurstSample:
         self.payloads: list[Samples] = []
         self.energies: list[Floats] = []
         self.pilots: dict[bytes, Samples] = {}
+        self.messages: dict[bytes, Samples] = {}
 
     def __call__(self, part: str, burst: Burst) -> None:
         """Keep a burst of a flawless transmitter, without its silent sensors."""
         energies = np.vecdot(burst.intended, burst.intended).real.astype(float)
         samples, length = burst.intended[energies > 0], self._symbol_length
-        if part == "pilots" and len(samples):
-            self.pilots[samples.tobytes()] = samples
+        if part in ("pilots", "feedback") and len(samples):
+            (self.pilots if part == "pilots" else self.messages)[samples.tobytes()] = samples
         elif part == "payload" and len(samples):
             first = max(samples.shape[1] // length - _SYMBOLS_KEPT, 0) // 2 * length
             self.payloads.append(samples[:, first : first + _SYMBOLS_KEPT * length].copy())
@@ -124,7 +126,8 @@ def _shortest_window(radios: Radios, sample: BurstSample) -> int | None:
     for window in [None, *filter(None, tried)] if stated is None else [stated]:
         transmitter = Transmitter(radios.driven(1.0, radios.rf.clip_db, window))
         payloads = _linear_aclrs_db(radios, transmitter, sample.payloads, True)
-        pilots = _linear_aclrs_db(radios, transmitter, list(sample.pilots.values()), False)
+        fixed = [*sample.pilots.values(), *sample.messages.values()]
+        pilots = _linear_aclrs_db(radios, transmitter, fixed, False)
         if min(payloads + pilots, default=math.inf) >= limit_db + _WINDOW_MARGIN_DB:
             break
     usual = [float(np.median(payloads))] if payloads else []

@@ -141,8 +141,8 @@ class SpectrumAnalyser:
     def of_server(self, antenna: int = 0) -> Spectrum:
         """Return the spectrum of the pilots and the payload that one of the antennas receives."""
         trace, rate_hz = self._line.trace, self._line.ofdm.sample_rate_hz
-        beacons = {start for part, start, _ in trace.parts if part == "beacon"}
-        bursts = [own[antenna] for start, own in trace.server if start not in beacons]
+        heard = {start for part, start, _ in trace.parts if part in ("pilots", "payload")}
+        bursts = [own[antenna] for start, own in trace.server if start in heard]
         frequency_mhz, power = welch(bursts, rate_hz, self._resolution, sum(map(len, bursts)))
         return Spectrum(frequency_mhz, decibels(power * self._server_scale, 1e-30))
 

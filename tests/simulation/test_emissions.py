@@ -136,6 +136,17 @@ def test_a_lower_drive_is_a_lower_snr_that_the_designs_know(scheme):
     )
 
 
+@pytest.mark.slow
+def test_control_bursts_comply_and_an_unknown_interferer_does_not_move_the_drive(tmp_path):
+    keys = DIGITAL | LIMITED | {"rounds": 2, "csi.signalling": "waveform", "csi.noise": "measured"}
+    keys |= {"schemes.qam.bits": 2, "output.figures": False}
+    tone = {"interference.it": {"kind": "tone", "inr_db": 15}}
+    found = airpool.run(scenario(keys, tone), tmp_path, workers=1).table.iloc[0]
+    assert min(analysed(each)[0] for each in tmp_path.glob("iq/*emission*meta")) >= 30
+    assert found.aclr_min_db >= 30
+    assert found.drive_db == row(keys).drive_db
+
+
 def test_a_limit_that_is_met_anyway_changes_nothing():
     keys = ANALOG | {"rounds": 3, "rf.backoff_db": 30}
     free, limited = row(keys), row(keys, {"rf.aclr_limit_db": 20})

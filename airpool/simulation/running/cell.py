@@ -289,9 +289,10 @@ class Cell:
 
     def _rehearsed_drive(self, settings: Scheme, task: Task, seed: int) -> Drive:
         """Choose a scheme's drive from the bursts that it sends of some calibration objects, when
-        it has flawless radios."""
-        flawless = self._with_radios(lambda radios: replace(radios, rf=RfSettings()))
-        fitted, radios = flawless._fit(settings, task, seed, 1, None), self.radios
+        it has flawless radios and meets only the interferers that it knows of."""
+        expected = replace(self, medium=self.medium.as_expected())
+        flawless = expected._with_radios(lambda radios: replace(radios, rf=RfSettings()))
+        fitted, radios = flawless._fit(settings, task, seed, 1, None), self.link.radios
         sample, powers = BurstSample(radios.ofdm.symbol_length), []
         rounds = int(np.clip(_DRIVE_BURSTS // self.schemes_link.radios.sensors, *_DRIVE_ROUNDS))
 
