@@ -78,7 +78,7 @@ def plot_papr(results: Results, scheme: str | None = None, *, ax: Axes | None = 
     level_db, count = np.linspace(0, 16, 161), results.record["scenario"]["ofdm"]["subcarriers"]
     ratio = 10 ** (level_db / 10)
     for share, dashes, label in (
-        (gaussian_ccdf(ratio, count), "--", "Gaussian OFDM"),
+        (gaussian_ccdf(ratio, count), "-.", "Gaussian OFDM"),
         (1 - (1 - np.exp(-ratio)) ** count, ":", "the same, not oversampled"),
     ):
         ax.plot(level_db, share, color="black", linestyle=dashes, linewidth=0.9, label=label)
