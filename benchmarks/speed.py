@@ -160,7 +160,7 @@ def moving() -> list[list[str]]:
 
 
 def emissions() -> None:
-    """What measuring the emissions adds to a whole run, on one worker and with no files."""
+    """What measuring the emissions adds to a whole run of the default length, in CPU time."""
 
     def cpu_s(keys: dict[str, Any]) -> float:
         scenario, before = airpool.load_scenario(keys), sum(os.times()[:4])
@@ -169,9 +169,10 @@ def emissions() -> None:
 
     def rows(folder: Path) -> Iterator[list[str]]:
         for work, keys in timed_rounds(folder).items():
-            keys = keys | {"rounds": max(keys["rounds"] // 5, 200), "output.figures": False}
+            keys = keys | {"rounds": 200, "output.figures": False}
+            repeats = 15 if "analog" in work and work != MOVING else 4
             both = keys | {"output.emission_rounds": 0}, keys
-            off, on = np.min([[cpu_s(each) for each in both] for _ in range(REPEATS + 1)], axis=0)
+            off, on = np.min([[cpu_s(each) for each in both] for _ in range(repeats)], axis=0)
             yield [work, str(keys["rounds"]), f"{off:.2f} s", f"{100 * (on / off - 1):+.1f} %"]
 
     with tempfile.TemporaryDirectory() as folder:

@@ -118,8 +118,17 @@ class Analyser:
                     floor = leakage(powers[own]) * 10 ** (_OVER_FLOOR_DB / 10)
                     allowed = np.maximum(floor, 10 ** (-(limit_db + _MARGIN_DB) / 10))
                     gains[own], powers[own] = _highest_gains(amplified, allowed)
+        return Emission(powers, self._peaks(bursts, gains), gains)
+
+    def peaks_alone(self, bursts: Samples) -> Emission:
+        """Measure only the peaks of bursts at the amplifier's input. The channel powers are NaN."""
+        gains = np.ones(len(bursts))
+        return Emission(np.full((len(bursts), 3), np.nan), self._peaks(bursts, gains), gains)
+
+    def _peaks(self, bursts: Samples, gains: Floats) -> Floats:
+        """Return each burst's peak power at the antenna, if it is sent with this power gain."""
         peaks = oversampled_peaks(bursts, bursts.shape[1])[:, 0] * gains
-        return Emission(powers, peaks * abs(curve.gain(peaks)) ** 2 if curve else peaks, gains)
+        return np.asarray(peaks * abs(self._curve.gain(peaks)) ** 2 if self._curve else peaks)
 
     def _amplified(
         self, fft: LongFft, curve: Curve, advanced: list[Features], ready: Features, work: Features

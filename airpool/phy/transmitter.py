@@ -55,7 +55,7 @@ class Transmitter:
         self._ofdm, self._settings = radios.ofdm, radios.rf
         self._power = radios.budget * radios.ofdm.occupancy
         self._curve = amplifier_curve(radios.rf, self._power / radios.drive)
-        self._analyser = Analyser(radios.ofdm, self._curve, radios.rf.oversampling)
+        self.analyser = Analyser(radios.ofdm, self._curve, radios.rf.oversampling)
         self.keeps_symbols_cyclic = radios.rf.flaws.keys() <= _KEYS_OF_OTHER_STAGES
 
     def modulate(self, grids: NDArray[Any] | Allocation, precoder: Samples | None) -> Samples:
@@ -91,7 +91,7 @@ class Transmitter:
 
     def measure(self, amplifier_input: Samples) -> Emission:
         """Return the analyser's readings of bursts, after any cut that the ACLR limit needs."""
-        return self._analyser.measure(amplifier_input, self._settings.aclr_limit_db)
+        return self.analyser.measure(amplifier_input, self._settings.aclr_limit_db)
 
     def radiate(self, samples: Samples, is_payload: bool = False) -> Burst:
         """Pass ideal OFDM waveforms [sensors, time] through the whole transmitter.

@@ -172,6 +172,17 @@ def test_the_few_bursts_that_no_cut_can_cure_are_warned_of():
     assert any("some bursts miss rf.aclr_limit_db" in each for each in ran.warnings)
 
 
+def test_a_long_run_is_sampled_evenly_and_peaks_more_often_than_channel_powers():
+    keys = {"rounds": 640, "source.size": 16, "sensors": 2}
+    prepared = study(AWGN, ANALOG, keys)
+    chunks = prepared.outlines[0].chunks_of(0)
+    bursts = np.concatenate([prepared.simulate(chunk).bursts[0] for chunk in chunks])
+    for rows, wanted in ((bursts, 25), (bursts[~np.isnan(bursts[:, 1])], 10)):
+        numbers = np.unique(rows[:, 0])
+        assert abs(len(numbers) - wanted) <= 2
+        assert np.diff([*numbers, 640]).max() < 2.5 * 640 / wanted
+
+
 def test_pilots_and_cold_ranging_count_as_bursts():
     for keys, bursts in ((AWGN, 12), ({}, 24), ({"sync.lock": "cold"}, 36)):
         result = study(ANALOG, keys, {"rounds": 1}).simulate(Chunk(0, 0, 1))

@@ -92,12 +92,17 @@ class Air:
             )
         self.meters = [Meter(self._ofdm.symbol_length, radios.sensors) for _ in streams]
 
-    def analyse(self, row: int) -> None:
-        """Have the meter of one of the rounds measure each burst's channel powers and peak."""
+    def analyse(self, row: int, channels: bool = True) -> None:
+        """Have one round's meter measure each burst's peak, and its power in the `channels`."""
         transmitter, emissions = self._transmitter, self.meters[row].emissions
-        self.meters[row].probe = lambda _, burst: emissions.append(
-            burst.emission or transmitter.measure(burst.amplifier_input)
-        )
+
+        def probe(_: str, burst: Burst) -> None:
+            if channels:
+                emissions.append(burst.emission or transmitter.measure(burst.amplifier_input))
+            else:
+                emissions.append(transmitter.analyser.peaks_alone(burst.amplifier_input))
+
+        self.meters[row].probe = probe
 
     def wake(self, first_beacon: int) -> None:
         self._oscillators.start_counters(first_beacon)

@@ -10,7 +10,8 @@ from airpool.phy.transmitter import Burst
 from airpool.simulation.scenario.schema import Point
 from airpool.support.arraytypes import Features, Samples
 
-_FEWEST, _MOST, _ONE_IN = 12, 4096, 50  # rounds
+_FEWEST, _MOST, _ONE_IN = 12, 4096, 25  # rounds whose peaks are measured
+_FEWEST_LINEAR, _FEWEST_AMPLIFIED, _CHANNELS_ONE_IN = 4, 10, 64  # and their channel powers
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _PAPR_SYMBOLS = 10_000  # of which ten exceed the level at 10⁻³
 
@@ -20,15 +21,24 @@ def analyse(point: Point, rounds: int, air: Air, numbers: range) -> None:
 
     They are chosen by their `numbers` alone, so the workers do not matter. Steps of the golden
     ratio spread them evenly, and never fall in with a cycle of objects or plans. Under an ACLR
-    limit an amplifier's bursts are measured anyway, so the sample is then far larger.
+    limit an amplifier's bursts are measured anyway, so the sample is then far larger. Otherwise
+    channel powers take much longer than peaks, and are measured in a part of the sample.
     """
-    if (wanted := point.output.emission_rounds) is None:
-        is_free = point.rf.aclr_limit_db is not None and point.rf.backoff_db is not None
-        wanted = _MOST if is_free else min(max(rounds // _ONE_IN, _FEWEST), _MOST)
-    leading = min(wanted, _FEWEST) if point.stop.half_width else 0  # The point may end early.
+    is_linear = point.rf.backoff_db is None
+    if point.output.emission_rounds is not None:
+        wanted = in_full = point.output.emission_rounds
+    elif point.rf.aclr_limit_db is not None and not is_linear:
+        wanted = in_full = _MOST
+    else:
+        wanted = min(max(rounds // _ONE_IN, _FEWEST), _MOST)
+        fewest = _FEWEST_LINEAR if is_linear else _FEWEST_AMPLIFIED
+        in_full = max(rounds // _CHANNELS_ONE_IN, fewest)
     for row, number in enumerate(numbers):
-        if number < leading or number * _GOLDEN % 1 < wanted / rounds:
-            air.analyse(row)
+        place = number * _GOLDEN % 1 * rounds
+        if point.stop.half_width and number < _FEWEST:  # The point may end early.
+            place = number
+        if place < wanted:
+            air.analyse(row, channels=place < in_full)
 
 
 def symbol_paprs(bursts: Samples, symbol_length: int) -> Features:

@@ -51,8 +51,8 @@ class OutputSettings(Settings):
     )
     emission_rounds: int | None = setting(
         None,
-        "About how many rounds of each point give `aclr_db` and `peak_db`. Unset: one in 50 and at "
-        "least 12, or all under an amplifier's ACLR limit.",
+        "About how many rounds of each point give `aclr_db` and `peak_db`. Unset: a few in a "
+        "hundred (transmitter.md).",
         ge=0,
         le=MAX_ROUNDS,
     )
