@@ -10,8 +10,8 @@ from airpool.phy.transmitter import Burst
 from airpool.simulation.scenario.schema import Point
 from airpool.support.arraytypes import Features, Samples
 
-_FEWEST, _MOST, _ONE_IN = 12, 4096, 25  # rounds whose peaks are measured
-_FEWEST_LINEAR, _FEWEST_AMPLIFIED, _CHANNELS_ONE_IN = 4, 10, 64  # and their channel powers
+_FEWEST, _MOST, _ONE_IN = 10, 4096, 25  # rounds whose peaks are measured
+_FEWEST_LINEAR, _FEWEST_AMPLIFIED, _CHANNELS_ONE_IN = 3, 8, 64  # and their channel powers
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _PAPR_SYMBOLS = 10_000  # of which ten exceed the level at 10⁻³
 
