@@ -8,7 +8,7 @@ from airpool.phy.modem.ofdm import Ofdm
 from airpool.report.signals import traced
 from airpool.simulation.results.table import Results
 from airpool.support.arraytypes import Samples
-from airpool.support.trace import HEARD_PARTS, Trace
+from airpool.support.trace import Trace
 
 
 @dataclass(frozen=True)
@@ -34,20 +34,29 @@ class Timeline:
     @property
     def symbols(self) -> list[tuple[str, int]]:
         """Return the frame part and start sample of each OFDM symbol that is simulated as a
-        waveform. Signalling, such as feedback, is not."""
+        waveform. Ideal signalling is not."""
         return [
             (part, at)
-            for part, start, length in self.trace.parts
-            if part in HEARD_PARTS
+            for part, start, length in self.trace.parts_on_air
             for at in range(start, start + length, self.ofdm.symbol_length)
         ]
 
+    @property
+    def downlink_starts(self) -> set[int]:
+        """Return the starts of the server's own bursts: the beacon, and its control messages."""
+        uplink = {start for _, start, _ in self.trace.sensors}
+        return {
+            start
+            for part, start, _ in self.trace.parts_on_air
+            if part == "beacon" or (part == "feedback" and start not in uplink)
+        }
+
     def server(self, antenna: int) -> Samples:
-        """Return the waveform at one of the server's antennas: the beacon that it sends, and all
-        that it receives. The first sample is at the time −`lead`."""
-        beacons = {start for part, start, _ in self.trace.parts if part == "beacon"}
+        """Return the waveform at one of the server's antennas: all that it sends, and all that
+        it receives. The first sample is at the time −`lead`."""
+        sent = self.downlink_starts
         samples = np.zeros(self.trace.kept_samples + self.lead, np.complex64)
         for start, burst in self.trace.server:
-            at = start + self.lead * (start in beacons)
-            samples[at : at + burst.shape[1]] = burst[antenna]
+            at = start + self.lead * (start in sent)
+            samples[at : at + burst.shape[1]] += burst[antenna]
         return samples[: self.trace.kept_samples]

@@ -78,6 +78,7 @@ def _round(results: Results, name: str, point: str, most_samples: int) -> dict[s
         "knowsLead": line.knows_lead,
         "parts": [(*part, PART_COLOURS[part[0]]) for part in trace.parts],
         "symbols": line.symbols,
+        "downlink": [(at, at + n) for _, at, n in trace.parts_on_air if at in line.downlink_starts],
         "colours": COLOURS[:2],
         "sensors": sensors,
         "antennas": antennas,

@@ -161,7 +161,8 @@ function heardPlot(shown, width) {
   if (!attempt) {
     const none = round.receptions.length && symbol.part === "payload" ? ` This page has no data of ${sensorName(shown)} in it.` : "";
     const sum = `the sum of all sensors and the noise at ${serverName(shown)}, not equalised.${none}`;
-    return symbolPlot(shown, width, shown.antenna, symbol.part === "beacon" ? `what ${serverName(shown)} sends` : sum);
+    const isSent = round.downlink.some(([from, to]) => from <= symbol.start && symbol.start < to);
+    return symbolPlot(shown, width, shown.antenna, isSent ? `what ${serverName(shown)} sends` : sum);
   }
   const all = received(attempt), picked = all.filter(isPicked), { levels } = attempt;
   const plane = (points) => ({ x: points.map(({ x }) => x), y: points.map(({ y }) => y) });

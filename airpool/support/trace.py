@@ -245,7 +245,18 @@ class Trace:
     def round_samples(self) -> int:
         """Return the length, in samples, that the server's waveform would have with no size
         limit."""
-        return max((at + n for part, at, n in self.parts if part in HEARD_PARTS), default=0)
+        return max((at + n for _, at, n in self.parts_on_air), default=0)
+
+    @property
+    def parts_on_air(self) -> list[tuple[str, int, int]]:
+        """Return the parts of the frame that have a waveform. Feedback has one if its control
+        messages are simulated."""
+        starts = {start for start, _ in self.server}
+        return [
+            (part, at, n)
+            for part, at, n in self.parts
+            if part in HEARD_PARTS or (part == "feedback" and at in starts)
+        ]
 
     @property
     def is_cut(self) -> bool:

@@ -194,7 +194,7 @@ def test_the_files_follow_the_contract(tmp_path):
     np.testing.assert_allclose(
         rounds.groupby(["link.snr_db", "scheme"]).mse.mean(), results.table.mse, rtol=1e-7
     )
-    (tmp_path / "run.json").write_text(json.dumps(record | {"format_version": 3}))
+    (tmp_path / "run.json").write_text(json.dumps(record | {"format_version": 4}))
     with pytest.raises(InputError, match="upgrade airpool"):
         airpool.load_results(tmp_path)
 
