@@ -74,6 +74,7 @@ def test_a_gaussian_payload_has_the_published_aclr_and_is_warned_of(backoff_db, 
     assert sum("its ACLR is under the 30 dB" in each for each in ran.warnings) == 1
 
 
+@pytest.mark.slow
 def test_the_peak_of_gaussian_bursts_follows_rices_formula():
     ran = airpool.run(scenario(GAUSSIAN, {"rounds": 100, "output.emission_rounds": 100}), workers=1)
     found, ratios = ran.table.iloc[0], np.linspace(8, 25, 1000)
@@ -147,12 +148,14 @@ def test_control_bursts_comply_and_an_unknown_interferer_does_not_move_the_drive
     assert found.drive_db == row(keys).drive_db
 
 
+@pytest.mark.slow
 def test_a_limit_that_is_met_anyway_changes_nothing():
     keys = ANALOG | {"rounds": 3, "rf.backoff_db": 30}
     free, limited = row(keys), row(keys, {"rf.aclr_limit_db": 20})
     assert (limited.drive_db, limited.bursts_cut, limited.mse) == (0, 0, free.mse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("amplifier", [{}, {"rf.backoff_db": 6}])
 def test_a_limit_beyond_unwindowed_ofdm_takes_a_window_or_is_refused(amplifier):
     keys = ANALOG | amplifier | {"rounds": 2, "rf.aclr_limit_db": 45}
@@ -207,6 +210,7 @@ def test_the_workers_and_a_saved_folder_change_no_column(keys, tmp_path):
     pd.testing.assert_frame_equal(airpool.load_results(tmp_path).table, alone)
 
 
+@pytest.mark.slow
 def test_a_plug_in_keeps_its_own_columns_under_our_names(tmp_path):
     keys = {"schemes.own": {"kind": "unaware", "reports": True}, "rounds": 2, "output.rounds": True}
     airpool.run(scenario(ANALOG, QUIET, LIMITED, keys), tmp_path, workers=1)
