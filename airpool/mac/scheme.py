@@ -80,6 +80,7 @@ class Scheme(Fittable):
     on_air: ClassVar[bool] = True
     centred: ClassVar[bool] = False
     returns_scores: ClassVar[bool] = False
+    _takes_signed_maximum: ClassVar[bool] = False  # Else signed features are raised above a floor.
 
     senders: _Count | tuple[_Number, ...] | None = setting(
         None,

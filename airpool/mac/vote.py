@@ -35,7 +35,7 @@ class Vote(Scheme):
     scores (schemes.md). It has an accuracy and an agreement, but no MSE."""
 
     kind = "vote"
-    returns_scores = True
+    returns_scores = _takes_signed_maximum = True
 
     fusion: Literal["majority", "scores"] = setting(
         "majority", "Each sensor sends its best class, or its probability of every class."
@@ -54,8 +54,13 @@ class Vote(Scheme):
     )
 
     @model_validator(mode="after")
-    def _no_transform(self) -> Self:
-        """Refuse a transform, since no features are sent."""
+    def _fits_its_link(self) -> Self:
+        """Refuse a transform, since no features are sent, and senders that nobody could tell."""
+        by_channel = self.senders is not None and self.select_by == "channel"
+        if by_channel and (self.link, self.access) == ("digital", "grant-free"):
+            raise ValueError(
+                'select_by = "channel" needs a grant to tell the sensors; set access = "scheduled"'
+            )
         if self.source_coding and self.source_coding.kind != "none":
             raise ValueError("a vote sends no features, so it takes no transform; remove that")
         return self
@@ -102,9 +107,22 @@ class Vote(Scheme):
             Pooling("average"), ballots, np.positive, is_draft=task.is_draft, is_compressed=True
         )
         self._report_model(context)
+        for key in self._idle_keys():
+            context.note(f"Its key {key} has no effect with this link, fusion and access.")
         carrier = self._carrier(ballots.shape[2], context.subcarriers)
         self._chain = Chain(carrier, context._of_task(of_ballots))
         context.report(features_sent=0)
+
+    def _idle_keys(self) -> list[str]:
+        """List the keys that differ from their defaults, but belong to another kind of vote."""
+        is_digital = self.link == "digital"
+        applies = {
+            "bits": is_digital and self.fusion == "scores",
+            "access": is_digital,
+            "target_bler": is_digital and self.access == "grant-free",
+            "repeats": not is_digital,
+        }
+        return [key for key in self.model_dump(exclude_defaults=True) if not applies.get(key, True)]
 
     def _report_model(self, context: Context) -> None:
         """Count the classifier as each sensor's cost, and say so."""

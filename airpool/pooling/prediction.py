@@ -68,6 +68,8 @@ def fit_predictor(
     direct = readout(x) / np.float32(unit)
     regressed, trust = _least_squares([left_out[:, covered], direct[:, covered]], y[:, covered])
     (elsewhere,) = _least_squares([left_out[:, ~covered]], y[:, ~covered])
+    # With very few objects, leaving one out leaves next to nothing, and so calls for a huge factor.
+    regressed, elsewhere = min(regressed, _MOST_GAIN), min(elsewhere, _MOST_GAIN)
     plain = _dot(y[:, covered], y[:, covered]) / max(_dot(direct, y), NEAR_ZERO)
     options = []
     for towards in _TOWARDS_READOUT if classifier else (0,):
@@ -130,5 +132,8 @@ def _least_squares(parts: list[Features], wanted: Features) -> list[float]:
 
 
 def _dot(one: Features, other: Features) -> float:
-    """Return the sum of the products of two arrays [objects, N]."""
-    return float(np.vecdot(one, other).sum(dtype=float))
+    """Return the sum of the products of two arrays [objects, N].
+
+    It takes 64 bits, since the regression and the readout may differ by less than 32 would show.
+    """
+    return float(np.einsum("on,on->", one, other, dtype=float))

@@ -217,3 +217,25 @@ def test_compare_tries_transforms_and_access_but_not_on_the_papers_design(tmp_pa
         assert ("grant-free" in settings) == (name == "digital")
         assert ("lean_frame = true" in settings) == ("paper" not in name)
     assert not found.frontier.flaw.str.startswith("refused").any()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_readout_that_equals_the_regression_is_no_singular_fit(seed):
+    pooled = np.random.default_rng(seed).random((200, 20), "f")
+    predict = prediction.fit_predictor(pooled, pooled, np.positive, np.ones(20, bool), None)
+    np.testing.assert_allclose(predict(pooled), pooled, atol=1 / 200)  # the bias of leaving one out
+
+
+@pytest.mark.parametrize("transform", [{"kind": "predict", "size": 1}, {"kind": "pca", "size": 8}])
+def test_two_calibration_objects_give_a_poor_prediction_but_no_wild_one(tmp_path, transform):
+    found = row(source(tmp_path, 8, 2), {"schemes.it": {"kind": "analog", "transform": transform}})
+    assert found.mse < 10 * views(3, 8).var()
+
+
+@pytest.mark.parametrize(("kind", "full"), [("analog", 24), ("energy", 12)])
+def test_a_run_says_when_codes_leave_most_of_their_symbol_idle(tmp_path, kind, full):
+    it = {"kind": kind, "transform": {"kind": "pca", "size": 8}}
+    for repeats in (1, full):
+        run = airpool.run(scenario(source(tmp_path, 2), {"schemes.it": it | {"repeats": repeats}}))
+        assert (f"would fit {full} times" in "".join(run.notes)) == (repeats == 1)
+        assert ("would fit" in "".join(run.notes)) == (repeats == 1)

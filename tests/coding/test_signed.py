@@ -139,3 +139,11 @@ def test_a_subclass_of_a_built_in_scheme_changes_only_what_it_overrides(tmp_path
     plain, same, raised = table(source(tmp_path, 4), {"schemes": schemes}).mse
     assert same == plain
     assert raised == pytest.approx(1e6, rel=0.01)
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("kind", ["analog", "energy", "digital"])
+def test_some_senders_predict_a_signed_maximum(tmp_path, kind):
+    it = {"kind": kind, "senders": 2, "transform": {"kind": "predict", "size": 16}}
+    found = row(source(tmp_path, signed=True), {"schemes.it": it, "link.snr_db": 25})
+    assert found.mse < exact("max", views(3, 24, signed=True)).var()

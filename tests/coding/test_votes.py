@@ -128,3 +128,28 @@ def test_a_comparison_with_a_vote_and_transforms_is_drawn_and_opens_again(tmp_pa
 def test_weights_enter_each_sensors_view(tmp_path):
     keys = two_classes(tmp_path, 60) | {"pooling": "weighted", "weights": [-0.2] * SENSORS}
     assert row(keys, {"schemes.it.kind": "vote"}, classifier=by_sign).agreement > 0.75
+
+
+def test_a_sensor_votes_on_its_own_view_even_if_that_is_far_below_the_maximum(tmp_path):
+    seen = []
+
+    def spy(pooled):
+        seen.append(pooled)
+        return by_sign(pooled)
+
+    row(two_classes(tmp_path, 40), {"pooling": "max", "schemes.it.kind": "vote"}, classifier=spy)
+    views = max(seen, key=len)
+    assert len(views) > 1000
+    assert np.sum(views == views.min()) == 1  # None was clipped to a floor.
+
+
+def test_a_grant_free_vote_cannot_choose_senders_by_channel():
+    with pytest.raises(InputError, match='set access = "scheduled"'):
+        scenario({"schemes.it": {"kind": "vote", "senders": 2, "select_by": "channel"}})
+
+
+def test_a_key_of_another_link_is_said_to_be_idle(tmp_path):
+    keys = two_classes(tmp_path, 2) | {"schemes.it": {"kind": "vote", "link": "energy", "bits": 4}}
+    notes = "".join(airpool.run(scenario(keys), classifier=by_sign).notes)
+    assert "bits has no effect" in notes
+    assert "access has no effect" not in notes

@@ -126,6 +126,44 @@ def test_the_measured_floor_follows_a_band_and_its_bursts():
     assert np.median(np.abs(np.log(measured.during(burst).mean(axis=2) / true))) < 0.25
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"kind": "tone", "offset_hz": 6.25e6, "inr_db": 30},
+        {"kind": "tone", "offset_hz": -6.28e6, "inr_db": 30},
+        {"kind": "ofdm", "offset_hz": 13.4e6, "inr_db": -5},
+    ],
+)
+def test_a_neighbour_that_comes_and_goes_is_not_taken_to_fill_the_band(keys):
+    air, ofdm, _ = air_of(40, duty=0.5, burst_ms=0.3, **keys)
+    length = 16 * ofdm.symbol_length
+    measured = NoiseFloor(ofdm, air.listen(-length, length))
+    during = measured.during(air.listen(0, length))
+    assert np.mean(np.isclose(during, measured.by_subcarrier[:, None])) > 0.97
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"bandwidth_hz": 53e3}, {"bandwidth_hz": 25e3}, {"bandwidth_hz": 1e6, "offset_hz": 5.4e6}],
+)
+def test_noise_at_the_bands_gap_or_edge_has_its_inr_whatever_the_carriers_error(keys):
+    air, ofdm, floor = air_of(200, oscillator_ppm=20, **keys)
+    samples = air.listen(0, 8 * ofdm.symbol_length)[:, 0]
+    window = np.hanning(samples.shape[1])
+    spectrum = np.abs(np.fft.fft(samples * window)) ** 2 / np.sum(window**2)
+    inside = np.abs(np.fft.fftfreq(len(window), 1 / ofdm.fft_size)) < ofdm.bins.max() + 0.5
+    assert_mean(spectrum[:, inside].mean(axis=1) / floor / STRONG, 1, slack=0.02)
+
+
+@pytest.mark.parametrize("shift", [0, 200_000])
+def test_a_known_recording_is_judged_by_its_whole_length(tmp_path, shift):
+    samples = noise(np.random.default_rng(1), 400_000) * (np.arange(400_000) >= 200_000)
+    np.roll(samples, shift).astype("c8").tofile(tmp_path / "a.cf32")
+    it = {"kind": "file", "path": tmp_path / "a.cf32", "sample_rate_hz": 20e6, "inr_db": 20}
+    own = cell({"sensors": 3, "interference.it": it | {"known": True}})
+    assert own.link.radios.noise / own.radios.noise == pytest.approx(51, rel=0.03)
+
+
 def test_the_notch_removes_a_tone_and_leaves_a_beacon():
     beacon = cell().link.acquisition.beacon.samples
     tone = 5 * np.exp(0.7j * np.arange(len(beacon))).astype(np.complex64)

@@ -35,7 +35,7 @@ class Chain:
         if transform := transform_of(settings):
             self.stage = Stage(transform, context, can_separate(settings))
             context = context._of_task(self.stage.task)
-        if context.pooling == "max" and context.signed:
+        if context.pooling == "max" and context.signed and not settings._takes_signed_maximum:
             task, self.lowering = context.task.kept.get("raised", lambda: raised_task(context.task))
             context = context._of_task(task)
         self._axis = {"N": context.size}
@@ -47,6 +47,8 @@ class Chain:
             self.batch_rounds = max(int(self.scheme.batch_rounds), 1)
         if runs_singly(settings) and not is_changed(settings, "batch_rounds"):
             self.batch_rounds = 1
+        if self.stage:
+            _note_idle_subcarriers(settings, context)
         if self.stage and not settings.returns_scores:
             self.stage.fit_prediction(lambda codes: self._rehearsed(whole, codes))
 
@@ -89,6 +91,16 @@ class Chain:
             frames = context.rehearse_batch(range(first, first + len(own)))
             parts.append(self._pooled(own, frames, [context.rng] * len(own)))
         return np.concatenate(parts)
+
+
+def _note_idle_subcarriers(scheme: Scheme, context: Context) -> None:
+    """Say so if a transform's codes leave most of one OFDM symbol, and of its power, unused."""
+    room = scheme._features_per_symbol(dict(scheme), context.subcarriers, context.signed)
+    if room and (times := int(room / (context.size * dict(scheme).get("keep", 1)))) > 1:
+        context.note(
+            f"Its codes would fit {times} times into the one OFDM symbol that they take. More "
+            "repeats would use the rest of its power, in the same air time."
+        )
 
 
 def run_checked(

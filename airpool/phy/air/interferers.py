@@ -25,7 +25,7 @@ from airpool.support.settings import leaves
 from airpool.support.streams import Streams
 
 _MODELS = leaves(InterferenceSettings.model_fields["channel"].annotation)
-_JUDGED_SYMBOLS = 256
+_JUDGED_SYMBOLS = 2048
 _SHAPING_KEYS = (
     "kind",
     "offset_hz",
@@ -34,6 +34,7 @@ _SHAPING_KEYS = (
     "path",
     "format",
     "sample_rate_hz",
+    "oscillator_ppm",
 )
 
 
@@ -55,7 +56,9 @@ class Interferer:
 
     def mean_powers(self, ofdm: Ofdm) -> Floats:
         """Return its power on each subcarrier over the noise, averaged over time and fading."""
-        time = np.arange(_JUDGED_SYMBOLS * ofdm.symbol_length)
+        count = min(math.ceil(len(self.waveform) / ofdm.symbol_length), _JUDGED_SYMBOLS)
+        starts = np.arange(count) * len(self.waveform) // count  # all through a recording
+        time = np.add.outer(starts, np.arange(ofdm.symbol_length)).ravel()
         samples = self.waveform[time % len(self.waveform)]
         turns = np.exp(2j * np.pi * self.carrier_offset_hz / ofdm.sample_rate_hz * time)
         grid = ofdm.demodulate((samples * turns).astype(np.complex64))
@@ -84,9 +87,10 @@ def open_interferers(
         array = server.model_copy(update={"directions_deg": own.direction_deg})
         with located(f"interference.{name}"):
             models = (open_fading(fading, ofdm, 1, each) for each in (array, ONE_ANTENNA))
-            key = number, ofdm.settings, *(getattr(own, each) for each in _SHAPING_KEYS)
+            shape = (getattr(own, each) for each in _SHAPING_KEYS)
+            key = number, ofdm.settings, channel.carrier_hz, *shape
             if key not in waveforms:
-                waveforms[key] = waveform_of(own, ofdm, number)
+                waveforms[key] = waveform_of(own, ofdm, channel.carrier_hz, number)
             found.append(Interferer(name, own, waveforms[key], *models))
     return tuple(found)
 

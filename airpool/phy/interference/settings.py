@@ -23,7 +23,8 @@ class InterferenceSettings(Settings):
     )
     inr_db: float = setting(
         ...,
-        "Its mean power over the noise in the occupied band, at one server antenna, while on.",
+        "Its mean power over the noise in the occupied band, at one server antenna, while on. "
+        "All of a tone's power counts, even beside the band or on the empty subcarrier at 0 Hz.",
         ge=-100,
         le=100,
     )
@@ -58,7 +59,8 @@ class InterferenceSettings(Settings):
     )
     direction_deg: float | None = setting(
         None,
-        "The direction of its direct path, from the array's broadside. Unset: uniform in ±60°.",
+        "The direction of its direct path, from the array's broadside. Unset: uniform in ±60°. "
+        "Without a direct path it matters only if the antennas are correlated.",
         ge=-90,
         le=90,
     )

@@ -19,10 +19,13 @@ _MOST_SAMPLES = 2**24
 _ENVELOPE_SAMPLES, _LOUD_QUANTILE, _SILENT_SHARE = 64, 0.99, 0.03
 
 
-def waveform_of(settings: InterferenceSettings, ofdm: Ofdm, seed: int) -> Samples:
+def waveform_of(
+    settings: InterferenceSettings, ofdm: Ofdm, carrier_hz: float, seed: int
+) -> Samples:
     """Return one period of an interferer's samples, as an ideal receive filter passes them.
 
-    While it is on, its power in the occupied band is that of white noise of unit variance there.
+    While it is on, its power in the occupied band is that of white noise of unit variance there,
+    on average over its carrier's error. The gap at DC counts as a part of that band.
     A tone is returned at 0 Hz, since its offset need not fit the period.
     """
     if settings.kind == "tone":
@@ -42,15 +45,25 @@ def waveform_of(settings: InterferenceSettings, ofdm: Ofdm, seed: int) -> Sample
         active = _active_share(samples) if settings.kind == "file" else 1.0
         spectrum, step_hz = scipy.fft.fft(samples), rate_hz / len(samples)
     passed = _filtered(spectrum, step_hz, settings.offset_hz, ofdm.sample_rate_hz)
-    bins = np.rint(scipy.fft.fftfreq(len(passed), 1 / ofdm.fft_size))
-    in_band = float(np.sum(np.abs(passed[np.isin(bins, ofdm.bins)]) ** 2, dtype=float))
+    chances = _chances_in_band(len(passed), ofdm, 1e-6 * settings.oscillator_ppm * carrier_hz)
+    in_band = float(np.abs(passed) ** 2 @ chances)
     if not in_band > _LEAST_IN_BAND * float(np.sum(np.abs(spectrum) ** 2, dtype=float)):
         raise InputError(
             "next to none of its power lies in the occupied band, by which inr_db is defined; "
             "bring offset_hz nearer to 0"
         )
-    scale = len(passed) * math.sqrt(ofdm.occupancy * active / in_band)
+    scale = len(passed) * math.sqrt(chances.mean() * active / in_band)
     return np.asarray(scipy.fft.ifft(passed) * scale, np.complex64)
+
+
+def _chances_in_band(count: int, ofdm: Ofdm, error_hz: float) -> Floats:
+    """Return the chance that each of `count` bins of a spectrum lies in the occupied band, when the
+    carrier's error is uniform in ±`error_hz`."""
+    places = scipy.fft.fftfreq(count, 1 / ofdm.fft_size)  # in subcarriers
+    error = max(error_hz / ofdm.sample_rate_hz * ofdm.fft_size, 1e-9)
+    lowest = np.maximum(places - error, ofdm.bins.min() - 0.5)
+    highest = np.minimum(places + error, ofdm.bins.max() + 0.5)
+    return np.asarray(np.maximum(highest - lowest, 0) / (2 * error))
 
 
 def _noise_spectrum(

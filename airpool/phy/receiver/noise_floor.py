@@ -13,12 +13,13 @@ import scipy.ndimage
 
 from airpool.kernels.elementary import energies
 from airpool.phy.modem.ofdm import Ofdm
-from airpool.support.arraytypes import Features, Floats, Samples
+from airpool.support.arraytypes import Features, Floats, Mask, Samples
 
 QUIET_SYMBOLS = 16
 _SURE = 4.5  # standard errors by which a change must stand out
 _BLOCK, _SMOOTHED, _PEAK = 8, 7, 2.2  # subcarriers, subcarriers, and times the floor nearby
-_EDGE_BINS, _FEWEST_GUARD_BINS = 4, 16
+_EDGE_BINS, _FEWEST_GUARD_BINS, _GUARD_PARTS = 4, 16, 4
+_CHANCE_SPREAD, _WIDE_SPREAD = 2.5, 8.0  # of the guard's parts: by chance, and with fading too
 _NOTCH = 12.0  # times the upper quartile of a capture's spectrum
 _SMALLEST = 1e-30
 
@@ -38,7 +39,7 @@ class NoiseFloor:
         power = energies(self.whitened(grids)).mean(axis=(1, 2), dtype=float)
         self.by_subcarrier = np.maximum(_smoothed(power, math.prod(grids.shape[1:3])), _SMALLEST)
         self.level: Floats = np.exp(np.log(self.by_subcarrier).mean(axis=1))
-        self._guard_level = self._guard_powers(quiet).mean(axis=1, keepdims=True)
+        self._quiet_guard = self._guard_powers(quiet).mean(axis=1, keepdims=True)
 
     def whitened(self, values: Samples, axis: int = 1) -> Samples:
         """Weight the antennas on this `axis` of values [rounds, ...], so that the interference that
@@ -55,22 +56,38 @@ class NoiseFloor:
 
     def during(self, burst: Samples) -> Features:
         """Return the variance [rounds, symbols, subcarriers] of noise and interference in a burst,
-        from its samples [rounds, antennas, time]."""
-        now, before = self._guard_powers(burst), self._guard_level
+        from its samples [rounds, antennas, time].
+
+        Only what fills the whole guard band is taken to fill our band too. A neighbour on one side
+        of it, which comes or goes, changes nothing.
+        """
+        (now, is_wide), (before, was_wide) = map(
+            _common_level, (self._guard_powers(burst), self._quiet_guard)
+        )
         error = np.maximum(now, before) / math.sqrt(max(len(self._guard), 1) * burst.shape[1])
-        change = np.where(np.abs(now - before) > _SURE * error, now - before, 0)[..., None]
+        counts = (np.abs(now - before) > _SURE * error) & np.where(now > before, is_wide, was_wide)
+        change = np.where(counts, now - before, 0)[..., None]
         floor = self.by_subcarrier[:, None]
         least = np.where(change < 0, np.minimum(floor, now[..., None]), _SMALLEST)
         return np.asarray(np.maximum(floor + change, np.maximum(least, _SMALLEST)), np.float32)
 
     def _guard_powers(self, samples: Samples) -> Floats:
-        """Return each symbol's mean power [rounds, symbols] on the empty subcarriers beside the
-        band, or 0 if they are too few to tell."""
+        """Return each symbol's mean power [rounds, symbols, parts] on some equal parts of the empty
+        subcarriers beside the band, or 0 if those are too few to tell."""
         bodies = self._ofdm.bodies(samples)
         if len(self._guard) < _FEWEST_GUARD_BINS:
-            return np.zeros((len(samples), bodies.shape[2]))
+            return np.zeros((len(samples), bodies.shape[2], 1))
         guard = scipy.fft.fft(bodies, norm="ortho")[..., self._guard]
-        return np.asarray(energies(self.whitened(guard)).mean(axis=(1, 3), dtype=float))
+        parts = np.array_split(energies(self.whitened(guard)), _GUARD_PARTS, axis=3)
+        return np.stack([each.mean(axis=(1, 3), dtype=float) for each in parts], axis=-1)
+
+
+def _common_level(parts: Floats) -> tuple[Floats, Mask]:
+    """Return the power that all `parts` [..., parts] of the guard band share, and whether they are
+    alike enough to be those of one wide signal."""
+    least = parts.min(axis=-1)
+    level = np.minimum(parts.mean(axis=-1), _CHANCE_SPREAD * least)
+    return level, parts.max(axis=-1) <= _WIDE_SPREAD * least
 
 
 def _whitener(grids: Samples) -> Samples:

@@ -24,6 +24,7 @@ _MOST_REFINEMENTS, _CANDIDATES_FOR_A_GUESS = 10, 3
 _FINE_REFINEMENTS = 3  # The rest are only for gaps that leave the cost at the target unknown.
 _ROUGH_REPLICATES, _NEGLIGIBLE_CHANCE = 400, 0.01
 _DISTINCT, _WIDE_GAP, _UNRESOLVED_GAP = 1.04, 1.2, 1.5  # ratios of cost
+_SETTINGS_OF_A_FLOOR = 3  # If so many share the least cost, such as one symbol's, none is cheaper.
 _HALF_FIT_ROUNDS, _HALF_FIT_AIR_ROUNDS = 256, 8
 _FEWEST_AIR_ROUNDS, _AIR_ROUNDS_PER_CHANGE = 128, 4
 
@@ -156,7 +157,8 @@ class Survey:
             aim = math.sqrt(low * crossings[0]) if is_wide else (low + 2 * crossings[0]) / 3
             gaps.append(_Gap(low, high, aim, bool(everyone[list(usable)[pair[1]]]), is_wide))
         if np.mean(curve.losses[:, 0] <= allowed) > _NEGLIGIBLE_CHANCE:
-            is_open = bool(curve.losses[0, 0] <= allowed)
+            at_floor = sum(cost < _DISTINCT * costs[0] for cost in costs) >= _SETTINGS_OF_A_FLOOR
+            is_open = bool(curve.losses[0, 0] <= allowed) and not at_floor
             gaps.append(_Gap(0, costs[0], costs[0] / (2 if is_open else _WIDE_GAP), False, is_open))
         return gaps
 

@@ -73,14 +73,17 @@ class Fitted:
     def describe_receiver(self, trace: Trace, measures_noise: bool) -> None:
         """Add to a traced receiver the server's last correction, so that its recording decodes to
         the same pooled vector, or else mark it as one that is not whole."""
-        if trace.receiver and measures_noise:
+        if not trace.receiver:
+            return
+        if measures_noise:
             trace.receiver["measures_noise"] = True
-        if trace.receiver and (self.chain.stage or self.scheme.returns_scores):
+        if self.chain.stage or self.scheme.returns_scores:
             trace.receiver["of_codes"] = True
+            return
         last, lowering = self.completion, self.chain.lowering
         if lowering:
             last = replace(last, offset=last(lowering.offset)) if last else lowering
-        if trace.receiver and last:
+        if last:
             trace.receiver["completion"] = stored_form(last)
 
 
