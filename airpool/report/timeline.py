@@ -37,16 +37,26 @@ class Timeline:
         waveform. Ideal signalling is not."""
         return [
             (part, at)
-            for part, start, length in self.trace.heard_parts
+            for part, start, length in self.trace.parts_on_air
             for at in range(start, start + length, self.ofdm.symbol_length)
         ]
 
+    @property
+    def downlink_starts(self) -> set[int]:
+        """Return the starts of the server's own bursts: the beacon, and its control messages."""
+        uplink = {start for _, start, _ in self.trace.sensors}
+        return {
+            start
+            for part, start, _ in self.trace.parts_on_air
+            if part == "beacon" or (part == "feedback" and start not in uplink)
+        }
+
     def server(self, antenna: int) -> Samples:
-        """Return the waveform at one of the server's antennas: all that it sends and
-        receives. The first sample is at the time −`lead`."""
-        sent = self.trace.sent_by_server
+        """Return the waveform at one of the server's antennas: all that it sends, and all that
+        it receives. The first sample is at the time −`lead`."""
+        sent = self.downlink_starts
         samples = np.zeros(self.trace.kept_samples + self.lead, np.complex64)
         for start, burst in self.trace.server:
             at = start + self.lead * (start in sent)
-            samples[at : at + burst.shape[1]] = burst[antenna]
+            samples[at : at + burst.shape[1]] += burst[antenna]
         return samples[: self.trace.kept_samples]

@@ -74,6 +74,7 @@ def test_a_gaussian_payload_has_the_published_aclr_and_is_warned_of(backoff_db, 
     assert sum("its ACLR is under the 30 dB" in each for each in ran.warnings) == 1
 
 
+@pytest.mark.slow
 def test_the_peak_of_gaussian_bursts_follows_rices_formula():
     ran = airpool.run(scenario(GAUSSIAN, {"rounds": 100, "output.emission_rounds": 100}), workers=1)
     found, ratios = ran.table.iloc[0], np.linspace(8, 25, 1000)
@@ -136,12 +137,25 @@ def test_a_lower_drive_is_a_lower_snr_that_the_designs_know(scheme):
     )
 
 
+@pytest.mark.slow
+def test_control_bursts_comply_and_an_unknown_interferer_does_not_move_the_drive(tmp_path):
+    keys = DIGITAL | LIMITED | {"rounds": 2, "csi.signalling": "waveform", "csi.noise": "measured"}
+    keys |= {"schemes.qam.bits": 2, "output.figures": False}
+    tone = {"interference.it": {"kind": "tone", "inr_db": 15}}
+    found = airpool.run(scenario(keys, tone), tmp_path, workers=1).table.iloc[0]
+    assert min(analysed(each)[0] for each in tmp_path.glob("iq/*emission*meta")) >= 30
+    assert found.aclr_min_db >= 30
+    assert found.drive_db == row(keys).drive_db
+
+
+@pytest.mark.slow
 def test_a_limit_that_is_met_anyway_changes_nothing():
     keys = ANALOG | {"rounds": 3, "rf.backoff_db": 30}
     free, limited = row(keys), row(keys, {"rf.aclr_limit_db": 20})
     assert (limited.drive_db, limited.bursts_cut, limited.mse) == (0, 0, free.mse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("amplifier", [{}, {"rf.backoff_db": 6}])
 def test_a_limit_beyond_unwindowed_ofdm_takes_a_window_or_is_refused(amplifier):
     keys = ANALOG | amplifier | {"rounds": 2, "rf.aclr_limit_db": 45}
@@ -159,6 +173,17 @@ def test_the_few_bursts_that_no_cut_can_cure_are_warned_of():
     ran = airpool.run(scenario(keys, {"rf.window_samples": 0}), workers=1)
     assert ran.table.aclr_min_db[0] < 36
     assert any("some bursts miss rf.aclr_limit_db" in each for each in ran.warnings)
+
+
+def test_a_long_run_is_sampled_evenly_and_peaks_more_often_than_channel_powers():
+    keys = {"rounds": 640, "source.size": 16, "sensors": 2}
+    prepared = study(AWGN, ANALOG, keys)
+    chunks = prepared.outlines[0].chunks_of(0)
+    bursts = np.concatenate([prepared.simulate(chunk).bursts[0] for chunk in chunks])
+    for rows, wanted in ((bursts, 25), (bursts[~np.isnan(bursts[:, 1])], 10)):
+        numbers = np.unique(rows[:, 0])
+        assert abs(len(numbers) - wanted) <= 2
+        assert np.diff([*numbers, 640]).max() < 2.5 * 640 / wanted
 
 
 def test_pilots_and_cold_ranging_count_as_bursts():
@@ -185,6 +210,7 @@ def test_the_workers_and_a_saved_folder_change_no_column(keys, tmp_path):
     pd.testing.assert_frame_equal(airpool.load_results(tmp_path).table, alone)
 
 
+@pytest.mark.slow
 def test_a_plug_in_keeps_its_own_columns_under_our_names(tmp_path):
     keys = {"schemes.own": {"kind": "unaware", "reports": True}, "rounds": 2, "output.rounds": True}
     airpool.run(scenario(ANALOG, QUIET, LIMITED, keys), tmp_path, workers=1)

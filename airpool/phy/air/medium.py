@@ -107,12 +107,17 @@ class Air:
         self._trace = None
         self._begin_round(self._draws.next_generators)
 
-    def analyse(self, row: int) -> None:
-        """Have the meter of one of the rounds measure each burst's channel powers and peak."""
+    def analyse(self, row: int, channels: bool = True) -> None:
+        """Have one round's meter measure each burst's peak, and its power in the `channels`."""
         transmitter, emissions = self._transmitter, self.meters[row].emissions
-        self.meters[row].probe = lambda _, burst: emissions.append(
-            burst.emission or transmitter.measure(burst.amplifier_input)
-        )
+
+        def probe(_: str, burst: Burst) -> None:
+            if channels:
+                emissions.append(burst.emission or transmitter.measure(burst.amplifier_input))
+            else:
+                emissions.append(transmitter.analyser.peaks_alone(burst.amplifier_input))
+
+        self.meters[row].probe = probe
 
     def wake(self, first_beacon: int) -> None:
         self._oscillators.start_counters(first_beacon)

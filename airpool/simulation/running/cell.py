@@ -73,14 +73,17 @@ class Fitted:
     def describe_receiver(self, trace: Trace, measures_noise: bool) -> None:
         """Add to a traced receiver the server's last correction, so that its recording decodes to
         the same pooled vector, or else mark it as one that is not whole."""
-        if trace.receiver and measures_noise:
+        if not trace.receiver:
+            return
+        if measures_noise:
             trace.receiver["measures_noise"] = True
-        if trace.receiver and (self.chain.stage or self.scheme.returns_scores):
+        if self.chain.stage or self.scheme.returns_scores:
             trace.receiver["of_codes"] = True
+            return
         last, lowering = self.completion, self.chain.lowering
         if lowering:
             last = replace(last, offset=last(lowering.offset)) if last else lowering
-        if trace.receiver and last:
+        if last:
             trace.receiver["completion"] = stored_form(last)
 
 
@@ -297,9 +300,10 @@ class Cell:
 
     def _rehearsed_drive(self, settings: Scheme, task: Task, seed: int) -> Drive:
         """Choose a scheme's drive from the bursts that it sends of some calibration objects, when
-        it has flawless radios."""
-        flawless = self._with_radios(lambda radios: replace(radios, rf=RfSettings()))
-        fitted, radios = flawless._fit(settings, task, seed, 1, None), self.radios
+        it has flawless radios and meets only the interferers that it knows of."""
+        expected = replace(self, medium=self.medium.as_expected())
+        flawless = expected._with_radios(lambda radios: replace(radios, rf=RfSettings()))
+        fitted, radios = flawless._fit(settings, task, seed, 1, None), self.link.radios
         sample, powers = BurstSample(radios.ofdm.symbol_length), []
         rounds = int(np.clip(_DRIVE_BURSTS // self.schemes_link.radios.sensors, *_DRIVE_ROUNDS))
 
