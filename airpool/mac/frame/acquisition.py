@@ -160,8 +160,8 @@ class Acquisition:
         return self._radios.sensors * self._ranging.advance_bits
 
     def drift_hz(self, ranged: bool, uplink: bool = True) -> float:
-        """Return the RMS frequency offset of a sensor's uplink or downlink, after a lock with or without
-        ranging."""
+        """Return the RMS frequency offset of a sensor's uplink or downlink, after a lock with or
+        without ranging."""
         radios = self._radios
         # A sensor mistakes its direct path's Doppler shift for oscillator error, and so doubles it.
         return math.hypot(

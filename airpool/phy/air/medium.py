@@ -80,8 +80,9 @@ class Air:
         self._transmitter, self._oscillators, self._propagation, self._front_end = stages
         self._interferers = [DrawnInterferer(each, radios, streams) for each in medium.interferers]
         needs_samples = medium.plain_convolution or trace is not None
+        every: list[Any] = [*stages, *self._interferers]
         self._may_sum_in_frequency = not needs_samples and all(
-            stage.keeps_symbols_cyclic for stage in (*stages, *self._interferers)
+            stage.keeps_symbols_cyclic for stage in every
         )
         self._begin_round(draws.generators)
 
