@@ -99,6 +99,8 @@ def plot_air_time(results: Results, *, ax: Axes | None = None) -> Axes:
     """
     ax, (table, labels) = axes_or_new(ax), bar_rows(results, "guard_ms")
     held = sum(table[f"{part}_ms"] for part in PART_COLOURS if part != "acquisition")
+    if "latency_p99_ms" in table:  # A stream's queue is no air time.
+        held = held + table["waiting_ms"]
     counted = table.assign(acquisition_ms=(table["latency_ms"] - held).round(9))
     _stack(
         ax,
