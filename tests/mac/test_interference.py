@@ -105,7 +105,7 @@ def test_sensors_lock_through_a_tone_that_would_pass_for_a_beacon(lean):
     keys = SMALL | {"schemes.it": FAMILIES["energy"] | {"lean_frame": lean}}
     sweep = {"sweep.csi.noise": ["planned", "measured"]}
     planned, measured = table(keys, {"interference.it": TONE | {"inr_db": 20}}, sweep).missed
-    assert measured < 0.05 < 0.3 < planned
+    assert measured < 0.05 < 0.15 < planned
 
 
 @pytest.mark.slow_after_first

@@ -131,8 +131,8 @@ class Analog(_AnalogBase):
     ...         super().fit(context)
     ...         self._most = context.calibration.max()
     ...
-    ...     def run(self, features, frame, rng):
-    ...         return np.minimum(super().run(features, frame, rng), self._most)
+    ...     def run_batch(self, features, frames, rngs):
+    ...         return np.minimum(super().run_batch(features, frames, rngs), self._most)
     >>> schemes = {"plain": {"kind": "analog"}, "mine": {"kind": "limited"}}
     >>> keys = {"source": {"kind": "uniform", "size": 192}, "schemes": schemes, "rounds": 2}
     >>> plain, mine = airpool.run(airpool.load_scenario(keys)).table.mse
