@@ -185,10 +185,13 @@ class DrawnInterferer:
     def _samples(self, firsts: Indices, count: int) -> Samples:
         """Return `count` samples of the repeating waveform from each of these places on."""
         waveform, samples = self._interferer.waveform, np.empty((len(firsts), count), np.complex64)
-        for row, first in zip(samples, (firsts % len(waveform)).tolist(), strict=True):
-            part = waveform[first : first + count]
-            row[: len(part)] = part
-            row[len(part) :] = np.resize(waveform[: count - len(part)], count - len(part))
+        firsts = firsts % len(waveform)
+        wraps = firsts + count > len(waveform)
+        if not wraps.all():
+            windows = np.lib.stride_tricks.sliding_window_view(waveform, count)
+            samples = windows[np.where(wraps, 0, firsts)]
+        for row in np.flatnonzero(wraps).tolist():
+            samples[row] = waveform.take(np.arange(firsts[row], firsts[row] + count), mode="wrap")
         return samples
 
     def _is_on(self, rounds: Indices, firsts: Indices, count: int) -> Mask | None:
