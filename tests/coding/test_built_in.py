@@ -209,7 +209,7 @@ def test_compare_tries_transforms_and_access_but_not_on_the_papers_design(tmp_pa
     }
     schemes["without"] = {"kind": "energy", "transform": "none"}
     keys = source(tmp_path, 16, 32) | {"schemes": schemes}
-    found = airpool.compare(scenario(keys), classifier=classifier, agreement=0.8, candidates=4)
+    found = airpool.compare(scenario(keys), classifier=classifier, agreement=0.8, candidates=5)
     tried = found.frontier.groupby("scheme").setting.sum()
     for name, settings in tried.items():
         is_open = name in ("analog", "energy", "digital")

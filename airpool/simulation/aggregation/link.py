@@ -208,10 +208,11 @@ class OpenLink:
             signed = point.pooling == "max" and bool(codes.lowest.min() < 0)
             cell = self._schemes.driven_cell(sensors, size, signed)
             streams = [self._streams(self._rounds)]
-            if episodes := self._episodes:
-                frames, air = cell.open_rounds(streams, None, self._rounds, episodes=episodes)
-            else:
-                frames, air = cell.open_rounds(streams, acquisitions=self._acquisitions(cell))
+            episodes = self._episodes
+            acquisitions = None if episodes else self._acquisitions(cell)
+            frames, air = cell.open_rounds(
+                streams, None, self._rounds, acquisitions=acquisitions, episodes=episodes
+            )
             if self._rounds == 0 and point.rf.backoff_db is not None:
                 air.analyse(0)
             if cell.selection and cell.selection.by_channel:

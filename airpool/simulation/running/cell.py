@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from airpool.mac.analog.receiver import stored_form
 from airpool.mac.coding.chain import Chain
 from airpool.mac.columns import decibels
 from airpool.mac.context import Context
@@ -24,11 +23,11 @@ from airpool.phy.drive import BurstSample, Drive, choose_drive
 from airpool.phy.modem.ofdm import Ofdm
 from airpool.phy.radios import Radios
 from airpool.phy.rf import RfSettings
-from airpool.pooling.correction import Correction
 from airpool.pooling.senders import senders_task
 from airpool.pooling.task import Task
 from airpool.simulation.running.acquisition_cache import AcquisitionCache, Kept, can_share
 from airpool.simulation.running.episodes import Episodes
+from airpool.simulation.running.fitted import Fitted
 from airpool.simulation.running.lean_frames import lean_link
 from airpool.simulation.running.readings import Readings, read_instruments
 from airpool.simulation.scenario.schema import Point
@@ -44,47 +43,6 @@ _REHEARSED_TOGETHER = 4
 _DRIVE_BURSTS, _DRIVE_ROUNDS = 384, (4, 64)  # that are rehearsed to choose a drive
 
 Instrument = Callable[[Air, range], None]  # attaches itself to the meters of these rounds
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """A scheme that is ready for one sweep point, with what it reported while it was fitted.
-
-    If only some sensors send, `completion` turns their pooled vector into an estimate of that of
-    all.
-    """
-
-    chain: Chain
-    plans: int
-    columns: dict[str, float]
-    notes: list[str]
-    warnings: list[str]
-    completion: Correction | None
-    drive: Drive | None = None  # under an ACLR limit
-
-    @property
-    def scheme(self) -> Scheme:
-        return self.chain.scheme
-
-    @property
-    def batch_rounds(self) -> int:
-        return self.chain.batch_rounds
-
-    def describe_receiver(self, trace: Trace, measures_noise: bool) -> None:
-        """Add to a traced receiver the server's last correction, so that its recording decodes to
-        the same pooled vector, or else mark it as one that is not whole."""
-        if not trace.receiver:
-            return
-        if measures_noise:
-            trace.receiver["measures_noise"] = True
-        if self.chain.stage or self.scheme.returns_scores:
-            trace.receiver["of_codes"] = True
-            return
-        last, lowering = self.completion, self.chain.lowering
-        if lowering:
-            last = replace(last, offset=last(lowering.offset)) if last else lowering
-        if last:
-            trace.receiver["completion"] = stored_form(last)
 
 
 @dataclass(frozen=True)

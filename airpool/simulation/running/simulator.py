@@ -14,7 +14,7 @@ from airpool.mac.columns import CAUSES
 from airpool.pooling.task import Task
 from airpool.simulation.running.acquisition_cache import AcquisitionCache
 from airpool.simulation.running.analysis import PaprSample, analyse
-from airpool.simulation.running.cell import Cell, Fitted, Instrument
+from airpool.simulation.running.cell import Cell, Instrument
 from airpool.simulation.running.cells import Cells
 from airpool.simulation.running.chunks import Chunk, ChunkResult, Outline
 from airpool.simulation.running.diagnosis import (
@@ -24,6 +24,7 @@ from airpool.simulation.running.diagnosis import (
     simpler_cells,
 )
 from airpool.simulation.running.episodes import Episodes
+from airpool.simulation.running.fitted import Fitted
 from airpool.simulation.running.readings import Readings
 from airpool.simulation.running.scoring import class_scores
 from airpool.simulation.scenario.loading import blaming

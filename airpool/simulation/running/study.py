@@ -20,9 +20,10 @@ from airpool.phy.modem.ofdm import Ofdm
 from airpool.pooling.functions import Pooling
 from airpool.pooling.task import Classifier, Task
 from airpool.simulation.plugins.identity import installed_modules
-from airpool.simulation.running.cell import Cell, Fitted
+from airpool.simulation.running.cell import Cell
 from airpool.simulation.running.cells import Cells
 from airpool.simulation.running.chunks import Chunk, ChunkResult, Outline
+from airpool.simulation.running.fitted import Fitted
 from airpool.simulation.running.memory_needs import check_memory, worker_bytes
 from airpool.simulation.running.outlining import outline_of
 from airpool.simulation.running.scoring import counted
