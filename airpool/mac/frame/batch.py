@@ -199,7 +199,7 @@ class FrameBatch(Messaging):
             middle = self.clock.now + self._ofdm.symbol_length // 2
             channel = self._oracle.response(sensors, correction, middle)
             if floor := self._noise_floor():
-                channel = floor.whitened(channel, axis=2)
+                channel = floor.whitened(channel.astype(np.complex64), axis=2).astype(complex)
             csi = Csi(channel, channel.copy(), np.zeros(len(sensors)))
         else:
             if self._choice and not self._choice.is_announced:
