@@ -355,6 +355,7 @@ def test_an_easy_calibration_misleads_the_recommendation_but_not_the_verdict(tmp
 def test_a_digital_curve_is_the_same_whether_or_not_its_rounds_skip_the_air(tmp_path, monkeypatch):
     keys = objects(tmp_path, seed=150) | {"link.snr_db": 15, "schemes.qam.kind": "digital"}
     keys |= {"schemes.qam.design": "tuned", "schemes.qam.keep": 1}
+    keys |= {"schemes.qam.access": "scheduled"}  # Grant-free loses values, so it never skips.
     options = {"agreement": 0.9, "classifier": classifier, "candidates": 4}
     quick = compared(keys, **options)
     monkeypatch.setattr(trials, "_error_free", lambda point: None)

@@ -124,6 +124,8 @@ def excised(grids: Samples, noise: Features) -> Samples:
     The factor is Wiener's for that excess, with the symbol's usual power as the signal's. A strong
     tone is thus erased, and noise that is level changes nothing.
     """
+    if np.all(noise.max(axis=-1) <= _PEAK * noise.min(axis=-1)):
+        return np.asarray(grids, np.complex64)
     usual = np.median(energies(grids).mean(axis=-3), axis=-1, keepdims=True) / math.log(2)
     excess = np.maximum(noise - _PEAK * np.median(noise, axis=-1, keepdims=True), 0)
     kept = np.where(excess > 0, usual / np.maximum(usual + excess, _SMALLEST), 1)
@@ -139,6 +141,10 @@ def notched(captures: Samples) -> Samples:
     length = captures.shape[-1]
     spectrum = scipy.fft.fft(captures, scipy.fft.next_fast_len(length))
     power = energies(spectrum)
-    usual = np.quantile(power[..., ::5], 0.75, axis=-1, keepdims=True)
-    spectrum *= np.where(power > _NOTCH * usual, np.sqrt(usual / np.maximum(power, _SMALLEST)), 1)
-    return np.ascontiguousarray(scipy.fft.ifft(spectrum, overwrite_x=True)[..., :length])
+    some = np.sort(power[..., ::5], axis=-1)
+    usual = some[..., 3 * (some.shape[-1] - 1) // 4, None]
+    has_peak = power.max(axis=-1) > _NOTCH * usual[..., 0]
+    power, usual, clean = power[has_peak], usual[has_peak], captures.copy()
+    gains = np.where(power > _NOTCH * usual, np.sqrt(usual / np.maximum(power, _SMALLEST)), 1)
+    clean[has_peak] = scipy.fft.ifft(spectrum[has_peak] * gains)[..., :length]
+    return clean
