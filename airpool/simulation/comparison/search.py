@@ -14,7 +14,7 @@ from airpool.simulation.comparison.trials import Measurement, Trial
 
 CANDIDATES = 21
 AT_ONCE = 2  # whatever the number of workers, so that it changes no choice
-_LEAST_SAVING = 0.3  # divided by the candidates; a search ends when no setting promises more
+_LEAST_SAVING = 0.1  # divided by the candidates; a search ends when no setting promises more
 _AIR_ROUNDS = 32
 _RESAMPLES = 200
 
