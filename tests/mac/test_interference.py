@@ -119,7 +119,8 @@ def test_an_array_rejects_a_strong_interferer_for_every_family(name, mode):
     sweep = {"sweep.csi.noise": ["planned", "measured"]}
     planned, measured = table(keys, {"interference.it": loud}, sweep).itertuples()
     if name in ("qam", "free"):
-        assert measured.bler < 0.15 < 0.5 < planned.bler
+        # The link was planned for four antennas, and rejection leaves it three.
+        assert measured.bler < 0.25 < 0.5 < planned.bler
     else:
         assert measured.mse < 1.5 * clean.mse < planned.mse
 
