@@ -361,7 +361,8 @@ def test_a_digital_curve_is_the_same_whether_or_not_its_rounds_skip_the_air(tmp_
     monkeypatch.setattr(trials, "_error_free", lambda point: None)
     full = compared(keys, **options)
     both = quick.curves.merge(full.curves, on="setting", suffixes=("", "_full")).query("~chosen")
-    assert (both.air_rounds < both.air_rounds_full).sum() >= 2
+    assert len(both) > 0
+    assert (both.air_rounds < both.air_rounds_full).all()
     assert both.agreement.tolist() == both.agreement_full.tolist()
     assert (abs(both.latency_ms / both.latency_ms_full - 1) < 0.03).all()
 
