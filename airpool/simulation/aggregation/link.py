@@ -305,12 +305,16 @@ class OpenLink:
         Each sensor reports its scale, and its mean or its least value. The server answers with the
         common scale. Where it must first announce a shift, that takes an exchange of its own.
         """
-        numbers = 2 if shift is None or self._schemes.of_codes.pooling == "max" else 1
+        numbers = self._numbers_in_first_report(shift)
         if shift:
             frames.signal(numbers * NUMBER_BITS, uplink=True)
             frames.signal(NUMBER_BITS)
             numbers = 1
         frames.queue_exchange((numbers + reports_rms) * NUMBER_BITS, NUMBER_BITS)
+
+    def _numbers_in_first_report(self, shift: float | None) -> int:
+        """Return how many numbers a sensor's first report to the server holds, beside any RMS."""
+        return 2 if shift is None or self._schemes.of_codes.pooling == "max" else 1
 
     def _gather_reports(
         self, frames: FrameBatch, normaliser: Normaliser, reports_rms: bool
@@ -326,7 +330,7 @@ class OpenLink:
             return np.asarray(frames.present[0])
 
         point = self._schemes.of_codes
-        numbers = 2 if normaliser.shift is None or point.pooling == "max" else 1
+        numbers = self._numbers_in_first_report(normaliser.shift)
         present = reported(numbers + (reports_rms and not normaliser.shift))
         normaliser = Normaliser.of(point, normaliser.vectors, normaliser.weights, present)
         if normaliser.shift:  # A sensor that loses the shift cannot report its scale.
